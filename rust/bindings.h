@@ -1,0 +1,55 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The headers that bindgen reads, and the constants it cannot evaluate alone. */
+
+#include <crypto/sha2.h>
+#include <linux/backing-dev.h>
+#include <linux/blkdev.h>
+#include <linux/compat.h>
+#include <linux/crc32.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fiemap.h>
+#include <linux/fileattr.h>
+#include <linux/freezer.h>
+#include <linux/fs_context.h>
+#include <linux/fs_parser.h>
+#include <linux/highmem.h>
+#include <linux/kthread.h>
+#include <linux/lz4.h>
+#include <linux/lzo.h>
+#include <linux/pagemap.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
+#include <linux/rmap.h>
+#include <linux/sched/mm.h>
+#include <linux/security.h>
+#include <linux/statfs.h>
+#include <linux/task_io_accounting_ops.h>
+#include <linux/writeback.h>
+#include <linux/xattr.h>
+#include <linux/xxhash.h>
+#include <linux/zlib.h>
+#include <linux/zstd.h>
+
+/* Rust sees FS_HELPER_NAME as NAME. */
+#define CONSTANT(type, name) static const type FS_HELPER_##name = (__force type)(name)
+
+CONSTANT(blk_mode_t, BLK_OPEN_READ);
+CONSTANT(blk_opf_t, REQ_SYNC);
+CONSTANT(blk_opf_t, REQ_IDLE);
+CONSTANT(fgf_t, FGP_WRITEBEGIN);
+CONSTANT(fgf_t, FGP_LOCK);
+CONSTANT(fmode_t, FMODE_CAN_ODIRECT);
+CONSTANT(fmode_t, FMODE_WRITE);
+CONSTANT(gfp_t, GFP_NOFS);
+CONSTANT(gfp_t, __GFP_FS);
+CONSTANT(int, IOCB_APPEND);
+CONSTANT(int, IOCB_NOWAIT);
+CONSTANT(loff_t, MAX_LFS_FILESIZE);
+CONSTANT(size_t, LZ4_MEM_COMPRESS);
+CONSTANT(size_t, LZO1X_1_MEM_COMPRESS);
+CONSTANT(unsigned long, SB_ACTIVE);
+CONSTANT(unsigned long, SB_NOSEC);
+CONSTANT(unsigned long, SB_POSIXACL);
+CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(unsigned long, SHRINK_STOP);
