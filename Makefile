@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-2.0
+# Entry points for people. The kernel's build system reads Kbuild instead.
+
+KERNEL ?= stock
+PREFIX ?= /usr/local
+RUSTC ?= rustc
+
+KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module-kdir
+
+.PHONY: help demo shell test lint module tools kdir install clean
+.DEFAULT_GOAL := $(if $(KDIR),kdir,help)
+
+help:
+	@echo 'make demo       format, fill and check a volume in a guest on the stock kernel'
+	@echo 'make shell      get a shell in that guest, with a volume at /mnt'
+	@echo 'make test       run the host tests, KUnit and the guest selftests'
+	@echo 'make lint       run rustfmt, clippy, shellcheck, ruff and mypy'
+	@echo 'make module     build the module for guests (KERNEL=stock or debug)'
+	@echo 'make tools      build mkfs.ssdfs_rs, fsck.ssdfs_rs and ssdfsctl in build/bin'
+	@echo 'make KDIR=DIR   build ./ssdfs_rs.ko for the kernel that was built in DIR'
+	@echo 'make install    install the tools, and with KDIR the module (DESTDIR, PREFIX)'
+	@echo 'make clean      remove what was built here, and keep the cache'
+
+demo:
+	@tools/vm/demo
+
+shell:
+	@tools/vm/setup root
+	@tools/vm/run --kernel $(KERNEL) --disk 1G --stdin -- /src/tools/vm/guest/shell
+
+test:
+	@tools/vm/setup root
+	@tests/guest/run --cargo
+
+lint:
+	@tools/vm/lint
+
+module:
+	@tools/vm/build module $(KERNEL)
+
+tools:
+	@tools/vm/build tools
+
+kdir:
+	@tools/vm/check-kernel '$(KDIR)' '$(RUSTC)'
+	@mkdir -p build/module-kdir
+	$(KBUILD) modules
+	cp build/module-kdir/ssdfs_rs.ko .
+
+install: tools $(if $(KDIR),kdir)
+	install -D -t '$(DESTDIR)$(PREFIX)/sbin' build/bin/mkfs.ssdfs_rs build/bin/fsck.ssdfs_rs
+	install -D -t '$(DESTDIR)$(PREFIX)/bin' build/bin/ssdfsctl
+ifdef KDIR
+	$(KBUILD) INSTALL_MOD_PATH='$(abspath $(DESTDIR))' modules_install
+endif
+
+clean:
+	rm -rf build target ssdfs_rs.ko
