@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The hybrid b-tree, from 64-bit keys to short byte strings.
+//!
+//! The root lives in its owner, so a small tree takes no block. The nodes just above the leaves
+//! are *hybrid*: between their index records they hold data records, for keys that no leaf
+//! covers. Appended records gather there until they are worth a leaf, and a leaf that has shrunk
+//! moves back in. A child is named by its logical block, so changing it leaves its parent alone.
+
+mod insert;
+mod remove;
+
+use super::error::ensure;
+use super::format::node::{self, Entry, Node, NodeMut, Value};
+use super::format::{BlockNo, BLOCK_SIZE};
+use super::segment::Transaction;
+use super::Result;
+use crate::platform::{Arc, Block, Vec};
+use core::ops::{ControlFlow, RangeInclusive};
+
+/// The most bytes of a root that lives in its owner.
+const INLINE_ROOT_SIZE: usize = 512;
+
+/// Where a node is.
+#[derive(Clone, Copy)]
+enum At {
+    /// In [`Tree::inline_root`].
+    Inline,
+    Block(BlockNo),
+}
+
+/// A node as it was read. Changes are made to a copy.
+#[derive(Clone)]
+enum Bytes {
+    Empty,
+    Inline(Arc<Vec<u8>>),
+    Block(Arc<Block>),
+}
+
+impl Bytes {
+    fn node(&self) -> Node<'_> {
+        Node(match self {
+            Self::Empty => &[],
+            Self::Inline(bytes) => bytes,
+            Self::Block(bytes) => bytes,
+        })
+    }
+}
+
+/// One node on the way from the root to a key.
+struct Step {
+    at: At,
+    bytes: Bytes,
+}
+
+/// A b-tree, as seen by one transaction.
+pub struct Tree {
+    root: At,
+    inline_root: Bytes,
+}
+
+impl Tree {
+    /// An empty tree, with its root in its owner.
+    pub fn empty() -> Self {
+        Self { root: At::Inline, inline_root: Bytes::Empty }
+    }
+
+    /// The tree whose owner holds `root`, the bytes that [`Tree::root`] gave.
+    pub fn from_root(root: &[u8]) -> Result<Self> {
+        ensure(root.len() <= INLINE_ROOT_SIZE, "a b-tree root is too long")?;
+        node::verify(root)?;
+        let inline_root = Bytes::Inline(Arc::new(Vec::copy_of(root)?)?);
+        Ok(Self { root: At::Inline, inline_root })
+    }
+
+    /// The tree whose root is always the logical block `root`.
+    pub fn at_block(root: BlockNo) -> Self {
+        Self { root: At::Block(root), inline_root: Bytes::Empty }
+    }
+
+    /// What the owner has to store after a change, or `None` if the tree is empty.
+    pub fn root(&self) -> Option<&[u8]> {
+        let root = self.inline_root.node();
+        (root.count() > 0).then_some(root.0)
+    }
+
+    fn load_root(&self, txn: &mut Transaction<'_>) -> Result<Step> {
+        let bytes = match self.root {
+            At::Inline => self.inline_root.clone(),
+            At::Block(block) => Bytes::Block(txn.node(block)?),
+        };
+        Ok(Step { at: self.root, bytes })
+    }
+
+    /// The nodes from the root to the one in which `key` is, or belongs.
+    fn path(&self, txn: &mut Transaction<'_>, key: u64) -> Result<(Vec<Step>, Step)> {
+        let mut above = Vec::new();
+        let mut step = self.load_root(txn)?;
+        while let Some(child) = child_for(step.bytes.node(), key) {
+            let below = load_child(txn, step.bytes.node(), child)?;
+            above.push(core::mem::replace(&mut step, below))?;
+        }
+        Ok((above, step))
+    }
+
+    /// Passes the value of `key`, if it has one, through `decode`.
+    pub fn get<T>(
+        &self,
+        txn: &mut Transaction<'_>,
+        key: u64,
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut step = self.load_root(txn)?;
+        loop {
+            let node = step.bytes.node();
+            match node.floor(key) {
+                Some(Entry { value: Value::Index(child), .. }) => {
+                    step = load_child(txn, node, child)?;
+                }
+                Some(Entry { key: found, value: Value::Data(value) }) if found == key => {
+                    return decode(value).map(Some);
+                }
+                _ => return Ok(None),
+            }
+        }
+    }
+
+    /// The greatest key that is at most `key`.
+    pub fn floor(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Option<u64>> {
+        let root = self.load_root(txn)?;
+        floor_below(txn, root.bytes.node(), key)
+    }
+
+    /// Shows `visit` the records of `keys` in order, until it breaks.
+    pub fn scan(
+        &self,
+        txn: &mut Transaction<'_>,
+        keys: RangeInclusive<u64>,
+        mut visit: impl FnMut(u64, &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let root = self.load_root(txn)?;
+        let mut previous = None;
+        // The order is checked across nodes, or one that is linked twice could be visited for ever.
+        let mut in_order = |key, value: &[u8]| {
+            ensure(previous.replace(key) < Some(key), "b-tree nodes overlap")?;
+            if key > *keys.end() {
+                return Ok(ControlFlow::Break(()));
+            }
+            visit(key, value)
+        };
+        scan_below(txn, root.bytes.node(), *keys.start(), *keys.end(), &mut in_order).map(|_| ())
+    }
+
+    /// The room in the node at `at`.
+    fn capacity(at: At) -> usize {
+        match at {
+            At::Inline => INLINE_ROOT_SIZE,
+            At::Block(_) => BLOCK_SIZE,
+        }
+    }
+
+    /// Replaces the node at `at` with one made of `entries`.
+    fn rewrite<'e>(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        at: At,
+        level: u8,
+        entries: impl Iterator<Item = Entry<'e>> + Clone,
+    ) -> Result<()> {
+        match at {
+            At::Block(block) => txn.put_node(block, build(level, entries)?),
+            At::Inline => {
+                let mut bytes = Vec::new();
+                bytes.resize(size_of_node(entries.clone()), 0)?;
+                NodeMut(&mut bytes).fill(level, entries)?;
+                self.inline_root = Bytes::Inline(Arc::new(bytes)?);
+                Ok(())
+            }
+        }
+    }
+}
+
+fn size_of_node<'e>(entries: impl Iterator<Item = Entry<'e>>) -> usize {
+    node::HEADER_SIZE + entries.map(|entry| entry.size()).sum::<usize>()
+}
+
+fn build<'e>(level: u8, entries: impl Iterator<Item = Entry<'e>>) -> Result<Block> {
+    let mut block = Block::zeroed()?;
+    NodeMut(&mut block).fill(level, entries)?;
+    Ok(block)
+}
+
+/// Stores `entries` as a new node, and returns the index record for it.
+fn add_node(txn: &mut Transaction<'_>, level: u8, entries: &[Entry<'_>]) -> Result<Entry<'static>> {
+    let block = txn.add_node(build(level, entries.iter().copied())?)?;
+    let key = entries.first().map_or(0, |first| first.key);
+    Ok(Entry { key, value: Value::Index(block) })
+}
+
+/// The child in which `key` belongs. Above the hybrid level, the first takes the lowest keys.
+fn child_for(node: Node<'_>, key: u64) -> Option<BlockNo> {
+    let first = || node.entry(0).filter(|_| node.level() > node::HYBRID_LEVEL);
+    node.floor(key).or_else(first)?.child()
+}
+
+/// Loads a child. Each level is one below the last, which bounds every descent.
+fn load_child(txn: &mut Transaction<'_>, parent: Node<'_>, child: BlockNo) -> Result<Step> {
+    let bytes = Bytes::Block(txn.node(child)?);
+    let node = bytes.node();
+    let fits = parent.level().checked_sub(1) == Some(node.level()) && node.count() > 0;
+    ensure(fits, "a b-tree node is empty or at the wrong level")?;
+    Ok(Step { at: At::Block(child), bytes })
+}
+
+fn floor_below(txn: &mut Transaction<'_>, node: Node<'_>, key: u64) -> Result<Option<u64>> {
+    // A child's keys may all be greater, and then the record before it has the answer.
+    for slot in (0..node.rank(key)).rev().take(2) {
+        let Some(entry) = node.entry(slot) else { break };
+        let Some(child) = entry.child() else {
+            return Ok(Some(entry.key));
+        };
+        let below = load_child(txn, node, child)?;
+        if let Some(found) = floor_below(txn, below.bytes.node(), key)? {
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
+}
+
+type Visitor<'v> = dyn FnMut(u64, &[u8]) -> Result<ControlFlow<()>> + 'v;
+
+fn scan_below(
+    txn: &mut Transaction<'_>,
+    node: Node<'_>,
+    first: u64,
+    last: u64,
+    visit: &mut Visitor<'_>,
+) -> Result<ControlFlow<()>> {
+    for entry in node.entries_from(node.rank(first).saturating_sub(1)) {
+        let flow = match entry.value {
+            _ if entry.key > last => ControlFlow::Break(()),
+            Value::Data(_) if entry.key < first => ControlFlow::Continue(()),
+            Value::Data(value) => visit(entry.key, value)?,
+            Value::Index(child) => {
+                let below = load_child(txn, node, child)?;
+                let inside = below.bytes.node().entry(0).is_some_and(|low| low.key >= entry.key);
+                ensure(inside, "a b-tree node has keys below its range")?;
+                scan_below(txn, below.bytes.node(), first, last, visit)?
+            }
+        };
+        if flow.is_break() {
+            return Ok(flow);
+        }
+    }
+    Ok(ControlFlow::Continue(()))
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checksums, hashes and compression.
+
+use super::faults;
+use crate::format::Codec;
+use crate::{Error, Result};
+use miniz_oxide::{deflate, inflate};
+use std::cell::RefCell;
+use zstd::zstd_safe::{CCtx, DCtx};
+
+const ZSTD_LEVEL: i32 = 1;
+const DEFLATE_LEVEL: u8 = 3;
+
+/// Standard CRC-32C, continued from `seed`: `crc32c(0, b"123456789")` is `0xe3069283`.
+pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
+    crc32c::crc32c_append(seed, bytes)
+}
+
+/// The XXH64 hash.
+pub fn xxh64(seed: u64, bytes: &[u8]) -> u64 {
+    xxhash_rust::xxh64::xxh64(bytes, seed)
+}
+
+thread_local! {
+    static ZSTD: RefCell<(CCtx<'static>, DCtx<'static>)> =
+        RefCell::new((CCtx::create(), DCtx::create()));
+}
+
+/// The compressors, usable from many threads at once, for inputs of up to 64 KiB.
+///
+/// The formats are a zstd frame, an LZ4 block, LZO1X and raw deflate.
+pub struct Codecs(());
+
+impl Codecs {
+    /// Sets up the compressors.
+    pub fn new() -> Result<Self> {
+        faults::allocation()?;
+        Ok(Self(()))
+    }
+
+    /// Compresses `input` and returns its new length, or `None` if `output` is too short.
+    pub fn compress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+        faults::allocation()?;
+        let packed = match codec {
+            Codec::None => return Ok(None),
+            Codec::Zstd => {
+                let packed = ZSTD.with_borrow_mut(|zstd| zstd.0.compress(output, input, ZSTD_LEVEL));
+                return Ok(packed.ok());
+            }
+            Codec::Lz4 => {
+                let mut packed = vec![0; lz4_flex::block::get_maximum_output_size(input.len())];
+                let Ok(len) = lz4_flex::block::compress_into(input, &mut packed) else {
+                    return Ok(None);
+                };
+                packed.truncate(len);
+                packed
+            }
+            Codec::Lzo => lzo1x::compress(input, lzo1x::CompressLevel::default()),
+            Codec::Zlib => deflate::compress_to_vec(input, DEFLATE_LEVEL),
+        };
+        Ok(output.get_mut(..packed.len()).map(|room| {
+            room.copy_from_slice(&packed);
+            packed.len()
+        }))
+    }
+
+    /// Decompresses untrusted `input`, which must fill `output` exactly.
+    pub fn decompress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<()> {
+        faults::allocation()?;
+        let expected = output.len();
+        let len = match codec {
+            Codec::None => None,
+            Codec::Zstd => ZSTD.with_borrow_mut(|zstd| zstd.1.decompress(output, input).ok()),
+            Codec::Lz4 => lz4_flex::block::decompress_into(input, output).ok(),
+            Codec::Lzo => lzo1x::decompress(input, output).ok().map(|()| expected),
+            Codec::Zlib => {
+                inflate::decompress_slice_iter_to_slice(output, [input].into_iter(), false, true).ok()
+            }
+        };
+        if len != Some(expected) {
+            return Err(Error::Corrupt("compressed data does not decompress"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the engine needs from its surroundings. The kernel has a twin with the same names.
+//!
+//! Every allocation can fail with [`Error::NoMemory`](crate::Error::NoMemory), and none may
+//! start file system writeback.
+
+mod codecs;
+pub mod faults;
+mod memory;
+mod sync;
+mod vec;
+
+pub use codecs::{crc32c, xxh64, Codecs};
+pub use memory::{Arc, Block, Buffer};
+pub(crate) use sync::new_mutex;
+pub use sync::{Condvar, Guard, Mutex};
+pub use vec::Vec;
+
+/// Returns unpredictable bits. A host test makes them repeatable with `fastrand::seed`.
+pub fn random_u64() -> u64 {
+    fastrand::u64(..)
+}
+
+/// Pauses after a failed allocation that has to be tried again.
+pub fn wait_for_memory() {
+    std::thread::yield_now();
+}
+
+/// Lets other threads run, in the middle of long work. Called with no spinning lock held.
+pub fn relax() {}

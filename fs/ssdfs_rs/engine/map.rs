@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A hash table whose growth can fail, and can be done ahead of an insert that must not.
+
+use super::Result;
+use crate::platform::Vec;
+
+/// A key that can be spread over a table.
+pub trait Key: Copy + Eq {
+    /// Bits that differ between most keys.
+    fn bits(self) -> u64;
+}
+
+/// An unordered map, by open addressing with linear probing.
+pub struct Map<K, V> {
+    /// Empty or a power of two long, and never more than half full.
+    slots: Vec<Option<(K, V)>>,
+    len: usize,
+    /// Where [`Map::evict`] looks next.
+    hand: usize,
+}
+
+impl<K, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self { slots: Vec::new(), len: 0, hand: 0 }
+    }
+}
+
+impl<K: Key, V> Map<K, V> {
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    fn home(&self, key: K) -> usize {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        (key.bits().wrapping_mul(GOLDEN_RATIO) >> 32) as usize & self.mask()
+    }
+
+    fn mask(&self) -> usize {
+        self.slots.len().saturating_sub(1)
+    }
+
+    /// The slot that holds `key`, or where it would go.
+    fn slot_of(&self, key: K) -> usize {
+        let mut slot = self.home(key);
+        while matches!(self.slots.get(slot), Some(Some((other, _))) if *other != key) {
+            slot = (slot + 1) & self.mask();
+        }
+        slot
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: K) -> Option<&V> {
+        let entry = self.slots.get(self.slot_of(key))?;
+        entry.as_ref().map(|(_, value)| value)
+    }
+
+    /// The value of `key`, to change it.
+    pub fn get_mut(&mut self, key: K) -> Option<&mut V> {
+        let slot = self.slot_of(key);
+        self.slots.get_mut(slot)?.as_mut().map(|(_, value)| value)
+    }
+
+    /// Makes sure that `additional` inserts cannot fail.
+    pub fn reserve(&mut self, additional: usize) -> Result<()> {
+        let needed = (self.len + additional) * 2;
+        if needed <= self.slots.len() {
+            return Ok(());
+        }
+        let size = needed.next_power_of_two().max(8);
+        let mut slots = Vec::with_capacity(size)?;
+        for _ in 0..size {
+            slots.push(None)?;
+        }
+        for (key, value) in core::mem::replace(&mut self.slots, slots).into_iter().flatten() {
+            let slot = self.slot_of(key);
+            self.slots[slot] = Some((key, value));
+        }
+        Ok(())
+    }
+
+    /// Sets the value of `key`, and returns the one that it had.
+    pub fn insert(&mut self, key: K, value: V) -> Result<Option<V>> {
+        if let Some(present) = self.get_mut(key) {
+            return Ok(Some(core::mem::replace(present, value)));
+        }
+        self.reserve(1)?;
+        let slot = self.slot_of(key);
+        self.slots[slot] = Some((key, value));
+        self.len += 1;
+        Ok(None)
+    }
+
+    /// Removes `key`, and returns its value.
+    pub fn remove(&mut self, key: K) -> Option<V> {
+        self.take(self.slot_of(key))
+    }
+
+    fn take(&mut self, mut gap: usize) -> Option<V> {
+        let (_, value) = self.slots.get_mut(gap)?.take()?;
+        self.len -= 1;
+        // Close the gap, or a later probe would stop short at it.
+        let mask = self.mask();
+        let mut slot = (gap + 1) & mask;
+        while let Some((key, _)) = &self.slots[slot] {
+            if slot.wrapping_sub(self.home(*key)) & mask >= slot.wrapping_sub(gap) & mask {
+                self.slots.swap(gap, slot);
+                gap = slot;
+            }
+            slot = (slot + 1) & mask;
+        }
+        Some(value)
+    }
+
+    /// Every entry, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (K, &V)> {
+        self.slots.iter().flatten().map(|(key, value)| (*key, value))
+    }
+
+    /// Removes up to `count` entries that `unwanted` accepts, and returns how many.
+    ///
+    /// It goes round at most twice from where it last stopped, so that `unwanted` can give an
+    /// entry a second chance.
+    pub fn evict(&mut self, count: usize, mut unwanted: impl FnMut(K, &mut V) -> bool) -> usize {
+        let mut evicted = 0;
+        for _ in 0..self.slots.len() * 2 {
+            if evicted == count {
+                break;
+            }
+            // An odd stride visits every slot, and does not leave one end of the table crowded.
+            self.hand = self.hand.wrapping_add(0x9e37_79b1) & self.mask();
+            let entry = self.slots[self.hand].as_mut();
+            if entry.is_some_and(|(key, value)| unwanted(*key, value)) {
+                self.take(self.hand);
+                evicted += 1;
+            }
+        }
+        if self.is_empty() {
+            *self = Self::default();
+        }
+        evicted
+    }
+}

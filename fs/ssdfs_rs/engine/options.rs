@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Choices that last for one mount and leave the format alone.
+
+use super::format::Codec;
+
+/// How the collector picks the erase block to empty next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VictimPolicy {
+    /// The emptiest.
+    Greedy,
+    /// Free space weighed by the age of the data.
+    CostBenefit,
+    /// Free space weighed by the square root of the data's coldness (SFS, damped).
+    CostHotness,
+}
+
+/// The engine's settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Options {
+    /// The compressor for new data and metadata.
+    pub codec: Codec,
+    /// Store a changed block as a diff where that is smaller.
+    pub diffs: bool,
+    /// Keep small files among the inodes.
+    pub inline_data: bool,
+    /// How the collector picks victims.
+    pub victims: VictimPolicy,
+    /// Group blocks by hotness. Without it, all of them share one write head.
+    pub grouping: bool,
+    /// Stop writing when metadata is found damaged.
+    pub stop_on_damage: bool,
+    /// The most b-tree nodes and old block contents to cache.
+    pub cache_blocks: usize,
+    /// The most offset table fragments to cache, changed ones aside.
+    pub cache_fragments: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            codec: Codec::Zstd,
+            diffs: true,
+            inline_data: true,
+            victims: VictimPolicy::CostHotness,
+            grouping: true,
+            stop_on_damage: true,
+            cache_blocks: 16384,
+            cache_fragments: 8192,
+        }
+    }
+}
