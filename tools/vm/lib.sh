@@ -2,6 +2,10 @@
 # shellcheck shell=bash
 # Paths and helpers shared by the scripts in this folder.
 
+# The one Linux series whose interfaces the module is written for.
+# shellcheck disable=SC2034
+readonly SERIES=7.3
+
 vm=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 checkout=$(realpath "$vm/../..")
 cache=$(realpath -m "${SSDFS_CACHE:-$HOME/.cache/ssdfs_rs}")
