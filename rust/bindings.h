@@ -1,7 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* The headers that bindgen reads, and the constants it cannot evaluate alone. */
 
-#include <crypto/sha2.h>
 #include <linux/backing-dev.h>
 #include <linux/blkdev.h>
 #include <linux/compat.h>
@@ -10,6 +9,7 @@
 #include <linux/falloc.h>
 #include <linux/fiemap.h>
 #include <linux/fileattr.h>
+#include <linux/filelock.h>
 #include <linux/freezer.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
@@ -17,14 +17,13 @@
 #include <linux/kthread.h>
 #include <linux/lz4.h>
 #include <linux/lzo.h>
+#include <linux/major.h>
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
-#include <linux/rmap.h>
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 #include <linux/statfs.h>
-#include <linux/task_io_accounting_ops.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 #include <linux/xxhash.h>
@@ -52,4 +51,3 @@ CONSTANT(unsigned long, SB_ACTIVE);
 CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_RDONLY);
-CONSTANT(unsigned long, SHRINK_STOP);

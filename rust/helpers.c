@@ -10,8 +10,7 @@
 blk_mode_t fs_helper_sb_open_mode(unsigned int flags) { return sb_open_mode(flags); }
 void fs_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void fs_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
-bool fs_helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
-void fs_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
+bool fs_helper_dev_is_anonymous(dev_t dev) { return MAJOR(dev) == UNNAMED_MAJOR; }
 struct backing_dev_info *fs_helper_bdi_get(struct backing_dev_info *bdi) { return bdi_get(bdi); }
 
 /* Inodes */
@@ -70,7 +69,10 @@ void fs_helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate
 loff_t fs_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool fs_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 bool fs_helper_bdev_is_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
-struct queue_limits *fs_helper_bdev_limits(struct block_device *bdev) { return bdev_limits(bdev); }
+unsigned int fs_helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+unsigned int fs_helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+unsigned int fs_helper_bdev_max_open_zones(struct block_device *bdev) { return bdev_max_open_zones(bdev); }
+unsigned int fs_helper_bdev_max_active_zones(struct block_device *bdev) { return bdev_max_active_zones(bdev); }
 unsigned short fs_helper_bdev_max_write_streams(struct block_device *bdev) { return bdev_max_write_streams(bdev); }
 
 /* Tasks and locks */
@@ -80,3 +82,5 @@ bool fs_helper_fatal_signal_pending(struct task_struct *task) { return fatal_sig
 void fs_helper_cond_resched(void) { cond_resched(); }
 bool fs_helper_set_freezable(void) { return set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
+void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
+void fs_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }

@@ -6,7 +6,7 @@
 // The engine is also a library for the tools, so `pub` is the visibility used throughout.
 #![allow(unreachable_pub)]
 
-#[allow(unsafe_code)]
+#[allow(unsafe_code, dead_code, unused_imports)]
 #[path = "../../rust/mod.rs"]
 mod linux;
 
@@ -20,16 +20,10 @@ module! {
     alias: ["fs-ssdfs_rs"],
 }
 
-#[pin_data]
-struct SsdfsModule {
-    #[pin]
-    file_system: linux::fs::Registration,
-}
+struct SsdfsModule;
 
-impl kernel::InPlaceModule for SsdfsModule {
-    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            file_system <- linux::fs::Registration::new(c"ssdfs_rs", module),
-        })
+impl kernel::Module for SsdfsModule {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        Ok(Self)
     }
 }

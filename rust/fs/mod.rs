@@ -1,50 +1,108 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The virtual file system.
+//! The virtual file system (VFS).
+//!
+//! A file system is a type that implements [`FileSystem`] and one trait for each of the C side's
+//! tables of operations. [`Registration`] makes it mountable. Each trait lives beside the
+//! `extern "C"` functions that call it, which turn the VFS's raw pointers and locking rules into
+//! references and types:
+//!
+//! | Trait | C table |
+//! | --- | --- |
+//! | [`MountOperations`] | `fs_context_operations` |
+//! | [`SuperOperations`] | `super_operations` |
+//! | [`InodeOperations`], [`DirectoryOperations`] | `inode_operations` |
+//! | [`FileOperations`] | `file_operations` |
+//! | [`PageCacheOperations`] | `address_space_operations`, `vm_operations_struct` |
+//! | [`XattrOperations`] | `xattr_handler`, and the ACL methods |
+//! | [`ExportOperations`] | `export_operations` |
+//!
+//! Those functions are unsafe for one reason, which their documentation does not repeat: only the
+//! VFS may call them, through a table of `T`, with the arguments and locks that
+//! `Documentation/filesystems/locking.rst` promises.
 
-use super::bindings;
-use kernel::{error::to_result, prelude::*, types::Opaque};
+#![allow(clippy::missing_safety_doc)]
 
-/// A file system type, listed in `/proc/filesystems` until this is dropped.
-#[pin_data(PinnedDrop)]
-pub struct Registration {
-    #[pin]
-    raw: Opaque<bindings::file_system_type>,
+/// Reads a field that another thread may be writing, as C does with `READ_ONCE`.
+macro_rules! read_once {
+    ($place:expr) => {
+        (&raw const $place).read_volatile()
+    };
 }
 
-// SAFETY: A type can be unregistered from any thread.
-unsafe impl Send for Registration {}
-// SAFETY: There are no methods on `&self`.
-unsafe impl Sync for Registration {}
+mod acl;
+mod attributes;
+mod directory;
+mod export;
+mod file;
+mod file_operations;
+mod folio;
+mod inode;
+mod mapping;
+mod mount;
+mod mount_option;
+mod new_inode;
+mod page_cache;
+mod super_block;
+mod xattr;
 
-impl Registration {
-    /// Registers a type that refuses every mount.
-    pub fn new(name: &'static CStr, module: &'static ThisModule) -> impl PinInit<Self, Error> {
-        extern "C" fn refuse(_: *mut kernel::bindings::fs_context) -> c_int {
-            EOPNOTSUPP.to_errno()
-        }
-        try_pin_init!(Self {
-            raw <- Opaque::try_ffi_init(move |raw: *mut bindings::file_system_type| {
-                // SAFETY: `raw` is writable, and pinned until `drop` unregisters it.
-                to_result(unsafe {
-                    raw.write(bindings::file_system_type {
-                        name: name.as_char_ptr(),
-                        owner: module.as_ptr(),
-                        fs_flags: bindings::FS_REQUIRES_DEV as c_int,
-                        init_fs_context: Some(refuse),
-                        ..Default::default()
-                    });
-                    bindings::register_filesystem(raw)
-                })
-            }),
-        })
-    }
+pub use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};
+pub use directory::{DirectoryOperations, Emitter, Entry, RenameMode};
+pub use export::ExportOperations;
+pub use file::{File, Kiocb};
+pub use file_operations::{Allocation, FileOperations, Remap, Sought};
+pub use folio::{LockedFolio, WritebackFolio};
+pub use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
+pub use mount::{MountContext, MountOperations, Registration};
+pub use mount_option::MountOption;
+pub use new_inode::{BlankInode, CreatedInode, Lookup};
+pub use page_cache::{PageCacheOperations, Readahead, WriteFault, Writeback};
+pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters};
+pub use xattr::{XattrList, XattrMode, XattrOperations};
+
+use kernel::prelude::*;
+
+/// The name of a file system, and the state that it attaches to the VFS's objects.
+pub trait FileSystem: Sized + 'static {
+    /// The type given to `mount -t`.
+    const NAME: &'static CStr;
+
+    /// Attached to each superblock. Dropped at unmount, after the last inode.
+    type Data: Send + Sync;
+
+    /// Attached to each inode. Dropped when the inode is evicted.
+    type InodeData: Send + Sync;
 }
 
-#[pinned_drop]
-impl PinnedDrop for Registration {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: `new` registered it.
-        unsafe { bindings::unregister_filesystem(self.raw.get()) };
-    }
+/// A file system with all of its operations.
+pub trait Operations:
+    MountOperations
+    + SuperOperations
+    + InodeOperations
+    + DirectoryOperations
+    + FileOperations
+    + PageCacheOperations
+    + XattrOperations
+    + ExportOperations
+{
+}
+
+/// Turns a C return value that is a count or a negated errno into a [`Result`].
+fn to_count(value: isize) -> Result<usize> {
+    usize::try_from(value).map_err(|_| Error::from_errno(value as c_int))
+}
+
+/// The reverse of [`to_count`].
+fn from_count(result: Result<usize>) -> isize {
+    result.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+}
+
+/// Turns a [`Result`] into zero or a negated errno.
+fn to_status(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// Converts a file offset for C, where it is signed. No file reaches the value that it stops at.
+fn to_loff(offset: u64) -> i64 {
+    i64::try_from(offset).unwrap_or(i64::MAX)
 }

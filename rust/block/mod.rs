@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Block devices. Offsets and lengths are in bytes.
+
+mod bio;
+mod zone;
+
+pub use bio::{IoBuffer, PendingWrite};
+
+use super::bindings;
+use core::{fmt, ops::Range, ptr};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+};
+
+/// The first sector of `range` and the number of sectors in it.
+fn sectors(range: Range<u64>) -> (u64, u64) {
+    let length = range.end.saturating_sub(range.start);
+    (
+        range.start >> bindings::SECTOR_SHIFT,
+        length >> bindings::SECTOR_SHIFT,
+    )
+}
+
+/// An open block device.
+///
+/// This only keeps the device in memory. The superblocks on it hold the exclusive claim, which is
+/// what lets several of them share one of these.
+///
+/// # Invariants
+///
+/// Owns a reference to `file`, which is open on `raw`.
+pub struct BlockDevice {
+    file: *mut bindings::file,
+    raw: *mut bindings::block_device,
+}
+
+// SAFETY: The block layer may be called from any thread, and any may close the file.
+unsafe impl Send for BlockDevice {}
+// SAFETY: The block layer does its own locking.
+unsafe impl Sync for BlockDevice {}
+
+impl BlockDevice {
+    pub(super) fn open(number: bindings::dev_t) -> Result<Self> {
+        let mode = bindings::BLK_OPEN_READ;
+        // SAFETY: A device may be opened without a holder. The file is valid if there is no error.
+        unsafe {
+            let file = bindings::bdev_file_open_by_dev(number, mode, ptr::null_mut(), ptr::null());
+            let file = from_err_ptr(file)?;
+            let raw = bindings::file_bdev(file);
+            Ok(Self { file, raw })
+        }
+    }
+
+    /// The device number, which no other open device has.
+    pub fn number(&self) -> u32 {
+        // SAFETY: The device is open, and its number never changes.
+        unsafe { (*self.raw).bd_dev }
+    }
+
+    /// The kernel's name for it, such as `sda1`.
+    pub fn name(&self) -> DeviceName {
+        let mut name = [0; DeviceName::SIZE];
+        // SAFETY: `%pg` takes a block device, and the function stays within the size given.
+        unsafe {
+            bindings::snprintf(
+                name.as_mut_ptr(),
+                name.len(),
+                c"%pg".as_char_ptr(),
+                self.raw,
+            )
+        };
+        DeviceName(name)
+    }
+
+    /// The current size.
+    pub fn size(&self) -> u64 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_nr_bytes(self.raw) as u64 }
+    }
+
+    /// The size of the smallest request.
+    pub fn logical_block_size(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_logical_block_size(self.raw) }
+    }
+
+    /// Whether it takes discards.
+    pub fn can_discard(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_max_discard_sectors(self.raw) != 0 }
+    }
+
+    /// The number of placement streams, which are counted from 1.
+    pub fn write_streams(&self) -> u16 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_max_write_streams(self.raw) }
+    }
+
+    /// Makes every completed write durable.
+    pub fn flush(&self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.raw) })
+    }
+
+    /// Tells the device that `range` holds nothing of value, and waits for its answer.
+    pub fn discard(&self, range: Range<u64>) -> Result {
+        let (first, count) = sectors(range);
+        // SAFETY: The device is open, and the block layer checks the range.
+        to_result(unsafe {
+            bindings::blkdev_issue_discard(self.raw, first, count, bindings::GFP_NOFS)
+        })
+    }
+}
+
+impl Drop for BlockDevice {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant. Each bio in flight is waited for by a `PendingWrite`, and the
+        // last close of a device drains its queue.
+        unsafe { bindings::bdev_fput(self.file) };
+    }
+}
+
+/// The name of a block device, with a terminating NUL.
+#[derive(Clone, Copy)]
+pub struct DeviceName([u8; Self::SIZE]);
+
+impl DeviceName {
+    const SIZE: usize = bindings::BDEVNAME_SIZE as usize;
+
+    /// The name as a C string.
+    pub fn as_c_str(&self) -> &CStr {
+        CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
+    }
+
+    pub(super) fn into_array(self) -> [u8; Self::SIZE] {
+        self.0
+    }
+}
+
+impl fmt::Display for DeviceName {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_c_str().to_bytes().escape_ascii().fmt(out)
+    }
+}

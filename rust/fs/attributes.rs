@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and changing an inode's attributes: `stat`, `chmod`, `truncate`, `chattr` and FIEMAP.
+
+use super::{acl, to_status, xattr, FileSystem, Inode, LockedInode, Operations};
+use crate::linux::{bindings, time::Timestamp};
+use core::{marker::PhantomData, ops::Range};
+use kernel::{error::to_result, prelude::*};
+
+/// Operations on inodes of any type.
+pub trait InodeOperations: FileSystem {
+    /// The part of `stat` that the VFS does not keep.
+    fn stat(inode: &Inode<Self>) -> Result<Stat>;
+
+    /// Carries out a change that the caller is permitted to make.
+    fn change_attributes(inode: &LockedInode<Self>, change: &AttributeChange<'_, Self>) -> Result;
+
+    /// The flags that `lsattr` shows.
+    fn flags(inode: &Inode<Self>) -> FileFlags;
+
+    /// Stores new flags, or fails with `EOPNOTSUPP` if one is not supported.
+    fn set_flags(inode: &LockedInode<Self>, flags: FileFlags) -> Result;
+
+    /// Reports the extents of a regular file that overlap `range`, in order.
+    fn map_extents(inode: &Inode<Self>, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result;
+}
+
+/// What a file system adds to `stat`.
+pub struct Stat {
+    /// The room that the inode takes, or will take once it is written back.
+    pub allocated_bytes: u64,
+    /// When it was created.
+    pub birth: Timestamp,
+}
+
+/// The flags of `chattr`, with the values of `FS_IOC_GETFLAGS`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FileFlags(pub u32);
+
+impl FileFlags {
+    /// Has the VFS enforce the flags that are its business.
+    ///
+    /// # Safety
+    ///
+    /// `inode` must be valid, and locked or not yet in use.
+    pub(super) unsafe fn apply(self, inode: *mut bindings::inode) {
+        const ENFORCED: [(u32, u32); 5] = [
+            (bindings::FS_SYNC_FL, bindings::S_SYNC),
+            (bindings::FS_DIRSYNC_FL, bindings::S_DIRSYNC),
+            (bindings::FS_IMMUTABLE_FL, bindings::S_IMMUTABLE),
+            (bindings::FS_APPEND_FL, bindings::S_APPEND),
+            (bindings::FS_NOATIME_FL, bindings::S_NOATIME),
+        ];
+        let (set, all) = self.translate(&ENFORCED);
+        // SAFETY: By the caller's promise.
+        unsafe { bindings::inode_set_flags(inode, set, all) };
+    }
+
+    /// The `statx` attributes that are set, and those that could be.
+    fn statx_attributes(self) -> (u32, u32) {
+        self.translate(&[
+            (bindings::FS_COMPR_FL, bindings::STATX_ATTR_COMPRESSED),
+            (bindings::FS_IMMUTABLE_FL, bindings::STATX_ATTR_IMMUTABLE),
+            (bindings::FS_APPEND_FL, bindings::STATX_ATTR_APPEND),
+            (bindings::FS_NODUMP_FL, bindings::STATX_ATTR_NODUMP),
+        ])
+    }
+
+    fn translate(self, table: &[(u32, u32)]) -> (u32, u32) {
+        table.iter().fold((0, 0), |(set, all), &(ours, theirs)| {
+            let chosen = if self.0 & ours != 0 { theirs } else { 0 };
+            (set | chosen, all | theirs)
+        })
+    }
+}
+
+/// A checked request to change mode, owner, times or size: `struct iattr`.
+///
+/// # Invariants
+///
+/// `idmap` is valid, and `setattr_prepare` has accepted `request` for `inode`.
+pub struct AttributeChange<'a, T: FileSystem> {
+    inode: &'a LockedInode<T>,
+    idmap: *mut bindings::mnt_idmap,
+    request: &'a bindings::iattr,
+}
+
+impl<T: FileSystem> AttributeChange<'_, T> {
+    /// The new length, if the file is being truncated or extended.
+    pub fn size(&self) -> Option<u64> {
+        (self.request.ia_valid & bindings::ATTR_SIZE != 0).then_some(self.request.ia_size as u64)
+    }
+
+    /// Copies everything but the size into the inode.
+    pub fn apply(&self) {
+        // SAFETY: By the invariant, and the inode is locked.
+        unsafe { bindings::setattr_copy(self.idmap, self.inode.as_raw(), self.request) };
+    }
+}
+
+/// The answer to FIEMAP.
+///
+/// # Invariants
+///
+/// `fiemap_prep` has accepted the request.
+pub struct ExtentMap<'a>(&'a mut bindings::fiemap_extent_info);
+
+impl ExtentMap<'_> {
+    /// No extent follows this one.
+    pub const LAST: u32 = bindings::FIEMAP_EXTENT_LAST;
+    /// The address cannot be used to read the data from the device.
+    pub const ENCODED: u32 = bindings::FIEMAP_EXTENT_ENCODED;
+    /// The data is stored within the inode.
+    pub const INLINE: u32 = bindings::FIEMAP_EXTENT_DATA_INLINE;
+    /// Allocated, but never written.
+    pub const UNWRITTEN: u32 = bindings::FIEMAP_EXTENT_UNWRITTEN;
+    /// Other files use the same blocks.
+    pub const SHARED: u32 = bindings::FIEMAP_EXTENT_SHARED;
+
+    /// Copies an extent to user space, and says whether more are wanted.
+    pub fn push(&mut self, range: Range<u64>, address: u64, flags: u32) -> Result<bool> {
+        let length = range.end.saturating_sub(range.start);
+        // SAFETY: By the invariant.
+        let status = unsafe {
+            bindings::fiemap_fill_next_extent(self.0, range.start, address, length, flags)
+        };
+        to_result(status).map(|()| status == 0)
+    }
+}
+
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    pub(super) const SPECIAL: &'static bindings::inode_operations = &bindings::inode_operations {
+        getattr: Some(getattr::<T>),
+        setattr: Some(setattr::<T>),
+        listxattr: Some(xattr::listxattr::<T>),
+        get_inode_acl: Some(acl::get_inode_acl::<T>),
+        set_acl: Some(acl::set_acl::<T>),
+        fileattr_get: Some(fileattr_get::<T>),
+        fileattr_set: Some(fileattr_set::<T>),
+        ..pin_init::zeroed()
+    };
+
+    pub(super) const REGULAR: &'static bindings::inode_operations = &bindings::inode_operations {
+        fiemap: Some(fiemap::<T>),
+        ..*Self::SPECIAL
+    };
+
+    /// The target is read like a file's contents, so path walks find it in the page cache.
+    pub(super) const SYMLINK: &'static bindings::inode_operations = &bindings::inode_operations {
+        get_link: Some(bindings::page_get_link),
+        get_inode_acl: None,
+        set_acl: None,
+        ..*Self::SPECIAL
+    };
+}
+
+unsafe extern "C" fn getattr<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    path: *const bindings::path,
+    out: *mut bindings::kstat,
+    wanted: u32,
+    _query_flags: c_uint,
+) -> c_int {
+    // SAFETY: The path keeps its inode alive, and `out` is ours to fill.
+    let (inode, out) = unsafe {
+        let raw = (*(*path).dentry).d_inode;
+        bindings::generic_fillattr(idmap, wanted, raw, out);
+        (Inode::<T>::from_raw(raw), &mut *out)
+    };
+    let (set, all) = T::flags(inode).statx_attributes();
+    out.attributes |= u64::from(set);
+    out.attributes_mask |= u64::from(all);
+    to_status(T::stat(inode).map(|stat| {
+        out.blocks = stat.allocated_bytes.div_ceil(512);
+        out.btime = stat.birth.into();
+        out.result_mask |= bindings::STATX_BTIME;
+    }))
+}
+
+unsafe extern "C" fn setattr<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    request: *mut bindings::iattr,
+) -> c_int {
+    let change = || {
+        // SAFETY: The arguments are the VFS's own. It has locked the dentry's inode.
+        let (inode, request) = unsafe {
+            to_result(bindings::setattr_prepare(idmap, dentry, request))?;
+            (LockedInode::<T>::from_raw((*dentry).d_inode), &*request)
+        };
+        T::change_attributes(
+            inode,
+            &AttributeChange {
+                inode,
+                idmap,
+                request,
+            },
+        )?;
+        if request.ia_valid & bindings::ATTR_MODE != 0 {
+            let mode = inode.attributes().mode;
+            // SAFETY: As above.
+            to_result(unsafe { bindings::posix_acl_chmod(idmap, dentry, mode) })?;
+        }
+        Ok(())
+    };
+    to_status(change())
+}
+
+unsafe extern "C" fn fileattr_get<T: Operations>(
+    dentry: *mut bindings::dentry,
+    out: *mut kernel::bindings::file_kattr,
+) -> c_int {
+    // SAFETY: The dentry is positive and keeps its inode alive, and `out` is ours to fill.
+    unsafe {
+        let flags = T::flags(Inode::from_raw((*dentry).d_inode));
+        bindings::fileattr_fill_flags(out.cast(), flags.0);
+    }
+    0
+}
+
+unsafe extern "C" fn fileattr_set<T: Operations>(
+    _idmap: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    request: *mut kernel::bindings::file_kattr,
+) -> c_int {
+    let request = request.cast::<bindings::file_kattr>();
+    // SAFETY: The request is valid, and the VFS has locked the dentry's inode.
+    let (inode, flags) = unsafe {
+        if bindings::fileattr_has_fsx(request) {
+            return EOPNOTSUPP.to_errno();
+        }
+        (
+            LockedInode::<T>::from_raw((*dentry).d_inode),
+            FileFlags((*request).flags),
+        )
+    };
+    // SAFETY: The inode is locked.
+    to_status(T::set_flags(inode, flags).map(|()| unsafe { T::flags(inode).apply(inode.as_raw()) }))
+}
+
+unsafe extern "C" fn fiemap<T: Operations>(
+    raw: *mut bindings::inode,
+    request: *mut kernel::bindings::fiemap_extent_info,
+    start: u64,
+    mut length: u64,
+) -> c_int {
+    // SAFETY: The open file keeps the inode alive, and the request is this thread's.
+    let (inode, request) = unsafe { (Inode::<T>::from_raw(raw), &mut *request.cast()) };
+    // SAFETY: As above. This also trims the range to the largest file.
+    let prepared = to_result(unsafe { bindings::fiemap_prep(raw, request, start, &mut length, 0) });
+    let range = start..start.saturating_add(length);
+    to_status(prepared.and_then(|()| T::map_extents(inode, range, &mut ExtentMap(request))))
+}

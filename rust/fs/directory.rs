@@ -1,0 +1,339 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: looking up, creating, removing, renaming and listing names.
+//!
+//! Dentries stay on this side. A file system sees names and inodes, and the dentry cache is
+//! brought up to date here when it succeeds.
+
+use super::{
+    attributes, to_status, BlankInode, CreatedInode, FileSystem, FileType, Inode, InodeRef,
+    LockedInode, Operations,
+};
+use crate::linux::bindings;
+use core::{marker::PhantomData, ptr, slice};
+use kernel::prelude::*;
+
+/// Operations on directories. Each keeps link counts and times up to date itself.
+pub trait DirectoryOperations: FileSystem {
+    /// Finds `name`. Nothing has checked its length.
+    fn lookup<'a>(directory: &'a Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>>;
+
+    /// Stores `inode` under a new name. For a symbolic link, `target` is what it points to.
+    fn create<'a>(
+        entry: Entry<'_, Self>,
+        inode: BlankInode<'a, Self>,
+        target: Option<&[u8]>,
+    ) -> Result<CreatedInode<'a, Self>>;
+
+    /// Stores a regular file with no name, for `O_TMPFILE`.
+    fn create_unnamed<'a>(
+        directory: &Inode<Self>,
+        inode: BlankInode<'a, Self>,
+    ) -> Result<CreatedInode<'a, Self>>;
+
+    /// Gives `inode` a further name, or its first if it was created without one.
+    fn link(entry: Entry<'_, Self>, inode: &LockedInode<Self>) -> Result;
+
+    /// Removes a name of `inode`, which may be a directory.
+    fn remove(entry: Entry<'_, Self>, inode: &LockedInode<Self>) -> Result;
+
+    /// Moves `inode` from one name to another, where `displaced` may already be.
+    fn rename(
+        from: Entry<'_, Self>,
+        inode: &Inode<Self>,
+        to: Entry<'_, Self>,
+        displaced: Option<&Inode<Self>>,
+        mode: RenameMode<'_, Self>,
+    ) -> Result;
+
+    /// Lists entries from [`Emitter::position`] on, until there are no more or the emitter is full.
+    fn read_directory(directory: &Inode<Self>, emitter: &mut Emitter<'_>) -> Result;
+}
+
+/// A name in a locked directory.
+pub struct Entry<'a, T: FileSystem> {
+    /// The directory.
+    pub directory: &'a LockedInode<T>,
+    /// The name.
+    pub name: &'a [u8],
+}
+
+impl<T: FileSystem> Entry<'_, T> {
+    /// # Safety
+    ///
+    /// `directory` must be an `Inode<T>` and `dentry`'s parent, locked while the result lives.
+    unsafe fn from_raw(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> Self {
+        // SAFETY: The parent's lock also keeps the name from changing.
+        unsafe {
+            Self {
+                directory: LockedInode::from_raw(directory),
+                name: name_of(dentry),
+            }
+        }
+    }
+}
+
+/// What a rename leaves under the old name.
+pub enum RenameMode<'a, T: FileSystem> {
+    /// Nothing. The displaced inode loses its name.
+    Move,
+    /// The displaced inode.
+    Exchange,
+    /// This new inode, which hides the name from the layers below in an overlay.
+    Whiteout(BlankInode<'a, T>),
+}
+
+/// Receives the entries of a directory: `struct dir_context`.
+///
+/// # Invariants
+///
+/// The pointer is valid during `'a`. It is not a reference, as the callback in the context reaches
+/// through it to a larger structure.
+pub struct Emitter<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
+
+impl Emitter<'_> {
+    /// Where to resume. It is at least 2, as `.` and `..` come first, and `lseek` can set it.
+    pub fn position(&self) -> u64 {
+        // SAFETY: By the invariant.
+        unsafe { (*self.0).pos as u64 }
+    }
+
+    /// Offers the entry at `position`, and says whether it was taken. This may copy to user space.
+    pub fn emit(&mut self, position: u64, name: &[u8], inode: u64, file_type: FileType) -> bool {
+        let Ok(length) = c_int::try_from(name.len()) else {
+            return false;
+        };
+        // SAFETY: By the invariant, and `name` has `length` bytes.
+        unsafe {
+            (*self.0).pos = super::to_loff(position);
+            let taken = bindings::dir_emit(self.0, name.as_ptr(), length, inode, file_type as u32);
+            if taken {
+                (*self.0).pos = super::to_loff(position.saturating_add(1));
+            }
+            taken
+        }
+    }
+}
+
+/// # Safety
+///
+/// `dentry` must be valid and keep its name during `'a`.
+unsafe fn name_of<'a>(dentry: *mut bindings::dentry) -> &'a [u8] {
+    // SAFETY: By the caller's promise. The members of both unions are views of the same data.
+    unsafe {
+        let name = &(*dentry).__bindgen_anon_1.d_name;
+        slice::from_raw_parts(
+            name.name,
+            name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
+        )
+    }
+}
+
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    pub(super) const OPERATIONS: &'static bindings::inode_operations =
+        &bindings::inode_operations {
+            lookup: Some(lookup::<T>),
+            create: Some(create::<T>),
+            mkdir: Some(mkdir::<T>),
+            mknod: Some(mknod::<T>),
+            symlink: Some(symlink::<T>),
+            tmpfile: Some(tmpfile::<T>),
+            link: Some(link::<T>),
+            unlink: Some(remove::<T>),
+            rmdir: Some(remove::<T>),
+            rename: Some(rename::<T>),
+            ..*attributes::Table::<T>::SPECIAL
+        };
+}
+
+unsafe extern "C" fn lookup<T: Operations>(
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    _flags: c_uint,
+) -> *mut bindings::dentry {
+    // SAFETY: The VFS holds the directory's lock shared, which keeps the name stable.
+    let (directory, name) = unsafe { (Inode::<T>::from_raw(directory), name_of(dentry)) };
+    let inode = match T::lookup(directory, name) {
+        Ok(Some(inode)) => inode.into_raw(),
+        Ok(None) => ptr::null_mut(),
+        Err(error) => return error.to_ptr(),
+    };
+    // SAFETY: The function consumes the reference, and takes null to mean a negative dentry.
+    unsafe { bindings::d_splice_alias(inode, dentry) }
+}
+
+/// # Safety
+///
+/// The pointers must be those of a `create`, `mkdir`, `mknod` or `symlink` call on a table of `T`.
+unsafe fn create_named<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    (mode, device): (u16, bindings::dev_t),
+    target: Option<&[u8]>,
+) -> Result {
+    // SAFETY: The VFS has locked the directory, and the dentry is a negative child of it.
+    // `d_instantiate_new` takes over the reference and clears `I_NEW`.
+    unsafe {
+        let entry = Entry::<T>::from_raw(directory, dentry);
+        let name = &(*dentry).__bindgen_anon_1.d_name;
+        let blank = BlankInode::new(idmap, entry.directory, Some(name), mode, device)?;
+        // After a failure the name may exist all the same, so forget that it was absent.
+        let inode = T::create(entry, blank, target).inspect_err(|_| bindings::d_drop(dentry))?;
+        bindings::d_instantiate_new(dentry, inode.into_raw());
+    }
+    Ok(())
+}
+
+unsafe extern "C" fn create<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+) -> c_int {
+    let mode = mode | bindings::S_IFREG as u16;
+    // SAFETY: The arguments are the VFS's own.
+    to_status(unsafe { create_named::<T>(idmap, directory, dentry, (mode, 0), None) })
+}
+
+unsafe extern "C" fn mkdir<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+) -> *mut bindings::dentry {
+    let mode = mode | bindings::S_IFDIR as u16;
+    // SAFETY: The arguments are the VFS's own.
+    unsafe { create_named::<T>(idmap, directory, dentry, (mode, 0), None) }
+        .map_or_else(Error::to_ptr, |()| ptr::null_mut())
+}
+
+unsafe extern "C" fn mknod<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+    device: bindings::dev_t,
+) -> c_int {
+    // SAFETY: The arguments are the VFS's own.
+    to_status(unsafe { create_named::<T>(idmap, directory, dentry, (mode, device), None) })
+}
+
+unsafe extern "C" fn symlink<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    target: *const c_char,
+) -> c_int {
+    let mode = bindings::S_IFLNK as u16 | 0o777;
+    // SAFETY: The arguments are the VFS's own, and the target is a C string.
+    to_status(unsafe {
+        let target = CStr::from_char_ptr(target).to_bytes();
+        create_named::<T>(idmap, directory, dentry, (mode, 0), Some(target))
+    })
+}
+
+unsafe extern "C" fn tmpfile<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    file: *mut bindings::file,
+    mode: u16,
+) -> c_int {
+    // SAFETY: The VFS keeps the directory alive, and the file is waiting for its inode.
+    // `d_tmpfile` takes over the reference, and drops one link that it expects to find.
+    unsafe {
+        let directory = Inode::<T>::from_raw(directory);
+        let created = BlankInode::new(idmap, directory, None, mode, 0)
+            .and_then(|blank| T::create_unnamed(directory, blank))
+            .map(|inode| {
+                inode.set_links(1);
+                let raw = inode.into_raw();
+                bindings::d_tmpfile(file, raw);
+                bindings::unlock_new_inode(raw);
+            });
+        bindings::finish_open_simple(file, to_status(created))
+    }
+}
+
+unsafe extern "C" fn link<T: Operations>(
+    existing: *mut bindings::dentry,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The VFS has locked the directory and the inode, which share a superblock. The new
+    // dentry takes a reference of its own.
+    unsafe {
+        let raw = (*existing).d_inode;
+        let entry = Entry::<T>::from_raw(directory, dentry);
+        to_status(T::link(entry, LockedInode::from_raw(raw)).map(|()| {
+            bindings::ihold(raw);
+            bindings::d_instantiate(dentry, raw);
+        }))
+    }
+}
+
+unsafe extern "C" fn remove<T: Operations>(
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The VFS has locked the directory and the dentry's inode.
+    let (entry, inode) = unsafe {
+        (
+            Entry::<T>::from_raw(directory, dentry),
+            LockedInode::from_raw((*dentry).d_inode),
+        )
+    };
+    to_status(T::remove(entry, inode))
+}
+
+unsafe extern "C" fn rename<T: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    old_directory: *mut bindings::inode,
+    old: *mut bindings::dentry,
+    new_directory: *mut bindings::inode,
+    new: *mut bindings::dentry,
+    flags: c_uint,
+) -> c_int {
+    // SAFETY: The VFS has locked both directories, and the dentries keep their inodes alive.
+    let (from, inode, to, displaced) = unsafe {
+        let displaced = (*new).d_inode;
+        (
+            Entry::<T>::from_raw(old_directory, old),
+            Inode::from_raw((*old).d_inode),
+            Entry::from_raw(new_directory, new),
+            (!displaced.is_null()).then(|| Inode::from_raw(displaced)),
+        )
+    };
+    // The VFS has already enforced `RENAME_NOREPLACE`.
+    let mode = match flags & !bindings::RENAME_NOREPLACE {
+        0 => Ok(RenameMode::Move),
+        bindings::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        bindings::RENAME_WHITEOUT => {
+            let mode = bindings::S_IFCHR as u16;
+            // SAFETY: `idmap` is the VFS's own.
+            unsafe { BlankInode::new(idmap, from.directory, None, mode, 0) }
+                .map(RenameMode::Whiteout)
+        }
+        _ => Err(EINVAL),
+    };
+    to_status(mode.and_then(|mode| T::rename(from, inode, to, displaced, mode)))
+}
+
+pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
+    file: *mut bindings::file,
+    context: *mut bindings::dir_context,
+) -> c_int {
+    // SAFETY: The file keeps the directory alive, and the context is ours during the call.
+    let directory = unsafe {
+        if !bindings::dir_emit_dots(file, context) {
+            return 0;
+        }
+        Inode::<T>::from_raw((*file).f_inode)
+    };
+    to_status(T::read_directory(
+        directory,
+        &mut Emitter(context, PhantomData),
+    ))
+}

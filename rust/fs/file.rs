@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Open files, and the steps from which a read or a write is put together.
+
+use super::{to_count, to_loff, FileSystem, Inode, LockedInode};
+use crate::linux::bindings;
+use core::{marker::PhantomData, ops::Range, ptr};
+use kernel::{
+    error::to_result,
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+    types::{Opaque, ScopeGuard},
+};
+
+/// An open file or directory: `struct file`.
+///
+/// # Invariants
+///
+/// It is open on an [`Inode<T>`].
+#[repr(transparent)]
+pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
+
+impl<T: FileSystem> File<T> {
+    /// # Safety
+    ///
+    /// `raw` must meet the invariant for `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::file) -> &'a Self {
+        // SAFETY: `Self` is transparent.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The inode that it is open on.
+    pub fn inode(&self) -> &Inode<T> {
+        // SAFETY: By the invariant.
+        unsafe { Inode::from_raw((*self.0.get()).f_inode) }
+    }
+
+    /// Keeps the mount writable and not frozen until the guard is dropped. The VFS does this for
+    /// every operation that changes something, except an ioctl.
+    pub fn want_write(&self) -> Result<impl Sized + '_> {
+        let raw = self.0.get();
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::mnt_want_write_file(raw) })?;
+        // SAFETY: This ends what was started above.
+        Ok(ScopeGuard::new(move || unsafe {
+            bindings::mnt_drop_write_file(raw)
+        }))
+    }
+
+    /// Writes back `range`, waits, and reports any write error that this file has not yet seen.
+    pub fn write_back(&self, range: Range<u64>) -> Result {
+        let (first, last) = (to_loff(range.start), to_loff(range.end.saturating_sub(1)));
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_write_and_wait_range(self.0.get(), first, last) })
+    }
+
+    /// Updates the access time, if the mount options call for it.
+    pub fn mark_accessed(&self) {
+        // SAFETY: The file is open.
+        unsafe { bindings::file_accessed(self.0.get()) };
+    }
+
+    /// Updates the times and drops set-user-ID privileges, before the contents change.
+    pub fn mark_modified(&self, inode: &LockedInode<T>) -> Result {
+        self.check_is_open_on(inode)?;
+        // SAFETY: The file is open, and its inode is locked.
+        to_result(unsafe { bindings::file_modified(self.0.get()) })
+    }
+
+    fn check_is_open_on(&self, inode: &Inode<T>) -> Result {
+        ptr::eq(self.inode(), inode).then_some(()).ok_or(EINVAL)
+    }
+}
+
+/// One read or write in progress: `struct kiocb`.
+///
+/// # Invariants
+///
+/// `raw` is valid, and ours alone, during `'a`, and its file is `file`.
+pub struct Kiocb<'a, T: FileSystem> {
+    raw: *mut bindings::kiocb,
+    file: &'a File<T>,
+}
+
+impl<'a, T: FileSystem> Kiocb<'a, T> {
+    /// # Safety
+    ///
+    /// `raw` must be a request on a `File<T>` that is ours alone during `'a`.
+    pub(super) unsafe fn from_raw(raw: *mut bindings::kiocb) -> Self {
+        // SAFETY: A request keeps its file open.
+        let file = unsafe { File::from_raw((*raw).ki_filp) };
+        Self { raw, file }
+    }
+
+    /// The file.
+    pub fn file(&self) -> &'a File<T> {
+        self.file
+    }
+
+    /// Whether it asks to bypass the page cache.
+    pub fn is_direct(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { (*self.raw).ki_flags as u32 & bindings::IOCB_DIRECT != 0 }
+    }
+
+    /// The offset of the next byte.
+    pub fn position(&self) -> u64 {
+        // SAFETY: By the invariant. The VFS has refused negative offsets.
+        unsafe { (*self.raw).ki_pos as u64 }
+    }
+
+    /// Moves past `count` bytes that were transferred directly.
+    pub fn advance(&mut self, count: usize) {
+        // SAFETY: By the invariant.
+        unsafe { (*self.raw).ki_pos = to_loff(self.position().saturating_add(count as u64)) };
+    }
+
+    /// Reads through the page cache.
+    pub fn read_cached(&mut self, destination: &mut IovIterDest<'_>) -> Result<usize> {
+        // SAFETY: The request and the iterator are valid.
+        to_count(unsafe { bindings::filemap_read(self.raw, destination.as_raw(), 0) })
+    }
+
+    /// Moves to the end for `O_APPEND` and shortens `source` to the size limits. Returns its length.
+    pub fn check_write(
+        &mut self,
+        inode: &LockedInode<T>,
+        source: &mut IovIterSource<'_>,
+    ) -> Result<usize> {
+        self.file.check_is_open_on(inode)?;
+        // SAFETY: The request and the iterator are valid, and the inode is locked.
+        to_count(unsafe { bindings::generic_write_checks(self.raw, source.as_raw()) })
+    }
+
+    /// Writes through the page cache, calling `begin_write` for each folio.
+    pub fn write_cached(
+        &mut self,
+        inode: &LockedInode<T>,
+        source: &mut IovIterSource<'_>,
+    ) -> Result<usize> {
+        self.file.check_is_open_on(inode)?;
+        // SAFETY: The request and the iterator are valid, and the inode is locked. Only regular
+        // files are written to, and their caches have `write_begin` and `write_end`.
+        to_count(unsafe { bindings::generic_perform_write(self.raw, source.as_raw()) })
+    }
+
+    /// Makes the last `count` bytes durable if `O_SYNC` or the like asks for that.
+    pub fn finish_write(&mut self, count: usize) -> Result<usize> {
+        // SAFETY: The request is valid.
+        to_count(unsafe { bindings::generic_write_sync(self.raw, count as isize) })
+    }
+}

@@ -1,0 +1,302 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How the VFS calls a file system on an open file.
+
+use super::{
+    directory, from_count, page_cache, to_loff, to_status, File, FileSystem, Inode, Kiocb,
+    LockedInode, Operations,
+};
+use crate::linux::bindings;
+use core::{marker::PhantomData, ops::Range};
+use kernel::{
+    error::to_result,
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+    types::ScopeGuard,
+};
+
+/// Operations on open regular files. `sync` and `ioctl` serve directories too.
+pub trait FileOperations: FileSystem {
+    /// The module that the code belongs to, which stays loaded while a file is open.
+    const OWNER: &'static ThisModule;
+
+    /// Reads, and returns the number of bytes.
+    fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize>;
+
+    /// Writes, and returns the number of bytes.
+    fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize>;
+
+    /// Makes `range` durable, with all attributes or, if `data_only`, those needed to read it.
+    fn sync_file(file: &File<Self>, range: Range<u64>, data_only: bool) -> Result;
+
+    /// Finds the first data or hole at or after `offset`, or fails with `ENXIO`.
+    fn seek(inode: &Inode<Self>, offset: u64, sought: Sought) -> Result<u64>;
+
+    /// Carries out `fallocate`. The range is not empty, and ends within the largest file.
+    fn allocate(file: &File<Self>, mode: Allocation, range: Range<u64>) -> Result;
+
+    /// Makes a range of one file share the blocks of another.
+    fn remap(request: &Remap<'_, Self>) -> Result;
+
+    /// Carries out an ioctl, or fails with `ENOTTY`. The argument must be a pointer to a structure
+    /// with one layout for 32-bit and 64-bit programs.
+    fn ioctl(file: &File<Self>, command: u32, argument: UserPtr) -> Result;
+}
+
+/// What `lseek` looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sought {
+    /// `SEEK_DATA`.
+    Data,
+    /// `SEEK_HOLE`. The end of the file counts as one.
+    Hole,
+}
+
+/// The modes of `fallocate`. With `keep_size`, a range past the end does not extend the file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Allocation {
+    /// Set room aside for the holes.
+    Allocate {
+        /// `FALLOC_FL_KEEP_SIZE`.
+        keep_size: bool,
+    },
+    /// Set room aside for the holes and for the blocks that are shared.
+    Unshare {
+        /// `FALLOC_FL_KEEP_SIZE`.
+        keep_size: bool,
+    },
+    /// Make the range read as zeros, with room set aside.
+    Zero {
+        /// `FALLOC_FL_KEEP_SIZE`.
+        keep_size: bool,
+    },
+    /// Make the range a hole.
+    Punch,
+    /// Cut the range out, moving what follows down.
+    Collapse,
+    /// Open a hole, moving what follows up.
+    Insert,
+}
+
+impl Allocation {
+    fn from_flags(flags: u32) -> Result<Self> {
+        let keep_size = flags & bindings::FALLOC_FL_KEEP_SIZE != 0;
+        Ok(match flags & !bindings::FALLOC_FL_KEEP_SIZE {
+            0 => Self::Allocate { keep_size },
+            bindings::FALLOC_FL_UNSHARE_RANGE => Self::Unshare { keep_size },
+            bindings::FALLOC_FL_ZERO_RANGE => Self::Zero { keep_size },
+            bindings::FALLOC_FL_PUNCH_HOLE => Self::Punch,
+            bindings::FALLOC_FL_COLLAPSE_RANGE => Self::Collapse,
+            bindings::FALLOC_FL_INSERT_RANGE => Self::Insert,
+            _ => return Err(EOPNOTSUPP),
+        })
+    }
+}
+
+/// A checked request to clone or deduplicate.
+///
+/// Faults on both files are blocked and both ranges are written back. They start on block
+/// boundaries, and end on one or at the end of the source. For deduplication they compared equal.
+pub struct Remap<'a, T: FileSystem> {
+    /// The file whose blocks are to be shared.
+    pub source: &'a LockedInode<T>,
+    /// Where they start.
+    pub source_offset: u64,
+    /// The file that gets them. It may be the source.
+    pub target: &'a LockedInode<T>,
+    /// Where they go.
+    pub target_offset: u64,
+    /// The number of bytes, which is not zero.
+    pub length: u64,
+}
+
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    const COMMON: bindings::file_operations = bindings::file_operations {
+        owner: T::OWNER.as_ptr(),
+        fsync: Some(fsync::<T>),
+        unlocked_ioctl: Some(ioctl::<T>),
+        compat_ioctl: bindings::compat_ptr_ioctl,
+        #[cfg(CONFIG_FILE_LOCKING)]
+        setlease: Some(bindings::generic_setlease),
+        ..pin_init::zeroed()
+    };
+
+    pub(super) const REGULAR: &'static bindings::file_operations = &bindings::file_operations {
+        open: Some(open),
+        llseek: Some(llseek::<T>),
+        read_iter: Some(read_iter::<T>),
+        write_iter: Some(write_iter::<T>),
+        mmap_prepare: Some(mmap_prepare::<T>),
+        splice_read: Some(bindings::filemap_splice_read),
+        splice_write: Some(bindings::iter_file_splice_write),
+        fallocate: Some(fallocate::<T>),
+        remap_file_range: Some(remap_file_range::<T>),
+        ..Self::COMMON
+    };
+
+    pub(super) const DIRECTORY: &'static bindings::file_operations = &bindings::file_operations {
+        llseek: Some(seek_directory),
+        read: Some(bindings::generic_read_dir),
+        iterate_shared: Some(directory::iterate_shared::<T>),
+        ..Self::COMMON
+    };
+}
+
+unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+    // SAFETY: Nobody else has the file yet.
+    unsafe {
+        (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
+        bindings::generic_file_open(inode, file)
+    }
+}
+
+unsafe extern "C" fn llseek<T: Operations>(
+    raw: *mut bindings::file,
+    offset: i64,
+    whence: c_int,
+) -> i64 {
+    let sought = match whence as u32 {
+        bindings::SEEK_DATA => Sought::Data,
+        bindings::SEEK_HOLE => Sought::Hole,
+        // SAFETY: The arguments are the VFS's own.
+        _ => return unsafe { bindings::generic_file_llseek(raw, offset, whence) },
+    };
+    // SAFETY: The caller keeps the file open.
+    let inode = unsafe { File::<T>::from_raw(raw) }.inode();
+    let offset = u64::try_from(offset).map_err(|_| ENXIO);
+    match offset.and_then(|offset| T::seek(inode, offset, sought)) {
+        // SAFETY: As above.
+        Ok(found) => unsafe { bindings::vfs_setpos(raw, to_loff(found), i64::MAX) },
+        Err(error) => error.to_errno().into(),
+    }
+}
+
+/// A position in a directory is a cookie, which the largest file's size does not bound.
+unsafe extern "C" fn seek_directory(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
+    // SAFETY: The arguments are the VFS's own.
+    unsafe { bindings::generic_file_llseek_size(file, offset, whence, i64::MAX, i64::MAX) }
+}
+
+unsafe extern "C" fn read_iter<T: Operations>(
+    request: *mut bindings::kiocb,
+    destination: *mut bindings::iov_iter,
+) -> isize {
+    // SAFETY: The request and the iterator are ours during the call.
+    let (mut request, destination) =
+        unsafe { (Kiocb::from_raw(request), IovIterDest::from_raw(destination)) };
+    from_count(T::read(&mut request, destination))
+}
+
+unsafe extern "C" fn write_iter<T: Operations>(
+    request: *mut bindings::kiocb,
+    source: *mut bindings::iov_iter,
+) -> isize {
+    // SAFETY: The request and the iterator are ours during the call.
+    let (mut request, source) =
+        unsafe { (Kiocb::from_raw(request), IovIterSource::from_raw(source)) };
+    from_count(T::write(&mut request, source))
+}
+
+unsafe extern "C" fn mmap_prepare<T: Operations>(area: *mut bindings::vm_area_desc) -> c_int {
+    // SAFETY: The description is ours to complete, its file is open, and the table is static.
+    unsafe {
+        bindings::file_accessed((*area).file);
+        (*area).vm_ops = page_cache::Table::<T>::MAPPING;
+    }
+    0
+}
+
+unsafe extern "C" fn fsync<T: Operations>(
+    file: *mut bindings::file,
+    first: i64,
+    last: i64,
+    data_only: c_int,
+) -> c_int {
+    let range = first as u64..(last as u64).saturating_add(1);
+    // SAFETY: The caller keeps the file open.
+    let file = unsafe { File::from_raw(file) };
+    to_status(T::sync_file(file, range, data_only != 0))
+}
+
+unsafe extern "C" fn fallocate<T: Operations>(
+    file: *mut bindings::file,
+    flags: c_int,
+    offset: i64,
+    length: i64,
+) -> c_long {
+    // SAFETY: The caller keeps the file open.
+    let file = unsafe { File::from_raw(file) };
+    // The VFS has checked that neither is negative.
+    let range = offset as u64..offset as u64 + length as u64;
+    let mode = Allocation::from_flags(flags as u32);
+    to_status(mode.and_then(|mode| T::allocate(file, mode, range))) as c_long
+}
+
+unsafe extern "C" fn ioctl<T: Operations>(
+    file: *mut bindings::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
+    // SAFETY: The caller keeps the file open.
+    let file = unsafe { File::from_raw(file) };
+    to_status(T::ioctl(file, command, UserPtr::from_addr(argument))) as c_long
+}
+
+unsafe extern "C" fn remap_file_range<T: Operations>(
+    source_file: *mut bindings::file,
+    source_offset: i64,
+    target_file: *mut bindings::file,
+    target_offset: i64,
+    mut length: i64,
+    flags: c_uint,
+) -> i64 {
+    if flags & !(bindings::REMAP_FILE_DEDUP | bindings::REMAP_FILE_ADVISORY) != 0 {
+        return EINVAL.to_errno().into();
+    }
+    // SAFETY: The VFS has checked that both are open regular files on one superblock. The locking
+    // functions order the two inodes, or lock once if they are the same, and the guard undoes them.
+    let (source, target, _locks) = unsafe {
+        let (source, target) = ((*source_file).f_inode, (*target_file).f_inode);
+        bindings::lock_two_nondirectories(source, target);
+        bindings::filemap_invalidate_lock_two((*source).i_mapping, (*target).i_mapping);
+        let locks = ScopeGuard::new(move || {
+            bindings::filemap_invalidate_unlock_two((*source).i_mapping, (*target).i_mapping);
+            bindings::unlock_two_nondirectories(source, target);
+        });
+        (
+            LockedInode::from_raw(source),
+            LockedInode::from_raw(target),
+            locks,
+        )
+    };
+    // SAFETY: The files are open and locked. This may shorten `length`.
+    let prepared = to_result(unsafe {
+        bindings::generic_remap_file_range_prep(
+            source_file,
+            source_offset,
+            target_file,
+            target_offset,
+            &mut length,
+            flags,
+        )
+    });
+    let request = Remap {
+        source,
+        source_offset: source_offset as u64,
+        target,
+        target_offset: target_offset as u64,
+        length: length as u64,
+    };
+    match prepared.and_then(|()| {
+        if length == 0 {
+            Ok(())
+        } else {
+            T::remap(&request)
+        }
+    }) {
+        Ok(()) => length,
+        Err(error) => error.to_errno().into(),
+    }
+}

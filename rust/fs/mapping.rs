@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a file system can do to an inode's page cache: `struct address_space`.
+
+use super::{to_loff, FileSystem, Inode, LockedFolio, LockedInode};
+use crate::linux::bindings;
+use core::ops::Range;
+use kernel::{
+    error::{from_err_ptr, to_result},
+    page::{PAGE_SHIFT, PAGE_SIZE},
+    prelude::*,
+    types::ScopeGuard,
+};
+
+/// The first and the last byte of `range`, which is how C takes it, unless it is empty.
+fn inclusive(range: Range<u64>) -> Option<(i64, i64)> {
+    (!range.is_empty()).then(|| (to_loff(range.start), to_loff(range.end - 1)))
+}
+
+impl<T: FileSystem> Inode<T> {
+    fn find_folio(&self, position: u64, flags: bindings::fgf_t) -> Result<LockedFolio<'_>> {
+        let index = c_ulong::try_from(position >> PAGE_SHIFT)?;
+        let mapping = self.mapping();
+        // SAFETY: The mapping is valid. With `FGP_LOCK` the folio comes locked and counted.
+        unsafe {
+            let flags = flags | bindings::FGP_LOCK;
+            let folio = bindings::__filemap_get_folio(mapping, index, flags, (*mapping).gfp_mask);
+            Ok(LockedFolio::from_raw(from_err_ptr(folio)?))
+        }
+    }
+
+    /// Locks the folio at `position` for a write, adding an empty one to the cache if need be.
+    pub fn folio_for_write(&self, position: u64) -> Result<LockedFolio<'_>> {
+        self.find_folio(position, bindings::FGP_WRITEBEGIN)
+    }
+
+    /// Whether the cache holds no folios.
+    pub fn cache_is_empty(&self) -> bool {
+        // SAFETY: The mapping is valid.
+        unsafe { read_once!((*self.mapping()).nrpages) == 0 }
+    }
+
+    /// Writes back the dirty folios in `range`, and waits for them.
+    pub fn write_back(&self, range: Range<u64>) -> Result {
+        inclusive(range).map_or(Ok(()), |(first, last)| {
+            // SAFETY: The mapping is valid.
+            to_result(unsafe {
+                bindings::filemap_write_and_wait_range(self.mapping(), first, last)
+            })
+        })
+    }
+
+    /// Drops the clean folios that overlap `range`. Fails with `EBUSY` if any are dirty.
+    pub fn invalidate(&self, range: Range<u64>) -> Result {
+        inclusive(range).map_or(Ok(()), |(first, last)| {
+            let [first, last] = [first, last].map(|byte| (byte >> PAGE_SHIFT) as c_ulong);
+            // SAFETY: The mapping is valid.
+            to_result(unsafe {
+                bindings::invalidate_inode_pages2_range(self.mapping(), first, last)
+            })
+        })
+    }
+
+    /// Keeps an error for the next `fsync` of every open file, and for `syncfs`.
+    pub fn record_write_error(&self, error: Error) {
+        // SAFETY: The mapping is valid.
+        unsafe { bindings::mapping_set_error(self.mapping(), error.to_errno()) };
+    }
+
+    /// Holds off [`LockedInode::block_faults`] until the guard is dropped.
+    pub(super) fn allow_faults(&self) -> impl Sized + '_ {
+        // SAFETY: The mapping is valid.
+        let lock = unsafe { &raw mut (*self.mapping()).invalidate_lock };
+        // SAFETY: The lock lives as long as the inode.
+        unsafe { bindings::down_read(lock) };
+        // SAFETY: It was taken above, on this thread, as a raw pointer cannot be sent.
+        ScopeGuard::new(move || unsafe { bindings::up_read(lock) })
+    }
+}
+
+impl<T: FileSystem> LockedInode<T> {
+    /// Until the guard is dropped, keeps reads from adding folios to the cache and mappings from
+    /// dirtying clean ones. The holder must not touch user memory, which may map this file.
+    pub fn block_faults(&self) -> impl Sized + '_ {
+        // SAFETY: The mapping is valid.
+        let lock = unsafe { &raw mut (*self.mapping()).invalidate_lock };
+        // SAFETY: The lock lives as long as the inode.
+        unsafe { bindings::down_write(lock) };
+        // SAFETY: It was taken above, on this thread, as a raw pointer cannot be sent.
+        ScopeGuard::new(move || unsafe { bindings::up_write(lock) })
+    }
+
+    /// Sets the length, and drops the cache beyond it, dirty or not.
+    pub fn truncate_cache(&self, size: u64) {
+        // SAFETY: The inode is valid and locked.
+        unsafe { bindings::truncate_setsize(self.as_raw(), to_loff(size)) };
+    }
+
+    /// Drops the folios within `range`, dirty or not, and zeroes its part of those at the ends.
+    pub fn punch_cache(&self, range: Range<u64>) {
+        if let Some((first, last)) = inclusive(range) {
+            // SAFETY: The inode is valid and locked.
+            unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) };
+        }
+    }
+
+    /// Clears what a mapping may have stored after the end of the file, before the file grows.
+    pub fn zero_cached_tail(&self) {
+        let size = self.size();
+        let used = size as usize % PAGE_SIZE;
+        if used == 0 {
+            return;
+        }
+        if let Ok(folio) = self.find_folio(size, 0) {
+            // SAFETY: The range is within the folio.
+            unsafe { bindings::folio_zero_segment(folio.as_raw(), used, PAGE_SIZE) };
+        }
+    }
+}

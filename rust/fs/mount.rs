@@ -1,0 +1,340 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Registering a file system, and the life of a superblock from `mount` to `umount`.
+//!
+//! A device has one main superblock, and any number of read-only *views* such as snapshots.
+//! `get_tree_bdev` allows only the first, because it claims the device for that superblock. Here
+//! the claim is made for the file system type, so they can be mounted together and in any order.
+
+use super::{
+    mount_option::MountLog, to_status, FileSystem, InodeRef, MountOption, Operations, SuperBlock,
+    SuperParameters,
+};
+use crate::linux::{bindings, block::BlockDevice};
+use core::{fmt, marker::PhantomData, mem, ptr};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    types::Opaque,
+};
+
+/// Mounting and remounting.
+pub trait MountOperations: FileSystem {
+    /// The options of one mount or remount, gathered one at a time.
+    type Options: Default + Send;
+
+    /// Adds `option` to `options`. Fails with `ENOPARAM` if it is not one of this file system's.
+    fn parse_option(options: &mut Self::Options, option: &MountOption<'_>) -> Result;
+
+    /// Whether `options` ask for a view, which gets a superblock and a device number of its own.
+    fn is_view(options: &Self::Options) -> bool;
+
+    /// Opens the file system on `device` for a new superblock.
+    fn mount(
+        device: BlockDevice,
+        context: &MountContext<'_, Self>,
+    ) -> Result<(Self::Data, SuperParameters)>;
+
+    /// Loads the root directory.
+    fn root(super_block: &SuperBlock<Self>) -> Result<InodeRef<'_, Self>>;
+
+    /// Applies new options. When it becomes read-only, all writers have already left.
+    fn remount(super_block: &SuperBlock<Self>, context: &MountContext<'_, Self>) -> Result;
+}
+
+/// A request to mount or remount.
+pub struct MountContext<'a, T: MountOperations> {
+    /// The options that were given.
+    pub options: &'a T::Options,
+    /// Whether the superblock is to be read-only afterwards.
+    pub read_only: bool,
+    log: MountLog<'a>,
+}
+
+impl<T: MountOperations> MountContext<'_, T> {
+    /// Tells the user why the request fails, and hands `error` back.
+    pub fn fail(&self, error: Error, reason: fmt::Arguments<'_>) -> Error {
+        self.log.fail(error, reason)
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must come from `init_context::<T>`, and be this thread's alone while the result lives.
+    unsafe fn from_raw(raw: *mut bindings::fs_context) -> Self {
+        // SAFETY: `init_context` stored the options in `fs_private`.
+        unsafe {
+            Self {
+                options: &*(*raw).fs_private.cast(),
+                read_only: (*raw).sb_flags & READ_ONLY != 0,
+                log: MountLog::new(raw, T::NAME),
+            }
+        }
+    }
+}
+
+const READ_ONLY: c_uint = bindings::SB_RDONLY as c_uint;
+
+/// A file system type, which can be mounted until this is dropped.
+///
+/// # Invariants
+///
+/// `raw` is registered. Each mount holds a reference to the module, which owns this value.
+#[pin_data(PinnedDrop)]
+pub struct Registration {
+    #[pin]
+    raw: Opaque<bindings::file_system_type>,
+}
+
+// SAFETY: A type can be unregistered from any thread.
+unsafe impl Send for Registration {}
+// SAFETY: There are no methods on `&self`.
+unsafe impl Sync for Registration {}
+
+impl Registration {
+    /// Registers `T`.
+    ///
+    /// The result must be a field of `module`'s own value. Lockdep requires that of the keys in it,
+    /// and it is what keeps the type registered while anything is mounted.
+    pub fn new<T: Operations>(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
+        try_pin_init!(Self {
+            raw <- Opaque::try_ffi_init(move |raw: *mut bindings::file_system_type| {
+                // SAFETY: `raw` is writable, and pinned until `drop` unregisters it.
+                to_result(unsafe {
+                    raw.write(bindings::file_system_type {
+                        name: T::NAME.as_char_ptr(),
+                        owner: module.as_ptr(),
+                        fs_flags: flags as c_int,
+                        init_fs_context: Some(init_context::<T>),
+                        kill_sb: Some(kill_super::<T>),
+                        ..Default::default()
+                    });
+                    bindings::register_filesystem(raw)
+                })
+            }),
+        })
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Registration {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariant it is registered.
+        unsafe { bindings::unregister_filesystem(self.raw.get()) };
+    }
+}
+
+struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    const CONTEXT: &'static bindings::fs_context_operations = &bindings::fs_context_operations {
+        free: Some(free_context::<T>),
+        dup: None,
+        parse_param: Some(parse_param::<T>),
+        parse_monolithic: None,
+        get_tree: Some(get_tree::<T>),
+        reconfigure: Some(reconfigure::<T>),
+    };
+}
+
+unsafe extern "C" fn init_context<T: Operations>(raw: *mut kernel::bindings::fs_context) -> c_int {
+    let raw = raw.cast::<bindings::fs_context>();
+    let Ok(options) = KBox::new(T::Options::default(), GFP_KERNEL) else {
+        return ENOMEM.to_errno();
+    };
+    // SAFETY: The context is new, and these two fields are the file system's to set.
+    unsafe {
+        (*raw).fs_private = KBox::into_raw(options).cast();
+        (*raw).ops = Table::<T>::CONTEXT;
+    }
+    0
+}
+
+unsafe extern "C" fn free_context<T: Operations>(raw: *mut bindings::fs_context) {
+    // SAFETY: `init_context` stored this box, and the VFS calls `free` once for each call to that.
+    drop(unsafe { KBox::<T::Options>::from_raw((*raw).fs_private.cast()) });
+}
+
+unsafe extern "C" fn parse_param<T: Operations>(
+    raw: *mut bindings::fs_context,
+    parameter: *mut bindings::fs_parameter,
+) -> c_int {
+    // SAFETY: The VFS serializes calls on a context, and passes a valid parameter with a key.
+    let (options, log, parameter, key) = unsafe {
+        (
+            &mut *(*raw).fs_private.cast::<T::Options>(),
+            MountLog::new(raw, T::NAME),
+            &*parameter,
+            CStr::from_char_ptr((*parameter).key),
+        )
+    };
+    let value = match parameter.type_() {
+        bindings::fs_value_type_fs_value_is_flag => None,
+        bindings::fs_value_type_fs_value_is_string => {
+            // SAFETY: The type says that this member is the one in use.
+            Some(unsafe { CStr::from_char_ptr(parameter.__bindgen_anon_1.string) }.to_bytes())
+        }
+        _ => return ENOPARAM.to_errno(),
+    };
+    let Ok(key) = key.to_str() else {
+        return ENOPARAM.to_errno();
+    };
+    to_status(T::parse_option(options, &MountOption { key, value, log }))
+}
+
+unsafe extern "C" fn get_tree<T: Operations>(raw: *mut bindings::fs_context) -> c_int {
+    // SAFETY: The context is ours, and the VFS serializes calls on it.
+    let context = unsafe { MountContext::<T>::from_raw(raw) };
+    // SAFETY: As above.
+    let (super_block, device) = match unsafe { find_super(raw, &context) } {
+        Ok(found) => found,
+        Err(error) => return error.to_errno(),
+    };
+    // SAFETY: `find_super` returned the superblock locked for writing, with an active reference.
+    // On success the VFS takes over both, with the reference to the root.
+    unsafe {
+        let result = if (*super_block).s_root.is_null() {
+            claim_device(super_block, device, &context)
+                .and_then(|()| fill_super(super_block, device, &context))
+        } else if ((*super_block).s_flags & bindings::SB_RDONLY != 0) != context.read_only {
+            let reason = format_args!("already mounted; use remount to change between ro and rw");
+            Err(context.fail(EBUSY, reason))
+        } else {
+            Ok(())
+        };
+        match result {
+            Ok(()) => (*raw).root = bindings::dget((*super_block).s_root),
+            Err(_) => bindings::deactivate_locked_super(super_block),
+        }
+        to_status(result)
+    }
+}
+
+/// Finds or allocates the superblock for a mount, and returns it locked with its device's number.
+///
+/// # Safety
+///
+/// `context` must have been made from `raw`.
+unsafe fn find_super<T: Operations>(
+    raw: *mut bindings::fs_context,
+    context: &MountContext<'_, T>,
+) -> Result<(*mut bindings::super_block, bindings::dev_t)> {
+    // SAFETY: `raw` is valid.
+    let source = unsafe { (*raw).source };
+    if source.is_null() {
+        return Err(context.fail(EINVAL, format_args!("no device was named")));
+    }
+    let mut device = 0;
+    // SAFETY: `source` is a C string that the context owns.
+    to_result(unsafe { bindings::lookup_bdev(source, &mut device) })
+        .map_err(|error| context.fail(error, format_args!("the source is not a block device")))?;
+
+    // SAFETY: `raw` is valid, and `set_anon_super_fc` is made for this use.
+    let super_block = from_err_ptr(unsafe {
+        if T::is_view(context.options) {
+            bindings::sget_fc(raw.cast(), None, Some(bindings::set_anon_super_fc))
+        } else {
+            bindings::sget_dev(raw.cast(), device)
+        }
+    })?;
+    Ok((super_block, device))
+}
+
+/// Keeps other users off the device, and has the block layer tell the superblock when the device
+/// is frozen or removed. `kill_super` undoes it.
+///
+/// # Safety
+///
+/// `raw` must be a new superblock, locked for writing.
+unsafe fn claim_device<T: Operations>(
+    raw: *mut bindings::super_block,
+    device: bindings::dev_t,
+    context: &MountContext<'_, T>,
+) -> Result {
+    // SAFETY: Nobody else uses the superblock yet. The holder is only ever compared. The open file
+    // keeps the device valid, and `generic_shutdown_super` drops the reference to `s_bdi`.
+    unsafe {
+        let mode = bindings::sb_open_mode(if context.read_only { READ_ONLY } else { 0 });
+        let holder = (*raw).s_type.cast();
+        let file = from_err_ptr(bindings::fs_bdev_file_open_by_dev(
+            device, mode, holder, raw,
+        ))
+        .map_err(|error| context.fail(error, format_args!("cannot open the device")))?;
+        let bdev = bindings::file_bdev(file);
+        (*raw).s_bdev_file = file;
+        (*raw).s_bdev = bdev;
+        (*raw).s_bdi = bindings::bdi_get((*(*bdev).bd_disk).bdi);
+        // On this error mount(8) tries again read-only.
+        if !context.read_only && bindings::bdev_read_only(bdev) {
+            return Err(EACCES);
+        }
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// `raw` must be a new superblock of `T`, locked for writing.
+unsafe fn fill_super<T: Operations>(
+    raw: *mut bindings::super_block,
+    device: bindings::dev_t,
+    context: &MountContext<'_, T>,
+) -> Result {
+    let device = BlockDevice::open(device)?;
+    // SAFETY: Nobody else uses the superblock yet.
+    unsafe { (*raw).s_id = device.name().into_array() };
+    let (data, parameters) = T::mount(device, context)?;
+    // SAFETY: As above.
+    let super_block = unsafe { SuperBlock::<T>::init(raw, data, &parameters) }?;
+    let root = T::root(super_block)?.into_raw();
+    // SAFETY: `d_make_root` consumes the reference to the inode, even if it fails.
+    unsafe {
+        (*raw).s_root = bindings::d_make_root(root);
+        if (*raw).s_root.is_null() {
+            return Err(ENOMEM);
+        }
+        (*raw).s_flags |= bindings::SB_ACTIVE;
+    }
+    Ok(())
+}
+
+unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut bindings::fs_context) -> c_int {
+    // SAFETY: The context is ours, and for a remount its root is that of a mounted superblock.
+    let (mut context, super_block, changed_flags) = unsafe {
+        (
+            MountContext::<T>::from_raw(raw),
+            SuperBlock::<T>::from_raw((*(*raw).root).d_sb),
+            (*raw).sb_flags_mask,
+        )
+    };
+    if changed_flags & READ_ONLY == 0 {
+        context.read_only = super_block.is_read_only();
+    }
+    // SAFETY: The VFS holds `s_umount` during a remount.
+    let synced = to_result(unsafe { bindings::sync_filesystem(super_block.as_raw()) });
+    // A file system that can no longer write must still be able to become read-only.
+    if synced.is_err() && !context.read_only {
+        return to_status(synced);
+    }
+    to_status(T::remount(super_block, &context))
+}
+
+unsafe extern "C" fn kill_super<T: Operations>(raw: *mut bindings::super_block) {
+    // SAFETY: The VFS passes a superblock that nobody can reach any more, perhaps only partly set
+    // up, and frees it after we return. Shutting it down evicts every inode, so nothing refers to
+    // the data when that is dropped. The device is released last, as dropping may write to it.
+    unsafe {
+        if bindings::dev_is_anonymous((*raw).s_dev) {
+            bindings::kill_anon_super(raw);
+        } else {
+            bindings::generic_shutdown_super(raw);
+        }
+        let data = mem::replace(&mut (*raw).s_fs_info, ptr::null_mut());
+        if !data.is_null() {
+            drop(KBox::<T::Data>::from_raw(data.cast()));
+        }
+        if !(*raw).s_bdev_file.is_null() {
+            bindings::fs_bdev_file_release((*raw).s_bdev_file, raw);
+        }
+    }
+}

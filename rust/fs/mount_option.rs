@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Parsing one mount option, with messages that reach the user of `mount`.
+
+use crate::linux::bindings;
+use core::{fmt, ops::RangeInclusive};
+use kernel::prelude::*;
+
+/// Where the reasons for a failed mount go: to the caller of `fsconfig`, or else to the kernel log.
+#[derive(Clone, Copy)]
+pub(super) struct MountLog<'a> {
+    log: &'a bindings::p_log,
+    prefix: &'static CStr,
+}
+
+impl<'a> MountLog<'a> {
+    /// # Safety
+    ///
+    /// `context` must be valid, and used by this thread alone, for `'a`.
+    pub(super) unsafe fn new(context: *mut bindings::fs_context, prefix: &'static CStr) -> Self {
+        // SAFETY: `context` is valid, and its log is set when it is created.
+        let log = unsafe { &(*context).log };
+        Self { log, prefix }
+    }
+
+    /// Records `reason` and hands `error` back.
+    pub(super) fn fail(self, error: Error, reason: fmt::Arguments<'_>) -> Error {
+        // SAFETY: The log is a live context's, and `%pA` takes a pointer to `fmt::Arguments`.
+        unsafe {
+            bindings::logfc(
+                self.log.log,
+                self.prefix.as_char_ptr(),
+                b'e',
+                c"%pA".as_char_ptr(),
+                (&raw const reason).cast::<c_void>(),
+            );
+        }
+        error
+    }
+}
+
+/// One `key` or `key=value` from the list given to `mount -o`.
+pub struct MountOption<'a> {
+    pub(super) key: &'a str,
+    pub(super) value: Option<&'a [u8]>,
+    pub(super) log: MountLog<'a>,
+}
+
+impl<'a> MountOption<'a> {
+    /// The option's name.
+    pub fn key(&self) -> &'a str {
+        self.key
+    }
+
+    /// Checks that the option has no value, and returns `meaning`.
+    pub fn flag<V>(&self, meaning: V) -> Result<V> {
+        match self.value {
+            None => Ok(meaning),
+            Some(_) => Err(self.invalid(format_args!("takes no value"))),
+        }
+    }
+
+    /// The value, which must be present.
+    pub fn bytes(&self) -> Result<&'a [u8]> {
+        self.value
+            .filter(|value| !value.is_empty())
+            .ok_or_else(|| self.invalid(format_args!("needs a value")))
+    }
+
+    /// The value as a decimal number within `range`.
+    pub fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
+        core::str::from_utf8(self.bytes()?)
+            .ok()
+            .and_then(|text| text.parse().ok())
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| {
+                let (low, high) = range.into_inner();
+                self.invalid(format_args!("must be a number from {low} to {high}"))
+            })
+    }
+
+    /// The meaning that `choices` gives to the value.
+    pub fn choice<V: Copy>(&self, choices: &[(&str, V)]) -> Result<V> {
+        let value = self.value.unwrap_or_default();
+        choices
+            .iter()
+            .find(|(name, _)| name.as_bytes() == value)
+            .map(|&(_, meaning)| meaning)
+            .ok_or_else(|| self.invalid(format_args!("must be one of:{}", Names(choices))))
+    }
+
+    /// Explains what is wrong with the option, and returns `EINVAL`.
+    pub fn invalid(&self, problem: fmt::Arguments<'_>) -> Error {
+        let key = self.key;
+        self.log
+            .fail(EINVAL, format_args!("option '{key}' {problem}"))
+    }
+}
+
+struct Names<'a, V>(&'a [(&'a str, V)]);
+
+impl<V> fmt::Display for Names<'_, V> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0
+            .iter()
+            .try_for_each(|(name, _)| write!(out, " {name}"))
+    }
+}

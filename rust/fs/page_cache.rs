@@ -1,0 +1,319 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How the page cache calls a file system: to read, to write back, and before a folio is changed.
+
+use super::{to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio};
+use crate::linux::bindings;
+use core::{marker::PhantomData, num::NonZeroUsize, ops::Range, ptr};
+use kernel::{page::PAGE_SIZE, prelude::*};
+
+/// Operations on the contents of regular files and symbolic links.
+pub trait PageCacheOperations: FileSystem {
+    /// Fills `folio`.
+    fn read_folio(inode: &Inode<Self>, folio: &LockedFolio<'_>) -> Result;
+
+    /// Fills as many of `folios` as is convenient. The rest are read singly if they are needed.
+    fn read_ahead(inode: &Inode<Self>, folios: Readahead<'_>);
+
+    /// Stores dirty folios. This runs without the inode's lock, and must not take it.
+    fn write_back(inode: &Inode<Self>, folios: &mut Writeback<'_>) -> Result;
+
+    /// Locks the folio that holds `range`, which `write` is about to change. Unless the range is
+    /// all of it, it must be up to date.
+    fn begin_write(inode: &LockedInode<Self>, range: Range<u64>) -> Result<LockedFolio<'_>>;
+
+    /// Locks the folio that a shared mapping is about to change. Returns `None` if that is gone.
+    fn begin_mapped_write<'a>(
+        inode: &Inode<Self>,
+        fault: &WriteFault<'a>,
+    ) -> Result<Option<LockedFolio<'a>>>;
+
+    /// Takes back the word of a folio that will not be written back: it was truncated, or the
+    /// write that it was locked for copied nothing. The folio is locked.
+    fn release_private(inode: &Inode<Self>, word: NonZeroUsize);
+}
+
+/// Consecutive empty folios that a reader is expected to want: `struct readahead_control`.
+///
+/// # Invariants
+///
+/// The pointer is valid, and ours alone, during `'a`.
+pub struct Readahead<'a>(*mut bindings::readahead_control, PhantomData<&'a ()>);
+
+impl Readahead<'_> {
+    /// The part of the file that the remaining folios cover.
+    pub fn range(&self) -> Range<u64> {
+        // SAFETY: By the invariant.
+        let control = unsafe { &*self.0 };
+        // The folio last returned is still counted in these two fields.
+        let first = control._index as u64 + u64::from(control._batch_count);
+        let end = control._index as u64 + u64::from(control._nr_pages);
+        first * PAGE_SIZE as u64..end * PAGE_SIZE as u64
+    }
+}
+
+impl<'a> Iterator for Readahead<'a> {
+    type Item = LockedFolio<'a>;
+
+    fn next(&mut self) -> Option<LockedFolio<'a>> {
+        // SAFETY: By the invariant. Each folio comes locked, for us to unlock.
+        unsafe {
+            let folio = bindings::readahead_folio(self.0);
+            (!folio.is_null()).then(|| LockedFolio::from_lock(folio))
+        }
+    }
+}
+
+/// The dirty folios that are to be written now, in ascending order.
+///
+/// # Invariants
+///
+/// `mapping` and `control` are valid during `'a`. `last` is what `writeback_iter` last returned.
+pub struct Writeback<'a> {
+    mapping: *mut bindings::address_space,
+    control: *mut bindings::writeback_control,
+    last: *mut bindings::folio,
+    finished: bool,
+    _inode: PhantomData<&'a ()>,
+}
+
+impl<'a> Writeback<'a> {
+    /// Marks the next folio clean and write-protects it, lets `copy` see it locked, and returns it
+    /// as under writeback. A change after that dirties it again.
+    pub fn next<R>(
+        &mut self,
+        copy: impl FnOnce(&LockedFolio<'a>) -> R,
+    ) -> Option<(WritebackFolio<'a>, R)> {
+        if self.finished {
+            return None;
+        }
+        let (mapping, control) = (self.mapping, self.control);
+        // SAFETY: By the invariant. The iterator's batch holds a reference to `last`.
+        self.last = unsafe { bindings::writeback_iter(mapping, control, self.last, &mut 0) };
+        self.finished = self.last.is_null();
+        // SAFETY: The folio comes locked, for us to unlock, and not under writeback.
+        (!self.finished).then(|| unsafe {
+            let folio = LockedFolio::from_lock(self.last);
+            let copied = copy(&folio);
+            (folio.start_writeback(), copied)
+        })
+    }
+}
+
+impl Drop for Writeback<'_> {
+    /// The iterator must run to its end to release its batch. What is left stays dirty.
+    fn drop(&mut self) {
+        let control = self.control;
+        // SAFETY: The folio is locked, and belongs to this writeback.
+        let redirty = |folio: &LockedFolio<'_>| unsafe {
+            bindings::folio_redirty_for_writepage(control, folio.as_raw())
+        };
+        while self.next(redirty).is_some() {}
+    }
+}
+
+/// A store through a shared mapping to a folio that is write-protected.
+///
+/// # Invariants
+///
+/// The fault holds a reference to `folio`, which was in `mapping`, during `'a`.
+pub struct WriteFault<'a> {
+    folio: *mut bindings::folio,
+    mapping: *mut bindings::address_space,
+    _inode: PhantomData<&'a ()>,
+}
+
+impl<'a> WriteFault<'a> {
+    /// Locks the folio, unless it has been truncated since the fault began.
+    pub fn lock(&self) -> Option<LockedFolio<'a>> {
+        // SAFETY: By the invariant the folio is valid. One that has left the cache is only dropped.
+        unsafe {
+            bindings::folio_lock(self.folio);
+            let folio = LockedFolio::from_lock(self.folio);
+            (bindings::folio_owner(self.folio) == self.mapping).then_some(folio)
+        }
+    }
+}
+
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    pub(super) const OPERATIONS: &'static bindings::address_space_operations =
+        &bindings::address_space_operations {
+            read_folio: Some(read_folio::<T>),
+            readahead: Some(readahead::<T>),
+            writepages: Some(writepages::<T>),
+            write_begin: Some(write_begin::<T>),
+            write_end: Some(write_end::<T>),
+            dirty_folio: Some(bindings::filemap_dirty_folio),
+            invalidate_folio: Some(invalidate_folio::<T>),
+            release_folio: Some(release_folio::<T>),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(bindings::filemap_migrate_folio),
+            error_remove_folio: Some(bindings::generic_error_remove_folio),
+            ..pin_init::zeroed()
+        };
+
+    pub(super) const MAPPING: &'static bindings::vm_operations_struct =
+        &bindings::vm_operations_struct {
+            fault: Some(bindings::filemap_fault),
+            map_pages: Some(bindings::filemap_map_pages),
+            page_mkwrite: Some(page_mkwrite::<T>),
+            ..pin_init::zeroed()
+        };
+}
+
+/// # Safety
+///
+/// `folio` must be locked and in the cache of an `Inode<T>` during `'a`.
+unsafe fn owner<'a, T: FileSystem>(folio: *mut bindings::folio) -> &'a Inode<T> {
+    // SAFETY: Eviction has to lock each folio to remove it, so the inode still has its data.
+    unsafe { Inode::from_raw((*bindings::folio_owner(folio)).host) }
+}
+
+fn release_private<T: Operations>(inode: &Inode<T>, folio: &LockedFolio<'_>) {
+    if let Some(word) = folio.replace_private(None) {
+        T::release_private(inode, word);
+    }
+}
+
+unsafe extern "C" fn read_folio<T: Operations>(
+    _file: *mut bindings::file,
+    raw: *mut bindings::folio,
+) -> c_int {
+    // SAFETY: The folio comes locked, for us to unlock. The reader keeps the inode alive.
+    let (inode, folio) = unsafe { (owner::<T>(raw), LockedFolio::from_lock(raw)) };
+    to_status(T::read_folio(inode, &folio))
+}
+
+unsafe extern "C" fn readahead<T: Operations>(control: *mut kernel::bindings::readahead_control) {
+    let control = control.cast::<bindings::readahead_control>();
+    // SAFETY: The control is ours during the call, and the reader keeps the inode alive.
+    let inode = unsafe { Inode::<T>::from_raw((*(*control).mapping).host) };
+    T::read_ahead(inode, Readahead(control, PhantomData));
+}
+
+unsafe extern "C" fn writepages<T: Operations>(
+    mapping: *mut bindings::address_space,
+    control: *mut kernel::bindings::writeback_control,
+) -> c_int {
+    // SAFETY: The caller keeps the inode from eviction.
+    let inode = unsafe { Inode::<T>::from_raw((*mapping).host) };
+    let mut folios = Writeback {
+        mapping,
+        control: control.cast(),
+        last: ptr::null_mut(),
+        finished: false,
+        _inode: PhantomData,
+    };
+    to_status(T::write_back(inode, &mut folios))
+}
+
+unsafe extern "C" fn write_begin<T: Operations>(
+    _iocb: *const bindings::kiocb,
+    mapping: *mut bindings::address_space,
+    position: i64,
+    length: c_uint,
+    out: *mut *mut bindings::folio,
+    _private: *mut *mut c_void,
+) -> c_int {
+    // SAFETY: Only `Kiocb::write_cached` leads here, and it demands the lock.
+    let inode = unsafe { LockedInode::<T>::from_raw((*mapping).host) };
+    let position = position as u64;
+    let folio = T::begin_write(inode, position..position + u64::from(length));
+    // SAFETY: `out` is the caller's variable. It passes the folio on to `write_end`.
+    to_status(folio.map(|folio| unsafe { out.write(folio.into_raw()) }))
+}
+
+unsafe extern "C" fn write_end<T: Operations>(
+    _iocb: *const bindings::kiocb,
+    mapping: *mut bindings::address_space,
+    position: i64,
+    _length: c_uint,
+    copied: c_uint,
+    raw: *mut bindings::folio,
+    _private: *mut c_void,
+) -> c_int {
+    // SAFETY: The inode is locked as in `write_begin`, which gave up this folio.
+    let (inode, folio) = unsafe {
+        (
+            LockedInode::<T>::from_raw((*mapping).host),
+            LockedFolio::from_raw(raw),
+        )
+    };
+    // A short copy into a folio that was not read leaves a gap. The caller tries again.
+    if copied == 0 || !(folio.is_uptodate() || copied as usize == PAGE_SIZE) {
+        if !folio.is_dirty() {
+            release_private(inode, &folio);
+        }
+        return 0;
+    }
+    // The size grows under the folio's lock, or writeback could cut off what was just written.
+    let end = position as u64 + u64::from(copied);
+    // SAFETY: The folio is locked, and every byte of it has been initialized.
+    unsafe { bindings::folio_mark_uptodate(raw) };
+    if end > inode.size() {
+        inode.set_size(end);
+    }
+    // SAFETY: The folio is locked.
+    unsafe { bindings::folio_mark_dirty(raw) };
+    copied as c_int
+}
+
+unsafe extern "C" fn invalidate_folio<T: Operations>(
+    raw: *mut bindings::folio,
+    offset: usize,
+    length: usize,
+) {
+    if offset == 0 && length == PAGE_SIZE {
+        // SAFETY: The folio is locked and still in the cache. The caller keeps the lock.
+        unsafe { LockedFolio::borrow(raw, |folio| release_private(owner::<T>(raw), folio)) };
+    }
+}
+
+unsafe extern "C" fn release_folio<T: Operations>(
+    raw: *mut bindings::folio,
+    gfp: bindings::gfp_t,
+) -> bool {
+    // SAFETY: The folio is locked and still in the cache. The caller keeps the lock.
+    unsafe {
+        LockedFolio::borrow(raw, |folio| {
+            let releasable = !folio.is_dirty() && gfp & bindings::__GFP_FS != 0;
+            if releasable {
+                release_private(owner::<T>(raw), folio);
+            }
+            releasable
+        })
+    }
+}
+
+unsafe extern "C" fn page_mkwrite<T: Operations>(
+    fault: *mut bindings::vm_fault,
+) -> bindings::vm_fault_t {
+    // SAFETY: During a fault the area keeps its file open, and the fault holds the page.
+    let (file, inode, raw) = unsafe {
+        let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        (file, inode, bindings::page_folio((*fault).page))
+    };
+    let _unfrozen = inode.super_block().start_page_fault();
+    // SAFETY: The file is open. A timestamp that cannot be updated does not stop the store.
+    unsafe { bindings::file_update_time(file) };
+    let _allowed = inode.allow_faults();
+    let fault = WriteFault {
+        folio: raw,
+        mapping: inode.mapping(),
+        _inode: PhantomData,
+    };
+    match T::begin_mapped_write(inode, &fault) {
+        // SAFETY: The folio is locked. The caller takes over the lock, but not our reference.
+        Ok(Some(folio)) if folio.as_raw() == raw => unsafe {
+            bindings::folio_mark_dirty(raw);
+            bindings::folio_put(folio.into_raw());
+            bindings::vm_fault_reason_VM_FAULT_LOCKED
+        },
+        Ok(_) => bindings::vm_fault_reason_VM_FAULT_NOPAGE,
+        // SAFETY: The function only computes.
+        Err(error) => unsafe { bindings::vmf_fs_error(error.to_errno()) },
+    }
+}

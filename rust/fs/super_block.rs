@@ -1,0 +1,291 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Superblocks: one mounted file system.
+
+use super::{export, to_status, xattr, FileSystem, Inode, Operations};
+use crate::linux::bindings;
+use core::{marker::PhantomData, ptr};
+use kernel::{
+    error::to_result,
+    page::{PAGE_SHIFT, PAGE_SIZE},
+    prelude::*,
+    seq_file::SeqFile,
+    types::{Opaque, ScopeGuard},
+};
+
+/// Operations on a whole mounted file system.
+pub trait SuperOperations: FileSystem {
+    /// Reports size and usage.
+    fn statistics(super_block: &SuperBlock<Self>) -> Result<Statistics>;
+
+    /// Makes everything durable that has been written back.
+    fn sync(super_block: &SuperBlock<Self>) -> Result;
+
+    /// Stops all writing to the device. Writers have left and everything has been synced.
+    fn freeze(super_block: &SuperBlock<Self>) -> Result;
+
+    /// Undoes [`freeze`](Self::freeze).
+    fn thaw(super_block: &SuperBlock<Self>) -> Result;
+
+    /// Reacts to the loss of the device.
+    fn device_removed(super_block: &SuperBlock<Self>);
+
+    /// Prints the options for `/proc/mounts`, each after a comma.
+    fn show_options(super_block: &SuperBlock<Self>, out: &SeqFile);
+
+    /// Notes that the inode's attributes were changed in memory. Timestamps that `lazytime` holds
+    /// back are reported when they fall due.
+    fn inode_changed(inode: &Inode<Self>);
+
+    /// Writes back an inode that changed. With `durable`, no [`sync`](Self::sync) will follow.
+    fn write_inode(inode: &Inode<Self>, durable: bool) -> Result;
+
+    /// Takes leave of an inode whose page cache is empty, deleting it if it has no links.
+    fn evict_inode(inode: &Inode<Self>);
+}
+
+/// What the VFS must know about a file system that is being mounted. Its block is one page.
+pub struct SuperParameters {
+    /// The type reported by `statfs`.
+    pub magic: u32,
+    /// The volume's identity.
+    pub uuid: [u8; 16],
+    /// The size of the largest file.
+    pub max_file_size: u64,
+    /// The most hard links that an inode may have.
+    pub max_links: u32,
+    /// The earliest and the latest second that a timestamp can hold.
+    pub time_range: (i64, i64),
+}
+
+/// The answer to `statfs`.
+pub struct Statistics {
+    /// Capacity, in blocks.
+    pub blocks: u64,
+    /// Blocks that can still be written.
+    pub free_blocks: u64,
+    /// Inodes in use and available.
+    pub inodes: u64,
+    /// Inodes that can still be created.
+    pub free_inodes: u64,
+    /// The length of the longest name.
+    pub max_name_length: usize,
+}
+
+/// A mounted file system: `struct super_block`.
+///
+/// # Invariants
+///
+/// `s_fs_info` points to a `T::Data`, which outlives every reference to this.
+#[repr(transparent)]
+pub struct SuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
+
+// SAFETY: The methods are safe to call concurrently, and `T::Data` is `Sync`.
+unsafe impl<T: FileSystem> Sync for SuperBlock<T> {}
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// # Safety
+    ///
+    /// `raw` must have been through `SuperBlock::<T>::init`, and stay active for `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: `Self` is transparent, and `init` established the invariant.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::super_block {
+        self.0.get()
+    }
+
+    /// The file system's own state.
+    pub fn data(&self) -> &T::Data {
+        // SAFETY: By the invariant.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// Whether it is mounted read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: The superblock is valid.
+        unsafe { read_once!((*self.as_raw()).s_flags) & bindings::SB_RDONLY != 0 }
+    }
+
+    /// Passes the dirty folios of every file to writeback and waits for that, unless a remount,
+    /// freeze or unmount is under way. The caller must not hold a folio's lock.
+    pub fn try_write_back(&self) {
+        let reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
+        // SAFETY: The superblock is valid, and the function takes `s_umount` itself.
+        unsafe { bindings::try_to_writeback_inodes_sb(self.as_raw(), reason) };
+    }
+
+    /// Runs `action` with everything synced and all writers held off.
+    pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
+        let holder = bindings::freeze_holder_FREEZE_HOLDER_KERNEL;
+        // SAFETY: The superblock is active, and the function takes `s_umount` itself.
+        to_result(unsafe { bindings::freeze_super(self.as_raw(), holder, ptr::null()) })?;
+        action();
+        // SAFETY: As above, and the same holder froze it.
+        to_result(unsafe { bindings::thaw_super(self.as_raw(), holder, ptr::null()) })
+    }
+
+    /// Waits until the file system is not frozen, and keeps it so until the guard is dropped.
+    pub(super) fn start_page_fault(&self) -> impl Sized + '_ {
+        // SAFETY: The superblock is valid.
+        unsafe { bindings::sb_start_pagefault(self.as_raw()) };
+        // SAFETY: This ends what was started above.
+        ScopeGuard::new(|| unsafe { bindings::sb_end_pagefault(self.as_raw()) })
+    }
+}
+
+impl<T: Operations> SuperBlock<T> {
+    /// Attaches `data`, which `kill_super` drops, and the tables of operations.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must be a new superblock of `T` that nobody else uses yet, and stay active for `'a`.
+    pub(super) unsafe fn init<'a>(
+        raw: *mut bindings::super_block,
+        data: T::Data,
+        parameters: &SuperParameters,
+    ) -> Result<&'a Self> {
+        let data = KBox::new(data, GFP_KERNEL)?;
+        // SAFETY: The caller has the superblock to itself. The tables are static.
+        unsafe {
+            (*raw).s_fs_info = KBox::into_raw(data).cast();
+            (*raw).s_op = Self::OPERATIONS;
+            (*raw).s_xattr = xattr::Table::<T>::HANDLERS.as_ptr().cast();
+            (*raw).s_export_op = ptr::from_ref(export::Table::<T>::OPERATIONS).cast();
+            (*raw).s_flags |= bindings::SB_POSIXACL | bindings::SB_NOSEC;
+            (*raw).s_magic = parameters.magic as c_ulong;
+            (*raw).s_blocksize = PAGE_SIZE;
+            (*raw).s_blocksize_bits = PAGE_SHIFT as u8;
+            (*raw).s_maxbytes = parameters
+                .max_file_size
+                .min(bindings::MAX_LFS_FILESIZE as u64) as i64;
+            (*raw).s_max_links = parameters.max_links;
+            (*raw).s_time_gran = 1;
+            ((*raw).s_time_min, (*raw).s_time_max) = parameters.time_range;
+            (*raw).s_uuid.b = parameters.uuid;
+            (*raw).s_uuid_len = parameters.uuid.len() as u8;
+            Ok(Self::from_raw(raw))
+        }
+    }
+
+    const OPERATIONS: &'static bindings::super_operations = &bindings::super_operations {
+        dirty_inode: Some(dirty_inode::<T>),
+        write_inode: Some(write_inode::<T>),
+        evict_inode: Some(evict_inode::<T>),
+        sync_fs: Some(sync_fs::<T>),
+        freeze_fs: Some(freeze_fs::<T>),
+        unfreeze_fs: Some(unfreeze_fs::<T>),
+        statfs: Some(statfs::<T>),
+        show_options: Some(show_options::<T>),
+        shutdown: Some(shutdown::<T>),
+        ..pin_init::zeroed()
+    };
+}
+
+unsafe extern "C" fn dirty_inode<T: Operations>(raw: *mut bindings::inode, flags: c_int) {
+    if flags as u32 != bindings::inode_state_flags_enum_I_DIRTY_TIME {
+        // SAFETY: Only an inode that is set up gets dirtied, by a caller that keeps it alive.
+        T::inode_changed(unsafe { Inode::from_raw(raw) });
+    }
+}
+
+unsafe extern "C" fn write_inode<T: Operations>(
+    raw: *mut bindings::inode,
+    control: *mut kernel::bindings::writeback_control,
+) -> c_int {
+    // SAFETY: Writeback keeps the inode from eviction, and the control is this thread's.
+    let (inode, control) = unsafe {
+        (
+            Inode::from_raw(raw),
+            &*control.cast::<bindings::writeback_control>(),
+        )
+    };
+    let waits = control.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL;
+    to_status(T::write_inode(inode, waits && control.for_sync() == 0))
+}
+
+unsafe extern "C" fn evict_inode<T: Operations>(raw: *mut bindings::inode) {
+    // SAFETY: The inode is being freed, so we have it to ourselves. One that failed to load has no
+    // data. Otherwise the data outlives the folios, whose removal may call the file system.
+    unsafe {
+        bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
+        if !(*raw).i_private.is_null() {
+            T::evict_inode(Inode::from_raw(raw));
+            drop(KBox::<T::InodeData>::from_raw((*raw).i_private.cast()));
+            (*raw).i_private = ptr::null_mut();
+        }
+        bindings::clear_inode(raw);
+    }
+}
+
+unsafe extern "C" fn sync_fs<T: Operations>(raw: *mut bindings::super_block, wait: c_int) -> c_int {
+    // A call that may not wait is always followed by one that may.
+    if wait == 0 {
+        return 0;
+    }
+    // SAFETY: The VFS keeps the superblock active during the call.
+    to_status(T::sync(unsafe { SuperBlock::from_raw(raw) }))
+}
+
+unsafe extern "C" fn freeze_fs<T: Operations>(raw: *mut bindings::super_block) -> c_int {
+    // SAFETY: The VFS keeps the superblock active during the call.
+    to_status(T::freeze(unsafe { SuperBlock::from_raw(raw) }))
+}
+
+unsafe extern "C" fn unfreeze_fs<T: Operations>(raw: *mut bindings::super_block) -> c_int {
+    // SAFETY: The VFS keeps the superblock active during the call.
+    to_status(T::thaw(unsafe { SuperBlock::from_raw(raw) }))
+}
+
+unsafe extern "C" fn shutdown<T: Operations>(raw: *mut bindings::super_block) {
+    // SAFETY: The VFS keeps the superblock active during the call.
+    T::device_removed(unsafe { SuperBlock::from_raw(raw) });
+}
+
+unsafe extern "C" fn statfs<T: Operations>(
+    dentry: *mut bindings::dentry,
+    out: *mut kernel::bindings::kstatfs,
+) -> c_int {
+    // SAFETY: The dentry keeps its superblock active, and `out` is a zeroed buffer for us alone.
+    let (super_block, out) = unsafe {
+        (
+            SuperBlock::<T>::from_raw((*dentry).d_sb),
+            &mut *out.cast::<bindings::kstatfs>(),
+        )
+    };
+    // SAFETY: These fields do not change after `init`.
+    let (magic, uuid, device) = unsafe {
+        let raw = super_block.as_raw();
+        ((*raw).s_magic, (*raw).s_uuid.b, (*raw).s_dev)
+    };
+    let uuid = u128::from_le_bytes(uuid);
+    let mut id = uuid as u64 ^ (uuid >> 64) as u64;
+    // SAFETY: The function only computes.
+    if unsafe { bindings::dev_is_anonymous(device) } {
+        // A view shares its volume's UUID, but NFS and fanotify must tell the two apart.
+        id ^= u64::from(device);
+    }
+    to_status(T::statistics(super_block).map(|statistics| {
+        out.f_type = magic as c_long;
+        out.f_bsize = PAGE_SIZE as c_long;
+        out.f_blocks = statistics.blocks;
+        out.f_bfree = statistics.free_blocks;
+        out.f_bavail = statistics.free_blocks;
+        out.f_files = statistics.inodes;
+        out.f_ffree = statistics.free_inodes;
+        out.f_namelen = statistics.max_name_length as c_long;
+        out.f_fsid.val = [id as c_int, (id >> 32) as c_int];
+    }))
+}
+
+unsafe extern "C" fn show_options<T: Operations>(
+    out: *mut bindings::seq_file,
+    root: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The dentry keeps its superblock active, and `out` is ours during the call.
+    let (super_block, out) =
+        unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(out)) };
+    T::show_options(super_block, out);
+    0
+}
