@@ -264,7 +264,8 @@ mod tests {
         for algorithm in ALL {
             let mut compressor = Compressor::new(algorithm)?;
             let mut decompressor = Decompressor::new(algorithm)?;
-            for length in (1..64).chain([4096, 8192, 16384, 16385, 32768, MAX_INPUT]) {
+            let large = [4096, 8192, 16384, 16385, 32768, MAX_INPUT];
+            for length in Iterator::chain(1..64, large) {
                 let input = sample(length)?;
                 let mut output = KVVec::zeroed(length, GFP_KERNEL)?;
                 let size = compressor.compress(&input, &mut packed).ok_or(E2BIG)?;
