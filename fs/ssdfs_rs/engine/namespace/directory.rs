@@ -1,0 +1,323 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: making, finding, listing and removing names.
+
+use super::invalidation::set_orphan;
+use super::{write, xattrs, Attributes, Inodes, Volume};
+use crate::engine::btree::Tree;
+use crate::engine::error::ensure;
+use crate::engine::format::dentry::{self, Dentry};
+use crate::engine::format::inode::{self, FileType, Ino, Inode, Part, Timestamp};
+use crate::engine::format::Extent;
+use crate::engine::segment::{Budget, Transaction, View};
+use crate::engine::{Error, Result};
+use crate::platform::Vec;
+use core::ops::ControlFlow;
+
+/// What an inode is created with.
+#[derive(Clone, Copy)]
+pub struct NewInode<'a> {
+    /// The type.
+    pub kind: FileType,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// A device file's number.
+    pub device: u32,
+    /// A symbolic link's target.
+    pub target: &'a [u8],
+    /// Names and values of extended attributes, such as inherited ACLs and security labels.
+    pub xattrs: &'a [(&'a [u8], &'a [u8])],
+}
+
+impl NewInode<'_> {
+    /// An inode with no device number, target or extended attributes.
+    pub fn new(kind: FileType, permissions: u16, uid: u32, gid: u32) -> Self {
+        Self { kind, permissions, uid, gid, device: 0, target: &[], xattrs: &[] }
+    }
+}
+
+/// An inode that has just got a name, and its directory, as they now are.
+#[derive(Clone, Copy, Debug)]
+pub struct Created {
+    /// The inode.
+    pub inode: Inode,
+    /// The directory.
+    pub directory: Inode,
+}
+
+/// An inode that has just lost a name, and its directory, as they now are.
+pub type Unlinked = Created;
+
+/// One entry of a listing.
+#[derive(Debug)]
+pub struct DirEntry {
+    /// A position from 256 up to 2^62 that stays valid for as long as the name does.
+    pub position: u64,
+    /// The inode.
+    pub ino: Ino,
+    /// Its type.
+    pub kind: FileType,
+    /// The name.
+    pub name: Vec<u8>,
+}
+
+/// The key under which a name is, or would go.
+pub(super) enum Slot<T> {
+    Taken(u64, T),
+    Free(u64),
+    /// Too many names have the same hash.
+    Crowded,
+}
+
+/// Looks through the keys that `name` can have for a value that `matching` accepts.
+pub(super) fn find_slot<T>(
+    txn: &mut Transaction<'_>,
+    tree: &Tree,
+    name: &[u8],
+    mut matching: impl FnMut(&[u8]) -> Result<Option<T>>,
+) -> Result<Slot<T>> {
+    let keys = dentry::bucket(txn.hash_seed(), name);
+    let (mut free, mut taken) = (keys.start, None);
+    tree.scan(txn, keys.start..=keys.end - 1, |key, value| {
+        free += u64::from(key == free);
+        taken = matching(value)?.map(|found| Slot::Taken(key, found));
+        Ok(if taken.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    })?;
+    Ok(taken.unwrap_or(if free < keys.end { Slot::Free(free) } else { Slot::Crowded }))
+}
+
+fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {
+    let inode = txn.inode(dir)?;
+    if !inode.is_directory() {
+        return Err(Error::NotDirectory);
+    }
+    Ok((inode, txn.tree(dir.key(Part::Content))?))
+}
+
+fn find(txn: &mut Transaction<'_>, tree: &Tree, name: &[u8]) -> Result<Slot<(Ino, FileType)>> {
+    dentry::check_name(name)?;
+    find_slot(txn, tree, name, |value| {
+        let entry = Dentry::decode(value)?;
+        Ok((entry.name == name).then_some((entry.ino, entry.kind)))
+    })
+}
+
+/// The inode that has `name` in `dir`, if any has.
+pub(super) fn lookup(txn: &mut Transaction<'_>, dir: Ino, name: &[u8]) -> Result<Option<Inode>> {
+    let (_, tree) = open(txn, dir)?;
+    let Slot::Taken(_, (ino, kind)) = find(txn, &tree, name)? else {
+        return Ok(None);
+    };
+    let inode = match txn.inode(ino) {
+        Err(Error::NotFound) => Err(Error::Corrupt("a name leads to no inode")),
+        found => found,
+    }?;
+    let agrees = inode.kind == kind && inode.links > 0;
+    ensure(agrees && (!inode.is_directory() || inode.parent == dir), "a name contradicts its inode")?;
+    Ok(Some(inode))
+}
+
+/// Makes `name` in `dir` lead to `target`, or to nothing, and returns the directory.
+///
+/// It keeps the directory's own counts and times. The inodes' link counts are the caller's.
+pub(super) fn set_entry(
+    txn: &mut Transaction<'_>,
+    dir: Ino,
+    name: &[u8],
+    target: Option<&Inode>,
+    now: Timestamp,
+) -> Result<Inode> {
+    let (mut directory, mut tree) = open(txn, dir)?;
+    if directory.links == 0 {
+        return Err(Error::NotFound);
+    }
+    let key = match find(txn, &tree, name)? {
+        Slot::Taken(key, (_, kind)) => {
+            directory.size = directory.size.saturating_sub(1);
+            if kind == FileType::Directory {
+                ensure(directory.links > 2, "a directory miscounts its subdirectories")?;
+                directory.links -= 1;
+            }
+            key
+        }
+        Slot::Free(key) => key,
+        Slot::Crowded => return Err(Error::NoSpace),
+    };
+    if let Some(inode) = target {
+        directory.size += 1;
+        if inode.is_directory() {
+            add_link(&mut directory)?;
+        }
+        tree.put(txn, key, &Dentry { ino: inode.ino, kind: inode.kind, name }.encode()?)?;
+    } else {
+        tree.remove(txn, key)?;
+    }
+    txn.put_tree(dir.key(Part::Content), &tree)?;
+    Attributes::modified(now).store(txn, directory)
+}
+
+fn add_link(inode: &mut Inode) -> Result<()> {
+    if inode.links >= inode::MAX_LINKS {
+        return Err(Error::TooManyLinks);
+    }
+    inode.links += 1;
+    Ok(())
+}
+
+/// Takes one name from `inode`, and stores it.
+pub(super) fn drop_link(txn: &mut Transaction<'_>, mut inode: Inode, now: Timestamp) -> Result<Inode> {
+    if inode.is_directory() && txn.tree(inode.ino.key(Part::Content))?.root().is_some() {
+        return Err(Error::NotEmpty);
+    }
+    inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
+    inode.ctime = now;
+    if inode.links == 0 {
+        set_orphan(txn, inode.ino, true)?;
+    }
+    txn.put_inode(&inode)?;
+    Ok(inode)
+}
+
+/// Numbers and stores a new inode that has one name.
+pub(super) fn add_inode(
+    txn: &mut Transaction<'_>,
+    new: &NewInode<'_>,
+    parent: Option<&Inode>,
+    now: Timestamp,
+) -> Result<Inode> {
+    let mut totals = txn.totals()?;
+    let ino = Ino(totals.next_ino.get());
+    let unused = ino.is_valid() && txn.record(ino.key(Part::Core), |_| Ok(()))?.is_none();
+    ensure(unused, "the next inode number is taken")?;
+    totals.next_ino += 1;
+    totals.inodes = totals.inodes.get().saturating_add(1).into();
+    txn.put_totals(&totals)?;
+
+    let inherited = match new.kind {
+        FileType::Directory => inode::flags::INHERITED,
+        FileType::Regular => inode::flags::INHERITED & !inode::flags::DIR_SYNC,
+        _ => inode::flags::NO_DUMP | inode::flags::NO_ATIME,
+    };
+    let is_directory = new.kind == FileType::Directory;
+    let is_device = matches!(new.kind, FileType::CharDevice | FileType::BlockDevice);
+    let mut inode = Inode {
+        ino,
+        kind: new.kind,
+        permissions: new.permissions & 0o7777,
+        flags: parent.map_or(0, |parent| parent.flags & inherited),
+        links: 1 + u32::from(is_directory),
+        uid: new.uid,
+        gid: new.gid,
+        device: if is_device { new.device } else { 0 },
+        size: 0,
+        blocks: 0,
+        parent: if is_directory { parent.map_or(ino, |parent| parent.ino) } else { Ino::default() },
+        atime: now,
+        mtime: now,
+        ctime: now,
+        btime: now,
+        spare: Extent::default(),
+    };
+    txn.put_inode(&inode)?;
+    if new.kind == FileType::Symlink {
+        write::store_symlink(txn, &mut inode, new.target)?;
+    }
+    for (name, value) in new.xattrs {
+        xattrs::set(txn, ino, name, Some(value), xattrs::XattrMode::Any)?;
+    }
+    Ok(inode)
+}
+
+impl Volume {
+    /// The inode that has `name` in `dir`.
+    pub fn lookup(&self, view: View, dir: Ino, name: &[u8]) -> Result<Inode> {
+        self.inspect_inode(view, dir, |txn| lookup(txn, dir, name))?.ok_or(Error::NotFound)
+    }
+
+    /// Some of the entries of `dir` from `position` on, without `.` and `..`. None means the end.
+    pub fn list(&self, view: View, dir: Ino, position: u64) -> Result<Vec<DirEntry>> {
+        const MOST: usize = 128;
+        self.inspect_inode(view, dir, |txn| {
+            let mut entries = Vec::new();
+            open(txn, dir)?.1.scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
+                let Dentry { ino, kind, name } = Dentry::decode(value)?;
+                entries.push(DirEntry { position, ino, kind, name: Vec::copy_of(name)? })?;
+                Ok(if entries.len() < MOST { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            })?;
+            Ok(entries)
+        })
+    }
+
+    /// Makes an inode of any type, named `name` in `dir`.
+    pub fn create(&self, dir: Ino, name: &[u8], new: &NewInode<'_>, now: Timestamp) -> Result<Created> {
+        self.change_inode(Budget::Growing, dir, |txn| {
+            if lookup(txn, dir, name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            let parent = txn.inode(dir)?;
+            let inode = add_inode(txn, new, Some(&parent), now)?;
+            Ok(Created { inode, directory: set_entry(txn, dir, name, Some(&inode), now)? })
+        })
+    }
+
+    /// Makes a file with no name, which inherits from `dir`. [`Volume::link`] can name it.
+    pub fn create_unnamed(&self, dir: Ino, new: &NewInode<'_>, now: Timestamp) -> Result<Inode> {
+        self.change_inode(Budget::Growing, dir, |txn| {
+            let (parent, _) = open(txn, dir)?;
+            let inode = add_inode(txn, new, Some(&parent), now)?;
+            drop_link(txn, inode, now)
+        })
+    }
+
+    /// Gives `ino` the further name `name` in `dir`.
+    pub fn link(&self, dir: Ino, name: &[u8], ino: Ino, now: Timestamp) -> Result<Created> {
+        self.change_inode(Budget::Growing, dir, |txn| {
+            if lookup(txn, dir, name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            let mut inode = txn.inode(ino)?;
+            if inode.is_directory() {
+                return Err(Error::IsDirectory);
+            }
+            if inode.links == 0 {
+                set_orphan(txn, ino, false)?;
+            }
+            add_link(&mut inode)?;
+            inode.ctime = now;
+            txn.put_inode(&inode)?;
+            Ok(Created { inode, directory: set_entry(txn, dir, name, Some(&inode), now)? })
+        })
+    }
+
+    /// Removes a name of anything but a directory. It works on a full volume.
+    pub fn unlink(&self, dir: Ino, name: &[u8], now: Timestamp) -> Result<Unlinked> {
+        self.remove_name(dir, name, false, now)
+    }
+
+    /// Removes an empty directory. It works on a full volume.
+    pub fn remove_directory(&self, dir: Ino, name: &[u8], now: Timestamp) -> Result<Unlinked> {
+        self.remove_name(dir, name, true, now)
+    }
+
+    fn remove_name(&self, dir: Ino, name: &[u8], of_directory: bool, now: Timestamp) -> Result<Unlinked> {
+        self.change_inode(Budget::Paid, dir, |txn| {
+            let inode = lookup(txn, dir, name)?.ok_or(Error::NotFound)?;
+            expect_directory(&inode, of_directory)?;
+            let inode = drop_link(txn, inode, now)?;
+            Ok(Unlinked { inode, directory: set_entry(txn, dir, name, None, now)? })
+        })
+    }
+}
+
+/// Fails unless `inode` is a directory exactly if one is `expected`.
+pub(super) fn expect_directory(inode: &Inode, expected: bool) -> Result<()> {
+    match (inode.is_directory(), expected) {
+        (true, false) => Err(Error::IsDirectory),
+        (false, true) => Err(Error::NotDirectory),
+        _ => Ok(()),
+    }
+}

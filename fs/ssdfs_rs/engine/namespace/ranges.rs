@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pre-allocating, punching and shifting whole blocks of a file.
+//!
+//! The caller first writes back or drops its dirty blocks in the range, and zeroes parts of
+//! blocks by writing them. Each operation is a series of bounded atomic steps, of which the last
+//! applies `attributes`. A file with few extents takes one step.
+
+use super::extents::{count_blocks, Extents};
+use super::invalidation::invalidate_mappings;
+use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
+use crate::engine::error::insist;
+use crate::engine::format::fork::{ExtentState, Mapping};
+use crate::engine::format::inode::{Ino, Inode, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
+use crate::engine::format::BLOCK_SIZE;
+use crate::engine::segment::{Budget, Habit, Transaction, View, BLOCK_RESERVE};
+use crate::engine::{Error, Result};
+use crate::platform::{Arc, Block};
+use core::ops::Range;
+
+/// The most forks that one step changes.
+pub(super) const STEP_FORKS: usize = 32;
+
+pub(super) fn check_range(range: &Range<u64>) -> Result<()> {
+    if range.end > MAX_FILE_BLOCKS {
+        return Err(Error::TooBig);
+    }
+    if range.start > range.end {
+        return Err(Error::Invalid("a range ends before it starts"));
+    }
+    Ok(())
+}
+
+/// A file in the middle of a step.
+pub(super) struct Edit<'t, 's> {
+    pub txn: &'t mut Transaction<'s>,
+    pub inode: Inode,
+    pub extents: Extents,
+}
+
+impl Edit<'_, '_> {
+    /// Maps `range`, which has few forks, by `new`, and frees what it held.
+    pub fn remap(&mut self, range: Range<u64>, new: &[Mapping]) -> Result<()> {
+        if range.contains(&0) {
+            self.txn.drop_inline(&mut self.inode)?;
+        }
+        let removed = self.extents.replace(self.txn, range, new)?;
+        let blocks = self.inode.blocks + count_blocks(new);
+        self.inode.blocks = blocks.saturating_sub(count_blocks(&removed));
+        invalidate_mappings(self.txn, &removed)
+    }
+
+    /// Makes a hole of a start of `range`, and returns where that ends.
+    fn punch(&mut self, range: Range<u64>) -> Result<u64> {
+        let end = self.extents.list(self.txn, range.clone(), STEP_FORKS)?.end;
+        self.remap(range.start..end, &[]).map(|()| end)
+    }
+
+    /// Moves the mappings of `range`, which has few forks, to start at `to`, over a hole.
+    fn shift(&mut self, range: Range<u64>, to: u64) -> Result<()> {
+        let mut moved = self.extents.replace(self.txn, range.clone(), &[])?;
+        for mapping in moved.iter_mut() {
+            mapping.index = mapping.index - range.start + to;
+        }
+        match (moved.first(), moved.last()) {
+            (Some(first), Some(last)) if last.end() <= MAX_FILE_BLOCKS => {
+                self.extents.replace(self.txn, first.index..last.end(), &moved).map(|_| ())
+            }
+            (Some(_), _) => Err(Error::TooBig),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Volume {
+    /// Runs `step` from `cursor` on, each time in a transaction, until it returns no next cursor.
+    ///
+    /// Only the first step is held to `budget` unless it is `Growing`, and only the first fails
+    /// for lack of memory, so that a shift is not left half done.
+    pub(super) fn in_steps(
+        &self,
+        ino: Ino,
+        mut budget: Budget,
+        mut cursor: u64,
+        attributes: &Attributes,
+        mut step: impl FnMut(&mut Edit<'_, '_>, u64) -> Result<Option<u64>>,
+    ) -> Result<Inode> {
+        let mut has_begun = false;
+        loop {
+            let mut attempt = || {
+                self.change_inode(budget, ino, |txn| {
+                    let inode = txn.inode(ino)?;
+                    let mut edit = Edit { extents: Extents::of(txn, &inode)?, inode, txn };
+                    let next = step(&mut edit, cursor)?;
+                    edit.extents.save(edit.txn, &edit.inode)?;
+                    let attributes = if next.is_none() { *attributes } else { Attributes::default() };
+                    Ok((attributes.store(edit.txn, edit.inode)?, next))
+                })
+            };
+            match if has_begun { insist(attempt) } else { attempt() }? {
+                (_, Some(next)) => cursor = next,
+                (inode, None) => return Ok(inode),
+            }
+            has_begun = true;
+            if budget == Budget::Overdraft {
+                budget = Budget::Paid;
+            }
+        }
+    }
+
+    /// Moves a file's inline start, if it has one, to a block.
+    pub(super) fn move_out_of_line(&self, ino: Ino, habit: &mut Habit) -> Result<()> {
+        let Some(inline) = self.inspect_inode(View::LIVE, ino, |txn| txn.inline(ino))? else {
+            return Ok(());
+        };
+        let data = Arc::new(Block::copy_of(&inline)?)?;
+        let blocks = [DirtyBlock { index: 0, data, credit: Credit::InPlace }];
+        let prepared = self.prepare(ino, habit, &blocks, u64::MAX)?;
+        self.change_inode(Budget::Growing, ino, |txn| {
+            let mut inode = txn.inode(ino)?;
+            txn.charge(BLOCK_RESERVE);
+            prepared.publish(txn, &mut inode)?;
+            txn.put_inode(&inode)
+        })
+    }
+
+    /// Holds room for the holes in `range`, which go on reading as zeros.
+    pub fn preallocate(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+        check_range(&range)?;
+        let mut habit = file.lock();
+        if range.contains(&0) {
+            self.move_out_of_line(file.ino(), &mut habit)?;
+        }
+        self.in_steps(file.ino(), Budget::Growing, range.start, attributes, |edit, mut at| {
+            let listing = edit.extents.list(edit.txn, at..range.end, STEP_FORKS)?;
+            let mapped = listing.mappings.iter().map(|mapping| mapping.index..mapping.end());
+            for next in mapped.chain(core::iter::once(listing.end..listing.end)) {
+                if at < next.start {
+                    let extent = edit.txn.allocate(next.start - at)?;
+                    edit.txn.count_preallocated(extent.len as i64)?;
+                    let hole = Mapping { index: at, extent, state: ExtentState::Preallocated };
+                    edit.remap(at..next.start, &[hole])?;
+                }
+                at = next.end;
+            }
+            Ok((at < range.end).then_some(at))
+        })
+    }
+
+    /// Makes `range` a hole.
+    pub fn punch(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+        check_range(&range)?;
+        let _extents = file.lock();
+        self.in_steps(file.ino(), Budget::Overdraft, range.start, attributes, |edit, at| {
+            Ok(Some(edit.punch(at..range.end)?).filter(|end| *end < range.end))
+        })
+    }
+
+    /// Removes `range`, which ends before the file does, and closes the gap.
+    pub fn collapse(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+        check_range(&range)?;
+        let _extents = file.lock();
+        let len = range.end - range.start;
+        self.in_steps(file.ino(), Budget::Overdraft, range.start, attributes, |edit, mut at| {
+            if range.end * BLOCK_SIZE as u64 >= edit.inode.size {
+                return Err(Error::Invalid("the range reaches the end of the file"));
+            }
+            if at < range.end {
+                at = edit.punch(at..range.end)?;
+            }
+            if at >= range.end {
+                let end = edit.extents.list(edit.txn, at..MAX_FILE_BLOCKS, STEP_FORKS)?.end;
+                edit.shift(at..end, at - len)?;
+                at = end;
+            }
+            if at == MAX_FILE_BLOCKS {
+                edit.inode.size -= len * BLOCK_SIZE as u64;
+            }
+            Ok((at < MAX_FILE_BLOCKS).then_some(at))
+        })
+    }
+
+    /// Makes `range` a hole by moving up all from its start on, which is inside the file.
+    pub fn insert_hole(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+        check_range(&range)?;
+        let mut habit = file.lock();
+        if range.start == 0 {
+            self.move_out_of_line(file.ino(), &mut habit)?;
+        }
+        let len = range.end - range.start;
+        self.in_steps(file.ino(), Budget::Overdraft, u64::MAX, attributes, |edit, end| {
+            if end == u64::MAX {
+                if range.start * BLOCK_SIZE as u64 >= edit.inode.size {
+                    return Err(Error::Invalid("the range starts past the end of the file"));
+                }
+                let size = edit.inode.size + len * BLOCK_SIZE as u64;
+                edit.inode.size = Some(size).filter(|size| *size <= MAX_FILE_SIZE).ok_or(Error::TooBig)?;
+            }
+            let mut start = end;
+            for _ in 0..STEP_FORKS {
+                if start > range.start {
+                    start = edit.extents.0.floor(edit.txn, start - 1)?.unwrap_or(0).max(range.start);
+                }
+            }
+            edit.shift(start..end, start + len)?;
+            Ok((start > range.start).then_some(start))
+        })
+    }
+}

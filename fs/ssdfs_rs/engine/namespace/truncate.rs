@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Cutting a file short.
+
+use super::extents::{count_blocks, Extents};
+use super::invalidation::invalidate;
+use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
+use crate::engine::format::inode::{Ino, Inode, Part, MAX_FILE_BLOCKS, MAX_FILE_SIZE, MAX_INLINE};
+use crate::engine::format::BLOCK_SIZE;
+use crate::engine::segment::{Budget, View, BLOCK_RESERVE};
+use crate::engine::{Error, Result};
+use crate::platform::{Arc, Block};
+
+impl Volume {
+    /// Sets a file's size, drops all that lies past it, and applies `attributes`.
+    ///
+    /// The caller first drops its dirty blocks past `size`, and waits for their writeback. It
+    /// works on a full volume. The space of a large file follows in the background.
+    pub fn truncate(&self, file: &File, size: u64, attributes: &Attributes) -> Result<Inode> {
+        if size > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let (ino, mut habit) = (file.ino(), file.lock());
+        let kept = size.div_ceil(BLOCK_SIZE as u64);
+        let dropped = if kept == 0 { u64::MAX } else { self.count_mapped_from(ino, kept)? };
+        let tail = self.trimmed_tail(ino, size)?;
+        let prepared = self.prepare(ino, &mut habit, tail.as_slice(), size)?;
+        let budget = if tail.is_some() { Budget::Overdraft } else { Budget::Paid };
+        self.change_inode(budget, ino, |txn| {
+            let mut inode = txn.inode(ino)?;
+            let mut extents = Extents::of(txn, &inode)?;
+            let detached = extents.split_off(txn, kept)?;
+            extents.save(txn, &inode)?;
+            invalidate(txn, detached.0, Part::Content)?;
+            inode.blocks = inode.blocks.saturating_sub(dropped);
+            if kept == 0 {
+                txn.drop_inline(&mut inode)?;
+            }
+            // The new tail may not free the old one, which can be shared or part of a run.
+            txn.charge(tail.as_ref().map_or(0, |_| BLOCK_RESERVE));
+            prepared.publish(txn, &mut inode)?;
+            inode.size = size;
+            attributes.store(txn, inode)
+        })
+    }
+
+    /// The number of blocks that extents map from `index` on.
+    fn count_mapped_from(&self, ino: Ino, mut index: u64) -> Result<u64> {
+        const FORKS_AT_ONCE: usize = 256;
+        let mut count = 0;
+        while index < MAX_FILE_BLOCKS {
+            let listing = self.inspect_inode(View::LIVE, ino, |txn| {
+                let inode = txn.inode(ino)?;
+                Extents::of(txn, &inode)?.list(txn, index..MAX_FILE_BLOCKS, FORKS_AT_ONCE)
+            })?;
+            count += count_blocks(&listing.mappings);
+            index = listing.end;
+        }
+        Ok(count)
+    }
+
+    /// The block in which a file of `size` bytes ends, with zeros past the end, if it has to be
+    /// written: to keep old bytes from coming back, or to move it inline.
+    fn trimmed_tail(&self, ino: Ino, size: u64) -> Result<Option<DirtyBlock>> {
+        let (index, len) = (size / BLOCK_SIZE as u64, (size % BLOCK_SIZE as u64) as usize);
+        if len == 0 || size >= self.inode(View::LIVE, ino)?.size {
+            return Ok(None);
+        }
+        let mut block = Block::zeroed()?;
+        self.read_at(View::LIVE, ino, index * BLOCK_SIZE as u64, &mut block)?;
+        let checked = if size <= MAX_INLINE as u64 { &block[..] } else { &block[len..] };
+        if checked.iter().all(|byte| *byte == 0) {
+            return Ok(None);
+        }
+        block[len..].fill(0);
+        Ok(Some(DirtyBlock { index, data: Arc::new(block)?, credit: Credit::InPlace }))
+    }
+}

@@ -1,0 +1,335 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a file's blocks: plan where they go, compress them with no shared lock held, and then
+//! publish them together with the extents and the size that expose them.
+
+use super::extents::Extents;
+use super::sharing::Sharing;
+use super::{Inodes, Volume};
+use crate::engine::counters::Counter;
+use crate::engine::format::fork::{ExtentState, Mapping};
+use crate::engine::format::inode::{self, flags, Ino, Inode, Part, MAX_FILE_SIZE, MAX_INLINE};
+use crate::engine::format::piece::Class;
+use crate::engine::format::record::Owner;
+use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
+use crate::engine::segment::{Budget, Habit, Staged, Transaction, View, BLOCK_RESERVE};
+use crate::engine::{Error, Result};
+use crate::platform::{new_mutex, Arc, Block, Guard, Mutex, Vec};
+
+/// The most blocks in one [`Volume::write_blocks`].
+pub const MAX_BATCH: usize = 32;
+/// The most spare logical blocks that a growing file holds.
+const MAX_SPARE: u64 = 32768;
+
+/// What the engine keeps for a file that is being changed. There is at most one for an inode.
+pub struct File {
+    ino: Ino,
+    /// Holding it keeps the file's extents as they are.
+    habit: Mutex<Habit>,
+}
+
+impl File {
+    /// The state for `ino`.
+    pub fn new(ino: Ino) -> Result<Self> {
+        Ok(Self { ino, habit: new_mutex!(Habit::default())? })
+    }
+
+    /// The inode.
+    pub fn ino(&self) -> Ino {
+        self.ino
+    }
+
+    pub(super) fn lock(&self) -> Guard<'_, Habit> {
+        self.habit.lock()
+    }
+}
+
+/// The right to write one block. It is spent or returned exactly once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credit {
+    /// Room for the worst case is set aside.
+    Reserved,
+    /// The block has its room already. A snapshot or a clone of it ends that, so write it first.
+    InPlace,
+}
+
+/// New contents for a file block.
+pub struct DirtyBlock {
+    /// The file block.
+    pub index: u64,
+    /// The contents, which are zeros past the end of the file.
+    pub data: Arc<Block>,
+    /// From [`Volume::reserve_block`].
+    pub credit: Credit,
+}
+
+/// Where one block goes.
+#[derive(Clone, Copy)]
+struct Target {
+    old: Option<Mapping>,
+    /// `None` for inline.
+    new: Option<Mapping>,
+}
+
+/// Blocks that are ready to be published.
+pub(super) struct Prepared<'a> {
+    blocks: &'a [DirtyBlock],
+    targets: Vec<Target>,
+    staged: Vec<Staged>,
+    spare: Extent,
+}
+
+fn single(index: u64, block: BlockNo, state: ExtentState) -> Mapping {
+    Mapping { index, extent: Extent { start: block, len: 1 }, state }
+}
+
+/// Whether writing over `old` changes this file alone.
+fn is_sole_owner(txn: &mut Transaction<'_>, sharing: &Sharing, old: &Mapping) -> Result<bool> {
+    Ok(sharing.owners(txn, old.extent)?.1 == 1)
+}
+
+fn plan(
+    txn: &mut Transaction<'_>,
+    inode: &Inode,
+    blocks: &[DirtyBlock],
+    may_inline: bool,
+) -> Result<(Vec<Target>, Extent)> {
+    let (extents, sharing) = (Extents::of(txn, inode)?, Sharing::load(txn)?);
+    let mut spare = inode.spare;
+    let mut targets = Vec::with_capacity(blocks.len())?;
+    let mut known = extents.list(txn, 0..0, 0)?;
+    let end = blocks.last().map_or(0, |last| last.index + 1);
+    for (nth, &DirtyBlock { index, .. }) in blocks.iter().enumerate() {
+        if index >= known.end {
+            known = extents.list(txn, index..end, 1)?;
+        }
+        let old = known.mappings.iter().find_map(|mapping| mapping.clip(index, index + 1));
+        let new = match old {
+            Some(old) if old.state != ExtentState::Written && is_sole_owner(txn, &sharing, &old)? => {
+                Some(Mapping { state: ExtentState::Filled, ..old })
+            }
+            _ if may_inline && index == 0 => None,
+            Some(old) if is_sole_owner(txn, &sharing, &old)? => Some(old),
+            _ => {
+                if spare.len == 0 {
+                    let wanted = (blocks.len() - nth) as u64 + inode.blocks.min(MAX_SPARE);
+                    spare = txn.allocate(wanted)?;
+                }
+                let block = spare.start;
+                spare = Extent { start: block.plus(1), len: spare.len - 1 };
+                Some(single(index, block, ExtentState::Written))
+            }
+        };
+        targets.push(Target { old, new })?;
+    }
+    Ok((targets, spare))
+}
+
+fn store_inline(txn: &mut Transaction<'_>, inode: &mut Inode, data: &[u8]) -> Result<()> {
+    let data = &data[..data.len().min(MAX_INLINE)];
+    let len = data.iter().rposition(|byte| *byte != 0).map_or(1, |last| last + 1);
+    inode.blocks += u64::from(txn.inline(inode.ino)?.is_none());
+    txn.put_record(inode.ino.key(Part::Inline), Some(&data[..len]))
+}
+
+/// Gives a new symbolic link its target, and stores it.
+pub(super) fn store_symlink(txn: &mut Transaction<'_>, inode: &mut Inode, target: &[u8]) -> Result<()> {
+    if target.len() > inode::MAX_SYMLINK {
+        return Err(Error::NameTooLong);
+    }
+    if target.is_empty() || target.contains(&0) {
+        return Err(Error::Invalid("a link's target cannot be empty or hold NUL"));
+    }
+    if target.len() <= MAX_INLINE {
+        store_inline(txn, inode, target)?;
+    } else {
+        let block = txn.add_data(Owner { ino: inode.ino.0, index: 0 }, target)?.start;
+        let mut extents = Extents::of(txn, inode)?;
+        extents.replace(txn, 0..1, &[single(0, block, ExtentState::Written)])?;
+        extents.save(txn, inode)?;
+        inode.blocks = 1;
+    }
+    inode.size = target.len() as u64;
+    txn.put_inode(inode)
+}
+
+impl Prepared<'_> {
+    /// Makes the blocks part of the file. The caller stores `inode`.
+    pub(super) fn publish(&self, txn: &mut Transaction<'_>, inode: &mut Inode) -> Result<()> {
+        let (mut extents, mut sharing) = (Extents::of(txn, inode)?, Sharing::load(txn)?);
+        let mut remapped: Vec<Mapping> = Vec::new();
+        let mut filled = 0;
+        for (block, &Target { old, new }) in self.blocks.iter().zip(self.targets.iter()) {
+            let was_preallocated = old.is_some_and(|old| old.state == ExtentState::Preallocated);
+            filled += i64::from(was_preallocated);
+            if block.credit == Credit::Reserved {
+                txn.spend_reservation(BLOCK_RESERVE);
+            } else if was_preallocated {
+                txn.charge(BLOCK_RESERVE);
+            }
+            if let Some(old) = old.filter(|old| new.is_none_or(|new| new.extent != old.extent)) {
+                sharing.release(txn, old.extent)?;
+            }
+            inode.blocks = (inode.blocks + u64::from(new.is_some())).saturating_sub(old.is_some().into());
+            let Some(mapping) = new else {
+                extents.replace(txn, 0..1, &[])?;
+                store_inline(txn, inode, &block.data)?;
+                continue;
+            };
+            if block.index == 0 {
+                txn.drop_inline(inode)?;
+            }
+            if new != old && !remapped.last_mut().is_some_and(|last| last.absorb(&mapping)) {
+                remapped.push(mapping)?;
+            }
+        }
+        for mapping in remapped {
+            extents.replace(txn, mapping.index..mapping.end(), &[mapping])?;
+        }
+        for staged in self.staged.iter() {
+            txn.stage(staged.clone())?;
+        }
+        inode.spare = self.spare;
+        txn.count_preallocated(-filled)?;
+        extents.save(txn, inode)
+    }
+}
+
+impl Volume {
+    /// Gets the right to write block `index` of a file, waiting for space that is being freed.
+    ///
+    /// On a full volume it still succeeds for a block that is pre-allocated, or whose old
+    /// contents take as much room as any new ones can.
+    pub fn reserve_block(&self, ino: Ino, index: u64) -> Result<Credit> {
+        self.with_space(|| match self.store.reserve(BLOCK_RESERVE) {
+            Err(Error::NoSpace) if self.has_own_room(ino, index)? => Ok(Credit::InPlace),
+            reserved => reserved.map(|()| Credit::Reserved),
+        })
+    }
+
+    /// Like [`Volume::reserve_block`], but only if that needs no I/O, so that it can be called
+    /// with a folio locked.
+    pub fn try_reserve_block(&self) -> Option<Credit> {
+        self.store.reserve(BLOCK_RESERVE).ok().map(|()| Credit::Reserved)
+    }
+
+    /// Gives back the credit of a block that will not be written.
+    pub fn return_credit(&self, credit: Credit) {
+        if credit == Credit::Reserved {
+            self.store.unreserve(BLOCK_RESERVE);
+        }
+    }
+
+    fn has_own_room(&self, ino: Ino, index: u64) -> Result<bool> {
+        let mapping = self.inspect_inode(View::LIVE, ino, |txn| {
+            let (inode, sharing) = (txn.inode(ino)?, Sharing::load(txn)?);
+            match Extents::of(txn, &inode)?.at(txn, index)? {
+                Some(mapping) if is_sole_owner(txn, &sharing, &mapping)? => Ok(Some(mapping)),
+                _ => Ok(None),
+            }
+        })?;
+        match mapping {
+            None => Ok(false),
+            Some(mapping) if mapping.state == ExtentState::Preallocated => Ok(true),
+            Some(mapping) => self.store.releases_whole_block(mapping.extent.start),
+        }
+    }
+
+    /// Writes up to [`MAX_BATCH`] blocks, in rising order, of a file that is now `size` bytes long.
+    ///
+    /// The stored size rises to cover them. It never fails for lack of space. It spends the
+    /// blocks' credits if it succeeds.
+    pub fn write_blocks(&self, file: &File, blocks: &[DirtyBlock], size: u64) -> Result<Inode> {
+        let end = blocks.last().map_or(0, |last| last.index.saturating_add(1));
+        let in_order = blocks.is_sorted_by(|left, right| left.index < right.index);
+        if blocks.len() > MAX_BATCH || !in_order || end > size.div_ceil(BLOCK_SIZE as u64) {
+            return Err(Error::Invalid("blocks are too many, out of order or past the end"));
+        }
+        if size > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let mut habit = file.lock();
+        let stored_size = self.inode(View::LIVE, file.ino)?.size;
+        let prepared = self.prepare(file.ino, &mut habit, blocks, size.max(stored_size))?;
+        self.change_inode(Budget::Paid, file.ino, |txn| {
+            let mut inode = txn.inode(file.ino)?;
+            prepared.publish(txn, &mut inode)?;
+            inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
+            txn.put_inode(&inode).map(|()| inode)
+        })
+    }
+
+    /// Plans and compresses `blocks` for a file of `size` bytes.
+    pub(super) fn prepare<'a>(
+        &self,
+        ino: Ino,
+        habit: &mut Habit,
+        blocks: &'a [DirtyBlock],
+        size: u64,
+    ) -> Result<Prepared<'a>> {
+        let options = self.store.options();
+        let may_inline = options.inline_data && size <= MAX_INLINE as u64;
+        let (inode, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
+            let inode = txn.inode(ino)?;
+            Ok((inode, plan(txn, &inode, blocks, may_inline)?))
+        })?;
+        let codec = match options.codec {
+            _ if inode.flags & flags::NO_COMPRESS != 0 => Codec::None,
+            Codec::None if inode.flags & flags::COMPRESS != 0 => Codec::Zstd,
+            codec => codec,
+        };
+        let mut staged = Vec::with_capacity(blocks.len())?;
+        for (block, target) in blocks.iter().zip(targets.iter()) {
+            let Some(new) = target.new else { continue };
+            let class = if new.state == ExtentState::Filled { Class::Reserved } else { Class::Data };
+            let owner = Owner { ino: ino.0, index: block.index };
+            let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
+            write.overwrites = target.old == target.new;
+            write.may_grow = (block.index + 1) * BLOCK_SIZE as u64 > size;
+            staged.push(write)?;
+        }
+        self.store.prepare(&mut staged, habit)?;
+        Ok(Prepared { blocks, targets, staged, spare })
+    }
+
+    /// Writes `data` at byte `offset`, for callers with no page cache. Only whole batches of
+    /// blocks are atomic: after an error, a start of `data` may have been written.
+    pub fn write_at(&self, file: &File, offset: u64, data: &[u8]) -> Result<()> {
+        const BLOCK: u64 = BLOCK_SIZE as u64;
+        let end = offset.saturating_add(data.len() as u64);
+        if end > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let size = self.inode(View::LIVE, file.ino)?.size.max(end);
+        let mut at = offset;
+        while at < end {
+            let mut batch = Vec::with_capacity(MAX_BATCH)?;
+            let mut gather = || {
+                while at < end && batch.len() < MAX_BATCH {
+                    let (index, skip) = (at / BLOCK, (at % BLOCK) as usize);
+                    let len = (BLOCK_SIZE - skip).min((end - at) as usize);
+                    let mut block = Block::zeroed()?;
+                    if len < BLOCK_SIZE {
+                        self.read_at(View::LIVE, file.ino, index * BLOCK, &mut block)?;
+                    }
+                    block[skip..][..len].copy_from_slice(&data[(at - offset) as usize..][..len]);
+                    let data = Arc::new(block)?;
+                    let credit = match self.reserve_block(file.ino, index) {
+                        // Writing the batch gives back what its credits overestimate.
+                        Err(Error::NoSpace) if !batch.is_empty() => break,
+                        credit => credit?,
+                    };
+                    batch.push(DirtyBlock { index, data, credit })?;
+                    at += len as u64;
+                }
+                Ok(())
+            };
+            if let Err(error) = gather().and_then(|()| self.write_blocks(file, &batch, size)) {
+                batch.iter().for_each(|block| self.return_credit(block.credit));
+                return Err(error);
+            }
+        }
+        self.store.count(Counter::UserBytes, data.len() as u64);
+        Ok(())
+    }
+}
