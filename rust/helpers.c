@@ -10,11 +10,15 @@
 blk_mode_t fs_helper_sb_open_mode(unsigned int flags) { return sb_open_mode(flags); }
 void fs_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void fs_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
+void fs_helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+void fs_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 bool fs_helper_dev_is_anonymous(dev_t dev) { return MAJOR(dev) == UNNAMED_MAJOR; }
 struct backing_dev_info *fs_helper_bdi_get(struct backing_dev_info *bdi) { return bdi_get(bdi); }
 
 /* Inodes */
 bool fs_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
+bool fs_helper_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
+bool fs_helper_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
 loff_t fs_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
 void fs_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t fs_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }

@@ -8,7 +8,7 @@ use kernel::{
     error::from_err_ptr,
     prelude::*,
     sync::aref::ARef,
-    task::{Task, MAX_SCHEDULE_TIMEOUT},
+    task::Task,
     time::{msecs_to_jiffies, Msecs},
     types::NotThreadSafe,
 };
@@ -57,11 +57,6 @@ impl Thread {
         task.wake_up();
         Ok(Self { task, body })
     }
-
-    /// Ends the thread's sleep, if it is asleep.
-    pub fn wake(&self) {
-        self.task.wake_up();
-    }
 }
 
 impl Drop for Thread {
@@ -95,23 +90,17 @@ unsafe extern "C" fn run(body: *mut c_void) -> c_int {
 pub struct CurrentThread(NotThreadSafe);
 
 impl CurrentThread {
-    /// Sleeps until it is woken or the time is up, unless `is_wanted` says that there is work.
-    /// Returns whether the thread should go on. Suspend pauses it here, so it must hold no lock.
-    ///
-    /// A waker makes `is_wanted` true before it calls [`Thread::wake`], and then no wake-up is
-    /// lost. `is_wanted` must not sleep.
-    pub fn sleep(&self, timeout: Option<Msecs>, is_wanted: impl FnOnce() -> bool) -> bool {
-        let jiffies = timeout.map_or(MAX_SCHEDULE_TIMEOUT, |time| {
-            msecs_to_jiffies(time) as c_long
-        });
+    /// Sleeps for `time`, and returns whether the thread should go on. Being stopped cuts the sleep
+    /// short. Suspend pauses the thread here, so it must hold no lock.
+    pub fn sleep(&self, time: Msecs) -> bool {
         // SAFETY: By the invariant. The task is running again before this returns.
         unsafe {
             bindings::set_current_state(bindings::TASK_INTERRUPTIBLE | bindings::TASK_FREEZABLE);
-            if !bindings::kthread_should_stop() && !is_wanted() {
-                bindings::schedule_timeout(jiffies);
+            if !bindings::kthread_should_stop() {
+                bindings::schedule_timeout(msecs_to_jiffies(time) as c_long);
             }
             bindings::set_current_state(bindings::TASK_RUNNING);
-            bindings::cond_resched();
+
             !bindings::kthread_freezable_should_stop(ptr::null_mut())
         }
     }
@@ -121,25 +110,20 @@ impl CurrentThread {
 #[kunit_tests(rust_fs_kthread)]
 mod tests {
     use super::*;
-    use core::sync::atomic::{AtomicBool, Ordering};
+
     use kernel::sync::{Arc, Completion};
 
     #[test]
-    fn a_wake_up_is_not_lost() -> Result {
-        let wanted = Arc::new(AtomicBool::new(false), GFP_KERNEL)?;
-        let seen = Arc::pin_init(Completion::new(), GFP_KERNEL)?;
-        let theirs = (wanted.clone(), seen.clone());
-        let thread = Thread::spawn(format_args!("kunit_wake"), move |thread| {
-            let (wanted, seen) = &theirs;
-            while thread.sleep(None, || wanted.load(Ordering::Relaxed)) {
-                if wanted.swap(false, Ordering::Relaxed) {
-                    seen.complete_all();
-                }
-            }
+    fn stopping_cuts_a_sleep_short() -> Result {
+        let started = Arc::pin_init(Completion::new(), GFP_KERNEL)?;
+        let theirs = started.clone();
+        let thread = Thread::spawn(format_args!("kunit_sleep"), move |thread| {
+            theirs.complete_all();
+            while thread.sleep(3_600_000) {}
         })?;
-        wanted.store(true, Ordering::Relaxed);
-        thread.wake();
-        seen.wait_for_completion();
+        started.wait_for_completion();
+        drop(thread);
+        assert!(Arc::into_unique_or_drop(started).is_some());
         Ok(())
     }
 
@@ -148,7 +132,7 @@ mod tests {
         let ours = Arc::new(0, GFP_KERNEL)?;
         let theirs = ours.clone();
         drop(Thread::spawn(format_args!("kunit_stop"), move |thread| {
-            while thread.sleep(Some(*theirs), || false) {}
+            while thread.sleep(*theirs) {}
         })?);
         assert!(Arc::into_unique_or_drop(ours).is_some());
         Ok(())

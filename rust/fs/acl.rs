@@ -135,7 +135,7 @@ pub(super) unsafe extern "C" fn set_acl<T: Operations>(
         let set =
             |value: Option<&[u8]>| T::set_xattr(inode, xattr_name(kind), value, XattrMode::Any);
         if acl.is_null() {
-            set(None).or_else(|error| if error == ENODATA { Ok(()) } else { Err(error) })?;
+            set(None)?;
         } else {
             // SAFETY: The caller holds a reference to the ACL.
             unsafe { encode(acl, |value| set(Some(value))) }?;
@@ -145,9 +145,7 @@ pub(super) unsafe extern "C" fn set_acl<T: Operations>(
             (&raw mut (*raw).i_mode).write_volatile(mode);
             bindings::set_cached_acl(raw, kind, acl);
         }
-        inode.set_changed(inode.now());
-        inode.mark_dirty();
-        Ok(())
+        T::write_inode(inode, false)
     };
     to_status(store())
 }

@@ -91,6 +91,11 @@ impl<T: FileSystem> AttributeChange<'_, T> {
         (self.request.ia_valid & bindings::ATTR_SIZE != 0).then_some(self.request.ia_size as u64)
     }
 
+    /// Whether the request includes the modification time.
+    pub fn sets_modification_time(&self) -> bool {
+        self.request.ia_valid & bindings::ATTR_MTIME != 0
+    }
+
     /// Copies everything but the size into the inode.
     pub fn apply(&self) {
         // SAFETY: By the invariant, and the inode is locked.

@@ -54,6 +54,13 @@ impl<T: FileSystem> File<T> {
         to_result(unsafe { bindings::file_write_and_wait_range(self.0.get(), first, last) })
     }
 
+    /// Whether it was opened, mounted or flagged so that each change is durable at once.
+    pub fn is_synchronous(&self) -> bool {
+        // SAFETY: The file is open.
+        let flags = unsafe { read_once!((*self.0.get()).f_flags) };
+        flags & bindings::O_DSYNC != 0 || self.inode().is_synchronous()
+    }
+
     /// Updates the access time, if the mount options call for it.
     pub fn mark_accessed(&self) {
         // SAFETY: The file is open.

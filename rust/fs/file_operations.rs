@@ -17,9 +17,6 @@ use kernel::{
 
 /// Operations on open regular files. `sync` and `ioctl` serve directories too.
 pub trait FileOperations: FileSystem {
-    /// The module that the code belongs to, which stays loaded while a file is open.
-    const OWNER: &'static ThisModule;
-
     /// Reads, and returns the number of bytes.
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize>;
 

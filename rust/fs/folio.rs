@@ -10,6 +10,7 @@ use core::{
     marker::PhantomData,
     mem::ManuallyDrop,
     num::NonZeroUsize,
+    ops::Range,
     ptr::{self, NonNull},
 };
 use kernel::{page::PAGE_SIZE, prelude::*};
@@ -101,6 +102,19 @@ impl<'a> LockedFolio<'a> {
         let length = out.len().min(PAGE_SIZE);
         // SAFETY: `length` bytes are within both, and the folio's are initialized.
         unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.as_raw(), 0, length) };
+        Ok(())
+    }
+
+    /// Zeroes `range` of it, and queues it for writeback. Fails if it is not up to date.
+    pub fn zero_and_dirty(&self, range: Range<usize>) -> Result {
+        if !self.is_uptodate() || range.start > range.end || range.end > PAGE_SIZE {
+            return Err(EINVAL);
+        }
+        // SAFETY: The range is within the folio, which is locked.
+        unsafe {
+            bindings::folio_zero_segment(self.as_raw(), range.start, range.end);
+            bindings::folio_mark_dirty(self.as_raw());
+        }
         Ok(())
     }
 

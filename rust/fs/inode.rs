@@ -151,6 +151,18 @@ impl<T: FileSystem> Inode<T> {
         FileType::from_mode(unsafe { read_once!((*self.as_raw()).i_mode) }) == Some(file_type)
     }
 
+    /// Whether a mount option or a flag asks for its changes to be durable at once.
+    pub fn is_synchronous(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe {
+            if self.is(FileType::Directory) {
+                bindings::is_dirsync(self.as_raw())
+            } else {
+                bindings::is_sync(self.as_raw())
+            }
+        }
+    }
+
     /// The length in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: The inode is valid.
@@ -182,20 +194,22 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::current_time(self.as_raw()) }.into()
     }
 
-    /// Records a change of attributes at `time`.
-    pub fn set_changed(&self, time: Timestamp) {
+    /// Records that the attributes have just changed.
+    pub fn mark_changed(&self) {
         // SAFETY: The inode is valid, and timestamps need no lock.
-        unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
+        unsafe { bindings::inode_set_ctime_current(self.as_raw()) };
+        self.mark_dirty();
     }
 
-    /// Records a change of contents at `time`.
-    pub fn set_modified(&self, time: Timestamp) {
+    /// Records that the contents have just changed.
+    pub fn mark_modified(&self) {
+        let raw = self.as_raw();
         // SAFETY: The inode is valid, and timestamps need no lock.
-        unsafe { bindings::inode_set_mtime_to_ts(self.as_raw(), time.into()) };
-        self.set_changed(time);
+        unsafe { bindings::inode_set_mtime_to_ts(raw, bindings::inode_set_ctime_current(raw)) };
+        self.mark_dirty();
     }
 
-    /// Reports a change of attributes to the file system, and queues the inode for writeback.
+    /// Queues the inode for `write_inode`.
     pub fn mark_dirty(&self) {
         // SAFETY: The inode is valid.
         unsafe { bindings::mark_inode_dirty(self.as_raw()) };

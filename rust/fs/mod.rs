@@ -67,6 +67,12 @@ pub trait FileSystem: Sized + 'static {
     /// The type given to `mount -t`.
     const NAME: &'static CStr;
 
+    /// The module that the code belongs to, which stays loaded while it is in use.
+    const OWNER: &'static ThisModule;
+
+    /// Attached to the type's [`Registration`], for what its mounts have in common.
+    type Shared: Send + Sync;
+
     /// Attached to each superblock. Dropped at unmount, after the last inode.
     type Data: Send + Sync;
 

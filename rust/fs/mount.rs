@@ -44,6 +44,8 @@ pub trait MountOperations: FileSystem {
 
 /// A request to mount or remount.
 pub struct MountContext<'a, T: MountOperations> {
+    /// What was given to [`Registration::new`].
+    pub shared: &'a T::Shared,
     /// The options that were given.
     pub options: &'a T::Options,
     /// Whether the superblock is to be read-only afterwards.
@@ -61,9 +63,12 @@ impl<T: MountOperations> MountContext<'_, T> {
     ///
     /// `raw` must come from `init_context::<T>`, and be this thread's alone while the result lives.
     unsafe fn from_raw(raw: *mut bindings::fs_context) -> Self {
-        // SAFETY: `init_context` stored the options in `fs_private`.
+        // SAFETY: `init_context` stored the options in `fs_private`. The type is part of a
+        // `Registration<T>`, which the context's reference to the module keeps alive.
         unsafe {
+            let file_system = Opaque::cast_from((*raw).fs_type);
             Self {
+                shared: &(*kernel::container_of!(file_system, Registration<T>, raw)).shared,
                 options: &*(*raw).fs_private.cast(),
                 read_only: (*raw).sb_flags & READ_ONLY != 0,
                 log: MountLog::new(raw, T::NAME),
@@ -80,30 +85,32 @@ const READ_ONLY: c_uint = bindings::SB_RDONLY as c_uint;
 ///
 /// `raw` is registered. Each mount holds a reference to the module, which owns this value.
 #[pin_data(PinnedDrop)]
-pub struct Registration {
+pub struct Registration<T: FileSystem> {
     #[pin]
     raw: Opaque<bindings::file_system_type>,
+    shared: T::Shared,
 }
 
-// SAFETY: A type can be unregistered from any thread.
-unsafe impl Send for Registration {}
+// SAFETY: A type can be unregistered from any thread, and `T::Shared` is `Send`.
+unsafe impl<T: FileSystem> Send for Registration<T> {}
 // SAFETY: There are no methods on `&self`.
-unsafe impl Sync for Registration {}
+unsafe impl<T: FileSystem> Sync for Registration<T> {}
 
-impl Registration {
+impl<T: Operations> Registration<T> {
     /// Registers `T`.
     ///
-    /// The result must be a field of `module`'s own value. Lockdep requires that of the keys in it,
+    /// The result must be a field of the module's own value. Lockdep requires that of the keys in it,
     /// and it is what keeps the type registered while anything is mounted.
-    pub fn new<T: Operations>(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+    pub fn new(shared: T::Shared) -> impl PinInit<Self, Error> {
         let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
         try_pin_init!(Self {
+            shared,
             raw <- Opaque::try_ffi_init(move |raw: *mut bindings::file_system_type| {
                 // SAFETY: `raw` is writable, and pinned until `drop` unregisters it.
                 to_result(unsafe {
                     raw.write(bindings::file_system_type {
                         name: T::NAME.as_char_ptr(),
-                        owner: module.as_ptr(),
+                        owner: T::OWNER.as_ptr(),
                         fs_flags: flags as c_int,
                         init_fs_context: Some(init_context::<T>),
                         kill_sb: Some(kill_super::<T>),
@@ -117,7 +124,7 @@ impl Registration {
 }
 
 #[pinned_drop]
-impl PinnedDrop for Registration {
+impl<T: FileSystem> PinnedDrop for Registration<T> {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: By the invariant it is registered.
         unsafe { bindings::unregister_filesystem(self.raw.get()) };

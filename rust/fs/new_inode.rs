@@ -201,21 +201,22 @@ impl<'a, T: Operations> BlankInode<'a, T> {
     }
 
     /// Enters the inode in the cache, now that the file system has stored it as `number`.
-    ///
-    /// `data` is allocated beforehand, so that little can fail once the inode exists on the device.
     pub fn insert(
         self,
         number: u64,
+        size: u64,
         generation: u32,
         flags: FileFlags,
-        data: KBox<T::InodeData>,
+        data: T::InodeData,
     ) -> Result<CreatedInode<'a, T>> {
+        let data = KBox::new(data, GFP_KERNEL)?;
         let raw = self.raw.as_ptr();
         let file_type = FileType::from_mode(self.attributes().mode).ok_or(EINVAL)?;
         // SAFETY: The inode is ours alone until it is inserted, and `I_NEW` keeps it so afterwards.
         // The result gets a reference of its own, as dropping `self` gives up the first.
         unsafe {
             (*raw).i_ino = number;
+            (*raw).i_size = to_loff(size);
             (*raw).i_generation = generation;
             to_result(bindings::insert_inode_locked(raw))?;
             attach::<T>(raw, file_type, flags, data);

@@ -40,18 +40,6 @@ pub trait PageCacheOperations: FileSystem {
 /// The pointer is valid, and ours alone, during `'a`.
 pub struct Readahead<'a>(*mut bindings::readahead_control, PhantomData<&'a ()>);
 
-impl Readahead<'_> {
-    /// The part of the file that the remaining folios cover.
-    pub fn range(&self) -> Range<u64> {
-        // SAFETY: By the invariant.
-        let control = unsafe { &*self.0 };
-        // The folio last returned is still counted in these two fields.
-        let first = control._index as u64 + u64::from(control._batch_count);
-        let end = control._index as u64 + u64::from(control._nr_pages);
-        first * PAGE_SIZE as u64..end * PAGE_SIZE as u64
-    }
-}
-
 impl<'a> Iterator for Readahead<'a> {
     type Item = LockedFolio<'a>;
 

@@ -33,10 +33,6 @@ pub trait SuperOperations: FileSystem {
     /// Prints the options for `/proc/mounts`, each after a comma.
     fn show_options(super_block: &SuperBlock<Self>, out: &SeqFile);
 
-    /// Notes that the inode's attributes were changed in memory. Timestamps that `lazytime` holds
-    /// back are reported when they fall due.
-    fn inode_changed(inode: &Inode<Self>);
-
     /// Writes back an inode that changed. With `durable`, no [`sync`](Self::sync) will follow.
     fn write_inode(inode: &Inode<Self>, durable: bool) -> Result;
 
@@ -117,16 +113,27 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// Runs `action` with everything synced and all writers held off.
-    pub fn while_frozen(&self, action: impl FnOnce()) -> Result {
+    pub fn while_frozen(&self, action: impl FnOnce() -> Result) -> Result {
         let holder = bindings::freeze_holder_FREEZE_HOLDER_KERNEL;
         // SAFETY: The superblock is active, and the function takes `s_umount` itself.
         to_result(unsafe { bindings::freeze_super(self.as_raw(), holder, ptr::null()) })?;
-        action();
+        let result = action();
         // SAFETY: As above, and the same holder froze it.
-        to_result(unsafe { bindings::thaw_super(self.as_raw(), holder, ptr::null()) })
+        to_result(unsafe { bindings::thaw_super(self.as_raw(), holder, ptr::null()) })?;
+        result
     }
 
-    /// Waits until the file system is not frozen, and keeps it so until the guard is dropped.
+    /// Waits until the file system is not frozen, and keeps it so until the guard is dropped. This
+    /// is for changes that no system call asked for.
+    pub fn start_internal_write(&self) -> impl Sized + '_ {
+        let raw = self.as_raw();
+        // SAFETY: The superblock is valid.
+        unsafe { bindings::sb_start_intwrite(raw) };
+        // SAFETY: This ends what was started above.
+        ScopeGuard::new(move || unsafe { bindings::sb_end_intwrite(raw) })
+    }
+
+    /// The same for a page fault.
     pub(super) fn start_page_fault(&self) -> impl Sized + '_ {
         // SAFETY: The superblock is valid.
         unsafe { bindings::sb_start_pagefault(self.as_raw()) };
@@ -170,7 +177,6 @@ impl<T: Operations> SuperBlock<T> {
     }
 
     const OPERATIONS: &'static bindings::super_operations = &bindings::super_operations {
-        dirty_inode: Some(dirty_inode::<T>),
         write_inode: Some(write_inode::<T>),
         evict_inode: Some(evict_inode::<T>),
         sync_fs: Some(sync_fs::<T>),
@@ -181,13 +187,6 @@ impl<T: Operations> SuperBlock<T> {
         shutdown: Some(shutdown::<T>),
         ..pin_init::zeroed()
     };
-}
-
-unsafe extern "C" fn dirty_inode<T: Operations>(raw: *mut bindings::inode, flags: c_int) {
-    if flags as u32 != bindings::inode_state_flags_enum_I_DIRTY_TIME {
-        // SAFETY: Only an inode that is set up gets dirtied, by a caller that keeps it alive.
-        T::inode_changed(unsafe { Inode::from_raw(raw) });
-    }
 }
 
 unsafe extern "C" fn write_inode<T: Operations>(

@@ -14,7 +14,6 @@ pub trait XattrOperations: FileSystem {
     fn get_xattr(inode: &Inode<Self>, name: &[u8]) -> Result<Option<KVVec<u8>>>;
 
     /// Sets `name`, or removes it if `value` is `None`, and updates the inode's change time.
-    /// Removing what is absent fails with `ENODATA`.
     fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, mode: XattrMode)
         -> Result;
 
