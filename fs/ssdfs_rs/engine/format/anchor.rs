@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The anchor: one page, at the start of each of the first two erase blocks, that names the
+//! volume and points to its superblock segment.
+
+use super::wire::Reader;
+use super::{Geometry, Peb, BLOCK_SIZE, MAGIC, PAGE_SIZE};
+use crate::engine::error::ensure;
+use crate::engine::{Error, Result};
+use crate::platform::{crc32c, Vec};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// The version of the format.
+pub const VERSION: u32 = 1;
+/// The longest label, in bytes.
+pub const MAX_LABEL: usize = 64;
+/// The most erase blocks in one copy of the superblock segment.
+pub const MAX_SUPERBLOCK_PEBS: usize = (PAGE_SIZE - size_of::<Header>()) / 8;
+
+/// What a volume is called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// The UUID.
+    pub uuid: [u8; 16],
+    label: [u8; MAX_LABEL],
+}
+
+impl Identity {
+    /// A UUID and a label.
+    pub fn new(uuid: [u8; 16], label: &[u8]) -> Result<Self> {
+        if label.len() > MAX_LABEL || label.contains(&0) {
+            return Err(Error::Invalid("a label has at most 64 bytes, and no NUL"));
+        }
+        let mut identity = Self { uuid, label: [0; MAX_LABEL] };
+        identity.label[..label.len()].copy_from_slice(label);
+        Ok(identity)
+    }
+
+    /// The label.
+    pub fn label(&self) -> &[u8] {
+        self.label.split(|byte| *byte == 0).next().unwrap_or(&[])
+    }
+}
+
+/// Extensions that a volume uses. None is defined yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Those that a version which lacks them can ignore.
+    pub compatible: u64,
+    /// Those that it can ignore as long as it writes nothing.
+    pub read_only_compatible: u64,
+    /// Those without which it cannot read the volume.
+    pub incompatible: u64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    /// Of the rest of the page.
+    checksum: U32,
+    version: U32,
+    compatible: U64,
+    read_only_compatible: U64,
+    incompatible: U64,
+    uuid: [u8; 16],
+    label: [u8; MAX_LABEL],
+    seed: U64,
+    sequence: U64,
+    nonce: U64,
+    stride: U64,
+    peb_size: U64,
+    shift: U64,
+    pebs: U32,
+    block_shift: u8,
+    page_shift: u8,
+    /// The erase blocks in each copy. Their numbers follow the header, copy after copy.
+    superblock_pebs: U16,
+    reserved: [u8; 80],
+}
+
+const _: () = assert!(size_of::<Header>() == 256);
+const CHECKED_FROM: usize = 12;
+
+/// A decoded anchor.
+#[derive(Debug)]
+pub struct Anchor {
+    /// The UUID and the label.
+    pub identity: Identity,
+    /// The extensions in use.
+    pub features: Features,
+    /// Seeds the hash of names. It never changes, even if the UUID does.
+    pub seed: u64,
+    /// Counts anchors. The higher of the two is in force.
+    pub sequence: u64,
+    /// Seeds the checksums in this superblock segment, so that no older record passes.
+    pub nonce: u64,
+    /// The erase blocks.
+    pub geometry: Geometry,
+    /// The erase blocks of the first copy of the superblock segment, then those of the second.
+    pub superblock: Vec<Peb>,
+}
+
+impl Anchor {
+    /// The erase blocks of one copy of the superblock segment.
+    pub fn copy(&self, copy: usize) -> &[Peb] {
+        let len = self.superblock.len() / 2;
+        &self.superblock[copy * len..][..len]
+    }
+
+    /// Fills a zeroed page.
+    pub fn encode(&self, page: &mut [u8]) {
+        let header = Header {
+            magic: MAGIC,
+            checksum: 0.into(),
+            version: VERSION.into(),
+            compatible: self.features.compatible.into(),
+            read_only_compatible: self.features.read_only_compatible.into(),
+            incompatible: self.features.incompatible.into(),
+            uuid: self.identity.uuid,
+            label: self.identity.label,
+            seed: self.seed.into(),
+            sequence: self.sequence.into(),
+            nonce: self.nonce.into(),
+            stride: self.geometry.stride.into(),
+            peb_size: self.geometry.peb_size.into(),
+            shift: self.geometry.shift.into(),
+            pebs: self.geometry.pebs.into(),
+            block_shift: BLOCK_SIZE.ilog2() as u8,
+            page_shift: PAGE_SIZE.ilog2() as u8,
+            superblock_pebs: (self.copy(0).len() as u16).into(),
+            reserved: [0; 80],
+        };
+        let (front, back) = page.split_at_mut(size_of::<Header>());
+        front.copy_from_slice(header.as_bytes());
+        for (room, peb) in back.chunks_exact_mut(4).zip(self.superblock.iter()) {
+            room.copy_from_slice(&peb.0.to_le_bytes());
+        }
+        Self::seal(page);
+    }
+
+    /// Sets the checksum of an encoded page.
+    pub fn seal(page: &mut [u8]) {
+        let checksum = crc32c(0, &page[CHECKED_FROM..]);
+        page[MAGIC.len()..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
+    }
+
+    /// Decodes a page.
+    pub fn decode(page: &[u8]) -> Result<Self> {
+        let mut reader = Reader(page);
+        let header: Header = reader.fixed()?;
+        if header.magic != MAGIC {
+            return Err(Error::NotSsdfs);
+        }
+        ensure(header.checksum == crc32c(0, &page[CHECKED_FROM..]), "an anchor fails its checksum")?;
+        if header.version != VERSION || header.incompatible != 0 {
+            return Err(Error::Unsupported("the volume has a newer format: upgrade ssdfs_rs"));
+        }
+        let shifts = [header.block_shift, header.page_shift].map(u32::from);
+        if shifts != [BLOCK_SIZE.ilog2(), PAGE_SIZE.ilog2()] {
+            return Err(Error::Unsupported("the volume's blocks or pages are not 4 KiB"));
+        }
+        let geometry = Geometry {
+            stride: header.stride.get(),
+            peb_size: header.peb_size.get(),
+            shift: header.shift.get(),
+            pebs: header.pebs.get(),
+        };
+        let geometry = geometry.checked().or(Err(Error::Corrupt("an anchor has a bad geometry")))?;
+        let mut superblock = Vec::new();
+        for _ in 0..2 * usize::from(header.superblock_pebs.get().max(1)) {
+            let peb = Peb(reader.word()?);
+            let inside = (super::geometry::ANCHOR_PEBS..geometry.pebs).contains(&peb.0);
+            ensure(inside && !superblock.contains(&peb), "an anchor points outside the volume")?;
+            superblock.push(peb)?;
+        }
+        Ok(Self {
+            identity: Identity { uuid: header.uuid, label: header.label },
+            features: Features {
+                compatible: header.compatible.get(),
+                read_only_compatible: header.read_only_compatible.get(),
+                incompatible: header.incompatible.get(),
+            },
+            seed: header.seed.get(),
+            sequence: header.sequence.get(),
+            nonce: header.nonce.get(),
+            geometry,
+            superblock,
+        })
+    }
+}
