@@ -1,0 +1,480 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The PEB mapping table: the state of each physical erase block, and the LEB that it holds.
+//!
+//! It stays in memory, at about 70 bytes an erase block. `mkfs` keeps their number low.
+
+use crate::engine::error::ensure;
+use crate::engine::format::checkpoint::{Live, PebRecord, PebState};
+use crate::engine::format::fragment::Row;
+use crate::engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
+use crate::engine::format::log::Head;
+use crate::engine::format::wire::{Reader, Writer};
+use crate::engine::format::{Geometry, Leb, Peb, Place};
+use crate::engine::{Error, Result};
+use crate::platform::Vec;
+
+/// The most erase blocks that one search looks at, so that its cost is the same on any volume.
+const SEARCH_WINDOW: u32 = 4096;
+const UNMAPPED: Error = Error::Corrupt("an address is in no erase block");
+
+/// One erase block: its record, and what holds only for this mount.
+#[derive(Clone, Copy, Debug)]
+pub struct PebInfo {
+    /// What checkpoints store.
+    pub record: PebRecord,
+    /// It is a write head, or has been promised to one.
+    pub is_open: bool,
+    /// It has logs that follow the last checkpoint, which recovery would read.
+    pub is_recent: bool,
+    /// The collector has been through it.
+    pub is_drained: bool,
+    /// It is clean, and known to be erased.
+    is_erased: bool,
+    has_changed: bool,
+    is_listed_dead: bool,
+    readers: u32,
+}
+
+impl PebInfo {
+    fn new(record: PebRecord) -> Self {
+        Self {
+            record,
+            is_open: false,
+            is_recent: false,
+            is_drained: false,
+            is_erased: false,
+            has_changed: false,
+            is_listed_dead: false,
+            readers: 0,
+        }
+    }
+
+    /// Whether it holds logs, and takes no more.
+    pub fn is_sealed(&self) -> bool {
+        self.record.state == PebState::Used && !self.is_open
+    }
+
+    fn is_dead(&self) -> bool {
+        self.is_sealed() && self.record.live.pieces == 0
+    }
+}
+
+/// The erase blocks by state, and their wear.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    /// Ready for use.
+    pub clean: u32,
+    /// Holding live pieces, or open.
+    pub used: u32,
+    /// Holding nothing live, and waiting for their erase.
+    pub dead: u32,
+    /// The sources of migration pairs. They count as used or dead too.
+    pub migrating: u32,
+    /// Anchors and the superblock segment.
+    pub reserved: u32,
+    /// Retired.
+    pub bad: u32,
+    /// The lowest erase count, anchors aside.
+    pub min_erases: u32,
+    /// The highest.
+    pub max_erases: u32,
+    /// The mean.
+    pub mean_erases: u32,
+}
+
+/// The table.
+pub struct MappingTable {
+    geometry: Geometry,
+    pebs: Vec<PebInfo>,
+    /// For each LEB, the PEBs of its even and odd generation. An anchor's number means none.
+    lebs: Vec<[u32; 2]>,
+    /// The clean PEBs that are not promised, as a binary heap with the least worn on top.
+    clean: Vec<(u32, Peb)>,
+    /// Every dead PEB, and maybe some that have come alive again. It has room for all PEBs.
+    dead: Vec<Peb>,
+    bad: u32,
+    erases: u64,
+    leb_cursor: u32,
+    search_cursor: u32,
+}
+
+impl MappingTable {
+    /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
+    pub fn new(geometry: Geometry) -> Result<Self> {
+        let mut table = Self {
+            geometry,
+            pebs: Vec::new(),
+            lebs: Vec::new(),
+            clean: Vec::new(),
+            dead: Vec::new(),
+            bad: 0,
+            erases: 0,
+            leb_cursor: 0,
+            search_cursor: 0,
+        };
+        table.pebs.resize(geometry.pebs as usize, PebInfo::new(PebRecord::new(PebState::Clean, 0)))?;
+        for anchor in &mut table.pebs[..ANCHOR_PEBS as usize] {
+            anchor.record.state = PebState::Anchor;
+        }
+        Ok(table)
+    }
+
+    /// Derives all else from the records, and checks that they agree.
+    pub fn reindex(&mut self) -> Result<()> {
+        let count = self.pebs.len();
+        self.clean.clear();
+        self.dead.clear();
+        self.clean.reserve(count)?;
+        self.dead.reserve(count)?;
+        self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
+        self.lebs.fill([0; 2]);
+        (self.bad, self.erases) = (0, 0);
+        for peb in (0..self.geometry.pebs).map(Peb) {
+            let info = &mut self.pebs[peb.0 as usize];
+            info.is_listed_dead = false;
+            let (record, is_open) = (info.record, info.is_open);
+            let is_anchor = record.state == PebState::Anchor;
+            let sound = is_anchor == (peb.0 < ANCHOR_PEBS) && record.pages <= self.geometry.peb_pages();
+            ensure(sound, "the mapping table has a malformed entry")?;
+            self.erases += u64::from(record.erases);
+            match record.state {
+                PebState::Clean if !is_open => self.push_clean(peb),
+                PebState::Used => {
+                    // A volume that has shrunk has LEBs beyond its number of PEBs.
+                    let leb = record.place.leb().0;
+                    ensure(leb < MAX_PEBS, "a LEB is out of range")?;
+                    self.lebs.resize(self.lebs.len().max(leb as usize + 1), [0; 2])?;
+                    ensure(self.occupant(record.place).is_none(), "two PEBs hold the same LEB")?;
+                    self.map(record.place, peb)?;
+                    self.list_if_dead(peb);
+                }
+                PebState::Bad => self.bad += 1,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The erase blocks.
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// One erase block of the volume.
+    pub fn get(&self, peb: Peb) -> &PebInfo {
+        &self.pebs[peb.0 as usize]
+    }
+
+    /// Every erase block.
+    pub fn iter(&self) -> impl Iterator<Item = (Peb, &PebInfo)> {
+        (0..).map(Peb).zip(self.pebs.iter())
+    }
+
+    /// The next few thousand erase blocks, going round the volume from one call to the next.
+    pub fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
+        let (count, first) = (self.geometry.pebs, self.search_cursor);
+        let len = count.min(SEARCH_WINDOW);
+        self.search_cursor = (first + len) % count;
+        let table = &*self;
+        (first..first + len).map(move |at| Peb(at % count)).map(|peb| (peb, table.get(peb)))
+    }
+
+    /// One erase block, to change what does not affect its state or its place.
+    pub fn edit(&mut self, peb: Peb) -> &mut PebInfo {
+        let info = &mut self.pebs[peb.0 as usize];
+        info.has_changed = true;
+        info
+    }
+
+    /// The PEB that holds `place` or the generation two from it.
+    fn occupant(&self, place: Place) -> Option<Peb> {
+        let peb = self.lebs.get(place.leb().0 as usize)?[usize::from(place.generation() & 1)];
+        (peb >= ANCHOR_PEBS).then_some(Peb(peb))
+    }
+
+    fn map(&mut self, place: Place, peb: Peb) -> Result<()> {
+        let pair = self.lebs.get_mut(place.leb().0 as usize).ok_or(UNMAPPED)?;
+        pair[usize::from(place.generation() & 1)] = peb.0;
+        Ok(())
+    }
+
+    /// The PEB that holds `place`.
+    pub fn resolve(&self, place: Place) -> Result<Peb> {
+        self.occupant(place).filter(|peb| self.get(*peb).record.place == place).ok_or(UNMAPPED)
+    }
+
+    /// Whether `peb` is the source of a migration pair.
+    pub fn is_source(&self, peb: Peb) -> bool {
+        let record = &self.get(peb).record;
+        record.state == PebState::Used && self.resolve(record.place.successor()).is_ok()
+    }
+
+    /// The place for a new PEB: with `victim` as a migration pair if it can be, or else alone.
+    pub fn place_for(&mut self, victim: Option<Peb>) -> Place {
+        let source = victim.map(|victim| self.get(victim)).filter(|info| info.is_sealed());
+        let destination = source.map(|info| info.record.place.successor());
+        if let Some(place) = destination.filter(|place| self.occupant(*place).is_none()) {
+            return place;
+        }
+        // There are as many LEBs as PEBs, and the anchors take none, so one is free.
+        while self.lebs[self.leb_cursor as usize] != [0; 2] {
+            self.leb_cursor = (self.leb_cursor + 1) % self.geometry.pebs;
+        }
+        Place::new(Leb(self.leb_cursor), 0)
+    }
+
+    /// The number of clean PEBs that are not promised.
+    pub fn clean_count(&self) -> u32 {
+        self.clean.len() as u32
+    }
+
+    /// About the number of PEBs that need only an erase to be clean.
+    pub fn dead_count(&self) -> u32 {
+        self.dead.len() as u32
+    }
+
+    /// The number of retired PEBs.
+    pub fn bad_count(&self) -> u32 {
+        self.bad
+    }
+
+    /// The mean erase count.
+    pub fn mean_erases(&self) -> u32 {
+        (self.erases / u64::from(self.geometry.pebs)) as u32
+    }
+
+    fn push_clean(&mut self, peb: Peb) {
+        let mut at = self.clean.len();
+        // The heap has room for every PEB.
+        if self.clean.push((self.get(peb).record.erases, peb)).is_ok() {
+            while at > 0 && self.clean[at] < self.clean[(at - 1) / 2] {
+                self.clean.swap(at, (at - 1) / 2);
+                at = (at - 1) / 2;
+            }
+        }
+    }
+
+    /// Promises the least worn clean PEB to the caller.
+    pub fn take_clean(&mut self) -> Option<Peb> {
+        let last = self.clean.len().checked_sub(1)?;
+        self.clean.swap(0, last);
+        let (_, peb) = self.clean.pop()?;
+        let mut at = 0;
+        while let Some(child) = (2 * at + 1..last.min(2 * at + 3)).min_by_key(|child| self.clean[*child]) {
+            if self.clean[at] < self.clean[child] {
+                break;
+            }
+            self.clean.swap(at, child);
+            at = child;
+        }
+        self.pebs[peb.0 as usize].is_open = true;
+        Some(peb)
+    }
+
+    /// Whether a clean PEB has to be erased before its use.
+    pub fn needs_erase(&self, peb: Peb) -> bool {
+        !self.get(peb).is_erased
+    }
+
+    /// Notes that a clean PEB has been erased.
+    pub fn mark_erased(&mut self, peb: Peb) {
+        self.pebs[peb.0 as usize].is_erased = true;
+    }
+
+    /// Puts a promised PEB to use, as `record` but for the erase count.
+    pub fn occupy(&mut self, peb: Peb, record: PebRecord) -> Result<()> {
+        if record.state == PebState::Used {
+            self.map(record.place, peb)?;
+        }
+        let erases = self.get(peb).record.erases.saturating_add(1);
+        self.erases += 1;
+        *self.edit(peb) = PebInfo {
+            is_open: record.state == PebState::Used,
+            is_recent: record.state == PebState::Used,
+            has_changed: true,
+            ..PebInfo::new(PebRecord { erases, ..record })
+        };
+        Ok(())
+    }
+
+    /// Opens `peb` as a log in recovery says, taking it and its place from dead PEBs if need be.
+    ///
+    /// That they were erased is not logged. Call [`MappingTable::reindex`] afterwards.
+    pub fn replay_open(&mut self, peb: Peb, head: Head, place: Place) -> Result<()> {
+        for old in [Some(peb), self.occupant(place)].into_iter().flatten() {
+            let info = self.get(old);
+            let is_free = info.record.state == PebState::Clean || (info.is_dead() && !info.is_recent);
+            ensure(is_free, "a log opens an erase block that is in use")?;
+            self.vacate(old, PebState::Clean);
+        }
+        self.occupy(peb, PebRecord { head, place, ..PebRecord::new(PebState::Used, 0) })
+    }
+
+    /// Ends the writing of `peb`.
+    pub fn seal(&mut self, peb: Peb) {
+        self.edit(peb).is_open = false;
+        self.list_if_dead(peb);
+    }
+
+    fn vacate(&mut self, peb: Peb, state: PebState) {
+        let PebInfo { record, readers, .. } = *self.get(peb);
+        if record.state == PebState::Used && self.occupant(record.place) == Some(peb) {
+            self.lebs[record.place.leb().0 as usize][usize::from(record.place.generation() & 1)] = 0;
+        }
+        let empty = PebInfo::new(PebRecord::new(state, record.erases));
+        *self.edit(peb) = PebInfo { has_changed: true, readers, ..empty };
+    }
+
+    /// Makes `peb` clean.
+    pub fn release(&mut self, peb: Peb, is_erased: bool) {
+        self.vacate(peb, PebState::Clean);
+        self.edit(peb).is_erased = is_erased;
+        self.push_clean(peb);
+    }
+
+    /// Takes `peb` out of use for good.
+    pub fn retire(&mut self, peb: Peb) {
+        self.dead.retain(|dead| *dead != peb);
+        self.vacate(peb, PebState::Bad);
+        self.bad += 1;
+    }
+
+    /// Makes the promised PEB `to`, a verbatim copy of `from`, take its place.
+    pub fn substitute(&mut self, from: Peb, to: Peb) -> Result<()> {
+        let old = *self.get(from);
+        self.occupy(to, old.record)?;
+        if !old.is_open {
+            self.seal(to);
+        }
+        Ok(())
+    }
+
+    fn list_if_dead(&mut self, peb: Peb) {
+        let info = &mut self.pebs[peb.0 as usize];
+        if info.is_dead() && !info.is_listed_dead {
+            info.is_listed_dead = self.dead.push(peb).is_ok();
+        }
+    }
+
+    /// Forgets the listed PEBs that are not dead, and returns whether any waits for a checkpoint.
+    pub fn review_dead(&mut self) -> bool {
+        let Self { dead, pebs, .. } = self;
+        dead.retain(|peb| {
+            let info = &mut pebs[peb.0 as usize];
+            info.is_listed_dead = info.is_dead();
+            info.is_listed_dead
+        });
+        dead.iter().any(|peb| pebs[peb.0 as usize].is_recent)
+    }
+
+    fn is_erasable(&self, peb: Peb) -> bool {
+        let info = self.get(peb);
+        info.is_dead() && !info.is_recent && info.readers == 0
+    }
+
+    /// Whether [`MappingTable::take_dead`] would find any.
+    pub fn has_erasable(&self) -> bool {
+        self.dead.iter().any(|peb| self.is_erasable(*peb))
+    }
+
+    /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
+    pub fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
+        let (mut taken, mut kept) = (0, 0);
+        for at in 0..self.dead.len() {
+            let peb = self.dead[at];
+            if taken < batch.len() && self.is_erasable(peb) {
+                batch[taken] = peb;
+                taken += 1;
+            } else {
+                self.dead[kept] = peb;
+                kept += 1;
+            }
+        }
+        self.dead.truncate(kept);
+        batch[..taken].sort_unstable();
+        &batch[..taken]
+    }
+
+    /// Counts the piece of `row` as live.
+    pub fn add(&mut self, row: &Row) -> Result<()> {
+        let peb = self.resolve(row.address.place)?;
+        self.edit(peb).record.live.add(row);
+        Ok(())
+    }
+
+    /// Stops counting the piece of `row`, and returns whether it was in a migration's source.
+    pub fn remove(&mut self, row: &Row) -> Result<bool> {
+        let peb = self.resolve(row.address.place)?;
+        let live = &mut self.edit(peb).record.live;
+        live.remove(row)?;
+        if live.pieces == 0 {
+            *live = Live::default();
+        }
+        self.list_if_dead(peb);
+        Ok(self.is_source(peb))
+    }
+
+    /// Keeps `peb` from being erased while it is read.
+    pub(super) fn pin(&mut self, peb: Peb) {
+        self.pebs[peb.0 as usize].readers += 1;
+    }
+
+    pub(super) fn unpin(&mut self, peb: Peb) {
+        if let Some(info) = self.pebs.get_mut(peb.0 as usize) {
+            info.readers = info.readers.saturating_sub(1);
+        }
+    }
+
+    /// Appends all records, or the changed ones, to a checkpoint.
+    pub(super) fn encode(&self, all: bool, out: &mut Vec<u8>) -> Result<()> {
+        let unused = PebRecord::new(PebState::Clean, 0);
+        let mut next = 0;
+        for (peb, info) in self.iter() {
+            if if all { info.record != unused } else { info.has_changed } {
+                out.number(peb.0 - next)?;
+                info.record.encode(out)?;
+                next = peb.0 + 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the records of a checkpoint.
+    pub(super) fn decode(&mut self, reader: &mut Reader<'_>) -> Result<()> {
+        let mut next = 0;
+        while !reader.is_empty() {
+            let peb = next + reader.below(u64::from(self.geometry.pebs) - next)?;
+            self.pebs[peb as usize].record = PebRecord::decode(reader)?;
+            next = peb + 1;
+        }
+        Ok(())
+    }
+
+    /// Notes that a checkpoint has saved the table and made all logs before it needless.
+    pub(super) fn checkpointed(&mut self) {
+        for info in self.pebs.iter_mut() {
+            (info.has_changed, info.is_recent) = (false, false);
+        }
+    }
+
+    /// Counts the erase blocks.
+    pub fn census(&self) -> Census {
+        let mut census = Census { min_erases: u32::MAX, mean_erases: self.mean_erases(), ..Census::default() };
+        for (peb, info) in self.iter() {
+            *match info.record.state {
+                PebState::Clean => &mut census.clean,
+                PebState::Used if info.is_dead() => &mut census.dead,
+                PebState::Used => &mut census.used,
+                PebState::Superblock | PebState::Anchor => &mut census.reserved,
+                PebState::Bad => &mut census.bad,
+            } += 1;
+            census.migrating += u32::from(self.is_source(peb));
+            if peb.0 >= ANCHOR_PEBS {
+                census.min_erases = census.min_erases.min(info.record.erases);
+                census.max_erases = census.max_erases.max(info.record.erases);
+            }
+        }
+        census
+    }
+}
