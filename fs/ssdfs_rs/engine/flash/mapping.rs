@@ -14,8 +14,6 @@ use crate::engine::format::{Geometry, Leb, Peb, Place};
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 
-/// The most erase blocks that one search looks at, so that its cost is the same on any volume.
-const SEARCH_WINDOW: u32 = 4096;
 const UNMAPPED: Error = Error::Corrupt("an address is in no erase block");
 
 /// One erase block: its record, and what holds only for this mount.
@@ -100,6 +98,9 @@ pub struct MappingTable {
 }
 
 impl MappingTable {
+    /// The most erase blocks that one search looks at, so that its cost is the same on any volume.
+    pub const SEARCH_WINDOW: u32 = 4096;
+
     /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
     pub fn new(geometry: Geometry) -> Result<Self> {
         let mut table = Self {
@@ -174,7 +175,7 @@ impl MappingTable {
     /// The next few thousand erase blocks, going round the volume from one call to the next.
     pub fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
         let (count, first) = (self.geometry.pebs, self.search_cursor);
-        let len = count.min(SEARCH_WINDOW);
+        let len = count.min(Self::SEARCH_WINDOW);
         self.search_cursor = (first + len) % count;
         let table = &*self;
         (first..first + len).map(move |at| Peb(at % count)).map(|peb| (peb, table.get(peb)))

@@ -98,6 +98,14 @@ impl Flash {
         work(&mut self.shared.lock().mapping)
     }
 
+    /// Waits until the device has done with every write, whatever became of them.
+    pub fn wait_for_writes(&self) {
+        let in_flight = core::mem::take(&mut self.shared.lock().in_flight);
+        for write in in_flight {
+            let _ = write.completion.wait();
+        }
+    }
+
     fn page_offset(&self, peb: Peb, page: u32) -> u64 {
         self.geometry().offset(peb) + u64::from(page) * PAGE_SIZE as u64
     }

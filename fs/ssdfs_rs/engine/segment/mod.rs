@@ -26,10 +26,12 @@ pub mod table;
 mod transaction;
 pub mod versions;
 
+pub use apply::{Tables, Views};
 pub use batch::Staged;
 pub use encode::Habit;
+pub use read::{Decoded, Decoder};
 pub use snapshots::{SnapshotInfo, View};
-pub use space::{Budget, Space, BLOCK_RESERVE};
+pub use space::{piece_charge, Budget, Space, BLOCK_RESERVE, ROW_CHARGE};
 pub use transaction::Transaction;
 
 use super::counters::{Counter, Counters};
@@ -37,7 +39,7 @@ use super::device::Device;
 use super::flash::{Flash, Writer};
 use super::format::anchor::Identity;
 use super::{Error, Options, Result};
-use crate::platform::{Arc, Codecs, Condvar, Mutex};
+use crate::platform::{Codecs, Condvar, Mutex};
 
 /// Checks a b-tree node that was read from the device.
 pub type NodeVerifier = fn(&[u8]) -> Result<()>;
@@ -53,7 +55,7 @@ pub struct Store {
     working: Mutex<Working>,
     /// Signals the end of a sync, under `working`.
     synced: Condvar,
-    tables: Mutex<apply::Tables>,
+    tables: Mutex<Tables>,
 }
 
 /// What only the writer of the moment uses.
@@ -76,7 +78,7 @@ struct Working {
     mode: Mode,
     options: Options,
     running: batch::Batch,
-    committing: Option<Arc<batch::Batch>>,
+    committing: batch::Batch,
     cache: cache::Cache,
     space: Space,
     /// The lowest logical block that has never been allocated.

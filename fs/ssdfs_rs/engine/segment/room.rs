@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping erase blocks clean: when to erase, when to migrate, and who waits for it.
+
+use super::collector::Choice;
+use super::placement::pick_unworn;
+use super::{Store, Turn};
+use crate::engine::counters::Counter;
+use crate::engine::format::log::Head;
+use crate::engine::format::PAGE_SIZE;
+use crate::engine::options::VictimPolicy;
+use crate::engine::{Error, Result};
+use core::ops::Range;
+
+/// Wear is looked at once in this many erases.
+const LEVELLING_INTERVAL: u64 = 4;
+
+impl Store {
+    /// The erase blocks that are clean, or will be without any copying.
+    fn coming_clean(&self, turn: &Turn) -> u32 {
+        let dead = self.flash.mapping(|mapping| mapping.dead_count());
+        turn.writer.clean_pebs(&self.flash) + dead + turn.collector.awaiting_checkpoint
+    }
+
+    /// How many clean erase blocks are lacking.
+    fn shortage(&self, turn: &Turn) -> u32 {
+        self.limits.target(&self.flash.geometry()).saturating_sub(self.coming_clean(turn))
+    }
+
+    fn any_victim(&self) -> Choice {
+        Choice { policy: self.options().victims, max_live: u64::MAX }
+    }
+
+    /// Erases a batch of dead erase blocks, once what emptied them is durable. Returns how many.
+    pub(super) fn erase_dead(&self, turn: &mut Turn) -> Result<u32> {
+        if !self.flash.mapping(|mapping| mapping.has_erasable()) {
+            return Ok(0);
+        }
+        self.make_durable(turn)?;
+        turn.writer.erase_dead(&self.flash)
+    }
+
+    /// Starts to move cold data off an erase block that has been spared too long.
+    fn level_wear(&self, turn: &mut Turn) {
+        let (collector, erases) = (&mut turn.collector, self.counters()[Counter::Erases]);
+        if !collector.has_victim() && erases.wrapping_sub(collector.levelled_at) >= LEVELLING_INTERVAL {
+            collector.levelled_at = erases;
+            if let Some(peb) = self.flash.mapping(pick_unworn) {
+                collector.aim(&self.flash, peb, true);
+            }
+        }
+    }
+
+    /// Makes a writer of `bytes` copy its share, which grows with the shortage.
+    fn pace(&self, turn: &mut Turn, bytes: u64) -> Result<()> {
+        self.level_wear(turn);
+        let shortage = u64::from(self.shortage(turn));
+        let collector = &mut turn.collector;
+        collector.debt = match shortage {
+            0 if collector.is_levelling => collector.debt + bytes / 2,
+            0 => 0,
+            _ => collector.debt + bytes * collector.cost.max(8) * (3 + shortage.min(5)) / 64,
+        };
+        while turn.collector.debt >= self.limits.step_bytes {
+            let is_wanted = turn.collector.is_levelling || self.shortage(turn) > 0;
+            if !is_wanted || !self.has_clean(turn, 0)? {
+                turn.collector.debt = 0;
+                break;
+            }
+            let done = self.migrate_step(turn, self.any_victim())?;
+            turn.collector.debt = if done == 0 { 0 } else { turn.collector.debt.saturating_sub(done) };
+        }
+        Ok(())
+    }
+
+    /// Whether `needed` erase blocks can be opened, after any erases that take no copying.
+    fn has_clean(&self, turn: &mut Turn, needed: u32) -> Result<bool> {
+        let floor = self.limits.commit_floor(&self.flash.geometry());
+        while turn.writer.clean_pebs(&self.flash) < floor + needed {
+            if self.erase_dead(turn)? > 0 {
+                continue;
+            }
+            let has_recent_dead = self.flash.mapping(|mapping| mapping.review_dead());
+            if !has_recent_dead && turn.collector.awaiting_checkpoint == 0 {
+                return Ok(false);
+            }
+            self.checkpoint_in(turn, false)?;
+        }
+        Ok(true)
+    }
+
+    /// Makes sure that each head can take its bytes. It is called between transactions.
+    pub(super) fn make_room(&self, turn: &mut Turn, needs: &[(Head, u64)]) -> Result<()> {
+        let bytes: u64 = needs.iter().map(|(_, bytes)| bytes.next_multiple_of(PAGE_SIZE as u64)).sum();
+        self.pace(turn, bytes)?;
+        let needed = |turn: &Turn| -> u32 {
+            let opened = |(head, bytes): &(Head, u64)| self.limits.pebs_for(*bytes, turn.writer.room(&self.flash, *head));
+            needs.iter().map(opened).sum()
+        };
+        // Copying the volume twice over without enough gain means that none is to be had.
+        let mut allowance = 2 * self.flash.geometry().size();
+        loop {
+            let wanted = needed(turn);
+            if self.has_clean(turn, wanted)? {
+                if needed(turn) <= wanted {
+                    return Ok(());
+                }
+                continue;
+            }
+            let done = self.migrate_step(turn, Choice { policy: VictimPolicy::Greedy, max_live: u64::MAX })?;
+            // A dead erase block that is being read is free in a moment.
+            if done == 0 && self.flash.mapping(|mapping| mapping.dead_count()) > 0 {
+                crate::platform::wait_for_memory();
+            } else if done == 0 || allowance < done {
+                return Err(Error::NoSpace);
+            }
+            allowance -= done.min(allowance);
+        }
+    }
+
+    /// Does one bounded piece of deferred work, and returns about how many bytes of I/O it cost.
+    ///
+    /// Zero means that nothing is left to do. An `idle` device gets work that could have waited.
+    pub fn background_step(&self, idle: bool) -> Result<u64> {
+        if self.sweep_step()? {
+            return Ok(PAGE_SIZE as u64);
+        }
+        self.in_turn(|turn| {
+            // On a busy device, erasing waits for a flush that someone else has paid for.
+            if (idle || turn.writer.unflushed_pages() == 0) && self.erase_dead(turn)? > 0 {
+                return Ok(PAGE_SIZE as u64);
+            }
+            let geometry = self.flash.geometry();
+            let ample = self.limits.target(&geometry) + geometry.pebs / 32;
+            let choice = if self.shortage(turn) > 0 || (idle && turn.collector.has_victim()) {
+                self.any_victim()
+            } else if idle && self.coming_clean(turn) < ample {
+                // Copying ahead of need only pays where little has to be copied.
+                Choice { max_live: geometry.peb_size / 4, ..self.any_victim() }
+            } else {
+                return Ok(0);
+            };
+            self.has_clean(turn, 0)?;
+            self.migrate_step(turn, choice)
+        })
+    }
+
+    /// Discards the unused erase blocks that lie within `bytes`, and returns their size.
+    pub fn trim(&self, bytes: Range<u64>) -> Result<u64> {
+        /// The erase blocks between two chances for others to write.
+        const BATCH: u32 = 64;
+        let geometry = self.flash.geometry();
+        let peb_at = |offset: u64| (offset.saturating_add(geometry.shift) / geometry.stride).min(geometry.pebs.into()) as u32;
+        let (first, end) = (peb_at(bytes.start.saturating_add(geometry.stride - 1)), peb_at(bytes.end));
+        self.checkpoint()?;
+        while self.in_turn(|turn| self.erase_dead(turn))? > 0 {}
+        let mut trimmed = 0;
+        for start in (first..end).step_by(BATCH as usize) {
+            trimmed += self.in_turn(|turn| turn.writer.trim(&self.flash, start..end.min(start + BATCH)))?;
+        }
+        Ok(u64::from(trimmed) * geometry.stride)
+    }
+}
