@@ -22,7 +22,11 @@ pub struct Map<K, V> {
 
 impl<K, V> Default for Map<K, V> {
     fn default() -> Self {
-        Self { slots: Vec::new(), len: 0, hand: 0 }
+        Self {
+            slots: Vec::new(),
+            len: 0,
+            hand: 0,
+        }
     }
 }
 
@@ -78,7 +82,10 @@ impl<K: Key, V> Map<K, V> {
         for _ in 0..size {
             slots.push(None)?;
         }
-        for (key, value) in core::mem::replace(&mut self.slots, slots).into_iter().flatten() {
+        for (key, value) in core::mem::replace(&mut self.slots, slots)
+            .into_iter()
+            .flatten()
+        {
             let slot = self.slot_of(key);
             self.slots[slot] = Some((key, value));
         }
@@ -120,7 +127,10 @@ impl<K: Key, V> Map<K, V> {
 
     /// Every entry, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (K, &V)> {
-        self.slots.iter().flatten().map(|(key, value)| (*key, value))
+        self.slots
+            .iter()
+            .flatten()
+            .map(|(key, value)| (*key, value))
     }
 
     /// Removes up to `count` entries that `unwanted` accepts, and returns how many.

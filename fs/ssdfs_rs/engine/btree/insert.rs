@@ -18,7 +18,10 @@ impl Tree {
             return Err(Error::TooBig);
         }
         let (mut above, mut step) = self.path(txn, key)?;
-        let mut entry = Entry { key, value: Value::Data(value) };
+        let mut entry = Entry {
+            key,
+            value: Value::Data(value),
+        };
         if step.bytes.node().floor(key) == Some(entry) {
             return Ok(());
         }
@@ -33,12 +36,19 @@ impl Tree {
     }
 
     /// Extends the range of the leftmost nodes down to `key`, and returns whether any changed.
-    fn lower_first_keys(&mut self, txn: &mut Transaction<'_>, above: &[Step], key: u64) -> Result<bool> {
+    fn lower_first_keys(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        above: &[Step],
+        key: u64,
+    ) -> Result<bool> {
         let mut changed = false;
         for step in above {
             let node = step.bytes.node();
             if let Some(first) = node.entry(0).filter(|first| first.key > key) {
-                let entries = [Entry { key, ..first }].into_iter().chain(node.entries_from(1));
+                let entries = [Entry { key, ..first }]
+                    .into_iter()
+                    .chain(node.entries_from(1));
                 self.rewrite(txn, step.at, node.level(), entries)?;
                 changed = true;
             }
@@ -128,9 +138,17 @@ fn longest_data_run(entries: &[Entry<'_>]) -> (Range<usize>, usize) {
 }
 
 /// Moves a root's records to one or two new nodes, and returns the index records for them.
-fn push_down<'e>(txn: &mut Transaction<'_>, level: u8, entries: &[Entry<'_>]) -> Result<Vec<Entry<'e>>> {
+fn push_down<'e>(
+    txn: &mut Transaction<'_>,
+    level: u8,
+    entries: &[Entry<'_>],
+) -> Result<Vec<Entry<'e>>> {
     let fits_one = size_of_node(entries.iter().copied()) <= BLOCK_SIZE;
-    let (low, high) = entries.split_at(if fits_one { entries.len() } else { middle(entries) });
+    let (low, high) = entries.split_at(if fits_one {
+        entries.len()
+    } else {
+        middle(entries)
+    });
     let mut index = Vec::with_capacity(2)?;
     for half in [low, high].into_iter().filter(|half| !half.is_empty()) {
         index.push(add_node(txn, level, half)?)?;

@@ -62,7 +62,10 @@ pub struct Tree {
 impl Tree {
     /// An empty tree, with its root in its owner.
     pub fn empty() -> Self {
-        Self { root: At::Inline, inline_root: Bytes::Empty }
+        Self {
+            root: At::Inline,
+            inline_root: Bytes::Empty,
+        }
     }
 
     /// The tree whose owner holds `root`, the bytes that [`Tree::root`] gave.
@@ -70,12 +73,18 @@ impl Tree {
         ensure(root.len() <= INLINE_ROOT_SIZE, "a b-tree root is too long")?;
         node::verify(root)?;
         let inline_root = Bytes::Inline(Arc::new(Vec::copy_of(root)?)?);
-        Ok(Self { root: At::Inline, inline_root })
+        Ok(Self {
+            root: At::Inline,
+            inline_root,
+        })
     }
 
     /// The tree whose root is always the logical block `root`.
     pub fn at_block(root: BlockNo) -> Self {
-        Self { root: At::Block(root), inline_root: Bytes::Empty }
+        Self {
+            root: At::Block(root),
+            inline_root: Bytes::Empty,
+        }
     }
 
     /// What the owner has to store after a change, or `None` if the tree is empty.
@@ -89,7 +98,10 @@ impl Tree {
             At::Inline => self.inline_root.clone(),
             At::Block(block) => Bytes::Block(txn.node(block)?),
         };
-        Ok(Step { at: self.root, bytes })
+        Ok(Step {
+            at: self.root,
+            bytes,
+        })
     }
 
     /// The nodes from the root to the one in which `key` is, or belongs.
@@ -114,10 +126,16 @@ impl Tree {
         loop {
             let node = step.bytes.node();
             match node.floor(key) {
-                Some(Entry { value: Value::Index(child), .. }) => {
+                Some(Entry {
+                    value: Value::Index(child),
+                    ..
+                }) => {
                     step = load_child(txn, node, child)?;
                 }
-                Some(Entry { key: found, value: Value::Data(value) }) if found == key => {
+                Some(Entry {
+                    key: found,
+                    value: Value::Data(value),
+                }) if found == key => {
                     return decode(value).map(Some);
                 }
                 _ => return Ok(None),
@@ -148,7 +166,14 @@ impl Tree {
             }
             visit(key, value)
         };
-        scan_below(txn, root.bytes.node(), *keys.start(), *keys.end(), &mut in_order).map(|_| ())
+        scan_below(
+            txn,
+            root.bytes.node(),
+            *keys.start(),
+            *keys.end(),
+            &mut in_order,
+        )
+        .map(|_| ())
     }
 
     /// The room in the node at `at`.
@@ -194,7 +219,10 @@ fn build<'e>(level: u8, entries: impl Iterator<Item = Entry<'e>>) -> Result<Bloc
 fn add_node(txn: &mut Transaction<'_>, level: u8, entries: &[Entry<'_>]) -> Result<Entry<'static>> {
     let block = txn.add_node(build(level, entries.iter().copied())?)?;
     let key = entries.first().map_or(0, |first| first.key);
-    Ok(Entry { key, value: Value::Index(block) })
+    Ok(Entry {
+        key,
+        value: Value::Index(block),
+    })
 }
 
 /// The child in which `key` belongs. Above the hybrid level, the first takes the lowest keys.
@@ -209,7 +237,10 @@ fn load_child(txn: &mut Transaction<'_>, parent: Node<'_>, child: BlockNo) -> Re
     let node = bytes.node();
     let fits = parent.level().checked_sub(1) == Some(node.level()) && node.count() > 0;
     ensure(fits, "a b-tree node is empty or at the wrong level")?;
-    Ok(Step { at: At::Block(child), bytes })
+    Ok(Step {
+        at: At::Block(child),
+        bytes,
+    })
 }
 
 fn floor_below(txn: &mut Transaction<'_>, node: Node<'_>, key: u64) -> Result<Option<u64>> {
@@ -243,7 +274,11 @@ fn scan_below(
             Value::Data(value) => visit(entry.key, value)?,
             Value::Index(child) => {
                 let below = load_child(txn, node, child)?;
-                let inside = below.bytes.node().entry(0).is_some_and(|low| low.key >= entry.key);
+                let inside = below
+                    .bytes
+                    .node()
+                    .entry(0)
+                    .is_some_and(|low| low.key >= entry.key);
                 ensure(inside, "a b-tree node has keys below its range")?;
                 scan_below(txn, below.bytes.node(), first, last, visit)?
             }

@@ -13,7 +13,12 @@ impl Tree {
     /// Removes `key`, and returns whether it was there.
     pub fn remove(&mut self, txn: &mut Transaction<'_>, key: u64) -> Result<bool> {
         let (mut above, mut step) = self.path(txn, key)?;
-        let Some(gone) = step.bytes.node().floor(key).filter(|found| found.key == key) else {
+        let Some(gone) = step
+            .bytes
+            .node()
+            .floor(key)
+            .filter(|found| found.key == key)
+        else {
             return Ok(false);
         };
         let left = step.bytes.node().used().saturating_sub(gone.size());
@@ -26,14 +31,17 @@ impl Tree {
         let node = step.bytes.node();
         let slot = node.rank(key).saturating_sub(1);
         let rest = node.entries().take(slot).chain(node.entries_from(slot + 1));
-        let has_room = |parent: &&Step| {
-            parent.bytes.node().used() + left <= Self::capacity(parent.at) * 3 / 4
-        };
+        let has_room =
+            |parent: &&Step| parent.bytes.node().used() + left <= Self::capacity(parent.at) * 3 / 4;
         let is_small_leaf = node.level() == 0 && left < BLOCK_SIZE / 4;
         if let Some(parent) = above.last().filter(|_| is_small_leaf).filter(has_room) {
             let host = parent.bytes.node();
             let own = host.rank(key).saturating_sub(1);
-            let merged = host.entries().take(own).chain(rest).chain(host.entries_from(own + 1));
+            let merged = host
+                .entries()
+                .take(own)
+                .chain(rest)
+                .chain(host.entries_from(own + 1));
             self.rewrite(txn, parent.at, HYBRID_LEVEL, merged)?;
             free(txn, step.at)?;
         } else if let At::Block(block) = step.at {
@@ -100,7 +108,13 @@ impl Tree {
         let (stays, goes) = self.divide(txn, step.bytes.node(), key)?;
         if stays.is_empty() {
             low.pop();
-            high.insert(0, Entry { key, value: Value::Index(child) })?;
+            high.insert(
+                0,
+                Entry {
+                    key,
+                    value: Value::Index(child),
+                },
+            )?;
             self.rewrite(txn, step.at, level, goes.iter().copied())?;
         } else if !goes.is_empty() {
             high.insert(0, add_node(txn, level, &goes)?)?;

@@ -58,11 +58,22 @@ pub struct LogBuilder<'a> {
 impl<'a> LogBuilder<'a> {
     /// Starts a transaction.
     pub fn new(flash: &'a Flash, writer: &'a mut Writer, stamp: Stamp) -> Self {
-        Self { flash, writer, stamp, draft: None, logs: Vec::new() }
+        Self {
+            flash,
+            writer,
+            stamp,
+            draft: None,
+            logs: Vec::new(),
+        }
     }
 
     /// A draft at `head` that has room for one more record and its piece.
-    fn draft(&mut self, head: Head, packed_len: usize, main_pages: usize) -> Result<&mut Draft<'a>> {
+    fn draft(
+        &mut self,
+        head: Head,
+        packed_len: usize,
+        main_pages: usize,
+    ) -> Result<&mut Draft<'a>> {
         let head = self.writer.serving(head);
         let draft = match self.draft.take() {
             Some(draft) if draft.head == head && draft.fits(packed_len, main_pages) => draft,
@@ -70,7 +81,9 @@ impl<'a> LogBuilder<'a> {
                 full.map_or(Ok(()), |full| self.submit(full, 0))?;
                 let overhead = size_of::<Header>() + size_of::<Preamble>() + MAX_RECORD_LEN;
                 let pages = pages_for(overhead + packed_len) + main_pages;
-                let spot = self.writer.spot(self.flash, head, pages as u32, self.stamp.victim)?;
+                let spot = self
+                    .writer
+                    .spot(self.flash, head, pages as u32, self.stamp.victim)?;
                 Draft {
                     head,
                     place: spot.place,
@@ -107,7 +120,11 @@ impl<'a> LogBuilder<'a> {
             draft.diff_len += piece.len();
         }
         draft.encode(record)?;
-        Ok(Address { place: draft.place, offset, len: piece.len() as u16 })
+        Ok(Address {
+            place: draft.place,
+            offset,
+            len: piece.len() as u16,
+        })
     }
 
     /// Ends the transaction, and returns its logs. They are on their way, and not yet durable.
@@ -119,7 +136,17 @@ impl<'a> LogBuilder<'a> {
     }
 
     fn submit(&mut self, draft: Draft<'a>, commit: u8) -> Result<()> {
-        let Draft { head, place, page, preamble, packed, diff_len, records, main, .. } = draft;
+        let Draft {
+            head,
+            place,
+            page,
+            preamble,
+            packed,
+            diff_len,
+            records,
+            main,
+            ..
+        } = draft;
         let mut header = self.writer.next_header();
         header.clock = self.stamp.clock.into();
         header.next_block = self.stamp.next_block.into();
@@ -129,12 +156,21 @@ impl<'a> LogBuilder<'a> {
         header.head = head as u8;
         header.flags = commit
             | preamble.map_or(0, |_| flags::PREAMBLE)
-            | if self.stamp.cause == Counter::MigrationBytes { flags::MIGRATED } else { 0 };
+            | if self.stamp.cause == Counter::MigrationBytes {
+                flags::MIGRATED
+            } else {
+                0
+            };
         header.seal(preamble.as_ref(), &records, self.writer.epoch(), page);
 
         let data = insist(|| {
             let mut data = Buffer::zeroed(header.pages())?;
-            let front = [header.as_bytes(), preamble.as_ref().map_or(&[], IntoBytes::as_bytes), &packed, &records];
+            let front = [
+                header.as_bytes(),
+                preamble.as_ref().map_or(&[], IntoBytes::as_bytes),
+                &packed,
+                &records,
+            ];
             for (mut at, parts) in [(0, &front[..]), (header.main_start(), &main[..])] {
                 for part in parts {
                     data[at..at + part.len()].copy_from_slice(part);
@@ -149,11 +185,20 @@ impl<'a> LogBuilder<'a> {
             (Counter::HeaderBytes, header.packed_start() + records.len()),
             (Counter::JournalBytes, packed.len() - diff_len),
             (Counter::DiffBytes, diff_len),
-            (Counter::PaddingBytes, header.main_start() - header.records().end),
+            (
+                Counter::PaddingBytes,
+                header.main_start() - header.records().end,
+            ),
             (Counter::MainBytes, main.len() * PAGE_SIZE),
         ];
         self.writer.append(self.flash, head, data, &spent)?;
         insist(|| self.logs.reserve(1))?;
-        self.logs.push(Log { header, preamble, place, page, records })
+        self.logs.push(Log {
+            header,
+            preamble,
+            place,
+            page,
+            records,
+        })
     }
 }

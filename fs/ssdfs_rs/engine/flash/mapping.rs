@@ -114,7 +114,10 @@ impl MappingTable {
             leb_cursor: 0,
             search_cursor: 0,
         };
-        table.pebs.resize(geometry.pebs as usize, PebInfo::new(PebRecord::new(PebState::Clean, 0)))?;
+        table.pebs.resize(
+            geometry.pebs as usize,
+            PebInfo::new(PebRecord::new(PebState::Clean, 0)),
+        )?;
         for anchor in &mut table.pebs[..ANCHOR_PEBS as usize] {
             anchor.record.state = PebState::Anchor;
         }
@@ -136,7 +139,8 @@ impl MappingTable {
             info.is_listed_dead = false;
             let (record, is_open) = (info.record, info.is_open);
             let is_anchor = record.state == PebState::Anchor;
-            let sound = is_anchor == (peb.0 < ANCHOR_PEBS) && record.pages <= self.geometry.peb_pages();
+            let sound =
+                is_anchor == (peb.0 < ANCHOR_PEBS) && record.pages <= self.geometry.peb_pages();
             ensure(sound, "the mapping table has a malformed entry")?;
             self.erases += u64::from(record.erases);
             match record.state {
@@ -145,8 +149,12 @@ impl MappingTable {
                     // A volume that has shrunk has LEBs beyond its number of PEBs.
                     let leb = record.place.leb().0;
                     ensure(leb < MAX_PEBS, "a LEB is out of range")?;
-                    self.lebs.resize(self.lebs.len().max(leb as usize + 1), [0; 2])?;
-                    ensure(self.occupant(record.place).is_none(), "two PEBs hold the same LEB")?;
+                    self.lebs
+                        .resize(self.lebs.len().max(leb as usize + 1), [0; 2])?;
+                    ensure(
+                        self.occupant(record.place).is_none(),
+                        "two PEBs hold the same LEB",
+                    )?;
                     self.map(record.place, peb)?;
                     self.list_if_dead(peb);
                 }
@@ -178,7 +186,9 @@ impl MappingTable {
         let len = count.min(Self::SEARCH_WINDOW);
         self.search_cursor = (first + len) % count;
         let table = &*self;
-        (first..first + len).map(move |at| Peb(at % count)).map(|peb| (peb, table.get(peb)))
+        (first..first + len)
+            .map(move |at| Peb(at % count))
+            .map(|peb| (peb, table.get(peb)))
     }
 
     /// One erase block, to change what does not affect its state or its place.
@@ -202,7 +212,9 @@ impl MappingTable {
 
     /// The PEB that holds `place`.
     pub fn resolve(&self, place: Place) -> Result<Peb> {
-        self.occupant(place).filter(|peb| self.get(*peb).record.place == place).ok_or(UNMAPPED)
+        self.occupant(place)
+            .filter(|peb| self.get(*peb).record.place == place)
+            .ok_or(UNMAPPED)
     }
 
     /// Whether `peb` is the source of a migration pair.
@@ -213,7 +225,9 @@ impl MappingTable {
 
     /// The place for a new PEB: with `victim` as a migration pair if it can be, or else alone.
     pub fn place_for(&mut self, victim: Option<Peb>) -> Place {
-        let source = victim.map(|victim| self.get(victim)).filter(|info| info.is_sealed());
+        let source = victim
+            .map(|victim| self.get(victim))
+            .filter(|info| info.is_sealed());
         let destination = source.map(|info| info.record.place.successor());
         if let Some(place) = destination.filter(|place| self.occupant(*place).is_none()) {
             return place;
@@ -262,7 +276,9 @@ impl MappingTable {
         self.clean.swap(0, last);
         let (_, peb) = self.clean.pop()?;
         let mut at = 0;
-        while let Some(child) = (2 * at + 1..last.min(2 * at + 3)).min_by_key(|child| self.clean[*child]) {
+        while let Some(child) =
+            (2 * at + 1..last.min(2 * at + 3)).min_by_key(|child| self.clean[*child])
+        {
             if self.clean[at] < self.clean[child] {
                 break;
             }
@@ -305,11 +321,19 @@ impl MappingTable {
     pub fn replay_open(&mut self, peb: Peb, head: Head, place: Place) -> Result<()> {
         for old in [Some(peb), self.occupant(place)].into_iter().flatten() {
             let info = self.get(old);
-            let is_free = info.record.state == PebState::Clean || (info.is_dead() && !info.is_recent);
+            let is_free =
+                info.record.state == PebState::Clean || (info.is_dead() && !info.is_recent);
             ensure(is_free, "a log opens an erase block that is in use")?;
             self.vacate(old, PebState::Clean);
         }
-        self.occupy(peb, PebRecord { head, place, ..PebRecord::new(PebState::Used, 0) })
+        self.occupy(
+            peb,
+            PebRecord {
+                head,
+                place,
+                ..PebRecord::new(PebState::Used, 0)
+            },
+        )
     }
 
     /// Ends the writing of `peb`.
@@ -319,12 +343,19 @@ impl MappingTable {
     }
 
     fn vacate(&mut self, peb: Peb, state: PebState) {
-        let PebInfo { record, readers, .. } = *self.get(peb);
+        let PebInfo {
+            record, readers, ..
+        } = *self.get(peb);
         if record.state == PebState::Used && self.occupant(record.place) == Some(peb) {
-            self.lebs[record.place.leb().0 as usize][usize::from(record.place.generation() & 1)] = 0;
+            self.lebs[record.place.leb().0 as usize][usize::from(record.place.generation() & 1)] =
+                0;
         }
         let empty = PebInfo::new(PebRecord::new(state, record.erases));
-        *self.edit(peb) = PebInfo { has_changed: true, readers, ..empty };
+        *self.edit(peb) = PebInfo {
+            has_changed: true,
+            readers,
+            ..empty
+        };
     }
 
     /// Makes `peb` clean.
@@ -432,7 +463,11 @@ impl MappingTable {
         let unused = PebRecord::new(PebState::Clean, 0);
         let mut next = 0;
         for (peb, info) in self.iter() {
-            if if all { info.record != unused } else { info.has_changed } {
+            if if all {
+                info.record != unused
+            } else {
+                info.has_changed
+            } {
                 out.number(peb.0 - next)?;
                 info.record.encode(out)?;
                 next = peb.0 + 1;
@@ -461,7 +496,11 @@ impl MappingTable {
 
     /// Counts the erase blocks.
     pub fn census(&self) -> Census {
-        let mut census = Census { min_erases: u32::MAX, mean_erases: self.mean_erases(), ..Census::default() };
+        let mut census = Census {
+            min_erases: u32::MAX,
+            mean_erases: self.mean_erases(),
+            ..Census::default()
+        };
         for (peb, info) in self.iter() {
             *match info.record.state {
                 PebState::Clean => &mut census.clean,

@@ -59,8 +59,17 @@ impl Flash {
         mapping: MappingTable,
         counters: Counters,
     ) -> Result<Self> {
-        let shared = new_mutex!(Shared { mapping, in_flight: Vec::new(), counters, identity })?;
-        Ok(Self { device, seed, shared })
+        let shared = new_mutex!(Shared {
+            mapping,
+            in_flight: Vec::new(),
+            counters,
+            identity
+        })?;
+        Ok(Self {
+            device,
+            seed,
+            shared,
+        })
     }
 
     /// The device.

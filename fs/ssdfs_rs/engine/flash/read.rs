@@ -46,12 +46,20 @@ impl Flash {
     /// Plans to read the pieces at `addresses`, which the caller keeps live during this call.
     pub fn plan(&self, addresses: &mut [Address]) -> Result<ReadPlan<'_>> {
         addresses.sort_unstable();
-        let mut plan = ReadPlan { flash: self, stretches: Vec::new(), in_flight: Vec::new() };
+        let mut plan = ReadPlan {
+            flash: self,
+            stretches: Vec::new(),
+            in_flight: Vec::new(),
+        };
         let mut shared = self.shared.lock();
         for address in addresses.iter() {
             let peb = shared.mapping.resolve(address.place)?;
-            let pages = address.offset / PAGE_SIZE as u32..address.end().div_ceil(PAGE_SIZE as u64) as u32;
-            ensure(pages.end <= shared.mapping.get(peb).record.pages, "a piece is outside any log")?;
+            let pages =
+                address.offset / PAGE_SIZE as u32..address.end().div_ceil(PAGE_SIZE as u64) as u32;
+            ensure(
+                pages.end <= shared.mapping.get(peb).record.pages,
+                "a piece is outside any log",
+            )?;
             match plan.stretches.last_mut() {
                 Some(last)
                     if last.peb == peb
@@ -61,13 +69,21 @@ impl Flash {
                     last.pages.end = last.pages.end.max(pages.end);
                 }
                 _ => {
-                    plan.stretches.push(Stretch { place: address.place, peb, pages })?;
+                    plan.stretches.push(Stretch {
+                        place: address.place,
+                        peb,
+                        pages,
+                    })?;
                     shared.mapping.pin(peb);
                 }
             }
         }
         for write in shared.in_flight.iter() {
-            if plan.stretches.iter().any(|stretch| write.overlaps(stretch.peb, &stretch.pages)) {
+            if plan
+                .stretches
+                .iter()
+                .any(|stretch| write.overlaps(stretch.peb, &stretch.pages))
+            {
                 plan.in_flight.push(write.clone())?;
             }
         }
@@ -78,7 +94,13 @@ impl Flash {
     /// Reads pages of an erase block that the caller keeps from being erased.
     pub fn read_pages(&self, peb: Peb, pages: Range<u32>) -> Result<Buffer> {
         let mut in_flight = Vec::new();
-        for write in self.shared.lock().in_flight.iter().filter(|write| write.overlaps(peb, &pages)) {
+        for write in self
+            .shared
+            .lock()
+            .in_flight
+            .iter()
+            .filter(|write| write.overlaps(peb, &pages))
+        {
             in_flight.push(write.clone())?;
         }
         self.read_around(&in_flight, peb, pages)
@@ -87,7 +109,11 @@ impl Flash {
     /// The logs in flight to an erase block are its last, so only what precedes them is read.
     fn read_around(&self, in_flight: &[InFlight], peb: Peb, pages: Range<u32>) -> Result<Buffer> {
         let writes = in_flight.iter().filter(|write| write.overlaps(peb, &pages));
-        let on_device = writes.clone().map(|write| write.page).min().unwrap_or(pages.end);
+        let on_device = writes
+            .clone()
+            .map(|write| write.page)
+            .min()
+            .unwrap_or(pages.end);
         let mut buffer = Buffer::zeroed(pages.len())?;
         let offset = self.page_offset(peb, pages.start);
         if on_device == pages.end {
@@ -98,8 +124,12 @@ impl Flash {
             buffer[..front.len()].copy_from_slice(&front);
         }
         for write in writes {
-            let (first, end) = (pages.start.max(write.page), pages.end.min(write.pages().end));
-            let bytes = |from: u32| (first - from) as usize * PAGE_SIZE..(end - from) as usize * PAGE_SIZE;
+            let (first, end) = (
+                pages.start.max(write.page),
+                pages.end.min(write.pages().end),
+            );
+            let bytes =
+                |from: u32| (first - from) as usize * PAGE_SIZE..(end - from) as usize * PAGE_SIZE;
             buffer[bytes(pages.start)].copy_from_slice(&write.data[bytes(write.page)]);
         }
         Ok(buffer)
@@ -111,7 +141,9 @@ impl ReadPlan<'_> {
     pub fn fetch(self) -> Result<Fetched> {
         let mut fetched = Vec::with_capacity(self.stretches.len())?;
         for Stretch { place, peb, pages } in self.stretches.iter() {
-            let buffer = self.flash.read_around(&self.in_flight, *peb, pages.clone())?;
+            let buffer = self
+                .flash
+                .read_around(&self.in_flight, *peb, pages.clone())?;
             fetched.push((*place, *peb, pages.start, buffer))?;
         }
         Ok(Fetched(fetched))
@@ -121,15 +153,22 @@ impl ReadPlan<'_> {
 impl Drop for ReadPlan<'_> {
     fn drop(&mut self) {
         let mut shared = self.flash.shared.lock();
-        self.stretches.iter().for_each(|stretch| shared.mapping.unpin(stretch.peb));
+        self.stretches
+            .iter()
+            .for_each(|stretch| shared.mapping.unpin(stretch.peb));
     }
 }
 
 impl Fetched {
     fn find(&self, address: Address) -> Result<(Peb, &[u8])> {
         let page = address.offset / PAGE_SIZE as u32;
-        let after = self.0.partition_point(|(place, _, first, _)| (*place, *first) <= (address.place, page));
-        let mut candidates = self.0[..after].iter().rev().take_while(|(place, ..)| *place == address.place);
+        let after = self
+            .0
+            .partition_point(|(place, _, first, _)| (*place, *first) <= (address.place, page));
+        let mut candidates = self.0[..after]
+            .iter()
+            .rev()
+            .take_while(|(place, ..)| *place == address.place);
         let found = candidates.find_map(|(_, peb, first, buffer)| {
             let start = address.offset as usize - *first as usize * PAGE_SIZE;
             Some((*peb, buffer.get(start..start + usize::from(address.len))?))

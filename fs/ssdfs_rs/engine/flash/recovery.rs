@@ -37,19 +37,33 @@ struct Candidate {
 }
 
 /// Marks the heads and the window of a checkpoint in its mapping table, and checks them.
-pub(super) fn restore_position(mapping: &mut MappingTable, position: &LogPosition, superblock: &[Peb]) -> Result<()> {
+pub(super) fn restore_position(
+    mapping: &mut MappingTable,
+    position: &LogPosition,
+    superblock: &[Peb],
+) -> Result<()> {
     let in_use = |peb: &Peb| mapping.get(*peb).record.state == PebState::Superblock;
-    ensure(superblock.iter().all(in_use), "the mapping table contradicts the anchor")?;
+    ensure(
+        superblock.iter().all(in_use),
+        "the mapping table contradicts the anchor",
+    )?;
     for peb in (0..mapping.geometry().pebs).map(Peb) {
         // The segment before this one was still in use when the table was saved.
         if mapping.get(peb).record.state == PebState::Superblock && !superblock.contains(&peb) {
             mapping.edit(peb).record.state = PebState::Clean;
         }
     }
-    let heads = position.heads.iter().flatten().map(|peb| (*peb, PebState::Used));
+    let heads = position
+        .heads
+        .iter()
+        .flatten()
+        .map(|peb| (*peb, PebState::Used));
     for (peb, state) in heads.chain(position.next_peb.map(|peb| (peb, PebState::Clean))) {
         let info = mapping.edit(peb);
-        ensure(info.record.state == state && !info.is_open, "a checkpoint has a bad write head")?;
+        ensure(
+            info.record.state == state && !info.is_open,
+            "a checkpoint has a bad write head",
+        )?;
         info.is_open = true;
     }
     mapping.reindex()
@@ -59,7 +73,10 @@ impl Writer {
     fn candidate(&self, flash: &Flash, mut walker: Walker) -> Result<Candidate> {
         let (page, origin) = (walker.page, walker.origin);
         let mut log = walker.take(&|peb, pages| flash.read_pages(peb, pages))?;
-        if walker.origin.is_none_or(|(epoch, _)| epoch != self.position.epoch) {
+        if walker
+            .origin
+            .is_none_or(|(epoch, _)| epoch != self.position.epoch)
+        {
             log = None;
         }
         if log.is_none() {
@@ -70,7 +87,10 @@ impl Writer {
 
     /// Finds the logs to replay. It changes nothing, on the device or in memory.
     pub fn roll_forward(&self, flash: &Flash) -> Result<Recovered> {
-        let mut recovered = Recovered { logs: Vec::new(), damage: None };
+        let mut recovered = Recovered {
+            logs: Vec::new(),
+            damage: None,
+        };
         if self.position.is_closed {
             return Ok(recovered);
         }
@@ -78,7 +98,9 @@ impl Writer {
         let start = |peb: Option<Peb>, page, place| {
             let origin = Some((self.position.epoch, place));
             let walker = peb.map(|peb| Walker::new(peb, page..geometry.peb_pages(), origin));
-            walker.map(|walker| self.candidate(flash, walker)).transpose()
+            walker
+                .map(|walker| self.candidate(flash, walker))
+                .transpose()
         };
         // One for each head, and last the window.
         let mut candidates = Vec::with_capacity(HEADS + 1)?;
@@ -91,19 +113,40 @@ impl Writer {
 
         let (mut sequence, mut flushed, mut record_bytes) = (self.position.sequence, 0, 0);
         loop {
-            let is_next = |it: &Candidate| it.log.as_ref().is_some_and(|log| log.header.sequence == sequence + 1);
-            let Some(nth) = candidates.iter().position(|it| it.as_ref().is_some_and(is_next)) else { break };
-            let Some(Candidate { walker, log: Some(log) }) = candidates[nth].take() else { break };
+            let is_next = |it: &Candidate| {
+                it.log
+                    .as_ref()
+                    .is_some_and(|log| log.header.sequence == sequence + 1)
+            };
+            let Some(nth) = candidates
+                .iter()
+                .position(|it| it.as_ref().is_some_and(is_next))
+            else {
+                break;
+            };
+            let Some(Candidate {
+                walker,
+                log: Some(log),
+            }) = candidates[nth].take()
+            else {
+                break;
+            };
             let head = usize::from(log.header.head);
             if nth == HEADS {
-                let next = log.preamble.ok_or(Error::Corrupt("an erase block has no preamble"))?.next_peb();
+                let next = log
+                    .preamble
+                    .ok_or(Error::Corrupt("an erase block has no preamble"))?
+                    .next_peb();
                 let inside = next.is_none_or(|next| (ANCHOR_PEBS..geometry.pebs).contains(&next.0));
                 ensure(inside, "a log names an erase block outside the volume")?;
                 candidates[HEADS] = start(next, 0, Place(0))?;
             }
             record_bytes += log.records.len();
             let bounded = recovered.logs.len() < MAX_LOGS && record_bytes <= MAX_RECORD_BYTES;
-            ensure(bounded && (nth == HEADS || nth == head), "the logs do not follow their checkpoint")?;
+            ensure(
+                bounded && (nth == HEADS || nth == head),
+                "the logs do not follow their checkpoint",
+            )?;
             (sequence, flushed) = (sequence + 1, flushed.max(log.header.flushed()));
             recovered.logs.push((walker.peb, log))?;
             candidates[head] = Some(self.candidate(flash, walker)?);
@@ -125,15 +168,26 @@ impl Writer {
     }
 
     /// Looks past the end of the chain for a log which says that log `missing` had been flushed.
-    fn find_damage(&self, flash: &Flash, candidates: Vec<Option<Candidate>>, missing: u64) -> Result<Option<Peb>> {
+    fn find_damage(
+        &self,
+        flash: &Flash,
+        candidates: Vec<Option<Candidate>>,
+        missing: u64,
+    ) -> Result<Option<Peb>> {
         /// The page after the longest log, and a few logs more.
         const REACH: u32 = MAX_LOG_PAGES as u32 + 32;
         let (mut suspect, mut witness) = (None, None);
-        for Candidate { mut walker, mut log } in candidates.into_iter().flatten() {
+        for Candidate {
+            mut walker,
+            mut log,
+        } in candidates.into_iter().flatten()
+        {
             let is_broken = log.is_none();
             walker.end = walker.end.min(walker.page + REACH);
             loop {
-                if let Some(log) = log.filter(|_| walker.origin.is_some_and(|it| it.0 == self.position.epoch)) {
+                if let Some(log) =
+                    log.filter(|_| walker.origin.is_some_and(|it| it.0 == self.position.epoch))
+                {
                     if log.header.flushed() >= missing {
                         witness = Some(walker.peb);
                         suspect = suspect.or(witness.filter(|_| is_broken));
@@ -163,7 +217,8 @@ impl Writer {
             self.position.next_peb = preamble.next_peb();
         }
         let info = mapping.edit(peb);
-        let follows = (info.record.state, info.record.place, info.record.pages) == (PebState::Used, log.place, log.page);
+        let follows = (info.record.state, info.record.place, info.record.pages)
+            == (PebState::Used, log.place, log.page);
         ensure(follows, "a log contradicts the mapping table")?;
         (info.record.pages, info.is_recent) = (log.end(), true);
         self.position.sequence = log.header.sequence.get();

@@ -15,7 +15,10 @@ const COPY_PAGES: u32 = 64;
 
 impl Flash {
     pub(super) fn retire(&self, peb: Peb) {
-        self.device.report(format_args!("a write to PEB {} failed; it is retired", peb.0));
+        self.device.report(format_args!(
+            "a write to PEB {} failed; it is retired",
+            peb.0
+        ));
         self.mapping(|mapping| mapping.retire(peb));
     }
 
@@ -30,11 +33,18 @@ impl Flash {
         for first in (0..record.pages).step_by(COPY_PAGES as usize) {
             let pages = first..record.pages.min(first + COPY_PAGES);
             let data = insist(|| Arc::new(self.read_pages(from, pages.clone())?))?;
-            for counter in [Counter::DeviceBytes, Counter::MainBytes, Counter::MigrationBytes] {
+            for counter in [
+                Counter::DeviceBytes,
+                Counter::MainBytes,
+                Counter::MigrationBytes,
+            ] {
                 self.count(counter, data.len() as u64);
             }
             let offset = self.page_offset(to, first);
-            if insist(|| self.device.write(offset, data.clone(), record.head as u8))?.wait().is_err() {
+            if insist(|| self.device.write(offset, data.clone(), record.head as u8))?
+                .wait()
+                .is_err()
+            {
                 return Ok(false);
             }
         }
@@ -63,7 +73,12 @@ impl Writer {
             shared.in_flight.retain(|write| write.peb != failed);
             drop(shared);
             flash.retire(failed);
-            return match self.position.heads.iter_mut().find(|head| **head == Some(failed)) {
+            return match self
+                .position
+                .heads
+                .iter_mut()
+                .find(|head| **head == Some(failed))
+            {
                 Some(head) => {
                     *head = Some(spare);
                     Ok(())

@@ -44,7 +44,13 @@ fn locate(anchor: &Anchor, copy: usize, page: u32, end: u32) -> (Peb, u64, u32) 
     let peb_pages = anchor.geometry.peb_pages();
     let peb = anchor.copy(copy)[(page / peb_pages) as usize];
     let offset = anchor.geometry.offset(peb) + u64::from(page % peb_pages) * PAGE_SIZE as u64;
-    (peb, offset, (end - page).min(peb_pages - page % peb_pages).min(CHUNK_PAGES))
+    (
+        peb,
+        offset,
+        (end - page)
+            .min(peb_pages - page % peb_pages)
+            .min(CHUNK_PAGES),
+    )
 }
 
 /// The state of the superblock segment.
@@ -60,7 +66,10 @@ impl Superblock {
     /// Makes the next checkpoint go to a new segment.
     pub fn abandon(&mut self, flash: &Flash) {
         self.next_page = None;
-        self.anchor.superblock.iter().for_each(|peb| flash.abandon(*peb));
+        self.anchor
+            .superblock
+            .iter()
+            .for_each(|peb| flash.abandon(*peb));
     }
 }
 
@@ -71,7 +80,9 @@ fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
     let mut page = Buffer::zeroed(1)?;
     device.read(offset, &mut page)?;
     let anchor = Anchor::decode(&page)?;
-    (offset == 0 || offset == anchor.geometry.stride).then_some(anchor).ok_or(Error::NotSsdfs)
+    (offset == 0 || offset == anchor.geometry.stride)
+        .then_some(anchor)
+        .ok_or(Error::NotSsdfs)
 }
 
 /// The anchor that is in force, and which of the two it is.
@@ -82,10 +93,15 @@ pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
     }
     let known_stride = first.as_ref().ok().map(|first| first.geometry.stride);
     let zone_size = device.zones().map(|zones| zones.size);
-    for stride in strides().filter(|stride| known_stride.or(zone_size).is_none_or(|known| known == *stride)) {
+    for stride in strides().filter(|stride| {
+        known_stride
+            .or(zone_size)
+            .is_none_or(|known| known == *stride)
+    }) {
         match (read_anchor(device, stride), &first) {
             (Err(Error::NoMemory), _) => return Err(Error::NoMemory),
-            (Ok(second), Ok(first)) if second.seed != first.seed || second.sequence <= first.sequence => {}
+            (Ok(second), Ok(first))
+                if second.seed != first.seed || second.sequence <= first.sequence => {}
             (Ok(second), _) => return Ok((second, 1)),
             (Err(_), _) => {}
         }
@@ -94,7 +110,12 @@ pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
 }
 
 /// The body and the length of the record at `page` of one copy, if it is intact.
-fn read_record(device: &dyn Device, anchor: &Anchor, copy: usize, page: u32) -> Result<Option<(Vec<u8>, u32)>> {
+fn read_record(
+    device: &dyn Device,
+    anchor: &Anchor,
+    copy: usize,
+    page: u32,
+) -> Result<Option<(Vec<u8>, u32)>> {
     let (mut bytes, mut header) = (Vec::new(), None);
     let (mut at, mut end) = (page, page + 1);
     while at < end {
@@ -115,21 +136,39 @@ fn read_record(device: &dyn Device, anchor: &Anchor, copy: usize, page: u32) -> 
     }
     Ok(header.and_then(|header| {
         bytes.truncate(header.body_len());
-        header.is_intact(&bytes, anchor.nonce, page).then_some((bytes, end - page))
+        header
+            .is_intact(&bytes, anchor.nonce, page)
+            .then_some((bytes, end - page))
     }))
 }
 
 impl Flash {
     /// The erase blocks of a new volume, whose first checkpoint is still to be written.
-    pub fn create(device: Arc<dyn Device>, geometry: Geometry, identity: Identity) -> Result<(Self, Writer)> {
+    pub fn create(
+        device: Arc<dyn Device>,
+        geometry: Geometry,
+        identity: Identity,
+    ) -> Result<(Self, Writer)> {
         check_device(&*device, &geometry.checked()?)?;
         let seed = xxh64(0, &identity.uuid);
         let mut mapping = MappingTable::new(geometry)?;
         mapping.reindex()?;
         let flash = Self::new(device, seed, identity, mapping, Counters::default())?;
         let (features, superblock) = (Features::default(), Vec::new());
-        let anchor = Anchor { identity, features, seed, sequence: 0, nonce: 0, geometry, superblock };
-        let superblock = Superblock { anchor, good_anchor: 1, next_page: None };
+        let anchor = Anchor {
+            identity,
+            features,
+            seed,
+            sequence: 0,
+            nonce: 0,
+            geometry,
+            superblock,
+        };
+        let superblock = Superblock {
+            anchor,
+            good_anchor: 1,
+            next_page: None,
+        };
         let writer = Writer::new(&flash, LogPosition::default(), superblock);
         Ok((flash, writer))
     }
@@ -156,10 +195,19 @@ impl Flash {
             mapping.decode(&mut reader)?;
             page += pages;
         }
-        let (position, counters, roots) = last.ok_or(Error::Corrupt("both copies of the superblock are lost"))?;
+        let (position, counters, roots) =
+            last.ok_or(Error::Corrupt("both copies of the superblock are lost"))?;
         super::recovery::restore_position(&mut mapping, &position, &anchor.superblock)?;
         let flash = Self::new(device, anchor.seed, anchor.identity, mapping, counters)?;
-        let writer = Writer::new(&flash, position, Superblock { anchor, good_anchor, next_page: None });
+        let writer = Writer::new(
+            &flash,
+            position,
+            Superblock {
+                anchor,
+                good_anchor,
+                next_page: None,
+            },
+        );
         Ok((flash, writer, roots))
     }
 
@@ -171,10 +219,16 @@ impl Flash {
             data[..len].copy_from_slice(&bytes[..len]);
             Arc::new(data)
         })?;
-        for counter in [Counter::DeviceBytes, Counter::SuperblockBytes, Counter::CheckpointBytes] {
+        for counter in [
+            Counter::DeviceBytes,
+            Counter::SuperblockBytes,
+            Counter::CheckpointBytes,
+        ] {
             self.count(counter, data.len() as u64);
         }
-        Ok(insist(|| self.device.write(offset, data.clone(), 0))?.wait().is_ok())
+        Ok(insist(|| self.device.write(offset, data.clone(), 0))?
+            .wait()
+            .is_ok())
     }
 }
 
@@ -183,11 +237,18 @@ fn check_device(device: &dyn Device, geometry: &Geometry) -> Result<()> {
         return Err(Error::Invalid("the device is smaller than the volume"));
     }
     if pebs_per_copy(geometry) as usize > MAX_SUPERBLOCK_PEBS {
-        return Err(Error::Invalid("the erase blocks are too many for their size"));
+        return Err(Error::Invalid(
+            "the erase blocks are too many for their size",
+        ));
     }
     match device.zones() {
-        Some(zones) if (zones.size, 0) != (geometry.stride, geometry.shift) || zones.capacity < geometry.peb_size => {
-            Err(Error::Invalid("the volume's erase blocks are not the device's zones"))
+        Some(zones)
+            if (zones.size, 0) != (geometry.stride, geometry.shift)
+                || zones.capacity < geometry.peb_size =>
+        {
+            Err(Error::Invalid(
+                "the volume's erase blocks are not the device's zones",
+            ))
         }
         _ => Ok(()),
     }
@@ -231,7 +292,11 @@ impl Writer {
             record.counted(roots)?;
             flash.mapping(|mapping| mapping.encode(page == 0, &mut record))?;
             let (header, body) = record.split_at_mut(size_of::<Header>());
-            header.copy_from_slice(zerocopy::IntoBytes::as_bytes(&Header::new(body, anchor.nonce, page)));
+            header.copy_from_slice(zerocopy::IntoBytes::as_bytes(&Header::new(
+                body,
+                anchor.nonce,
+                page,
+            )));
             Ok(record)
         })?;
         let end = page + pages_for(record.len()) as u32;
@@ -274,13 +339,16 @@ impl Writer {
             let mut pebs = insist(|| Vec::with_capacity(count))?;
             for _ in 0..count {
                 let peb = self.take_erased(flash, false)?;
-                flash.mapping(|mapping| mapping.occupy(peb, PebRecord::new(PebState::Superblock, 0)))?;
+                flash.mapping(|mapping| {
+                    mapping.occupy(peb, PebRecord::new(PebState::Superblock, 0))
+                })?;
                 pebs.push(peb)?;
             }
             let anchor = &mut self.superblock.anchor;
             anchor.sequence = anchor.sequence.saturating_add(1);
             anchor.nonce = xxh64(self.position.epoch, &anchor.sequence.to_le_bytes());
-            (anchor.superblock, anchor.geometry, anchor.identity) = (pebs, geometry, flash.identity());
+            (anchor.superblock, anchor.geometry, anchor.identity) =
+                (pebs, geometry, flash.identity());
             self.superblock.next_page = Some(0);
             if self.append_checkpoint(flash, roots)? {
                 self.write_anchors(flash)?;
@@ -307,7 +375,10 @@ impl Writer {
             if is_written {
                 (self.superblock.good_anchor, has_written) = (peb.0, true);
             } else {
-                flash.device.report(format_args!("the anchor in PEB {} cannot be written", peb.0));
+                flash.device.report(format_args!(
+                    "the anchor in PEB {} cannot be written",
+                    peb.0
+                ));
                 // The good one is all that is left, and a cut while it is replaced would end it.
                 if !has_written {
                     return Err(Error::Io);

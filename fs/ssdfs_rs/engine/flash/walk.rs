@@ -32,7 +32,14 @@ pub type ReadPages<'a> = dyn Fn(Peb, Range<u32>) -> Result<Buffer> + 'a;
 impl Walker {
     /// A walk over `pages` of `peb`.
     pub fn new(peb: Peb, pages: Range<u32>, origin: Option<(u64, Place)>) -> Self {
-        Self { peb, page: pages.start, end: pages.end, origin, window: None, read_ahead: 1 }
+        Self {
+            peb,
+            page: pages.start,
+            end: pages.end,
+            origin,
+            window: None,
+            read_ahead: 1,
+        }
     }
 
     /// `len` bytes from byte `start` of the current log, which are before the end of the walk.
@@ -44,7 +51,13 @@ impl Walker {
         };
         let window = match self.window.take().filter(covers) {
             Some(window) => window,
-            None => (first, read(self.peb, first..end.max(first + self.read_ahead).min(self.end))?),
+            None => (
+                first,
+                read(
+                    self.peb,
+                    first..end.max(first + self.read_ahead).min(self.end),
+                )?,
+            ),
         };
         let (from, buffer) = self.window.insert(window);
         Ok(&buffer[(first - *from) as usize * PAGE_SIZE + start % PAGE_SIZE..][..len])
@@ -65,12 +78,19 @@ impl Walker {
         };
         let mut records = Vec::new();
         if !header.records().is_empty() {
-            records = Vec::copy_of(self.bytes(read, header.records().start, header.records().len())?)?;
+            records =
+                Vec::copy_of(self.bytes(read, header.records().start, header.records().len())?)?;
         }
         if !header.is_intact(preamble.as_ref(), &records, epoch, self.page) {
             return Ok(None);
         }
-        let log = Log { header, preamble, place, page: self.page, records };
+        let log = Log {
+            header,
+            preamble,
+            place,
+            page: self.page,
+            records,
+        };
         log.verify()?;
         self.origin = Some((epoch, place));
         self.page = log.end();
@@ -94,7 +114,11 @@ impl Walker {
 impl Flash {
     /// A walk over all logs of a used erase block.
     pub fn walk(&self, peb: Peb) -> Walker {
-        Walker::new(peb, 0..self.mapping(|mapping| mapping.get(peb).record.pages), None)
+        Walker::new(
+            peb,
+            0..self.mapping(|mapping| mapping.get(peb).record.pages),
+            None,
+        )
     }
 
     /// The next intact log of `walker`.

@@ -62,7 +62,10 @@ pub struct Writer {
 
 impl Writer {
     pub(super) fn new(flash: &Flash, position: LogPosition, superblock: Superblock) -> Self {
-        let max_active = flash.device.zones().map_or(u32::MAX, |zones| zones.max_active);
+        let max_active = flash
+            .device
+            .zones()
+            .map_or(u32::MAX, |zones| zones.max_active);
         Self {
             position,
             superblock,
@@ -103,10 +106,14 @@ impl Writer {
     /// Starts `epoch`. No log may follow on from those before until there is a checkpoint.
     pub fn begin_epoch(&mut self, flash: &Flash, epoch: u64) -> Result<()> {
         if self.head_count == 0 {
-            return Err(Error::Unsupported("the device keeps fewer than four zones active"));
+            return Err(Error::Unsupported(
+                "the device keeps fewer than four zones active",
+            ));
         }
         if self.superblock.anchor.features.read_only_compatible != 0 {
-            return Err(Error::Unsupported("the volume has newer features: mount it read-only"));
+            return Err(Error::Unsupported(
+                "the volume has newer features: mount it read-only",
+            ));
         }
         // What recovery read may so far be only in the device's cache.
         flash.flush()?;
@@ -129,8 +136,14 @@ impl Writer {
 
     /// The head that takes the logs of `head`, where the device cannot keep all of them open.
     pub fn serving(&self, head: Head) -> Head {
-        const BY_WORTH: [Head; HEADS] =
-            [Head::Hot, Head::Cold, Head::Tables, Head::Warm, Head::ReadOnly, Head::Nodes];
+        const BY_WORTH: [Head; HEADS] = [
+            Head::Hot,
+            Head::Cold,
+            Head::Tables,
+            Head::Warm,
+            Head::ReadOnly,
+            Head::Nodes,
+        ];
         let open = &BY_WORTH[..self.head_count.max(1)];
         match head {
             _ if open.contains(&head) => head,
@@ -153,11 +166,17 @@ impl Writer {
 
     /// Takes an erased PEB from outside the updating window, or failing that the window's.
     pub(super) fn take_erased(&mut self, flash: &Flash, from_window: bool) -> Result<Peb> {
-        let mut peb = if from_window { self.position.next_peb.take() } else { None };
+        let mut peb = if from_window {
+            self.position.next_peb.take()
+        } else {
+            None
+        };
         if peb.is_none() {
             // Recovery would not look there.
             self.is_chain_broken = true;
-            peb = flash.mapping(|mapping| mapping.take_clean()).or_else(|| self.position.next_peb.take());
+            peb = flash
+                .mapping(|mapping| mapping.take_clean())
+                .or_else(|| self.position.next_peb.take());
         }
         let peb = peb.ok_or(Error::NoSpace)?;
         if flash.mapping(|mapping| mapping.needs_erase(peb)) {
@@ -180,20 +199,34 @@ impl Writer {
     }
 
     /// Finds room for a log of at least `pages` at `head`.
-    pub(super) fn spot(&mut self, flash: &Flash, head: Head, pages: u32, victim: Option<Peb>) -> Result<Spot> {
+    pub(super) fn spot(
+        &mut self,
+        flash: &Flash,
+        head: Head,
+        pages: u32,
+        victim: Option<Peb>,
+    ) -> Result<Spot> {
         if self.room(flash, head) < pages {
             self.seal(flash, head)?;
             let peb = self.take_erased(flash, true)?;
             self.position.next_peb = flash.mapping(|mapping| {
                 let place = mapping.place_for(victim);
-                mapping.occupy(peb, PebRecord { head, place, ..PebRecord::new(PebState::Used, 0) })?;
+                mapping.occupy(
+                    peb,
+                    PebRecord {
+                        head,
+                        place,
+                        ..PebRecord::new(PebState::Used, 0)
+                    },
+                )?;
                 Ok(mapping.take_clean())
             })?;
             self.position.heads[head as usize] = Some(peb);
             self.is_introduced[head as usize] = false;
         }
         let peb = self.position.heads[head as usize].ok_or(Error::NoSpace)?;
-        let (geometry, record) = flash.mapping(|mapping| (mapping.geometry(), mapping.get(peb).record));
+        let (geometry, record) =
+            flash.mapping(|mapping| (mapping.geometry(), mapping.get(peb).record));
         let is_introduced = core::mem::replace(&mut self.is_introduced[head as usize], true);
         let preamble = (!is_introduced).then(|| Preamble {
             seed: flash.seed.into(),
@@ -203,14 +236,21 @@ impl Writer {
             stride_pages: ((geometry.stride / PAGE_SIZE as u64) as u32).into(),
             peb_pages: geometry.peb_pages().into(),
         });
-        Ok(Spot { place: record.place, page: record.pages, room: geometry.peb_pages() - record.pages, preamble })
+        Ok(Spot {
+            place: record.place,
+            page: record.pages,
+            room: geometry.peb_pages() - record.pages,
+            preamble,
+        })
     }
 
     /// A header with the next log's sequence number and flush mark.
     pub(super) fn next_header(&self) -> Header {
         let mut header = Header::default();
         header.sequence = (self.position.sequence + 1).into();
-        header.unflushed = u32::try_from(self.position.sequence - self.flushed).unwrap_or(u32::MAX).into();
+        header.unflushed = u32::try_from(self.position.sequence - self.flushed)
+            .unwrap_or(u32::MAX)
+            .into();
         header
     }
 
@@ -225,7 +265,8 @@ impl Writer {
         loop {
             let shared = flash.shared.lock();
             let bytes: usize = shared.in_flight.iter().map(|write| write.data.len()).sum();
-            let has_room = bytes + data.len() <= MAX_IN_FLIGHT_BYTES && shared.in_flight.len() < MAX_IN_FLIGHT_LOGS;
+            let has_room = bytes + data.len() <= MAX_IN_FLIGHT_BYTES
+                && shared.in_flight.len() < MAX_IN_FLIGHT_LOGS;
             drop(shared);
             if has_room || !self.await_oldest(flash)? {
                 break;
@@ -239,10 +280,17 @@ impl Writer {
         let completion = insist(|| flash.device.write(offset, data.clone(), head as u8))?;
 
         let mut shared = flash.shared.lock();
-        shared.in_flight.push(InFlight { peb, page, data, completion })?;
+        shared.in_flight.push(InFlight {
+            peb,
+            page,
+            data,
+            completion,
+        })?;
         let info = shared.mapping.edit(peb);
         (info.record.pages, info.is_recent) = (page + pages, true);
-        spent.iter().for_each(|(counter, bytes)| shared.counters.add(*counter, *bytes as u64));
+        spent
+            .iter()
+            .for_each(|(counter, bytes)| shared.counters.add(*counter, *bytes as u64));
         self.position.sequence += 1;
         self.unflushed_pages += u64::from(pages);
         self.since_checkpoint.0 += 1;
@@ -301,7 +349,8 @@ impl Writer {
     pub fn trim(&mut self, flash: &Flash, pebs: core::ops::Range<u32>) -> Result<u32> {
         let mut clean = 0;
         for peb in (pebs.start..pebs.end.min(flash.geometry().pebs)).map(Peb) {
-            let (state, is_dirty) = flash.mapping(|table| (table.get(peb).record.state, table.needs_erase(peb)));
+            let (state, is_dirty) =
+                flash.mapping(|table| (table.get(peb).record.state, table.needs_erase(peb)));
             if state == PebState::Clean {
                 if is_dirty {
                     insist(|| flash.erase(peb))?;

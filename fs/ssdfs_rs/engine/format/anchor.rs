@@ -32,7 +32,10 @@ impl Identity {
         if label.len() > MAX_LABEL || label.contains(&0) {
             return Err(Error::Invalid("a label has at most 64 bytes, and no NUL"));
         }
-        let mut identity = Self { uuid, label: [0; MAX_LABEL] };
+        let mut identity = Self {
+            uuid,
+            label: [0; MAX_LABEL],
+        };
         identity.label[..label.len()].copy_from_slice(label);
         Ok(identity)
     }
@@ -153,13 +156,20 @@ impl Anchor {
         if header.magic != MAGIC {
             return Err(Error::NotSsdfs);
         }
-        ensure(header.checksum == crc32c(0, &page[CHECKED_FROM..]), "an anchor fails its checksum")?;
+        ensure(
+            header.checksum == crc32c(0, &page[CHECKED_FROM..]),
+            "an anchor fails its checksum",
+        )?;
         if header.version != VERSION || header.incompatible != 0 {
-            return Err(Error::Unsupported("the volume has a newer format: upgrade ssdfs_rs"));
+            return Err(Error::Unsupported(
+                "the volume has a newer format: upgrade ssdfs_rs",
+            ));
         }
         let shifts = [header.block_shift, header.page_shift].map(u32::from);
         if shifts != [BLOCK_SIZE.ilog2(), PAGE_SIZE.ilog2()] {
-            return Err(Error::Unsupported("the volume's blocks or pages are not 4 KiB"));
+            return Err(Error::Unsupported(
+                "the volume's blocks or pages are not 4 KiB",
+            ));
         }
         let geometry = Geometry {
             stride: header.stride.get(),
@@ -167,16 +177,24 @@ impl Anchor {
             shift: header.shift.get(),
             pebs: header.pebs.get(),
         };
-        let geometry = geometry.checked().or(Err(Error::Corrupt("an anchor has a bad geometry")))?;
+        let geometry = geometry
+            .checked()
+            .or(Err(Error::Corrupt("an anchor has a bad geometry")))?;
         let mut superblock = Vec::new();
         for _ in 0..2 * usize::from(header.superblock_pebs.get().max(1)) {
             let peb = Peb(reader.word()?);
             let inside = (super::geometry::ANCHOR_PEBS..geometry.pebs).contains(&peb.0);
-            ensure(inside && !superblock.contains(&peb), "an anchor points outside the volume")?;
+            ensure(
+                inside && !superblock.contains(&peb),
+                "an anchor points outside the volume",
+            )?;
             superblock.push(peb)?;
         }
         Ok(Self {
-            identity: Identity { uuid: header.uuid, label: header.label },
+            identity: Identity {
+                uuid: header.uuid,
+                label: header.label,
+            },
             features: Features {
                 compatible: header.compatible.get(),
                 read_only_compatible: header.read_only_compatible.get(),

@@ -44,12 +44,19 @@ impl Header {
     /// The header for `body`, at `page` of the superblock segment that has `nonce`.
     pub fn new(body: &[u8], nonce: u64, page: u32) -> Self {
         let checksum = Self::sum(body, nonce, page).into();
-        Self { magic: CHECKPOINT_MAGIC, checksum, body_len: (body.len() as u32).into() }
+        Self {
+            magic: CHECKPOINT_MAGIC,
+            checksum,
+            body_len: (body.len() as u32).into(),
+        }
     }
 
     /// The header at the start of `page`, if there seems to be one.
     pub fn peek(page: &[u8]) -> Option<Self> {
-        Reader(page).fixed::<Self>().ok().filter(|header| header.magic == CHECKPOINT_MAGIC)
+        Reader(page)
+            .fixed::<Self>()
+            .ok()
+            .filter(|header| header.magic == CHECKPOINT_MAGIC)
     }
 
     /// The length of the body, which follows the header.
@@ -93,7 +100,9 @@ impl LogPosition {
             out.number(peb.map_or(0, |peb| peb.0))?;
         }
         out.number(Counter::ALL.len() as u64)?;
-        Counter::ALL.iter().try_for_each(|counter| out.number(counters[*counter]))
+        Counter::ALL
+            .iter()
+            .try_for_each(|counter| out.number(counters[*counter]))
     }
 
     /// Decodes both, for a volume of `pebs` erase blocks.
@@ -104,7 +113,10 @@ impl LogPosition {
             sequence: reader.below(VERSION_END)?,
             ..Self::default()
         };
-        for peb in [&mut position.next_peb].into_iter().chain(&mut position.heads) {
+        for peb in [&mut position.next_peb]
+            .into_iter()
+            .chain(&mut position.heads)
+        {
             *peb = Some(Peb(reader.below(pebs.into())? as u32)).filter(|peb| peb.0 != 0);
         }
         let mut counters = Counters::default();
@@ -150,9 +162,20 @@ impl Roots {
     /// The bytes for a checkpoint.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let mut out = Vec::new();
-        let Ledger { bytes, nodes, frozen_nodes } = self.ledger;
+        let Ledger {
+            bytes,
+            nodes,
+            frozen_nodes,
+        } = self.ledger;
         let sweep = self.sweep.map_or(0, |segment| segment.0 + 1);
-        for number in [self.clock, self.next_block, bytes, nodes, frozen_nodes, sweep] {
+        for number in [
+            self.clock,
+            self.next_block,
+            bytes,
+            nodes,
+            frozen_nodes,
+            sweep,
+        ] {
             out.number(number)?;
         }
         self.history.encode(&mut out)?;
@@ -173,14 +196,18 @@ impl Roots {
                 nodes: reader.below(VERSION_END)?,
                 frozen_nodes: reader.below(VERSION_END)?,
             },
-            sweep: reader.below(BlockNo::END.segment().0 + 1)?.checked_sub(1).map(Segment),
+            sweep: reader
+                .below(BlockNo::END.segment().0 + 1)?
+                .checked_sub(1)
+                .map(Segment),
             history: History::decode(&mut reader)?,
             table: Vec::new(),
         };
         while !reader.is_empty() {
             fragment::apply(reader.counted()?, &mut roots.table)?;
         }
-        let sound = roots.table.iter().all(|row| row.slot == 0) && roots.history.live_first <= roots.clock + 1;
+        let sound = roots.table.iter().all(|row| row.slot == 0)
+            && roots.history.live_first <= roots.clock + 1;
         ensure(sound, "a checkpoint's roots are malformed")?;
         Ok(roots)
     }
@@ -227,7 +254,10 @@ impl Live {
     /// Stops counting the piece of `row`.
     pub fn remove(&mut self, row: &Row) -> Result<()> {
         let len = u32::from(row.address.len);
-        ensure(self.pieces > 0 && self.bytes >= len, "an erase block miscounts its live bytes")?;
+        ensure(
+            self.pieces > 0 && self.bytes >= len,
+            "an erase block miscounts its live bytes",
+        )?;
         self.pieces -= 1;
         self.bytes -= len;
         self.writes = self.writes.wrapping_sub(row.writes.into());
@@ -256,7 +286,14 @@ pub struct PebRecord {
 impl PebRecord {
     /// An erase block in `state` that holds no logs.
     pub fn new(state: PebState, erases: u32) -> Self {
-        Self { state, erases, head: Head::Tables, place: Place(0), pages: 0, live: Live::default() }
+        Self {
+            state,
+            erases,
+            head: Head::Tables,
+            place: Place(0),
+            pages: 0,
+            live: Live::default(),
+        }
     }
 
     /// Appends this to a checkpoint.
@@ -266,7 +303,13 @@ impl PebRecord {
         if self.state != PebState::Used {
             return Ok(());
         }
-        for number in [self.place.0, self.pages, self.live.pieces, self.live.bytes, self.live.writes] {
+        for number in [
+            self.place.0,
+            self.pages,
+            self.live.pieces,
+            self.live.bytes,
+            self.live.writes,
+        ] {
             out.number(number)?;
         }
         out.number(self.live.versions)

@@ -29,7 +29,9 @@ pub fn check_name(name: &[u8]) -> Result<()> {
         return Err(Error::NameTooLong);
     }
     if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| matches!(byte, 0 | b'/')) {
-        return Err(Error::Invalid("a name cannot be empty, . or .., or hold / or NUL"));
+        return Err(Error::Invalid(
+            "a name cannot be empty, . or .., or hold / or NUL",
+        ));
     }
     Ok(())
 }
@@ -62,6 +64,10 @@ impl<'a> Dentry<'a> {
         let ino = Ino(reader.number()?);
         let sound = ino.is_valid() && ino != Ino::ROOT && check_name(reader.0).is_ok();
         ensure(sound, "a directory entry is malformed")?;
-        Ok(Self { ino, kind, name: reader.0 })
+        Ok(Self {
+            ino,
+            kind,
+            name: reader.0,
+        })
     }
 }

@@ -12,7 +12,9 @@ const EDIT_COST: usize = 3;
 
 fn words<'a>(old: &'a [u8], new: &'a [u8]) -> impl Iterator<Item = bool> + 'a {
     let word = |bytes: &[u8]| <[u8; WORD]>::try_from(bytes).ok();
-    old.chunks_exact(WORD).zip(new.chunks_exact(WORD)).map(move |(old, new)| word(old) == word(new))
+    old.chunks_exact(WORD)
+        .zip(new.chunks_exact(WORD))
+        .map(move |(old, new)| word(old) == word(new))
 }
 
 /// About how many bytes differ, found quickly.
@@ -25,7 +27,11 @@ pub fn encode(old: &[u8], new: &[u8], limit: usize) -> Result<Option<Vec<u8>>> {
     let mut diff = Vec::new();
     let mut done = 0;
     loop {
-        let aligned = done + words(&old[done..], &new[done..]).take_while(|same| *same).count() * WORD;
+        let aligned = done
+            + words(&old[done..], &new[done..])
+                .take_while(|same| *same)
+                .count()
+                * WORD;
         let Some(start) = (aligned..new.len()).find(|at| old[*at] != new[*at]) else {
             return Ok(Some(diff));
         };

@@ -48,7 +48,10 @@ impl Mapping {
         let (start, end) = (start.max(self.index), end.min(self.end()));
         (start < end).then(|| Self {
             index: start,
-            extent: Extent { start: self.extent.start.plus(start - self.index), len: end - start },
+            extent: Extent {
+                start: self.extent.start.plus(start - self.index),
+                len: end - start,
+            },
             state: self.state,
         })
     }
@@ -80,16 +83,26 @@ pub fn encode(mappings: &[Mapping]) -> Result<Vec<u8>> {
 /// Appends the mappings of the fork at `key` to those of earlier forks.
 pub fn decode(key: u64, bytes: &[u8], mappings: &mut Vec<Mapping>) -> Result<()> {
     let apart = mappings.last().is_none_or(|last| last.end() <= key);
-    ensure(apart && !bytes.is_empty(), "a fork is empty or overlaps another")?;
+    ensure(
+        apart && !bytes.is_empty(),
+        "a fork is empty or overlaps another",
+    )?;
     let mut reader = Reader(bytes);
     let (mut index, mut previous) = (key, 0);
     for _ in 0..FORK_EXTENTS {
         let start = BlockNo(reader.relative(previous)?);
         let packed: u64 = reader.number()?;
-        let extent = Extent { start, len: packed >> 2 };
+        let extent = Extent {
+            start,
+            len: packed >> 2,
+        };
         let inside = index.saturating_add(extent.len) <= MAX_FILE_BLOCKS;
         ensure(extent.is_valid() && inside, "an extent is out of range")?;
-        mappings.push(Mapping { index, extent, state: ExtentState::decode(packed as u8 & 3)? })?;
+        mappings.push(Mapping {
+            index,
+            extent,
+            state: ExtentState::decode(packed as u8 & 3)?,
+        })?;
         (index, previous) = (index + extent.len, extent.end().0);
         if reader.is_empty() {
             break;
@@ -112,8 +125,14 @@ impl Shared {
     /// Decodes the record at `key` to its blocks and their number of owners.
     pub fn decode(key: u64, bytes: &[u8]) -> Result<(Extent, u64)> {
         let stored: Self = Reader(bytes).fixed()?;
-        let extent = Extent { start: BlockNo(key), len: stored.len.get() };
-        ensure(extent.is_valid() && stored.owners.get() > 1, "a shared extent is malformed")?;
+        let extent = Extent {
+            start: BlockNo(key),
+            len: stored.len.get(),
+        };
+        ensure(
+            extent.is_valid() && stored.owners.get() > 1,
+            "a shared extent is malformed",
+        )?;
         Ok((extent, stored.owners.get()))
     }
 }

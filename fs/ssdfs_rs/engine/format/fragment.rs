@@ -59,12 +59,18 @@ impl FragmentKey {
     /// The fragment above a valid one, and this one's slot in it.
     pub fn parent(self) -> (Self, u8) {
         let number = self.number();
-        (Self::at(self.level() + 1, number / SEGMENT_BLOCKS), (number % SEGMENT_BLOCKS) as u8)
+        (
+            Self::at(self.level() + 1, number / SEGMENT_BLOCKS),
+            (number % SEGMENT_BLOCKS) as u8,
+        )
     }
 
     /// The fragment at `slot` of an index fragment.
     pub fn child(self, slot: u8) -> Self {
-        Self::at(self.level() - 1, self.number() * SEGMENT_BLOCKS + u64::from(slot))
+        Self::at(
+            self.level() - 1,
+            self.number() * SEGMENT_BLOCKS + u64::from(slot),
+        )
     }
 
     /// The first segment that it covers.
@@ -108,7 +114,11 @@ impl Row {
     /// What the first row of a piece is stored as a difference from.
     pub const FIRST: Self = Self {
         version: 0,
-        address: Address { place: Place(0), offset: 0, len: BLOCK_SIZE as u16 },
+        address: Address {
+            place: Place(0),
+            offset: 0,
+            len: BLOCK_SIZE as u16,
+        },
         checksum: 0,
         form: Form::PLAIN,
         slot: 0,
@@ -124,9 +134,14 @@ impl Row {
     /// Appends this row, which follows `previous`.
     pub fn encode(&self, previous: &Self, out: &mut Vec<u8>) -> Result<()> {
         let step = self.slot.wrapping_sub(previous.slot);
-        let next_part = Self { slot: self.slot, part: previous.part + 1, ..*previous };
+        let next_part = Self {
+            slot: self.slot,
+            part: previous.part + 1,
+            ..*previous
+        };
         let Address { place, offset, len } = self.address;
-        let follows = place == previous.address.place && u64::from(offset) == previous.address.end();
+        let follows =
+            place == previous.address.place && u64::from(offset) == previous.address.end();
         let fields = if *self == next_part {
             SAME_PIECE
         } else {
@@ -159,7 +174,11 @@ impl Row {
             out.relative(previous.address.place.0.into(), place.0.into())?;
             let page = offset / PAGE_SIZE as u32;
             let in_pages = page * PAGE_SIZE as u32 == offset;
-            out.number(if in_pages { u64::from(page) << 1 | 1 } else { u64::from(offset) << 1 })?;
+            out.number(if in_pages {
+                u64::from(page) << 1 | 1
+            } else {
+                u64::from(offset) << 1
+            })?;
         }
         if self.form.blocks > 1 {
             out.byte(self.part)?;
@@ -171,15 +190,26 @@ impl Row {
     pub fn decode(reader: &mut Reader<'_>, previous: &Self) -> Result<Self> {
         let tag = reader.byte()?;
         let mut row = *previous;
-        row.slot = if tag & FAR_SLOT != 0 { reader.byte()? } else { row.slot + u8::from(tag & SAME_SLOT == 0) };
+        row.slot = if tag & FAR_SLOT != 0 {
+            reader.byte()?
+        } else {
+            row.slot + u8::from(tag & SAME_SLOT == 0)
+        };
         if tag & SAME_PIECE != 0 {
             row.part += 1;
         } else {
             row.read_fields(tag, reader)?;
         }
-        let first_slot = row.slot.checked_sub(row.part).filter(|_| row.part < row.form.blocks);
-        let inside = first_slot.is_some_and(|first| u64::from(first) + u64::from(row.form.blocks) <= SEGMENT_BLOCKS);
-        ensure(inside && row.version < VERSION_END, "a row of the offset table is malformed")?;
+        let first_slot = row
+            .slot
+            .checked_sub(row.part)
+            .filter(|_| row.part < row.form.blocks);
+        let inside = first_slot
+            .is_some_and(|first| u64::from(first) + u64::from(row.form.blocks) <= SEGMENT_BLOCKS);
+        ensure(
+            inside && row.version < VERSION_END,
+            "a row of the offset table is malformed",
+        )?;
         row.form.check_len(row.address.len)?;
         Ok(row)
     }
@@ -203,9 +233,16 @@ impl Row {
             let packed = reader.below(1 << 33)?;
             offset = (packed >> 1) * if packed & 1 == 1 { PAGE_SIZE as u64 } else { 1 };
         }
-        ensure(place.max(offset) <= u32::MAX.into(), "a row points outside the volume")?;
+        ensure(
+            place.max(offset) <= u32::MAX.into(),
+            "a row points outside the volume",
+        )?;
         (self.address.place, self.address.offset) = (Place(place as u32), offset as u32);
-        self.part = if self.form.blocks > 1 { reader.byte()? } else { 0 };
+        self.part = if self.form.blocks > 1 {
+            reader.byte()?
+        } else {
+            0
+        };
         self.checksum = reader.word()?;
         Ok(())
     }

@@ -41,19 +41,32 @@ impl Geometry {
     ///
     /// Unless the zones or `peb_size` decide it, an erase block is about a 512th of the volume,
     /// from 128 KiB to 4 MiB, and larger where there would be over 32,768 of them.
-    pub fn plan(size: u64, peb_size: Option<u64>, zones: Option<Zones>, start: u64) -> Result<Self> {
+    pub fn plan(
+        size: u64,
+        peb_size: Option<u64>,
+        zones: Option<Zones>,
+        start: u64,
+    ) -> Result<Self> {
         if size < MIN_VOLUME_SIZE {
-            return Err(Error::Invalid("the device is too small: a volume needs 32 MiB"));
+            return Err(Error::Invalid(
+                "the device is too small: a volume needs 32 MiB",
+            ));
         }
         let suited = (1 << (size / 512).ilog2()).clamp(MIN_PEB_SIZE, 4 * MIB);
         let suited = suited.max(size.div_ceil(32768).next_power_of_two().min(MAX_PEB_SIZE));
         let stride = zones.map(|zones| zones.size).or(peb_size).unwrap_or(suited);
         if peb_size.is_some_and(|wanted| wanted != stride) {
-            return Err(Error::Invalid("on a zoned device the erase block is the zone"));
+            return Err(Error::Invalid(
+                "on a zoned device the erase block is the zone",
+            ));
         }
         check_stride(stride)?;
         // Pages of a misaligned partition straddle the device's pages whatever is done here.
-        let shift = if zones.is_some() { 0 } else { start % stride / PAGE * PAGE };
+        let shift = if zones.is_some() {
+            0
+        } else {
+            start % stride / PAGE * PAGE
+        };
         let geometry = Self {
             stride,
             peb_size: zones.map_or(stride, |zones| zones.capacity / PAGE * PAGE),
@@ -65,21 +78,30 @@ impl Geometry {
 
     /// The same erase blocks, as many as `size` bytes hold.
     pub fn resized(self, size: u64) -> Result<Self> {
-        let pebs = (size.saturating_add(self.shift) / self.stride).try_into().unwrap_or(u32::MAX);
+        let pebs = (size.saturating_add(self.shift) / self.stride)
+            .try_into()
+            .unwrap_or(u32::MAX);
         Self { pebs, ..self }.checked()
     }
 
     /// Checks every field.
     pub fn checked(self) -> Result<Self> {
         check_stride(self.stride)?;
-        let fits = (MIN_PEB_SIZE..=self.stride).contains(&self.peb_size) && self.shift < self.peb_size;
+        let fits =
+            (MIN_PEB_SIZE..=self.stride).contains(&self.peb_size) && self.shift < self.peb_size;
         if !fits || (self.peb_size | self.shift) & (PAGE - 1) != 0 {
-            return Err(Error::Invalid("an erase block needs at least 128 KiB, in whole pages"));
+            return Err(Error::Invalid(
+                "an erase block needs at least 128 KiB, in whole pages",
+            ));
         }
         match self.pebs {
-            ..MIN_PEBS => Err(Error::Invalid("a volume needs 48 erase blocks: make them smaller")),
+            ..MIN_PEBS => Err(Error::Invalid(
+                "a volume needs 48 erase blocks: make them smaller",
+            )),
             MIN_PEBS..=MAX_PEBS => Ok(self),
-            _ => Err(Error::Invalid("a volume has at most 1,048,576 erase blocks: make them larger")),
+            _ => Err(Error::Invalid(
+                "a volume has at most 1,048,576 erase blocks: make them larger",
+            )),
         }
     }
 
@@ -101,19 +123,26 @@ impl Geometry {
     /// The offset and the length of all of `peb`.
     pub fn span(&self, peb: Peb) -> (u64, u64) {
         let start = (u64::from(peb.0) * self.stride).saturating_sub(self.shift);
-        (start, u64::from(peb.0 + 1) * self.stride - self.shift - start)
+        (
+            start,
+            u64::from(peb.0 + 1) * self.stride - self.shift - start,
+        )
     }
 }
 
 /// Every erase block size, rising: powers of two, and three times those for three-bit cells.
 pub fn strides() -> impl Iterator<Item = u64> {
     let powers = (MIN_PEB_SIZE.ilog2()..=MAX_PEB_SIZE.ilog2()).map(|shift| 1 << shift);
-    powers.flat_map(|size| [size, size / 2 * 3]).filter(|size| *size <= MAX_PEB_SIZE)
+    powers
+        .flat_map(|size| [size, size / 2 * 3])
+        .filter(|size| *size <= MAX_PEB_SIZE)
 }
 
 fn check_stride(stride: u64) -> Result<()> {
     if strides().any(|allowed| allowed == stride) {
         return Ok(());
     }
-    Err(Error::Invalid("an erase block is 128 KiB to 2 GiB, and a power of two or three times one"))
+    Err(Error::Invalid(
+        "an erase block is 128 KiB to 2 GiB, and a power of two or three times one",
+    ))
 }

@@ -272,9 +272,16 @@ impl Inode {
         match inode.kind {
             FileType::Directory => inode.parent = Ino(by_type),
             FileType::Regular | FileType::Symlink => {
-                inode.spare = Extent { start: BlockNo(by_type), len: stored.spare_len.get().into() };
+                inode.spare = Extent {
+                    start: BlockNo(by_type),
+                    len: stored.spare_len.get().into(),
+                };
             }
-            _ => inode.device = by_type.try_into().or(Err(Error::Corrupt("bad device number")))?,
+            _ => {
+                inode.device = by_type
+                    .try_into()
+                    .or(Err(Error::Corrupt("bad device number")))?
+            }
         }
         let sound = inode.size <= MAX_FILE_SIZE
             && inode.blocks <= MAX_FILE_BLOCKS

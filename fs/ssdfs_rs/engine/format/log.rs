@@ -115,8 +115,15 @@ impl Header {
     /// The header at the start of `page`, if there seems to be one, and its preamble.
     pub fn peek(page: &[u8]) -> Option<(Self, Option<Preamble>)> {
         let mut reader = Reader(page);
-        let header = reader.fixed::<Self>().ok().filter(|header| header.magic == LOG_MAGIC)?;
-        let preamble = if header.has(flags::PREAMBLE) { Some(reader.fixed().ok()?) } else { None };
+        let header = reader
+            .fixed::<Self>()
+            .ok()
+            .filter(|header| header.magic == LOG_MAGIC)?;
+        let preamble = if header.has(flags::PREAMBLE) {
+            Some(reader.fixed().ok()?)
+        } else {
+            None
+        };
         let longest = (MAX_LOG_PAGES * PAGE_SIZE) as u32;
         let bounded = header.packed_len.get().max(header.records_len.get()) <= longest;
         (bounded && header.pages() <= MAX_LOG_PAGES).then_some((header, preamble))
@@ -129,12 +136,19 @@ impl Header {
 
     /// The last log that was known to be flushed when this one was written.
     pub fn flushed(&self) -> u64 {
-        self.sequence.get().saturating_sub(u64::from(self.unflushed.get()) + 1)
+        self.sequence
+            .get()
+            .saturating_sub(u64::from(self.unflushed.get()) + 1)
     }
 
     /// Where the journal area starts.
     pub fn packed_start(&self) -> usize {
-        size_of::<Self>() + if self.has(flags::PREAMBLE) { size_of::<Preamble>() } else { 0 }
+        size_of::<Self>()
+            + if self.has(flags::PREAMBLE) {
+                size_of::<Preamble>()
+            } else {
+                0
+            }
     }
 
     /// Where the records are.
@@ -157,7 +171,10 @@ impl Header {
     fn sum(&self, preamble: Option<&Preamble>, records: &[u8], epoch: u64, page: u32) -> u32 {
         let seed = crc32c(page, &epoch.to_le_bytes());
         let front = crc32c(seed, &self.as_bytes()[CHECKED_FROM..]);
-        crc32c(crc32c(front, preamble.map_or(&[], IntoBytes::as_bytes)), records)
+        crc32c(
+            crc32c(front, preamble.map_or(&[], IntoBytes::as_bytes)),
+            records,
+        )
     }
 
     /// Sets the magic and the checksum, for a log written in `epoch` at `page`.
@@ -167,7 +184,13 @@ impl Header {
     }
 
     /// Whether the checksum is right.
-    pub fn is_intact(&self, preamble: Option<&Preamble>, records: &[u8], epoch: u64, page: u32) -> bool {
+    pub fn is_intact(
+        &self,
+        preamble: Option<&Preamble>,
+        records: &[u8],
+        epoch: u64,
+        page: u32,
+    ) -> bool {
         self.checksum == self.sum(preamble, records, epoch, page)
     }
 }
@@ -216,11 +239,22 @@ impl Log {
             let Record::Piece(piece) = record else {
                 return Ok((record, Address::default()));
             };
-            let area = if piece.area() == Area::Main { &mut main } else { &mut packed };
+            let area = if piece.area() == Area::Main {
+                &mut main
+            } else {
+                &mut packed
+            };
             let offset = self.page * PAGE_SIZE as u32 + area.start as u32;
             area.start += usize::from(piece.len);
             ensure(area.start <= area.end, "a piece is outside its log")?;
-            Ok((record, Address { place: self.place, offset, len: piece.len }))
+            Ok((
+                record,
+                Address {
+                    place: self.place,
+                    offset,
+                    len: piece.len,
+                },
+            ))
         };
         core::iter::from_fn(move || {
             let entry = (!reader.is_empty()).then(|| next(&mut reader))?;

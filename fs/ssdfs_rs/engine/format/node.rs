@@ -128,7 +128,10 @@ impl<'a> Node<'a> {
             0 => Value::Data(bytes),
             _ => Value::Index(BlockNo(u64::from_le_bytes(bytes.try_into().ok()?))),
         };
-        Some(Entry { key: header.key.get(), value })
+        Some(Entry {
+            key: header.key.get(),
+            value,
+        })
     }
 
     /// The records from `slot` on.
@@ -165,7 +168,10 @@ impl<'a> Node<'a> {
 pub fn verify(bytes: &[u8]) -> Result<()> {
     let node = Node(bytes);
     let fits = node.heap_end() + node.count() * SLOT_SIZE <= bytes.len();
-    ensure(fits && node.level() <= MAX_LEVEL, "a b-tree node has a bad header")?;
+    ensure(
+        fits && node.level() <= MAX_LEVEL,
+        "a b-tree node has a bad header",
+    )?;
     let mut used = HEADER_SIZE;
     let mut previous = None;
     for slot in 0..node.count() {
@@ -181,7 +187,10 @@ pub fn verify(bytes: &[u8]) -> Result<()> {
         previous = Some(entry.key);
         used += entry.size();
     }
-    ensure(used == node.used() && used <= bytes.len(), "a b-tree node miscounts its records")
+    ensure(
+        used == node.used() && used <= bytes.len(),
+        "a b-tree node miscounts its records",
+    )
 }
 
 /// A node that is being changed.
@@ -190,9 +199,15 @@ pub struct NodeMut<'a>(pub &'a mut [u8]);
 impl NodeMut<'_> {
     /// Fills zeroed bytes with `entries`, which are in order.
     pub fn fill<'e>(&mut self, level: u8, entries: impl Iterator<Item = Entry<'e>>) -> Result<()> {
-        self.set_header(&Header { level, ..Header::default() });
+        self.set_header(&Header {
+            level,
+            ..Header::default()
+        });
         for (slot, entry) in entries.enumerate() {
-            ensure(self.insert(slot, entry), "b-tree records overflow their node")?;
+            ensure(
+                self.insert(slot, entry),
+                "b-tree records overflow their node",
+            )?;
         }
         Ok(())
     }
@@ -210,7 +225,10 @@ impl NodeMut<'_> {
             Value::Index(_) => &child,
         };
         let len = value.len() as u16 | entry.child().map_or(0, |_| INDEX_BIT);
-        let header = RecordHeader { key: entry.key.into(), len: len.into() };
+        let header = RecordHeader {
+            key: entry.key.into(),
+            len: len.into(),
+        };
         let record = &mut self.0[at..at + entry.record_len()];
         let (front, back) = record.split_at_mut(size_of::<RecordHeader>());
         front.copy_from_slice(header.as_bytes());
@@ -265,7 +283,8 @@ impl NodeMut<'_> {
         }
         let end = self.0.len();
         let lowest = end.saturating_sub(node.count() * SLOT_SIZE);
-        self.0.copy_within(lowest..end - (slot + 1) * SLOT_SIZE, lowest + SLOT_SIZE);
+        self.0
+            .copy_within(lowest..end - (slot + 1) * SLOT_SIZE, lowest + SLOT_SIZE);
         header.count -= 1;
         header.live_len = header.live_len.get().saturating_sub(len as u16).into();
         self.set_header(&header);

@@ -70,7 +70,12 @@ pub struct Form {
 
 impl Form {
     /// A whole uncompressed block of data: what a stream of descriptors or rows starts from.
-    pub const PLAIN: Self = Self { kind: Kind::Whole, codec: Codec::None, class: Class::Data, blocks: 1 };
+    pub const PLAIN: Self = Self {
+        kind: Kind::Whole,
+        codec: Codec::None,
+        class: Class::Data,
+        blocks: 1,
+    };
 
     /// The number for the device.
     pub fn encode(self) -> u16 {
@@ -80,15 +85,22 @@ impl Form {
 
     /// Decodes a number from the device.
     pub fn decode(bits: u16) -> Result<Self> {
-        ensure(usize::from(bits >> 7) < MAX_RUN, "a piece holds too many blocks")?;
+        ensure(
+            usize::from(bits >> 7) < MAX_RUN,
+            "a piece holds too many blocks",
+        )?;
         let form = Self {
             kind: Kind::decode(bits as u8 & 3)?,
             class: Class::decode(bits as u8 >> 2 & 3)?,
             codec: Codec::decode(bits as u8 >> 4 & 7)?,
             blocks: (bits >> 7) as u8 + 1,
         };
-        let may_run = form.kind == Kind::Whole && form.class == Class::Data && form.codec != Codec::None;
-        ensure(form.blocks == 1 || may_run, "a piece cannot hold several blocks")?;
+        let may_run =
+            form.kind == Kind::Whole && form.class == Class::Data && form.codec != Codec::None;
+        ensure(
+            form.blocks == 1 || may_run,
+            "a piece cannot hold several blocks",
+        )?;
         Ok(form)
     }
 
@@ -100,7 +112,10 @@ impl Form {
     /// Checks that a piece of this form can be `len` bytes long.
     pub fn check_len(self, len: u16) -> Result<()> {
         let fits = usize::from(len) <= usize::from(self.blocks) * BLOCK_SIZE;
-        ensure(fits && (len == 0) == (self.kind == Kind::Tombstone), "a piece has a bad length")
+        ensure(
+            fits && (len == 0) == (self.kind == Kind::Tombstone),
+            "a piece has a bad length",
+        )
     }
 }
 

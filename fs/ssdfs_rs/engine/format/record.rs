@@ -67,8 +67,11 @@ impl Descriptor {
     /// The area that the piece is in.
     pub fn area(&self) -> Area {
         const SMALL: u16 = 1024;
-        let Form { kind, codec, class, .. } = self.form;
-        let is_plain = kind == Kind::Whole && codec == Codec::None && usize::from(self.len) == BLOCK_SIZE;
+        let Form {
+            kind, codec, class, ..
+        } = self.form;
+        let is_plain =
+            kind == Kind::Whole && codec == Codec::None && usize::from(self.len) == BLOCK_SIZE;
         match class {
             Class::Table => Area::Journal,
             _ if is_plain => Area::Main,
@@ -113,7 +116,14 @@ pub struct Context {
 impl Context {
     /// For the first record of a log written at `clock`.
     pub fn new(clock: u64) -> Self {
-        Self { block: 0, version: clock, form: Form::PLAIN, len: BLOCK_SIZE as u16, ino: 0, skew: 0 }
+        Self {
+            block: 0,
+            version: clock,
+            form: Form::PLAIN,
+            len: BLOCK_SIZE as u16,
+            ino: 0,
+            skew: 0,
+        }
     }
 
     fn follow(&mut self, piece: &Descriptor) {
@@ -129,7 +139,11 @@ impl Context {
 
     /// The file block that a piece of `ino` at `block` is expected to be.
     fn index(&self, ino: u64, block: BlockNo) -> u64 {
-        if ino == self.ino && ino != 0 { block.0.wrapping_add(self.skew) } else { 0 }
+        if ino == self.ino && ino != 0 {
+            block.0.wrapping_add(self.skew)
+        } else {
+            0
+        }
     }
 
     /// Appends `record`. It does not fail if `out` has room for [`MAX_RECORD_LEN`] bytes.
@@ -148,9 +162,15 @@ impl Context {
             (NEW_BLOCK, self.block, piece.block.0),
             (NEW_VERSION, self.version, piece.version),
             (NEW_INO, self.ino, piece.owner.ino),
-            (NEW_INDEX, self.index(piece.owner.ino, piece.block), piece.owner.index),
+            (
+                NEW_INDEX,
+                self.index(piece.owner.ino, piece.block),
+                piece.owner.index,
+            ),
         ];
-        let changed = fields.iter().filter(|(_, expected, actual)| expected != actual);
+        let changed = fields
+            .iter()
+            .filter(|(_, expected, actual)| expected != actual);
         let tag = changed.clone().map(|(bit, ..)| bit).sum::<u8>()
             | flag(piece.form != self.form, NEW_FORM)
             | flag(piece.len != self.len, NEW_LEN);
@@ -177,28 +197,63 @@ impl Context {
         match tag {
             FREE => {
                 let start = BlockNo(reader.relative(self.block)?);
-                let extent = Extent { start, len: reader.below(MAX_FREE + 1)? };
+                let extent = Extent {
+                    start,
+                    len: reader.below(MAX_FREE + 1)?,
+                };
                 ensure(extent.is_valid(), "a log frees blocks that do not exist")?;
                 self.block = extent.end().0;
                 return Ok(Record::Free(extent));
             }
-            SWEEP => return Ok(Record::Sweep(Segment(reader.below(BlockNo::END.segment().0)?))),
+            SWEEP => {
+                return Ok(Record::Sweep(Segment(
+                    reader.below(BlockNo::END.segment().0)?,
+                )))
+            }
             64.. => return Err(Error::Corrupt("a log has an unknown record")),
             _ => {}
         }
-        let mut field = |bit, expected| if tag & bit == 0 { Ok(expected) } else { reader.relative(expected) };
+        let mut field = |bit, expected| {
+            if tag & bit == 0 {
+                Ok(expected)
+            } else {
+                reader.relative(expected)
+            }
+        };
         let block = BlockNo(field(NEW_BLOCK, self.block)?);
         let version = field(NEW_VERSION, self.version)?;
         let ino = field(NEW_INO, self.ino)?;
-        let owner = Owner { ino, index: field(NEW_INDEX, self.index(ino, block))? };
-        let form = if tag & NEW_FORM == 0 { self.form } else { Form::decode(reader.number()?)? };
-        let len = if tag & NEW_LEN == 0 { self.len } else { reader.number()? };
+        let owner = Owner {
+            ino,
+            index: field(NEW_INDEX, self.index(ino, block))?,
+        };
+        let form = if tag & NEW_FORM == 0 {
+            self.form
+        } else {
+            Form::decode(reader.number()?)?
+        };
+        let len = if tag & NEW_LEN == 0 {
+            self.len
+        } else {
+            reader.number()?
+        };
         let base_version = version.wrapping_sub(if form.is_diff() { reader.number()? } else { 0 });
         form.check_len(len)?;
         let inside = block < BlockNo::END && u64::from(form.blocks) <= block.left_in_segment();
         let sound = (inside || form.class == Class::Table) && form.kind != Kind::Tombstone;
-        ensure(sound && version < VERSION_END, "a block descriptor is malformed")?;
-        let piece = Descriptor { block, version, base_version, form, len, checksum: reader.word()?, owner };
+        ensure(
+            sound && version < VERSION_END,
+            "a block descriptor is malformed",
+        )?;
+        let piece = Descriptor {
+            block,
+            version,
+            base_version,
+            form,
+            len,
+            checksum: reader.word()?,
+            owner,
+        };
         self.follow(&piece);
         Ok(Record::Piece(piece))
     }

@@ -51,7 +51,10 @@ impl Snapshot {
         first: 0,
         end: 0,
         nodes: 0,
-        time: Timestamp { seconds: 0, nanoseconds: 0 },
+        time: Timestamp {
+            seconds: 0,
+            nanoseconds: 0,
+        },
         name: [0; MAX_NAME],
     };
 
@@ -82,7 +85,8 @@ pub struct History {
 impl History {
     /// The snapshot `id`.
     pub fn get(&self, id: u32) -> Option<&Snapshot> {
-        self.snapshots.get(self.snapshots.binary_search_by_key(&id, |it| it.id).ok()?)
+        self.snapshots
+            .get(self.snapshots.binary_search_by_key(&id, |it| it.id).ok()?)
     }
 
     /// Appends this to a checkpoint.
@@ -105,7 +109,10 @@ impl History {
     pub fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let mut history = Self::default();
         let descends = |history: &Self, parent, first| {
-            parent == NO_PARENT || history.get(parent).is_some_and(|parent| parent.end <= first)
+            parent == NO_PARENT
+                || history
+                    .get(parent)
+                    .is_some_and(|parent| parent.end <= first)
         };
         for _ in 0..reader.below(MAX_SNAPSHOTS as u64 + 1)? {
             let mut it = Snapshot {
@@ -123,7 +130,10 @@ impl History {
             let name = reader.counted()?;
             let in_order = it.id > history.last_id && it.first <= it.end;
             let sound = in_order && descends(&history, it.parent, it.first);
-            ensure(sound && (name.is_empty() || is_valid_name(name)), "a snapshot is malformed")?;
+            ensure(
+                sound && (name.is_empty() || is_valid_name(name)),
+                "a snapshot is malformed",
+            )?;
             it.set_name(name);
             history.last_id = it.id;
             history.snapshots.push(it)?;

@@ -62,7 +62,9 @@ impl<'a> Reader<'a> {
 
     /// A variable-length number that is less than `limit`.
     pub fn below(&mut self, limit: u64) -> Result<u64> {
-        Some(self.number()?).filter(|value| *value < limit).ok_or(OUT_OF_RANGE)
+        Some(self.number()?)
+            .filter(|value| *value < limit)
+            .ok_or(OUT_OF_RANGE)
     }
 
     /// A number that is stored as its signed distance from `base`.

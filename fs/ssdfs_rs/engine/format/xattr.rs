@@ -32,9 +32,10 @@ impl Value<'_> {
     pub fn extent(&self) -> Option<Extent> {
         match *self {
             Self::Inline(_) => None,
-            Self::Blocks { start, len } => {
-                Some(Extent { start, len: len.div_ceil(BLOCK_SIZE) as u64 })
-            }
+            Self::Blocks { start, len } => Some(Extent {
+                start,
+                len: len.div_ceil(BLOCK_SIZE) as u64,
+            }),
         }
     }
 }
@@ -76,7 +77,10 @@ impl<'a> Xattr<'a> {
         let name = reader.counted()?;
         let value = if in_blocks {
             let start = BlockNo(reader.number()?);
-            Value::Blocks { start, len: reader.below(MAX_VALUE as u64 + 1)? as usize }
+            Value::Blocks {
+                start,
+                len: reader.below(MAX_VALUE as u64 + 1)? as usize,
+            }
         } else {
             Value::Inline(reader.0)
         };

@@ -39,27 +39,47 @@ impl Volume {
         }
         let _extents = target.lock();
         let in_target = |index: u64| index - range.start + to;
-        self.in_steps(target.ino(), Budget::Growing, range.start, attributes, |edit, at| {
-            let replaced = edit.extents.list(edit.txn, in_target(at)..target_end, STEP_FORKS)?;
-            let origin = edit.txn.inode(source.ino())?;
-            let limit = replaced.end - to + range.start;
-            let listing = Extents::of(edit.txn, &origin)?.list(edit.txn, at..limit, STEP_FORKS)?;
+        self.in_steps(
+            target.ino(),
+            Budget::Growing,
+            range.start,
+            attributes,
+            |edit, at| {
+                let replaced =
+                    edit.extents
+                        .list(edit.txn, in_target(at)..target_end, STEP_FORKS)?;
+                let origin = edit.txn.inode(source.ino())?;
+                let limit = replaced.end - to + range.start;
+                let listing =
+                    Extents::of(edit.txn, &origin)?.list(edit.txn, at..limit, STEP_FORKS)?;
 
-            let mut sharing = Sharing::load(edit.txn)?;
-            let (mut new, mut end) = (Vec::new(), listing.end);
-            for mapping in listing.mappings.iter().filter(|it| it.state != ExtentState::Preallocated) {
-                let extent = sharing.share(edit.txn, mapping.extent)?;
-                let index = in_target(mapping.index);
-                new.push(Mapping { index, extent, state: ExtentState::Written })?;
-                if extent != mapping.extent {
-                    end = mapping.index + extent.len;
-                    break;
+                let mut sharing = Sharing::load(edit.txn)?;
+                let (mut new, mut end) = (Vec::new(), listing.end);
+                for mapping in listing
+                    .mappings
+                    .iter()
+                    .filter(|it| it.state != ExtentState::Preallocated)
+                {
+                    let extent = sharing.share(edit.txn, mapping.extent)?;
+                    let index = in_target(mapping.index);
+                    new.push(Mapping {
+                        index,
+                        extent,
+                        state: ExtentState::Written,
+                    })?;
+                    if extent != mapping.extent {
+                        end = mapping.index + extent.len;
+                        break;
+                    }
                 }
-            }
-            edit.remap(in_target(at)..in_target(end), &new)?;
-            let covered = in_target(end) * BLOCK_SIZE as u64;
-            edit.inode.size = edit.inode.size.max(covered.min(attributes.min_size.unwrap_or(0)));
-            Ok((end < range.end).then_some(end))
-        })
+                edit.remap(in_target(at)..in_target(end), &new)?;
+                let covered = in_target(end) * BLOCK_SIZE as u64;
+                edit.inode.size = edit
+                    .inode
+                    .size
+                    .max(covered.min(attributes.min_size.unwrap_or(0)));
+                Ok((end < range.end).then_some(end))
+            },
+        )
     }
 }

@@ -36,7 +36,15 @@ pub struct NewInode<'a> {
 impl NewInode<'_> {
     /// An inode with no device number, target or extended attributes.
     pub fn new(kind: FileType, permissions: u16, uid: u32, gid: u32) -> Self {
-        Self { kind, permissions, uid, gid, device: 0, target: &[], xattrs: &[] }
+        Self {
+            kind,
+            permissions,
+            uid,
+            gid,
+            device: 0,
+            target: &[],
+            xattrs: &[],
+        }
     }
 }
 
@@ -85,9 +93,17 @@ pub(super) fn find_slot<T>(
     tree.scan(txn, keys.start..=keys.end - 1, |key, value| {
         free += u64::from(key == free);
         taken = matching(value)?.map(|found| Slot::Taken(key, found));
-        Ok(if taken.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        Ok(if taken.is_some() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
     })?;
-    Ok(taken.unwrap_or(if free < keys.end { Slot::Free(free) } else { Slot::Crowded }))
+    Ok(taken.unwrap_or(if free < keys.end {
+        Slot::Free(free)
+    } else {
+        Slot::Crowded
+    }))
 }
 
 fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {
@@ -117,7 +133,10 @@ pub(super) fn lookup(txn: &mut Transaction<'_>, dir: Ino, name: &[u8]) -> Result
         found => found,
     }?;
     let agrees = inode.kind == kind && inode.links > 0;
-    ensure(agrees && (!inode.is_directory() || inode.parent == dir), "a name contradicts its inode")?;
+    ensure(
+        agrees && (!inode.is_directory() || inode.parent == dir),
+        "a name contradicts its inode",
+    )?;
     Ok(Some(inode))
 }
 
@@ -139,7 +158,10 @@ pub(super) fn set_entry(
         Slot::Taken(key, (_, kind)) => {
             directory.size = directory.size.saturating_sub(1);
             if kind == FileType::Directory {
-                ensure(directory.links > 2, "a directory miscounts its subdirectories")?;
+                ensure(
+                    directory.links > 2,
+                    "a directory miscounts its subdirectories",
+                )?;
                 directory.links -= 1;
             }
             key
@@ -152,7 +174,16 @@ pub(super) fn set_entry(
         if inode.is_directory() {
             add_link(&mut directory)?;
         }
-        tree.put(txn, key, &Dentry { ino: inode.ino, kind: inode.kind, name }.encode()?)?;
+        tree.put(
+            txn,
+            key,
+            &Dentry {
+                ino: inode.ino,
+                kind: inode.kind,
+                name,
+            }
+            .encode()?,
+        )?;
     } else {
         tree.remove(txn, key)?;
     }
@@ -169,11 +200,19 @@ fn add_link(inode: &mut Inode) -> Result<()> {
 }
 
 /// Takes one name from `inode`, and stores it.
-pub(super) fn drop_link(txn: &mut Transaction<'_>, mut inode: Inode, now: Timestamp) -> Result<Inode> {
+pub(super) fn drop_link(
+    txn: &mut Transaction<'_>,
+    mut inode: Inode,
+    now: Timestamp,
+) -> Result<Inode> {
     if inode.is_directory() && txn.tree(inode.ino.key(Part::Content))?.root().is_some() {
         return Err(Error::NotEmpty);
     }
-    inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
+    inode.links = if inode.is_directory() {
+        0
+    } else {
+        inode.links.saturating_sub(1)
+    };
     inode.ctime = now;
     if inode.links == 0 {
         set_orphan(txn, inode.ino, true)?;
@@ -215,7 +254,11 @@ pub(super) fn add_inode(
         device: if is_device { new.device } else { 0 },
         size: 0,
         blocks: 0,
-        parent: if is_directory { parent.map_or(ino, |parent| parent.ino) } else { Ino::default() },
+        parent: if is_directory {
+            parent.map_or(ino, |parent| parent.ino)
+        } else {
+            Ino::default()
+        },
         atime: now,
         mtime: now,
         ctime: now,
@@ -235,7 +278,8 @@ pub(super) fn add_inode(
 impl Volume {
     /// The inode that has `name` in `dir`.
     pub fn lookup(&self, view: View, dir: Ino, name: &[u8]) -> Result<Inode> {
-        self.inspect_inode(view, dir, |txn| lookup(txn, dir, name))?.ok_or(Error::NotFound)
+        self.inspect_inode(view, dir, |txn| lookup(txn, dir, name))?
+            .ok_or(Error::NotFound)
     }
 
     /// Some of the entries of `dir` from `position` on, without `.` and `..`. None means the end.
@@ -243,24 +287,44 @@ impl Volume {
         const MOST: usize = 128;
         self.inspect_inode(view, dir, |txn| {
             let mut entries = Vec::new();
-            open(txn, dir)?.1.scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
-                let Dentry { ino, kind, name } = Dentry::decode(value)?;
-                entries.push(DirEntry { position, ino, kind, name: Vec::copy_of(name)? })?;
-                Ok(if entries.len() < MOST { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-            })?;
+            open(txn, dir)?
+                .1
+                .scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
+                    let Dentry { ino, kind, name } = Dentry::decode(value)?;
+                    entries.push(DirEntry {
+                        position,
+                        ino,
+                        kind,
+                        name: Vec::copy_of(name)?,
+                    })?;
+                    Ok(if entries.len() < MOST {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    })
+                })?;
             Ok(entries)
         })
     }
 
     /// Makes an inode of any type, named `name` in `dir`.
-    pub fn create(&self, dir: Ino, name: &[u8], new: &NewInode<'_>, now: Timestamp) -> Result<Created> {
+    pub fn create(
+        &self,
+        dir: Ino,
+        name: &[u8],
+        new: &NewInode<'_>,
+        now: Timestamp,
+    ) -> Result<Created> {
         self.change_inode(Budget::Growing, dir, |txn| {
             if lookup(txn, dir, name)?.is_some() {
                 return Err(Error::Exists);
             }
             let parent = txn.inode(dir)?;
             let inode = add_inode(txn, new, Some(&parent), now)?;
-            Ok(Created { inode, directory: set_entry(txn, dir, name, Some(&inode), now)? })
+            Ok(Created {
+                inode,
+                directory: set_entry(txn, dir, name, Some(&inode), now)?,
+            })
         })
     }
 
@@ -289,7 +353,10 @@ impl Volume {
             add_link(&mut inode)?;
             inode.ctime = now;
             txn.put_inode(&inode)?;
-            Ok(Created { inode, directory: set_entry(txn, dir, name, Some(&inode), now)? })
+            Ok(Created {
+                inode,
+                directory: set_entry(txn, dir, name, Some(&inode), now)?,
+            })
         })
     }
 
@@ -303,12 +370,21 @@ impl Volume {
         self.remove_name(dir, name, true, now)
     }
 
-    fn remove_name(&self, dir: Ino, name: &[u8], of_directory: bool, now: Timestamp) -> Result<Unlinked> {
+    fn remove_name(
+        &self,
+        dir: Ino,
+        name: &[u8],
+        of_directory: bool,
+        now: Timestamp,
+    ) -> Result<Unlinked> {
         self.change_inode(Budget::Paid, dir, |txn| {
             let inode = lookup(txn, dir, name)?.ok_or(Error::NotFound)?;
             expect_directory(&inode, of_directory)?;
             let inode = drop_link(txn, inode, now)?;
-            Ok(Unlinked { inode, directory: set_entry(txn, dir, name, None, now)? })
+            Ok(Unlinked {
+                inode,
+                directory: set_entry(txn, dir, name, None, now)?,
+            })
         })
     }
 }

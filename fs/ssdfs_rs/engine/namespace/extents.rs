@@ -26,7 +26,9 @@ impl Extents {
     /// The extents of a regular file or a symbolic link.
     pub fn of(txn: &mut Transaction<'_>, inode: &Inode) -> Result<Self> {
         match inode.kind {
-            FileType::Regular | FileType::Symlink => txn.tree(inode.ino.key(Part::Content)).map(Self),
+            FileType::Regular | FileType::Symlink => {
+                txn.tree(inode.ino.key(Part::Content)).map(Self)
+            }
             FileType::Directory => Err(Error::IsDirectory),
             _ => Err(Error::Invalid("this type of file has no contents")),
         }
@@ -38,8 +40,16 @@ impl Extents {
     }
 
     /// The mappings of `range`, or of as much of it as `max_forks` forks after the first cover.
-    pub fn list(&self, txn: &mut Transaction<'_>, range: Range<u64>, max_forks: usize) -> Result<Listing> {
-        let mut listing = Listing { mappings: Vec::new(), end: range.end };
+    pub fn list(
+        &self,
+        txn: &mut Transaction<'_>,
+        range: Range<u64>,
+        max_forks: usize,
+    ) -> Result<Listing> {
+        let mut listing = Listing {
+            mappings: Vec::new(),
+            end: range.end,
+        };
         if range.is_empty() {
             return Ok(listing);
         }
@@ -53,7 +63,9 @@ impl Extents {
             forks += 1;
             fork::decode(key, value, &mut listing.mappings).map(ControlFlow::Continue)
         })?;
-        listing.mappings.retain(|mapping| mapping.clip(range.start, listing.end).is_some());
+        listing
+            .mappings
+            .retain(|mapping| mapping.clip(range.start, listing.end).is_some());
         for mapping in listing.mappings.iter_mut() {
             *mapping = mapping.clip(range.start, listing.end).unwrap_or(*mapping);
         }
@@ -62,12 +74,19 @@ impl Extents {
 
     /// The mapping of one file block.
     pub fn at(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
-        Ok(self.list(txn, index..index.saturating_add(1), 0)?.mappings.pop())
+        Ok(self
+            .list(txn, index..index.saturating_add(1), 0)?
+            .mappings
+            .pop())
     }
 
     /// The first mapping from file block `index` on.
     pub fn next(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
-        Ok(self.list(txn, index..u64::MAX, 1)?.mappings.first().copied())
+        Ok(self
+            .list(txn, index..u64::MAX, 1)?
+            .mappings
+            .first()
+            .copied())
     }
 
     /// Maps `range` by `new`, which lie in it, in order. Returns the mappings that it had.
@@ -80,20 +99,28 @@ impl Extents {
         new: &[Mapping],
     ) -> Result<Vec<Mapping>> {
         // The forks on both sides are taken in, as the new mappings may join them.
-        let first = self.0.floor(txn, range.start.saturating_sub(1))?.unwrap_or(range.start);
+        let first = self
+            .0
+            .floor(txn, range.start.saturating_sub(1))?
+            .unwrap_or(range.start);
         let (mut old_keys, mut old) = (Vec::new(), Vec::new());
         self.0.scan(txn, first..=range.end, |key, value| {
             old_keys.push(key)?;
             fork::decode(key, value, &mut old).map(ControlFlow::Continue)
         })?;
 
-        let within = |start, end| old.iter().filter_map(move |mapping| mapping.clip(start, end));
+        let within = |start, end| {
+            old.iter()
+                .filter_map(move |mapping| mapping.clip(start, end))
+        };
         let mut removed = Vec::new();
         for mapping in within(range.start, range.end) {
             removed.push(mapping)?;
         }
         let mut merged: Vec<Mapping> = Vec::new();
-        let all = within(0, range.start).chain(new.iter().copied()).chain(within(range.end, u64::MAX));
+        let all = within(0, range.start)
+            .chain(new.iter().copied())
+            .chain(within(range.end, u64::MAX));
         for mapping in all {
             if !merged.last_mut().is_some_and(|last| last.absorb(&mapping)) {
                 merged.push(mapping)?;
@@ -104,7 +131,10 @@ impl Extents {
             let unbroken = merged.chunk_by(|left, right| left.end() == right.index);
             unbroken.flat_map(|run| run.chunks(FORK_EXTENTS))
         };
-        for key in old_keys.into_iter().filter(|key| forks().all(|fork| fork[0].index != *key)) {
+        for key in old_keys
+            .into_iter()
+            .filter(|key| forks().all(|fork| fork[0].index != *key))
+        {
             self.0.remove(txn, key)?;
         }
         for fork in forks() {

@@ -14,7 +14,8 @@ use zerocopy::IntoBytes;
 /// The records of the inodes b-tree, as a transaction sees them.
 pub trait Inodes {
     /// Passes the record at `key`, if there is one, through `decode`.
-    fn record<T>(&mut self, key: u64, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>>;
+    fn record<T>(&mut self, key: u64, decode: impl FnOnce(&[u8]) -> Result<T>)
+        -> Result<Option<T>>;
 
     /// Sets or removes the record at `key`.
     fn put_record(&mut self, key: u64, value: Option<&[u8]>) -> Result<()>;
@@ -27,7 +28,8 @@ pub trait Inodes {
         if !ino.is_valid() {
             return Err(Error::NotFound);
         }
-        self.record(ino.key(Part::Core), |bytes| Inode::decode(ino, bytes))?.ok_or(Error::NotFound)
+        self.record(ino.key(Part::Core), |bytes| Inode::decode(ino, bytes))?
+            .ok_or(Error::NotFound)
     }
 
     /// Stores `inode`.
@@ -52,7 +54,9 @@ pub trait Inodes {
 
     /// The tree whose root is the record at `key`.
     fn tree(&mut self, key: u64) -> Result<Tree> {
-        Ok(self.record(key, Tree::from_root)?.unwrap_or_else(Tree::empty))
+        Ok(self
+            .record(key, Tree::from_root)?
+            .unwrap_or_else(Tree::empty))
     }
 
     /// Stores the root of a tree that has changed.
@@ -73,7 +77,11 @@ pub trait Inodes {
 }
 
 impl Inodes for Transaction<'_> {
-    fn record<T>(&mut self, key: u64, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    fn record<T>(
+        &mut self,
+        key: u64,
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
         Tree::at_block(inode::INODE_TREE_ROOT).get(self, key, decode)
     }
 
@@ -90,7 +98,11 @@ impl Inodes for Transaction<'_> {
             return Ok(());
         }
         let mut totals = self.totals()?;
-        totals.preallocated = totals.preallocated.get().saturating_add_signed(blocks).into();
+        totals.preallocated = totals
+            .preallocated
+            .get()
+            .saturating_add_signed(blocks)
+            .into();
         self.promise(blocks.saturating_mul(BLOCK_RESERVE as i64));
         self.put_totals(&totals)
     }
@@ -120,7 +132,11 @@ pub struct Attributes {
 impl Attributes {
     /// The times of a change to a file's contents.
     pub fn modified(now: Timestamp) -> Self {
-        Self { mtime: Some(now), ctime: Some(now), ..Self::default() }
+        Self {
+            mtime: Some(now),
+            ctime: Some(now),
+            ..Self::default()
+        }
     }
 
     /// Applies these to `inode` and stores it.
@@ -136,7 +152,9 @@ impl Attributes {
         }
         let mut times = [self.atime, self.mtime, self.ctime].into_iter().flatten();
         if times.any(|time| time.nanoseconds >= 1_000_000_000) {
-            return Err(Error::Invalid("a time has more than a second of nanoseconds"));
+            return Err(Error::Invalid(
+                "a time has more than a second of nanoseconds",
+            ));
         }
         inode.permissions = self.permissions.unwrap_or(inode.permissions) & 0o7777;
         inode.uid = self.uid.unwrap_or(inode.uid);

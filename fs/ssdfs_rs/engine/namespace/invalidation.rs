@@ -37,7 +37,11 @@ pub(super) fn set_orphan(txn: &mut Transaction<'_>, ino: Ino, is_orphan: bool) -
 }
 
 /// The first record of `tree` from `key` on.
-fn first_record(txn: &mut Transaction<'_>, tree: &Tree, key: u64) -> Result<Option<(u64, Vec<u8>)>> {
+fn first_record(
+    txn: &mut Transaction<'_>,
+    tree: &Tree,
+    key: u64,
+) -> Result<Option<(u64, Vec<u8>)>> {
     let mut first = None;
     tree.scan(txn, key..=u64::MAX, |key, value| {
         first = Some((key, Vec::copy_of(value)?));
@@ -50,7 +54,9 @@ fn first_record(txn: &mut Transaction<'_>, tree: &Tree, key: u64) -> Result<Opti
 fn erode(txn: &mut Transaction<'_>, mut tree: Tree, was: Part, parts: usize) -> Result<Tree> {
     for _ in 0..parts {
         if was == Part::Xattrs {
-            let Some((key, value)) = first_record(txn, &tree, 0)? else { break };
+            let Some((key, value)) = first_record(txn, &tree, 0)? else {
+                break;
+            };
             if let Some(extent) = Xattr::decode(&value)?.value.extent() {
                 txn.free(extent)?;
             }
@@ -58,14 +64,25 @@ fn erode(txn: &mut Transaction<'_>, mut tree: Tree, was: Part, parts: usize) -> 
             continue;
         }
         let mut extents = Extents(tree);
-        let Some(Mapping { index, extent, state }) = extents.next(txn, 0)? else {
+        let Some(Mapping {
+            index,
+            extent,
+            state,
+        }) = extents.next(txn, 0)?
+        else {
             return Ok(extents.0);
         };
         let freed = if state == ExtentState::Preallocated {
             txn.count_preallocated(-(extent.len as i64))?;
             extent
         } else {
-            Sharing::load(txn)?.release(txn, Extent { len: extent.len.min(PART_BLOCKS), ..extent })?
+            Sharing::load(txn)?.release(
+                txn,
+                Extent {
+                    len: extent.len.min(PART_BLOCKS),
+                    ..extent
+                },
+            )?
         };
         extents.replace(txn, index..index + freed.len, &[])?;
         tree = extents.0;
@@ -94,7 +111,10 @@ pub(super) fn invalidate(txn: &mut Transaction<'_>, tree: Tree, was: Part) -> Re
         return Ok(());
     }
     let last = txn.tree(QUEUE)?.floor(txn, u64::MAX)?;
-    let key = last.unwrap_or(0).checked_add(1).ok_or(Error::Corrupt("bad invalidation key"))?;
+    let key = last
+        .unwrap_or(0)
+        .checked_add(1)
+        .ok_or(Error::Corrupt("bad invalidation key"))?;
     requeue(txn, key, &rest, was)
 }
 

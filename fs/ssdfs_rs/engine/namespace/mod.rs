@@ -82,14 +82,28 @@ pub struct Volume {
 
 impl Volume {
     /// Formats `device`, and returns the empty volume, writable. It is valid once it is closed.
-    pub fn format(device: Arc<dyn Device>, blueprint: &Blueprint, options: Options) -> Result<Self> {
-        let Blueprint { geometry, identity, root_owner, now } = *blueprint;
-        let volume = Self { store: Store::format(device, geometry, identity, options, node::verify)? };
+    pub fn format(
+        device: Arc<dyn Device>,
+        blueprint: &Blueprint,
+        options: Options,
+    ) -> Result<Self> {
+        let Blueprint {
+            geometry,
+            identity,
+            root_owner,
+            now,
+        } = *blueprint;
+        let volume = Self {
+            store: Store::format(device, geometry, identity, options, node::verify)?,
+        };
         volume.change(Budget::Paid, |txn| {
             if txn.add_node(Block::zeroed()?)? != INODE_TREE_ROOT {
                 return Err(Error::Invalid("the store is not empty"));
             }
-            txn.put_totals(&Totals { next_ino: Ino::ROOT.0.into(), ..Totals::default() })?;
+            txn.put_totals(&Totals {
+                next_ino: Ino::ROOT.0.into(),
+                ..Totals::default()
+            })?;
             let root = NewInode::new(FileType::Directory, 0o755, root_owner.0, root_owner.1);
             let root = directory::add_inode(txn, &root, None, now)?;
             txn.put_inode(&root)
@@ -99,7 +113,9 @@ impl Volume {
 
     /// Opens the volume on `device` as it was at its last commit, read-only.
     pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        let volume = Self { store: Store::open(device, options, node::verify)? };
+        let volume = Self {
+            store: Store::open(device, options, node::verify)?,
+        };
         // A volume whose totals are lost can still be read in part.
         match volume.count_preallocated() {
             Err(error) if !error.is_damage() => Err(error),
@@ -109,7 +125,8 @@ impl Volume {
 
     fn count_preallocated(&self) -> Result<()> {
         let totals = self.inspect(View::LIVE, |txn| txn.totals())?;
-        self.store.set_promised(totals.preallocated.get().saturating_mul(BLOCK_RESERVE));
+        self.store
+            .set_promised(totals.preallocated.get().saturating_mul(BLOCK_RESERVE));
         Ok(())
     }
 
@@ -212,7 +229,9 @@ impl Volume {
     /// Names the inode in the report of any damage that `result` met.
     fn blame<T>(&self, ino: Ino, result: Result<T>) -> Result<T> {
         if let Err(error @ (Error::Damaged(_) | Error::Corrupt(_))) = &result {
-            self.store.device().report(format_args!("inode {}: {error}", ino.0));
+            self.store
+                .device()
+                .report(format_args!("inode {}: {error}", ino.0));
         }
         result
     }

@@ -63,9 +63,10 @@ impl Edit<'_, '_> {
             mapping.index = mapping.index - range.start + to;
         }
         match (moved.first(), moved.last()) {
-            (Some(first), Some(last)) if last.end() <= MAX_FILE_BLOCKS => {
-                self.extents.replace(self.txn, first.index..last.end(), &moved).map(|_| ())
-            }
+            (Some(first), Some(last)) if last.end() <= MAX_FILE_BLOCKS => self
+                .extents
+                .replace(self.txn, first.index..last.end(), &moved)
+                .map(|_| ()),
             (Some(_), _) => Err(Error::TooBig),
             _ => Ok(()),
         }
@@ -90,14 +91,26 @@ impl Volume {
             let mut attempt = || {
                 self.change_inode(budget, ino, |txn| {
                     let inode = txn.inode(ino)?;
-                    let mut edit = Edit { extents: Extents::of(txn, &inode)?, inode, txn };
+                    let mut edit = Edit {
+                        extents: Extents::of(txn, &inode)?,
+                        inode,
+                        txn,
+                    };
                     let next = step(&mut edit, cursor)?;
                     edit.extents.save(edit.txn, &edit.inode)?;
-                    let attributes = if next.is_none() { *attributes } else { Attributes::default() };
+                    let attributes = if next.is_none() {
+                        *attributes
+                    } else {
+                        Attributes::default()
+                    };
                     Ok((attributes.store(edit.txn, edit.inode)?, next))
                 })
             };
-            match if has_begun { insist(attempt) } else { attempt() }? {
+            match if has_begun {
+                insist(attempt)
+            } else {
+                attempt()
+            }? {
                 (_, Some(next)) => cursor = next,
                 (inode, None) => return Ok(inode),
             }
@@ -114,7 +127,11 @@ impl Volume {
             return Ok(());
         };
         let data = Arc::new(Block::copy_of(&inline)?)?;
-        let blocks = [DirtyBlock { index: 0, data, credit: Credit::InPlace }];
+        let blocks = [DirtyBlock {
+            index: 0,
+            data,
+            credit: Credit::InPlace,
+        }];
         let prepared = self.prepare(ino, habit, &blocks, u64::MAX)?;
         self.change_inode(Budget::Growing, ino, |txn| {
             let mut inode = txn.inode(ino)?;
@@ -125,85 +142,139 @@ impl Volume {
     }
 
     /// Holds room for the holes in `range`, which go on reading as zeros.
-    pub fn preallocate(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+    pub fn preallocate(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        attributes: &Attributes,
+    ) -> Result<Inode> {
         check_range(&range)?;
         let mut habit = file.lock();
         if range.contains(&0) {
             self.move_out_of_line(file.ino(), &mut habit)?;
         }
-        self.in_steps(file.ino(), Budget::Growing, range.start, attributes, |edit, mut at| {
-            let listing = edit.extents.list(edit.txn, at..range.end, STEP_FORKS)?;
-            let mapped = listing.mappings.iter().map(|mapping| mapping.index..mapping.end());
-            for next in mapped.chain(core::iter::once(listing.end..listing.end)) {
-                if at < next.start {
-                    let extent = edit.txn.allocate(next.start - at)?;
-                    edit.txn.count_preallocated(extent.len as i64)?;
-                    let hole = Mapping { index: at, extent, state: ExtentState::Preallocated };
-                    edit.remap(at..next.start, &[hole])?;
+        self.in_steps(
+            file.ino(),
+            Budget::Growing,
+            range.start,
+            attributes,
+            |edit, mut at| {
+                let listing = edit.extents.list(edit.txn, at..range.end, STEP_FORKS)?;
+                let mapped = listing
+                    .mappings
+                    .iter()
+                    .map(|mapping| mapping.index..mapping.end());
+                for next in mapped.chain(core::iter::once(listing.end..listing.end)) {
+                    if at < next.start {
+                        let extent = edit.txn.allocate(next.start - at)?;
+                        edit.txn.count_preallocated(extent.len as i64)?;
+                        let hole = Mapping {
+                            index: at,
+                            extent,
+                            state: ExtentState::Preallocated,
+                        };
+                        edit.remap(at..next.start, &[hole])?;
+                    }
+                    at = next.end;
                 }
-                at = next.end;
-            }
-            Ok((at < range.end).then_some(at))
-        })
+                Ok((at < range.end).then_some(at))
+            },
+        )
     }
 
     /// Makes `range` a hole.
     pub fn punch(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
         check_range(&range)?;
         let _extents = file.lock();
-        self.in_steps(file.ino(), Budget::Overdraft, range.start, attributes, |edit, at| {
-            Ok(Some(edit.punch(at..range.end)?).filter(|end| *end < range.end))
-        })
+        self.in_steps(
+            file.ino(),
+            Budget::Overdraft,
+            range.start,
+            attributes,
+            |edit, at| Ok(Some(edit.punch(at..range.end)?).filter(|end| *end < range.end)),
+        )
     }
 
     /// Removes `range`, which ends before the file does, and closes the gap.
-    pub fn collapse(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+    pub fn collapse(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        attributes: &Attributes,
+    ) -> Result<Inode> {
         check_range(&range)?;
         let _extents = file.lock();
         let len = range.end - range.start;
-        self.in_steps(file.ino(), Budget::Overdraft, range.start, attributes, |edit, mut at| {
-            if range.end * BLOCK_SIZE as u64 >= edit.inode.size {
-                return Err(Error::Invalid("the range reaches the end of the file"));
-            }
-            if at < range.end {
-                at = edit.punch(at..range.end)?;
-            }
-            if at >= range.end {
-                let end = edit.extents.list(edit.txn, at..MAX_FILE_BLOCKS, STEP_FORKS)?.end;
-                edit.shift(at..end, at - len)?;
-                at = end;
-            }
-            if at == MAX_FILE_BLOCKS {
-                edit.inode.size -= len * BLOCK_SIZE as u64;
-            }
-            Ok((at < MAX_FILE_BLOCKS).then_some(at))
-        })
+        self.in_steps(
+            file.ino(),
+            Budget::Overdraft,
+            range.start,
+            attributes,
+            |edit, mut at| {
+                if range.end * BLOCK_SIZE as u64 >= edit.inode.size {
+                    return Err(Error::Invalid("the range reaches the end of the file"));
+                }
+                if at < range.end {
+                    at = edit.punch(at..range.end)?;
+                }
+                if at >= range.end {
+                    let end = edit
+                        .extents
+                        .list(edit.txn, at..MAX_FILE_BLOCKS, STEP_FORKS)?
+                        .end;
+                    edit.shift(at..end, at - len)?;
+                    at = end;
+                }
+                if at == MAX_FILE_BLOCKS {
+                    edit.inode.size -= len * BLOCK_SIZE as u64;
+                }
+                Ok((at < MAX_FILE_BLOCKS).then_some(at))
+            },
+        )
     }
 
     /// Makes `range` a hole by moving up all from its start on, which is inside the file.
-    pub fn insert_hole(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
+    pub fn insert_hole(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        attributes: &Attributes,
+    ) -> Result<Inode> {
         check_range(&range)?;
         let mut habit = file.lock();
         if range.start == 0 {
             self.move_out_of_line(file.ino(), &mut habit)?;
         }
         let len = range.end - range.start;
-        self.in_steps(file.ino(), Budget::Overdraft, u64::MAX, attributes, |edit, end| {
-            if end == u64::MAX {
-                if range.start * BLOCK_SIZE as u64 >= edit.inode.size {
-                    return Err(Error::Invalid("the range starts past the end of the file"));
+        self.in_steps(
+            file.ino(),
+            Budget::Overdraft,
+            u64::MAX,
+            attributes,
+            |edit, end| {
+                if end == u64::MAX {
+                    if range.start * BLOCK_SIZE as u64 >= edit.inode.size {
+                        return Err(Error::Invalid("the range starts past the end of the file"));
+                    }
+                    let size = edit.inode.size + len * BLOCK_SIZE as u64;
+                    edit.inode.size = Some(size)
+                        .filter(|size| *size <= MAX_FILE_SIZE)
+                        .ok_or(Error::TooBig)?;
                 }
-                let size = edit.inode.size + len * BLOCK_SIZE as u64;
-                edit.inode.size = Some(size).filter(|size| *size <= MAX_FILE_SIZE).ok_or(Error::TooBig)?;
-            }
-            let mut start = end;
-            for _ in 0..STEP_FORKS {
-                if start > range.start {
-                    start = edit.extents.0.floor(edit.txn, start - 1)?.unwrap_or(0).max(range.start);
+                let mut start = end;
+                for _ in 0..STEP_FORKS {
+                    if start > range.start {
+                        start = edit
+                            .extents
+                            .0
+                            .floor(edit.txn, start - 1)?
+                            .unwrap_or(0)
+                            .max(range.start);
+                    }
                 }
-            }
-            edit.shift(start..end, start + len)?;
-            Ok((start > range.start).then_some(start))
-        })
+                edit.shift(start..end, start + len)?;
+                Ok((start > range.start).then_some(start))
+            },
+        )
     }
 }

@@ -39,7 +39,13 @@ impl Volume {
     ///
     /// If the file is being changed, a block may come again, and the last is the right one. After
     /// an error, some blocks have not come.
-    pub fn read_blocks(&self, view: View, ino: Ino, range: Range<u64>, sink: &mut BlockSink<'_>) -> Result<()> {
+    pub fn read_blocks(
+        &self,
+        view: View,
+        ino: Ino,
+        range: Range<u64>,
+        sink: &mut BlockSink<'_>,
+    ) -> Result<()> {
         for start in range.clone().step_by(READ_CHUNK as usize) {
             let chunk = start..range.end.min(start.saturating_add(READ_CHUNK));
             self.blame(ino, self.read_chunk(view, ino, chunk, sink))?;
@@ -47,13 +53,26 @@ impl Volume {
         Ok(())
     }
 
-    fn read_chunk(&self, view: View, ino: Ino, range: Range<u64>, sink: &mut BlockSink<'_>) -> Result<()> {
+    fn read_chunk(
+        &self,
+        view: View,
+        ino: Ino,
+        range: Range<u64>,
+        sink: &mut BlockSink<'_>,
+    ) -> Result<()> {
         let mut tried: Option<Vec<Mapping>> = None;
         loop {
             let (inline, mut mappings) = self.inspect(view, |txn| {
                 let inode = txn.inode(ino)?;
                 let listing = Extents::of(txn, &inode)?.list(txn, range.clone(), usize::MAX)?;
-                Ok((if range.start == 0 { txn.inline(ino)? } else { None }, listing.mappings))
+                Ok((
+                    if range.start == 0 {
+                        txn.inline(ino)?
+                    } else {
+                        None
+                    },
+                    listing.mappings,
+                ))
             })?;
             mappings.retain(|mapping| mapping.state != ExtentState::Preallocated);
             if tried.as_deref() == Some(&mappings[..]) {
@@ -69,10 +88,16 @@ impl Volume {
                         indexes.push(index)?;
                         blocks.push(mapping.extent.start.plus(index - mapping.index))?;
                     }
-                    None => sink(index, inline.as_deref().filter(|_| index == 0).unwrap_or(&[])),
+                    None => sink(
+                        index,
+                        inline.as_deref().filter(|_| index == 0).unwrap_or(&[]),
+                    ),
                 }
             }
-            match self.store.read(view, &blocks, &mut |nth, bytes| sink(indexes[nth], bytes)) {
+            match self
+                .store
+                .read(view, &blocks, &mut |nth, bytes| sink(indexes[nth], bytes))
+            {
                 // A block was freed since it was looked up.
                 Err(Error::NotFound) => tried = Some(mappings),
                 done => return done,
@@ -83,18 +108,26 @@ impl Volume {
     /// Fills `buffer` from byte `offset` of a file, and returns the length up to the stored size.
     pub fn read_at(&self, view: View, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         const BLOCK: u64 = BLOCK_SIZE as u64;
-        let end = self.inode(view, ino)?.size.min(offset.saturating_add(buffer.len() as u64));
+        let end = self
+            .inode(view, ino)?
+            .size
+            .min(offset.saturating_add(buffer.len() as u64));
         if end <= offset {
             return Ok(0);
         }
-        self.read_blocks(view, ino, offset / BLOCK..end.div_ceil(BLOCK), &mut |index, bytes| {
-            let (from, to) = (offset.max(index * BLOCK), end.min((index + 1) * BLOCK));
-            let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
-            let source = bytes.get((from % BLOCK) as usize..).unwrap_or(&[]);
-            let (stored, zeros) = target.split_at_mut(source.len().min(target.len()));
-            stored.copy_from_slice(&source[..stored.len()]);
-            zeros.fill(0);
-        })?;
+        self.read_blocks(
+            view,
+            ino,
+            offset / BLOCK..end.div_ceil(BLOCK),
+            &mut |index, bytes| {
+                let (from, to) = (offset.max(index * BLOCK), end.min((index + 1) * BLOCK));
+                let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
+                let source = bytes.get((from % BLOCK) as usize..).unwrap_or(&[]);
+                let (stored, zeros) = target.split_at_mut(source.len().min(target.len()));
+                stored.copy_from_slice(&source[..stored.len()]);
+                zeros.fill(0);
+            },
+        )?;
         Ok((end - offset) as usize)
     }
 
@@ -118,9 +151,16 @@ impl Volume {
         self.inspect_inode(view, ino, |txn| {
             let inode = txn.inode(ino)?;
             if index == 0 && txn.inline(ino)?.is_some() {
-                return Ok(Some(Span { index, len: 1, start: None, unwritten: false, shared: false }));
+                return Ok(Some(Span {
+                    index,
+                    len: 1,
+                    start: None,
+                    unwritten: false,
+                    shared: false,
+                }));
             }
-            let Some(mapping) = Extents::of(txn, &inode)?.next(txn, index.min(MAX_FILE_BLOCKS))? else {
+            let Some(mapping) = Extents::of(txn, &inode)?.next(txn, index.min(MAX_FILE_BLOCKS))?
+            else {
                 return Ok(None);
             };
             let (extent, owners) = Sharing::load(txn)?.owners(txn, mapping.extent)?;

@@ -34,7 +34,12 @@ pub struct Renamed {
     pub new_directory: Inode,
 }
 
-fn move_into(txn: &mut Transaction<'_>, mut inode: Inode, dir: Ino, now: Timestamp) -> Result<Inode> {
+fn move_into(
+    txn: &mut Transaction<'_>,
+    mut inode: Inode,
+    dir: Ino,
+    now: Timestamp,
+) -> Result<Inode> {
     if inode.is_directory() {
         inode.parent = dir;
     }
@@ -81,7 +86,12 @@ impl Volume {
                 set_entry(txn, new_dir, new_name, Some(&moved), now)?;
             }
             let (old_directory, new_directory) = (txn.inode(old_dir)?, txn.inode(new_dir)?);
-            Ok(Renamed { moved, displaced, old_directory, new_directory })
+            Ok(Renamed {
+                moved,
+                displaced,
+                old_directory,
+                new_directory,
+            })
         })
     }
 }

@@ -42,7 +42,13 @@ impl Sharing {
                 Ok(ControlFlow::Break(()))
             })?;
         }
-        Ok((Extent { start: extent.start, len: end - extent.start.0 }, owners))
+        Ok((
+            Extent {
+                start: extent.start,
+                len: end - extent.start.0,
+            },
+            owners,
+        ))
     }
 
     /// Adds an owner to a start of `extent`, and returns that start.
@@ -80,11 +86,20 @@ impl Sharing {
         txn.put_tree(KEY, &self.0)
     }
 
-    fn put(&mut self, txn: &mut Transaction<'_>, start: BlockNo, end: BlockNo, owners: u64) -> Result<()> {
+    fn put(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        start: BlockNo,
+        end: BlockNo,
+        owners: u64,
+    ) -> Result<()> {
         if start == end || owners == 1 {
             return Ok(());
         }
-        let record = Shared { len: (end.0 - start.0).into(), owners: owners.into() };
+        let record = Shared {
+            len: (end.0 - start.0).into(),
+            owners: owners.into(),
+        };
         self.0.put(txn, start.0, record.as_bytes())
     }
 }

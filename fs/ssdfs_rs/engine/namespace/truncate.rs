@@ -22,10 +22,18 @@ impl Volume {
         }
         let (ino, mut habit) = (file.ino(), file.lock());
         let kept = size.div_ceil(BLOCK_SIZE as u64);
-        let dropped = if kept == 0 { u64::MAX } else { self.count_mapped_from(ino, kept)? };
+        let dropped = if kept == 0 {
+            u64::MAX
+        } else {
+            self.count_mapped_from(ino, kept)?
+        };
         let tail = self.trimmed_tail(ino, size)?;
         let prepared = self.prepare(ino, &mut habit, tail.as_slice(), size)?;
-        let budget = if tail.is_some() { Budget::Overdraft } else { Budget::Paid };
+        let budget = if tail.is_some() {
+            Budget::Overdraft
+        } else {
+            Budget::Paid
+        };
         self.change_inode(budget, ino, |txn| {
             let mut inode = txn.inode(ino)?;
             let mut extents = Extents::of(txn, &inode)?;
@@ -62,17 +70,28 @@ impl Volume {
     /// The block in which a file of `size` bytes ends, with zeros past the end, if it has to be
     /// written: to keep old bytes from coming back, or to move it inline.
     fn trimmed_tail(&self, ino: Ino, size: u64) -> Result<Option<DirtyBlock>> {
-        let (index, len) = (size / BLOCK_SIZE as u64, (size % BLOCK_SIZE as u64) as usize);
+        let (index, len) = (
+            size / BLOCK_SIZE as u64,
+            (size % BLOCK_SIZE as u64) as usize,
+        );
         if len == 0 || size >= self.inode(View::LIVE, ino)?.size {
             return Ok(None);
         }
         let mut block = Block::zeroed()?;
         self.read_at(View::LIVE, ino, index * BLOCK_SIZE as u64, &mut block)?;
-        let checked = if size <= MAX_INLINE as u64 { &block[..] } else { &block[len..] };
+        let checked = if size <= MAX_INLINE as u64 {
+            &block[..]
+        } else {
+            &block[len..]
+        };
         if checked.iter().all(|byte| *byte == 0) {
             return Ok(None);
         }
         block[len..].fill(0);
-        Ok(Some(DirtyBlock { index, data: Arc::new(block)?, credit: Credit::InPlace }))
+        Ok(Some(DirtyBlock {
+            index,
+            data: Arc::new(block)?,
+            credit: Credit::InPlace,
+        }))
     }
 }

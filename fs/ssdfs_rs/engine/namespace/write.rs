@@ -31,7 +31,10 @@ pub struct File {
 impl File {
     /// The state for `ino`.
     pub fn new(ino: Ino) -> Result<Self> {
-        Ok(Self { ino, habit: new_mutex!(Habit::default())? })
+        Ok(Self {
+            ino,
+            habit: new_mutex!(Habit::default())?,
+        })
     }
 
     /// The inode.
@@ -80,7 +83,14 @@ pub(super) struct Prepared<'a> {
 }
 
 fn single(index: u64, block: BlockNo, state: ExtentState) -> Mapping {
-    Mapping { index, extent: Extent { start: block, len: 1 }, state }
+    Mapping {
+        index,
+        extent: Extent {
+            start: block,
+            len: 1,
+        },
+        state,
+    }
 }
 
 /// Whether writing over `old` changes this file alone.
@@ -103,10 +113,18 @@ fn plan(
         if index >= known.end {
             known = extents.list(txn, index..end, 1)?;
         }
-        let old = known.mappings.iter().find_map(|mapping| mapping.clip(index, index + 1));
+        let old = known
+            .mappings
+            .iter()
+            .find_map(|mapping| mapping.clip(index, index + 1));
         let new = match old {
-            Some(old) if old.state != ExtentState::Written && is_sole_owner(txn, &sharing, &old)? => {
-                Some(Mapping { state: ExtentState::Filled, ..old })
+            Some(old)
+                if old.state != ExtentState::Written && is_sole_owner(txn, &sharing, &old)? =>
+            {
+                Some(Mapping {
+                    state: ExtentState::Filled,
+                    ..old
+                })
             }
             _ if may_inline && index == 0 => None,
             Some(old) if is_sole_owner(txn, &sharing, &old)? => Some(old),
@@ -116,7 +134,10 @@ fn plan(
                     spare = txn.allocate(wanted)?;
                 }
                 let block = spare.start;
-                spare = Extent { start: block.plus(1), len: spare.len - 1 };
+                spare = Extent {
+                    start: block.plus(1),
+                    len: spare.len - 1,
+                };
                 Some(single(index, block, ExtentState::Written))
             }
         };
@@ -127,23 +148,40 @@ fn plan(
 
 fn store_inline(txn: &mut Transaction<'_>, inode: &mut Inode, data: &[u8]) -> Result<()> {
     let data = &data[..data.len().min(MAX_INLINE)];
-    let len = data.iter().rposition(|byte| *byte != 0).map_or(1, |last| last + 1);
+    let len = data
+        .iter()
+        .rposition(|byte| *byte != 0)
+        .map_or(1, |last| last + 1);
     inode.blocks += u64::from(txn.inline(inode.ino)?.is_none());
     txn.put_record(inode.ino.key(Part::Inline), Some(&data[..len]))
 }
 
 /// Gives a new symbolic link its target, and stores it.
-pub(super) fn store_symlink(txn: &mut Transaction<'_>, inode: &mut Inode, target: &[u8]) -> Result<()> {
+pub(super) fn store_symlink(
+    txn: &mut Transaction<'_>,
+    inode: &mut Inode,
+    target: &[u8],
+) -> Result<()> {
     if target.len() > inode::MAX_SYMLINK {
         return Err(Error::NameTooLong);
     }
     if target.is_empty() || target.contains(&0) {
-        return Err(Error::Invalid("a link's target cannot be empty or hold NUL"));
+        return Err(Error::Invalid(
+            "a link's target cannot be empty or hold NUL",
+        ));
     }
     if target.len() <= MAX_INLINE {
         store_inline(txn, inode, target)?;
     } else {
-        let block = txn.add_data(Owner { ino: inode.ino.0, index: 0 }, target)?.start;
+        let block = txn
+            .add_data(
+                Owner {
+                    ino: inode.ino.0,
+                    index: 0,
+                },
+                target,
+            )?
+            .start;
         let mut extents = Extents::of(txn, inode)?;
         extents.replace(txn, 0..1, &[single(0, block, ExtentState::Written)])?;
         extents.save(txn, inode)?;
@@ -170,7 +208,8 @@ impl Prepared<'_> {
             if let Some(old) = old.filter(|old| new.is_none_or(|new| new.extent != old.extent)) {
                 sharing.release(txn, old.extent)?;
             }
-            inode.blocks = (inode.blocks + u64::from(new.is_some())).saturating_sub(old.is_some().into());
+            inode.blocks =
+                (inode.blocks + u64::from(new.is_some())).saturating_sub(old.is_some().into());
             let Some(mapping) = new else {
                 extents.replace(txn, 0..1, &[])?;
                 store_inline(txn, inode, &block.data)?;
@@ -179,7 +218,11 @@ impl Prepared<'_> {
             if block.index == 0 {
                 txn.drop_inline(inode)?;
             }
-            if new != old && !remapped.last_mut().is_some_and(|last| last.absorb(&mapping)) {
+            if new != old
+                && !remapped
+                    .last_mut()
+                    .is_some_and(|last| last.absorb(&mapping))
+            {
                 remapped.push(mapping)?;
             }
         }
@@ -210,7 +253,10 @@ impl Volume {
     /// Like [`Volume::reserve_block`], but only if that needs no I/O, so that it can be called
     /// with a folio locked.
     pub fn try_reserve_block(&self) -> Option<Credit> {
-        self.store.reserve(BLOCK_RESERVE).ok().map(|()| Credit::Reserved)
+        self.store
+            .reserve(BLOCK_RESERVE)
+            .ok()
+            .map(|()| Credit::Reserved)
     }
 
     /// Gives back the credit of a block that will not be written.
@@ -243,7 +289,9 @@ impl Volume {
         let end = blocks.last().map_or(0, |last| last.index.saturating_add(1));
         let in_order = blocks.is_sorted_by(|left, right| left.index < right.index);
         if blocks.len() > MAX_BATCH || !in_order || end > size.div_ceil(BLOCK_SIZE as u64) {
-            return Err(Error::Invalid("blocks are too many, out of order or past the end"));
+            return Err(Error::Invalid(
+                "blocks are too many, out of order or past the end",
+            ));
         }
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
@@ -281,15 +329,27 @@ impl Volume {
         let mut staged = Vec::with_capacity(blocks.len())?;
         for (block, target) in blocks.iter().zip(targets.iter()) {
             let Some(new) = target.new else { continue };
-            let class = if new.state == ExtentState::Filled { Class::Reserved } else { Class::Data };
-            let owner = Owner { ino: ino.0, index: block.index };
+            let class = if new.state == ExtentState::Filled {
+                Class::Reserved
+            } else {
+                Class::Data
+            };
+            let owner = Owner {
+                ino: ino.0,
+                index: block.index,
+            };
             let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
             write.overwrites = target.old == target.new;
             write.may_grow = (block.index + 1) * BLOCK_SIZE as u64 > size;
             staged.push(write)?;
         }
         self.store.prepare(&mut staged, habit)?;
-        Ok(Prepared { blocks, targets, staged, spare })
+        Ok(Prepared {
+            blocks,
+            targets,
+            staged,
+            spare,
+        })
     }
 
     /// Writes `data` at byte `offset`, for callers with no page cache. Only whole batches of
@@ -319,13 +379,19 @@ impl Volume {
                         Err(Error::NoSpace) if !batch.is_empty() => break,
                         credit => credit?,
                     };
-                    batch.push(DirtyBlock { index, data, credit })?;
+                    batch.push(DirtyBlock {
+                        index,
+                        data,
+                        credit,
+                    })?;
                     at += len as u64;
                 }
                 Ok(())
             };
             if let Err(error) = gather().and_then(|()| self.write_blocks(file, &batch, size)) {
-                batch.iter().for_each(|block| self.return_credit(block.credit));
+                batch
+                    .iter()
+                    .for_each(|block| self.return_credit(block.credit));
                 return Err(error);
             }
         }

@@ -31,10 +31,14 @@ pub enum XattrMode {
 /// Finds `name`, and copies its record.
 fn find(txn: &mut Transaction<'_>, tree: &Tree, name: &[u8]) -> Result<Slot<Vec<u8>>> {
     if !xattr::is_valid_name(name) {
-        return Err(Error::Invalid("an attribute's name has 1 to 255 bytes, and no NUL"));
+        return Err(Error::Invalid(
+            "an attribute's name has 1 to 255 bytes, and no NUL",
+        ));
     }
     find_slot(txn, tree, name, |record| {
-        (Xattr::decode(record)?.name == name).then(|| Vec::copy_of(record)).transpose()
+        (Xattr::decode(record)?.name == name)
+            .then(|| Vec::copy_of(record))
+            .transpose()
     })
 }
 
@@ -65,8 +69,19 @@ pub(super) fn set(
         Some(bytes) => {
             let mut value = Value::Inline(bytes);
             if bytes.len() > xattr::MAX_INLINE_VALUE {
-                let start = txn.add_data(Owner { ino: ino.0, index: Owner::XATTR_INDEX }, bytes)?.start;
-                value = Value::Blocks { start, len: bytes.len() };
+                let start = txn
+                    .add_data(
+                        Owner {
+                            ino: ino.0,
+                            index: Owner::XATTR_INDEX,
+                        },
+                        bytes,
+                    )?
+                    .start;
+                value = Value::Blocks {
+                    start,
+                    len: bytes.len(),
+                };
             }
             tree.put(txn, key, &Xattr { name, value }.encode()?)?;
         }
@@ -118,15 +133,16 @@ impl Volume {
                 const AT_ONCE: usize = 64;
                 let mut seen = 0;
                 names.truncate(kept);
-                txn.tree(ino.key(Part::Xattrs))?.scan(txn, key..=u64::MAX, |key, record| {
-                    if seen == AT_ONCE {
-                        from = Some(key);
-                        return Ok(ControlFlow::Break(()));
-                    }
-                    seen += 1;
-                    names.extend_from_slice(Xattr::decode(record)?.name)?;
-                    names.push(0).map(ControlFlow::Continue)
-                })
+                txn.tree(ino.key(Part::Xattrs))?
+                    .scan(txn, key..=u64::MAX, |key, record| {
+                        if seen == AT_ONCE {
+                            from = Some(key);
+                            return Ok(ControlFlow::Break(()));
+                        }
+                        seen += 1;
+                        names.extend_from_slice(Xattr::decode(record)?.name)?;
+                        names.push(0).map(ControlFlow::Continue)
+                    })
             })?;
         }
         Ok(names)
@@ -141,7 +157,11 @@ impl Volume {
         mode: XattrMode,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        let budget = if value.is_some() { Budget::Growing } else { Budget::Paid };
+        let budget = if value.is_some() {
+            Budget::Growing
+        } else {
+            Budget::Paid
+        };
         self.change_inode(budget, ino, |txn| {
             let inode = txn.inode(ino)?;
             set(txn, ino, name, value, mode)?;

@@ -31,7 +31,10 @@ impl Views {
     pub(super) fn of(history: &History) -> Result<Self> {
         let mut snapshots = Vec::new();
         for it in history.snapshots.iter().filter(|it| !it.name().is_empty()) {
-            snapshots.push((View(it.id), Lineage::new(history, it.first..it.end, it.parent)?))?;
+            snapshots.push((
+                View(it.id),
+                Lineage::new(history, it.first..it.end, it.parent)?,
+            ))?;
         }
         let live = Lineage::new(history, history.live_first..u64::MAX, history.live_parent)?;
         Ok(Self { live, snapshots })
@@ -39,8 +42,16 @@ impl Views {
 
     /// The lineage of `view`.
     pub fn get(&self, view: View) -> Result<&Lineage> {
-        let snapshot = || self.snapshots.iter().find(|(other, _)| *other == view).map(|(_, it)| it);
-        (view == View::LIVE).then_some(&self.live).or_else(snapshot).ok_or(Error::NotFound)
+        let snapshot = || {
+            self.snapshots
+                .iter()
+                .find(|(other, _)| *other == view)
+                .map(|(_, it)| it)
+        };
+        (view == View::LIVE)
+            .then_some(&self.live)
+            .or_else(snapshot)
+            .ok_or(Error::NotFound)
     }
 
     /// Which of one segment's `rows` some view needs.
@@ -51,10 +62,17 @@ impl Views {
             needed.resize(first + block.len(), false)?;
             let marks = &mut needed[first..];
             for lineage in self.snapshots.iter().map(|(_, it)| it).chain([&self.live]) {
-                lineage.chain(block)?.needed().for_each(|position| marks[position] = true);
+                lineage
+                    .chain(block)?
+                    .needed()
+                    .for_each(|position| marks[position] = true);
             }
             // A tombstone with nothing to hide goes too.
-            if !block.iter().zip(marks.iter()).any(|(row, needed)| *needed && row.has_piece()) {
+            if !block
+                .iter()
+                .zip(marks.iter())
+                .any(|(row, needed)| *needed && row.has_piece())
+            {
                 marks.fill(false);
             }
         }
@@ -79,10 +97,21 @@ pub struct Tables {
 }
 
 /// Removes one row, and its piece if no other row has it.
-fn remove_row(flash: &Flash, ledger: &mut Ledger, rows: &mut Vec<Row>, position: usize) -> Result<()> {
-    let Some(row) = rows.remove(position) else { return Ok(()) };
+fn remove_row(
+    flash: &Flash,
+    ledger: &mut Ledger,
+    rows: &mut Vec<Row>,
+    position: usize,
+) -> Result<()> {
+    let Some(row) = rows.remove(position) else {
+        return Ok(());
+    };
     ledger.bytes = ledger.bytes.saturating_sub(ROW_CHARGE);
-    let is_shared = || rows[run_range(rows, &row)].iter().any(|other| other.address == row.address);
+    let is_shared = || {
+        rows[run_range(rows, &row)]
+            .iter()
+            .any(|other| other.address == row.address)
+    };
     if row.has_piece() && (row.form.blocks == 1 || !is_shared()) {
         ledger.bytes = ledger.bytes.saturating_sub(piece_charge(&row));
         if flash.mapping(|mapping| mapping.remove(&row))? {
@@ -94,18 +123,42 @@ fn remove_row(flash: &Flash, ledger: &mut Ledger, rows: &mut Vec<Row>, position:
 
 impl Tables {
     pub(super) fn new(roots: Roots, cache_limit: usize) -> Result<Self> {
-        let Roots { clock, ledger, sweep, history, table, .. } = roots;
-        Ok(Self { table: Table::new(table, cache_limit), views: Views::of(&history)?, history, clock, ledger, sweep })
+        let Roots {
+            clock,
+            ledger,
+            sweep,
+            history,
+            table,
+            ..
+        } = roots;
+        Ok(Self {
+            table: Table::new(table, cache_limit),
+            views: Views::of(&history)?,
+            history,
+            clock,
+            ledger,
+            sweep,
+        })
     }
 
     /// The rows of `block`, in all views.
     pub fn rows(&mut self, block: BlockNo) -> Result<&[Row]> {
-        Ok(slot_rows(self.table.rows(FragmentKey::leaf(block.segment()))?, block.slot()))
+        Ok(slot_rows(
+            self.table.rows(FragmentKey::leaf(block.segment()))?,
+            block.slot(),
+        ))
     }
 
     /// The base and the diffs of `block` in `view`. A free block has none.
-    pub fn chain(&mut self, view: View, block: BlockNo) -> Result<impl DoubleEndedIterator<Item = &Row> + Clone> {
-        let rows = slot_rows(self.table.rows(FragmentKey::leaf(block.segment()))?, block.slot());
+    pub fn chain(
+        &mut self,
+        view: View,
+        block: BlockNo,
+    ) -> Result<impl DoubleEndedIterator<Item = &Row> + Clone> {
+        let rows = slot_rows(
+            self.table.rows(FragmentKey::leaf(block.segment()))?,
+            block.slot(),
+        );
         Ok(self.views.get(view)?.chain(rows)?.rows(rows))
     }
 
@@ -116,14 +169,22 @@ impl Tables {
         let (ledger, live_first) = (&mut self.ledger, self.history.live_first);
         let rows = &mut self.table.edit(key)?.rows;
         let own = slot_range(rows, row.slot);
-        let old_base = self.views.live.chain(&rows[own.clone()])?.rows(&rows[own.clone()]).next().copied();
+        let old_base = self
+            .views
+            .live
+            .chain(&rows[own.clone()])?
+            .rows(&rows[own.clone()])
+            .next()
+            .copied();
         if old_base.is_none() && !row.has_piece() {
             return Ok(());
         }
         if !row.form.is_diff() {
             if let Some(old) = old_base.filter(|old| old.form.class == Class::Node) {
                 ledger.nodes = ledger.nodes.saturating_sub(1);
-                ledger.frozen_nodes = ledger.frozen_nodes.saturating_sub((old.version < live_first).into());
+                ledger.frozen_nodes = ledger
+                    .frozen_nodes
+                    .saturating_sub((old.version < live_first).into());
             }
             ledger.nodes += u64::from(row.form.class == Class::Node);
         }
@@ -148,28 +209,71 @@ impl Tables {
         let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
         let rows = &mut self.table.edit(key)?.rows;
         rows.reserve(piece.form.blocks.into())?;
-        let writes = slot_rows(rows, slot).last().map_or(0, |last| last.writes).saturating_add(1);
-        let Descriptor { version, checksum, form, .. } = *piece;
-        let row = Row { version, address, checksum, form, slot, part: 0, writes };
+        let writes = slot_rows(rows, slot)
+            .last()
+            .map_or(0, |last| last.writes)
+            .saturating_add(1);
+        let Descriptor {
+            version,
+            checksum,
+            form,
+            ..
+        } = *piece;
+        let row = Row {
+            version,
+            address,
+            checksum,
+            form,
+            slot,
+            part: 0,
+            writes,
+        };
         flash.mapping(|mapping| mapping.add(&row))?;
         self.ledger.bytes += piece_charge(&row);
-        (0..form.blocks).try_for_each(|part| self.supersede(flash, key, Row { slot: slot + part, part, ..row }))
+        (0..form.blocks).try_for_each(|part| {
+            self.supersede(
+                flash,
+                key,
+                Row {
+                    slot: slot + part,
+                    part,
+                    ..row
+                },
+            )
+        })
     }
 
     /// Points the rows of a piece at its copy.
     fn migrate(&mut self, flash: &Flash, piece: &Descriptor, address: Address) -> Result<()> {
         let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
         let rows = &mut self.table.edit(key)?.rows;
-        let run = run_range(rows, &Row { slot, form: piece.form, ..Row::FIRST });
+        let run = run_range(
+            rows,
+            &Row {
+                slot,
+                form: piece.form,
+                ..Row::FIRST
+            },
+        );
         let (mut old, mut slots) = (None, 0_u128);
-        for row in rows[run].iter_mut().filter(|row| row.version == piece.version && row.has_piece()) {
-            ensure((row.form, row.address.len) == (piece.form, piece.len), "a copy differs from its piece")?;
+        for row in rows[run]
+            .iter_mut()
+            .filter(|row| row.version == piece.version && row.has_piece())
+        {
+            ensure(
+                (row.form, row.address.len) == (piece.form, piece.len),
+                "a copy differs from its piece",
+            )?;
             old = Some(*row);
             row.address = address;
             slots |= 1 << row.slot;
         }
         let old = old.ok_or(Error::Corrupt("a log copies a piece that is not live"))?;
-        flash.mapping(|mapping| mapping.add(&Row { address, ..old }).and_then(|()| mapping.remove(&old)))?;
+        flash.mapping(|mapping| {
+            mapping
+                .add(&Row { address, ..old })
+                .and_then(|()| mapping.remove(&old))
+        })?;
         for slot in (slot..slot + piece.form.blocks).filter(|slot| slots >> slot & 1 == 1) {
             self.table.touch(key, slot);
         }
@@ -182,11 +286,25 @@ impl Tables {
         if self.table.rows(key)?.is_empty() {
             return Ok(());
         }
-        let frozen = if self.history.live_first > 0 { extent.len as usize } else { 1 };
+        let frozen = if self.history.live_first > 0 {
+            extent.len as usize
+        } else {
+            1
+        };
         self.table.edit(key)?.rows.reserve(frozen)?;
-        let form = Form { kind: Kind::Tombstone, ..Form::PLAIN };
-        let tombstone = Row { version, form, address: Address::default(), ..Row::FIRST };
-        let mut slots = (extent.start.0..extent.end().0).rev().map(|block| BlockNo(block).slot());
+        let form = Form {
+            kind: Kind::Tombstone,
+            ..Form::PLAIN
+        };
+        let tombstone = Row {
+            version,
+            form,
+            address: Address::default(),
+            ..Row::FIRST
+        };
+        let mut slots = (extent.start.0..extent.end().0)
+            .rev()
+            .map(|block| BlockNo(block).slot());
         slots.try_for_each(|slot| self.supersede(flash, key, Row { slot, ..tombstone }))
     }
 
@@ -194,7 +312,10 @@ impl Tables {
     fn sweep(&mut self, flash: &Flash, segment: Segment) -> Result<()> {
         let key = FragmentKey::leaf(segment);
         let needed = self.views.needed(self.table.rows(key)?)?;
-        for position in (0..needed.len()).rev().filter(|position| !needed[*position]) {
+        for position in (0..needed.len())
+            .rev()
+            .filter(|position| !needed[*position])
+        {
             let rows = &mut self.table.edit(key)?.rows;
             let slot = rows[position].slot;
             remove_row(flash, &mut self.ledger, rows, position)?;
@@ -233,7 +354,10 @@ impl Store {
                     while rest.len > 0 {
                         let len = rest.len.min(rest.start.left_in_segment());
                         self.must(|tables| tables.free(flash, Extent { len, ..rest }, clock))?;
-                        rest = Extent { start: rest.start.plus(len), len: rest.len - len };
+                        rest = Extent {
+                            start: rest.start.plus(len),
+                            len: rest.len - len,
+                        };
                     }
                 }
                 (Record::Sweep(segment), _) => self.must(|tables| tables.sweep(flash, segment))?,

@@ -40,13 +40,30 @@ pub struct Staged {
 
 impl Staged {
     /// Contents to be compressed with `codec`.
-    pub fn new(block: BlockNo, content: Arc<Block>, class: Class, owner: Owner, codec: Codec) -> Self {
-        Self { block, content, class, owner, codec, overwrites: false, may_grow: false, packed: None }
+    pub fn new(
+        block: BlockNo,
+        content: Arc<Block>,
+        class: Class,
+        owner: Owner,
+        codec: Codec,
+    ) -> Self {
+        Self {
+            block,
+            content,
+            class,
+            owner,
+            codec,
+            overwrites: false,
+            may_grow: false,
+            packed: None,
+        }
     }
 
     /// About the most bytes that it is stored in.
     fn size(&self) -> u64 {
-        self.packed.as_ref().map_or(BLOCK_SIZE as u64, |packed| packed.share())
+        self.packed
+            .as_ref()
+            .map_or(BLOCK_SIZE as u64, |packed| packed.share())
     }
 }
 
@@ -77,7 +94,10 @@ impl Batch {
     /// Adds a write. It does not fail if `blocks` has room.
     pub fn stage(&mut self, staged: Staged) -> Result<()> {
         self.bytes += staged.size();
-        self.bytes -= self.blocks.insert(staged.block, staged)?.map_or(0, |old| old.size());
+        self.bytes -= self
+            .blocks
+            .insert(staged.block, staged)?
+            .map_or(0, |old| old.size());
         Ok(())
     }
 
@@ -100,6 +120,9 @@ impl Batch {
 impl Working {
     /// The live volume's latest contents of `block`, if they are not in the offset table yet.
     pub(super) fn staged(&self, block: BlockNo) -> Option<&Staged> {
-        self.running.blocks.get(block).or_else(|| self.committing.blocks.get(block))
+        self.running
+            .blocks
+            .get(block)
+            .or_else(|| self.committing.blocks.get(block))
     }
 }

@@ -56,7 +56,12 @@ impl Cache {
     }
 
     /// Announces a read, unless the block is cached.
-    pub fn begin_load(&mut self, view: View, block: BlockNo, limit: usize) -> Result<Option<Ticket>> {
+    pub fn begin_load(
+        &mut self,
+        view: View,
+        block: BlockNo,
+        limit: usize,
+    ) -> Result<Option<Ticket>> {
         match self.entries.get((view, block)) {
             Some(Entry::Ready { .. }) => return Ok(None),
             Some(Entry::Loading(ticket)) => return Ok(Some(*ticket)),
@@ -64,7 +69,8 @@ impl Cache {
         }
         self.shrink((self.len() + 1).saturating_sub(limit));
         self.tickets += 1;
-        self.entries.insert((view, block), Entry::Loading(Ticket(self.tickets)))?;
+        self.entries
+            .insert((view, block), Entry::Loading(Ticket(self.tickets)))?;
         Ok(Some(Ticket(self.tickets)))
     }
 
@@ -72,7 +78,10 @@ impl Cache {
     pub fn end_load(&mut self, view: View, block: BlockNo, ticket: Ticket, stored: Stored) {
         if let Some(entry) = self.entries.get_mut((view, block)) {
             if matches!(entry, Entry::Loading(current) if *current == ticket) {
-                *entry = Entry::Ready { stored, was_used: true };
+                *entry = Entry::Ready {
+                    stored,
+                    was_used: true,
+                };
             }
         }
     }
@@ -80,7 +89,13 @@ impl Cache {
     /// Caches the live volume's new version of a block, if there is memory.
     pub fn put(&mut self, block: BlockNo, stored: Stored, limit: usize) {
         // Only adding a key can fail, and then no older version is cached.
-        let _ = self.entries.insert((View::LIVE, block), Entry::Ready { stored, was_used: true });
+        let _ = self.entries.insert(
+            (View::LIVE, block),
+            Entry::Ready {
+                stored,
+                was_used: true,
+            },
+        );
         self.shrink(self.len().saturating_sub(limit));
     }
 
@@ -93,7 +108,11 @@ impl Cache {
     }
 
     pub fn shrink(&mut self, count: usize) -> usize {
-        let count = if self.holds > 0 { 0 } else { count.min(self.len()) };
+        let count = if self.holds > 0 {
+            0
+        } else {
+            count.min(self.len())
+        };
         self.entries.evict(count, |_, entry| match entry {
             Entry::Loading(_) => true,
             Entry::Ready { was_used, .. } => !core::mem::take(was_used),

@@ -40,26 +40,47 @@ impl Tables {
     /// Encodes a changed fragment as a diff, or whole if that costs at most `spare` bytes more.
     fn encode_fragment(&mut self, key: FragmentKey, spare: &mut u64) -> Result<Saving> {
         let stored = self.table.pieces_of(key)?;
-        let (is_new, diffs) = (stored.is_empty(), stored.iter().filter(|row| row.form.is_diff()).count());
+        let (is_new, diffs) = (
+            stored.is_empty(),
+            stored.iter().filter(|row| row.form.is_diff()).count(),
+        );
         let fragment = self.table.edit(key)?;
         let rows = &fragment.rows;
-        let of_slots = |slots: u128| fragment::encode(slots, rows.iter().filter(|row| slots >> row.slot & 1 == 1));
+        let of_slots = |slots: u128| {
+            fragment::encode(slots, rows.iter().filter(|row| slots >> row.slot & 1 == 1))
+        };
         let whole = of_slots(rows.iter().fold(0, |slots, row| slots | 1 << row.slot))?;
-        let whole = Saving { kind: Kind::Whole, pieces: whole, in_diffs: 0 };
+        let whole = Saving {
+            kind: Kind::Whole,
+            pieces: whole,
+            in_diffs: 0,
+        };
         if is_new || fragment.must_move || rows.is_empty() {
             return Ok(whole);
         }
         let in_diffs = fragment.in_diffs | fragment.changed;
-        let delta = Saving { kind: Kind::Delta, pieces: of_slots(fragment.changed)?, in_diffs };
+        let delta = Saving {
+            kind: Kind::Delta,
+            pieces: of_slots(fragment.changed)?,
+            in_diffs,
+        };
         let delta_len = total_len(&delta.pieces);
         let mut best = None;
         if diffs + delta.pieces.len() > MAX_DIFFS {
-            best = Some(Saving { kind: Kind::Cumulative, pieces: of_slots(in_diffs)?, in_diffs });
+            best = Some(Saving {
+                kind: Kind::Cumulative,
+                pieces: of_slots(in_diffs)?,
+                in_diffs,
+            });
         }
-        if total_len(&whole.pieces) <= 2 * best.as_ref().map_or(delta_len, |it| total_len(&it.pieces)) {
+        if total_len(&whole.pieces)
+            <= 2 * best.as_ref().map_or(delta_len, |it| total_len(&it.pieces))
+        {
             best = Some(whole);
         }
-        let extra = best.as_ref().map_or(0, |it| total_len(&it.pieces).saturating_sub(delta_len));
+        let extra = best
+            .as_ref()
+            .map_or(0, |it| total_len(&it.pieces).saturating_sub(delta_len));
         let Some(left) = spare.checked_sub(extra) else {
             return Ok(delta);
         };
@@ -68,7 +89,13 @@ impl Tables {
     }
 
     /// Points a fragment's parent at the pieces that were written for it.
-    fn link_fragment(&mut self, flash: &Flash, key: FragmentKey, saving: &Saving, new: &[Row]) -> Result<()> {
+    fn link_fragment(
+        &mut self,
+        flash: &Flash,
+        key: FragmentKey,
+        saving: &Saving,
+        new: &[Row],
+    ) -> Result<()> {
         let (parent, slot) = key.parent();
         let rows = &mut self.table.edit(parent)?.rows;
         rows.reserve(new.len())?;
@@ -95,22 +122,51 @@ impl Tables {
 impl Store {
     /// Writes the changed fragments, leaves first, as each changes its parent.
     fn save_table(&self, turn: &mut Turn) -> Result<()> {
-        let (version, (_, cost)) = self.with_tables(|tables| Ok((tables.clock, tables.table.backlog())))?;
+        let (version, (_, cost)) =
+            self.with_tables(|tables| Ok((tables.clock, tables.table.backlog())))?;
         // The backlog's cost is a bound, and about three times the truth.
         let mut spare = self.limits.checkpoint_bytes().saturating_sub(cost * 2 / 3);
-        let head = if self.options().grouping { Head::Tables } else { Head::Hot };
-        let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, self.stamp(version, Counter::CheckpointBytes));
+        let head = if self.options().grouping {
+            Head::Tables
+        } else {
+            Head::Hot
+        };
+        let mut builder = LogBuilder::new(
+            &self.flash,
+            &mut turn.writer,
+            self.stamp(version, Counter::CheckpointBytes),
+        );
         for level in 0..FragmentKey::ROOT.level() {
             for key in insist(|| self.tables.lock().table.dirty_at(level))? {
-                let saving = insist(|| self.with_tables(|tables| tables.encode_fragment(key, &mut spare)))?;
-                let form = Form { kind: saving.kind, class: Class::Table, ..Form::PLAIN };
+                let saving =
+                    insist(|| self.with_tables(|tables| tables.encode_fragment(key, &mut spare)))?;
+                let form = Form {
+                    kind: saving.kind,
+                    class: Class::Table,
+                    ..Form::PLAIN
+                };
                 let mut rows = insist(|| Vec::with_capacity(saving.pieces.len()))?;
                 for bytes in saving.pieces.iter() {
                     let (checksum, len) = (crc32c(0, bytes), bytes.len() as u16);
                     let (block, owner) = (BlockNo(key.0), Owner::default());
-                    let piece = Descriptor { block, version, base_version: version, form, len, checksum, owner };
+                    let piece = Descriptor {
+                        block,
+                        version,
+                        base_version: version,
+                        form,
+                        len,
+                        checksum,
+                        owner,
+                    };
                     let address = builder.push_packed(head, &Record::Piece(piece), bytes)?;
-                    rows.push(Row { version, address, checksum, form, slot: key.parent().1, ..Row::FIRST })?;
+                    rows.push(Row {
+                        version,
+                        address,
+                        checksum,
+                        form,
+                        slot: key.parent().1,
+                        ..Row::FIRST
+                    })?;
                 }
                 self.must(|tables| tables.link_fragment(&self.flash, key, &saving, &rows))?;
             }
@@ -123,9 +179,21 @@ impl Store {
         let mut tables = self.tables.lock();
         tables.tidy_history()?;
         let table = Vec::copy_of(tables.table.all_saved())?;
-        let Tables { clock, ledger, sweep, .. } = *tables;
+        let Tables {
+            clock,
+            ledger,
+            sweep,
+            ..
+        } = *tables;
         let history = core::mem::take(&mut tables.history);
-        let roots = Roots { clock, next_block, ledger, sweep, history, table };
+        let roots = Roots {
+            clock,
+            next_block,
+            ledger,
+            sweep,
+            history,
+            table,
+        };
         let bytes = roots.encode();
         tables.history = roots.history;
         bytes
@@ -137,7 +205,8 @@ impl Store {
         self.tables.lock().table.holds += 1;
         self.save_table(turn)?;
         self.tables.lock().table.holds -= 1;
-        turn.writer.checkpoint(&self.flash, &insist(|| self.encode_roots())?, closes)?;
+        turn.writer
+            .checkpoint(&self.flash, &insist(|| self.encode_roots())?, closes)?;
         turn.collector.checkpointed();
         Ok(())
     }
@@ -168,7 +237,11 @@ impl Store {
     /// Commits all changes, runs `change`, and writes the checkpoint that makes it count.
     ///
     /// If `change` fails it has changed nothing, and its error is returned.
-    pub(super) fn checkpoint_after(&self, closes: bool, change: impl FnOnce(&mut Turn) -> Result<()>) -> Result<()> {
+    pub(super) fn checkpoint_after(
+        &self,
+        closes: bool,
+        change: impl FnOnce(&mut Turn) -> Result<()>,
+    ) -> Result<()> {
         self.in_turn(|turn| {
             let changes = self.commit_in(turn)?;
             self.make_room(turn, &[])?;

@@ -77,13 +77,18 @@ impl Collector {
 
     /// Starts to migrate `peb`.
     pub fn aim(&mut self, flash: &Flash, peb: Peb, is_levelling: bool) {
-        let (record, size) = flash.mapping(|mapping| (mapping.get(peb).record, mapping.geometry().peb_size));
+        let (record, size) =
+            flash.mapping(|mapping| (mapping.get(peb).record, mapping.geometry().peb_size));
         if !is_levelling {
             let live = footprint(&record.live);
             self.cost = 16 * live / size.saturating_sub(live).max(size / 64);
         }
         self.is_levelling = is_levelling;
-        self.victim = Some(Victim { walker: flash.walk(peb), erases: record.erases, pieces: Vec::new() });
+        self.victim = Some(Victim {
+            walker: flash.walk(peb),
+            erases: record.erases,
+            pieces: Vec::new(),
+        });
     }
 
     /// Ends the migration of the victim. It is not picked again, even if damage keeps it alive.
@@ -132,18 +137,36 @@ impl Tables {
         let is_it = |row: &&Row| row.address == address && row.version == piece.version;
         if piece.form.class == Class::Table {
             let key = FragmentKey(piece.block.0);
-            let row = if key.is_valid() { self.table.pieces_of(key)?.iter().find(is_it).copied() } else { None };
-            return row.map(|row| self.table.relocate(key).map(|()| row)).transpose();
+            let row = if key.is_valid() {
+                self.table.pieces_of(key)?.iter().find(is_it).copied()
+            } else {
+                None
+            };
+            return row
+                .map(|row| self.table.relocate(key).map(|()| row))
+                .transpose();
         }
         let rows = self.table.rows(FragmentKey::leaf(piece.block.segment()))?;
-        let run = run_range(rows, &Row { slot: piece.block.slot(), form: piece.form, ..Row::FIRST });
+        let run = run_range(
+            rows,
+            &Row {
+                slot: piece.block.slot(),
+                form: piece.form,
+                ..Row::FIRST
+            },
+        );
         Ok(rows[run].iter().find(is_it).copied())
     }
 }
 
 impl Store {
     /// Finds the next live pieces, and returns them with the number of descriptors looked at.
-    fn gather(&self, collector: &mut Collector, choice: Choice, clock: u64) -> Result<(Vec<Move>, usize)> {
+    fn gather(
+        &self,
+        collector: &mut Collector,
+        choice: Choice,
+        clock: u64,
+    ) -> Result<(Vec<Move>, usize)> {
         let flash = &self.flash;
         let (mut moves, mut bytes, mut lookups) = (Vec::new(), 0, 0);
         let room = self.limits.step_bytes - self.limits.max_piece as u64;
@@ -153,8 +176,11 @@ impl Store {
             let Some(victim) = &mut collector.victim else {
                 // What has been gathered is enough to show for a victim that was nearly dead.
                 let wants_more = lookups == 0 || (bytes > 0 && bytes < room / 2);
-                let pick = |mapping: &mut _| pick_victim(mapping, choice.policy, clock, choice.max_live);
-                let Some(peb) = wants_more.then(|| flash.mapping(pick)).flatten() else { break };
+                let pick =
+                    |mapping: &mut _| pick_victim(mapping, choice.policy, clock, choice.max_live);
+                let Some(peb) = wants_more.then(|| flash.mapping(pick)).flatten() else {
+                    break;
+                };
                 collector.aim(flash, peb, false);
                 continue;
             };
@@ -164,7 +190,8 @@ impl Store {
                 collector.finish(flash);
                 continue;
             };
-            let Some(row) = insist(|| self.with_tables(|tables| tables.claim(&piece, address)))? else {
+            let Some(row) = insist(|| self.with_tables(|tables| tables.claim(&piece, address)))?
+            else {
                 continue;
             };
             if piece.form.class == Class::Table {
@@ -175,7 +202,11 @@ impl Store {
             } else {
                 bytes += u64::from(piece.len) + PIECE_OVERHEAD;
                 insist(|| moves.reserve(1))?;
-                moves.push(Move { head: Head::Hot, piece, row })?;
+                moves.push(Move {
+                    head: Head::Hot,
+                    piece,
+                    row,
+                })?;
             }
         }
         collector.awaiting_checkpoint = collector.awaiting_checkpoint.max(holds_fragments.into());
@@ -188,18 +219,28 @@ impl Store {
         if !self.options().grouping {
             return;
         }
-        collector.groups.observe(moves.iter().map(|it| &it.row), clock);
+        collector
+            .groups
+            .observe(moves.iter().map(|it| &it.row), clock);
         let mut bytes = [0; HEADS];
         for it in moves.iter_mut() {
             it.head = writer.serving(collector.groups.head(&it.row, clock));
             bytes[it.head as usize] += u64::from(it.piece.len) + PIECE_OVERHEAD;
         }
         let opened = |head: Head, bytes| self.limits.pebs_for(bytes, writer.room(flash, head));
-        let needed: u32 = Head::ALL.iter().map(|head| opened(*head, bytes[*head as usize])).sum();
+        let needed: u32 = Head::ALL
+            .iter()
+            .map(|head| opened(*head, bytes[*head as usize]))
+            .sum();
         if writer.clean_pebs(flash) < self.limits.recovery_floor(&flash.geometry()) + needed {
             let total = bytes.iter().sum();
-            let roomiest = Head::ALL.iter().rev().min_by_key(|head| opened(**head, total));
-            moves.iter_mut().for_each(|it| it.head = *roomiest.unwrap_or(&Head::Hot));
+            let roomiest = Head::ALL
+                .iter()
+                .rev()
+                .min_by_key(|head| opened(**head, total));
+            moves
+                .iter_mut()
+                .for_each(|it| it.head = *roomiest.unwrap_or(&Head::Hot));
         }
     }
 
@@ -208,7 +249,11 @@ impl Store {
     /// Zero means that there is no victim to gain from.
     pub(super) fn migrate_step(&self, turn: &mut Turn, choice: Choice) -> Result<u64> {
         let clock = self.tables.lock().clock;
-        let source = turn.collector.victim.as_ref().map(|victim| victim.walker.peb);
+        let source = turn
+            .collector
+            .victim
+            .as_ref()
+            .map(|victim| victim.walker.peb);
         let (mut moves, lookups) = self.gather(&mut turn.collector, choice, clock)?;
         self.place(turn, &mut moves, clock);
         moves.sort_unstable_by_key(|it| (it.head, it.piece.area(), it.piece.block));
@@ -216,24 +261,45 @@ impl Store {
         let mut copied = 0;
         match insist(|| self.plan(moves.iter().map(|it| &it.row))?.fetch()) {
             Ok(fetched) => {
-                let victim = turn.collector.victim.as_ref().map(|victim| victim.walker.peb).or(source);
-                let stamp = Stamp { victim, ..self.stamp(clock, Counter::MigrationBytes) };
+                let victim = turn
+                    .collector
+                    .victim
+                    .as_ref()
+                    .map(|victim| victim.walker.peb)
+                    .or(source);
+                let stamp = Stamp {
+                    victim,
+                    ..self.stamp(clock, Counter::MigrationBytes)
+                };
                 let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, stamp);
                 for Move { head, piece, row } in moves.iter() {
                     // A damaged piece keeps its checksum, and so stays known as damaged.
-                    builder.push(*head, &Record::Piece(*piece), fetched.unchecked(row.address)?)?;
+                    builder.push(
+                        *head,
+                        &Record::Piece(*piece),
+                        fetched.unchecked(row.address)?,
+                    )?;
                     copied += u64::from(piece.len) + PIECE_OVERHEAD;
                 }
-                builder.commit()?.iter().try_for_each(|log| self.apply(log))?;
+                builder
+                    .commit()?
+                    .iter()
+                    .try_for_each(|log| self.apply(log))?;
                 self.count(Counter::Copied, moves.len() as u64);
             }
             Err(Error::Io) => {
-                self.device().report(format_args!("an erase block cannot be read, and is not migrated"));
+                self.device().report(format_args!(
+                    "an erase block cannot be read, and is not migrated"
+                ));
                 turn.collector.finish(&self.flash);
             }
             Err(error) => return Err(error),
         }
         self.checkpoint_if_due(turn)?;
-        Ok(if lookups == 0 { 0 } else { copied.max(PAGE_SIZE as u64).max(lookups as u64 * 64) })
+        Ok(if lookups == 0 {
+            0
+        } else {
+            copied.max(PAGE_SIZE as u64).max(lookups as u64 * 64)
+        })
     }
 }

@@ -32,8 +32,13 @@ struct Encoding {
 
 impl Encoding {
     fn bytes(&self, filter: impl Fn(Head, &Descriptor) -> bool) -> u64 {
-        let pieces = self.pieces.iter().filter(|(head, piece, _)| filter(*head, piece));
-        pieces.map(|(_, piece, _)| u64::from(piece.len) + PIECE_OVERHEAD).sum()
+        let pieces = self
+            .pieces
+            .iter()
+            .filter(|(head, piece, _)| filter(*head, piece));
+        pieces
+            .map(|(_, piece, _)| u64::from(piece.len) + PIECE_OVERHEAD)
+            .sum()
     }
 }
 
@@ -41,7 +46,11 @@ impl Encoding {
 fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
     let packed = staged[0].packed.as_ref()?;
     let run = staged.get(..packed.form.blocks.into())?;
-    let is_part = |it: &Staged| it.packed.as_ref().is_some_and(|its| Arc::ptr_eq(its, packed));
+    let is_part = |it: &Staged| {
+        it.packed
+            .as_ref()
+            .is_some_and(|its| Arc::ptr_eq(its, packed))
+    };
     run.iter().all(is_part).then_some(packed)
 }
 
@@ -50,7 +59,11 @@ impl Store {
         let mut encoding = Encoding::default();
         let working = self.working.lock();
         let mut staged = Vec::with_capacity(working.committing.blocks.len())?;
-        working.committing.blocks.iter().try_for_each(|(_, write)| staged.push(write.clone()))?;
+        working
+            .committing
+            .blocks
+            .iter()
+            .try_for_each(|(_, write)| staged.push(write.clone()))?;
         encoding.frees = Vec::copy_of(&working.committing.frees)?;
         let options = working.options;
         // A diff adds to what its block takes, which nothing has reserved.
@@ -64,7 +77,12 @@ impl Store {
             let encoded = match intact_piece(rest) {
                 Some(packed) => Encoded::Whole(packed.clone()),
                 None => {
-                    let stored = self.working.lock().cache.get(View::LIVE, first.block).cloned();
+                    let stored = self
+                        .working
+                        .lock()
+                        .cache
+                        .get(View::LIVE, first.block)
+                        .cloned();
                     self.encode(first, stored.as_ref(), may_diff)?
                 }
             };
@@ -78,38 +96,70 @@ impl Store {
                 }
             };
             let (form, checksum, len) = (packed.form, packed.checksum, packed.bytes().len() as u16);
-            let piece = Descriptor { block: first.block, version, base_version, form, len, checksum, owner: first.owner };
+            let piece = Descriptor {
+                block: first.block,
+                version,
+                base_version,
+                form,
+                len,
+                checksum,
+                owner: first.owner,
+            };
             encoding.pieces.push((Head::Hot, piece, packed))?;
             for write in &rest[..form.blocks.into()] {
                 let (content, is_node) = (write.content.clone(), write.class == Class::Node);
                 let base = base.clone().unwrap_or_else(|| content.clone());
-                let stored = write.may_grow.then_some(Stored { version, content, base, is_node });
+                let stored = write.may_grow.then_some(Stored {
+                    version,
+                    content,
+                    base,
+                    is_node,
+                });
                 encoding.cached.push((write.block, stored))?;
             }
             rest = &rest[form.blocks.into()..];
         }
 
-        if options.grouping && encoding.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES {
-            let nodes = encoding.pieces.iter_mut().filter(|(_, piece, _)| piece.form.class == Class::Node);
+        if options.grouping
+            && encoding.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
+        {
+            let nodes = encoding
+                .pieces
+                .iter_mut()
+                .filter(|(_, piece, _)| piece.form.class == Class::Node);
             nodes.for_each(|(head, ..)| *head = Head::Nodes);
         }
-        encoding.pieces.sort_unstable_by_key(|(head, piece, _)| (*head, piece.area(), piece.block));
+        encoding
+            .pieces
+            .sort_unstable_by_key(|(head, piece, _)| (*head, piece.area(), piece.block));
         Ok(encoding)
     }
 
     /// What the logs of a transaction at `clock` share.
     pub(super) fn stamp(&self, clock: u64, cause: Counter) -> Stamp {
-        Stamp { clock, next_block: self.working.lock().next_block, cause, victim: None }
+        Stamp {
+            clock,
+            next_block: self.working.lock().next_block,
+            cause,
+            victim: None,
+        }
     }
 
     fn write_batch(&self, turn: &mut Turn, encoding: &Encoding) -> Result<()> {
         let frees = encoding.frees.len() as u64 * PIECE_OVERHEAD;
         let needs = [
             (Head::Nodes, encoding.bytes(|head, _| head == Head::Nodes)),
-            (Head::Hot, encoding.bytes(|head, _| head == Head::Hot) + frees),
+            (
+                Head::Hot,
+                encoding.bytes(|head, _| head == Head::Hot) + frees,
+            ),
         ];
         self.make_room(turn, &needs)?;
-        let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, self.stamp(encoding.version, Counter::CommitBytes));
+        let mut builder = LogBuilder::new(
+            &self.flash,
+            &mut turn.writer,
+            self.stamp(encoding.version, Counter::CommitBytes),
+        );
         for (head, piece, packed) in encoding.pieces.iter() {
             builder.push(*head, &Record::Piece(*piece), packed.bytes())?;
         }
@@ -207,8 +257,13 @@ impl Store {
         }
         self.with_tables(|tables| {
             let live_first = tables.history.live_first;
-            let own = tables.chain(View::LIVE, block)?.filter(|row| row.version >= live_first && row.form.blocks == 1);
-            Ok(own.map(|row| super::piece_charge(row) + super::ROW_CHARGE).sum::<u64>() >= BLOCK_CHARGE)
+            let own = tables
+                .chain(View::LIVE, block)?
+                .filter(|row| row.version >= live_first && row.form.blocks == 1);
+            Ok(own
+                .map(|row| super::piece_charge(row) + super::ROW_CHARGE)
+                .sum::<u64>()
+                >= BLOCK_CHARGE)
         })
     }
 }

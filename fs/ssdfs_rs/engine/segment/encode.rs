@@ -50,7 +50,11 @@ pub(super) struct Packed {
 
 impl Packed {
     fn new(form: Form, bytes: Bytes) -> Result<Arc<Self>> {
-        let mut packed = Self { form, checksum: 0, bytes };
+        let mut packed = Self {
+            form,
+            checksum: 0,
+            bytes,
+        };
         packed.checksum = crc32c(0, packed.bytes());
         Arc::new(packed)
     }
@@ -92,43 +96,76 @@ fn looks_random(block: &[u8]) -> bool {
 
 /// The length of `block` without its trailing zeros, and at least 1.
 fn significant_len(block: &[u8]) -> usize {
-    let zero_words = block.rchunks_exact(8).take_while(|word| **word == [0; 8]).count();
+    let zero_words = block
+        .rchunks_exact(8)
+        .take_while(|word| **word == [0; 8])
+        .count();
     (block.len() - zero_words * 8).max(1)
 }
 
 impl Store {
     /// Appends `input`, compressed, to `front`, if that makes at most `limit` bytes.
-    fn compress(&self, codec: Codec, input: &[u8], mut front: Vec<u8>, limit: usize) -> Result<Option<Vec<u8>>> {
+    fn compress(
+        &self,
+        codec: Codec,
+        input: &[u8],
+        mut front: Vec<u8>,
+        limit: usize,
+    ) -> Result<Option<Vec<u8>>> {
         let start = front.len();
         if codec == Codec::None || limit <= start {
             return Ok(None);
         }
         front.resize(limit, 0)?;
         let len = self.codecs.compress(codec, input, &mut front[start..])?;
-        len.map(|len| Vec::copy_of(&front[..start + len])).transpose()
+        len.map(|len| Vec::copy_of(&front[..start + len]))
+            .transpose()
     }
 
     fn pack_one(&self, staged: &Staged) -> Result<Arc<Packed>> {
         const TOO_SHORT: usize = 32;
-        let form = Form { class: staged.class, ..Form::PLAIN };
+        let form = Form {
+            class: staged.class,
+            ..Form::PLAIN
+        };
         let len = significant_len(&staged.content);
         if len > TOO_SHORT && staged.codec != Codec::None && !looks_random(&staged.content) {
             let limit = (len - 1).min(BLOCK_SIZE - MIN_SAVING);
             if let Some(bytes) = self.compress(staged.codec, &staged.content, Vec::new(), limit)? {
-                return Packed::new(Form { codec: staged.codec, ..form }, Bytes::Packed(bytes));
+                return Packed::new(
+                    Form {
+                        codec: staged.codec,
+                        ..form
+                    },
+                    Bytes::Packed(bytes),
+                );
             }
         }
-        let len = if len > BLOCK_SIZE - MIN_SAVING { BLOCK_SIZE } else { len };
+        let len = if len > BLOCK_SIZE - MIN_SAVING {
+            BLOCK_SIZE
+        } else {
+            len
+        };
         Packed::new(form, Bytes::Plain(staged.content.clone(), len))
     }
 
     fn pack_run(&self, run: &[Staged]) -> Result<Option<Arc<Packed>>> {
         let mut input = Vec::with_capacity(run.len() * BLOCK_SIZE)?;
-        run.iter().try_for_each(|staged| input.extend_from_slice(&staged.content))?;
-        let limit = self.limits.max_piece.min(run.len() * (BLOCK_SIZE - MIN_SAVING));
-        let form = Form { codec: run[0].codec, blocks: run.len() as u8, ..Form::PLAIN };
+        run.iter()
+            .try_for_each(|staged| input.extend_from_slice(&staged.content))?;
+        let limit = self
+            .limits
+            .max_piece
+            .min(run.len() * (BLOCK_SIZE - MIN_SAVING));
+        let form = Form {
+            codec: run[0].codec,
+            blocks: run.len() as u8,
+            ..Form::PLAIN
+        };
         let bytes = self.compress(form.codec, &input, Vec::new(), limit)?;
-        bytes.map(|bytes| Packed::new(form, Bytes::Packed(bytes))).transpose()
+        bytes
+            .map(|bytes| Packed::new(form, Bytes::Packed(bytes)))
+            .transpose()
     }
 
     /// Which of `staged` resemble what they overwrite, as one bit each.
@@ -136,10 +173,19 @@ impl Store {
         let old_content = |block: BlockNo| {
             let mut working = self.working.lock();
             let staged = working.staged(block).map(|staged| staged.content.clone());
-            staged.or_else(|| working.cache.get(View::LIVE, block).map(|stored| stored.content.clone()))
+            staged.or_else(|| {
+                working
+                    .cache
+                    .get(View::LIVE, block)
+                    .map(|stored| stored.content.clone())
+            })
         };
         let mut similar = 0;
-        for (nth, write) in staged.iter().enumerate().filter(|(_, write)| write.overwrites) {
+        for (nth, write) in staged
+            .iter()
+            .enumerate()
+            .filter(|(_, write)| write.overwrites)
+        {
             let mut old = old_content(write.block);
             if old.is_none() && habit.is_worth_reading() {
                 let mut blocks = Vec::copy_of(&[write.block])?;
@@ -166,7 +212,11 @@ impl Store {
 
     /// Packs those of up to 64 blocks of one file that will not be diffs. It may read.
     pub fn prepare(&self, staged: &mut [Staged], habit: &mut Habit) -> Result<()> {
-        let similar = if self.options().diffs { self.find_similar(staged, habit)? } else { 0 };
+        let similar = if self.options().diffs {
+            self.find_similar(staged, habit)?
+        } else {
+            0
+        };
         // A run is read whole, so its length is weighed against the cost of a random read.
         let longest = (self.limits.max_piece * 2 / BLOCK_SIZE).min(MAX_RUN);
         let mut at = 0;
@@ -178,12 +228,19 @@ impl Store {
             }
             let first = staged[at].block;
             let joins = |(nth, next): &(usize, &Staged)| {
-                (next.block, next.class, similar >> (at + nth) & 1) == (first.plus(*nth as u64), Class::Data, 0)
+                (next.block, next.class, similar >> (at + nth) & 1)
+                    == (first.plus(*nth as u64), Class::Data, 0)
                     && next.codec != Codec::None
                     && !looks_random(&next.content)
             };
             let most = longest.min(first.left_in_segment() as usize);
-            let len = staged[at..].iter().take(most).enumerate().take_while(joins).count().max(1);
+            let len = staged[at..]
+                .iter()
+                .take(most)
+                .enumerate()
+                .take_while(joins)
+                .count()
+                .max(1);
             let run = &mut staged[at..at + len];
             let together = if len > 1 { self.pack_run(run)? } else { None };
             for write in run {
@@ -195,17 +252,26 @@ impl Store {
     }
 
     /// Packs one block at its commit: as a diff against `stored`, if that is allowed and smaller.
-    pub(super) fn encode(&self, staged: &Staged, stored: Option<&Stored>, may_diff: bool) -> Result<Encoded> {
+    pub(super) fn encode(
+        &self,
+        staged: &Staged,
+        stored: Option<&Stored>,
+        may_diff: bool,
+    ) -> Result<Encoded> {
         let whole = || self.pack_one(staged);
         let Some(stored) = stored else {
             return whole().map(Encoded::Whole);
         };
         let chain = self.with_tables(|tables| {
             let mut rows = tables.chain(View::LIVE, staged.block)?;
-            let latest = rows.clone().next_back().map(|row| (row.version, row.form.class));
+            let latest = rows
+                .clone()
+                .next_back()
+                .map(|row| (row.version, row.form.class));
             let base_version = rows.next().map_or(0, |base| base.version);
             let diff_bytes: usize = rows.clone().map(|row| usize::from(row.address.len)).sum();
-            Ok((latest == Some((stored.version, staged.class))).then(|| (base_version, rows.count(), diff_bytes)))
+            Ok((latest == Some((stored.version, staged.class)))
+                .then(|| (base_version, rows.count(), diff_bytes)))
         })?;
         if chain.is_some() && **stored.content == **staged.content {
             return Ok(Encoded::Unchanged);
@@ -216,7 +282,11 @@ impl Store {
 
         let mut found = None;
         if diffs < MAX_DIFFS {
-            let edits = diff::encode(&stored.content, &staged.content, MAX_DIFF_BYTES.saturating_sub(diff_bytes))?;
+            let edits = diff::encode(
+                &stored.content,
+                &staged.content,
+                MAX_DIFF_BYTES.saturating_sub(diff_bytes),
+            )?;
             found = edits.map(|edits| (Kind::Delta, stored.version, edits));
         }
         if found.is_none() && diffs > 0 {
@@ -224,10 +294,15 @@ impl Store {
             found = edits.map(|edits| (Kind::Cumulative, base_version, edits));
         }
         // A block that is back at its base has an empty diff, which no piece can hold.
-        let Some((kind, applies_to, mut edits)) = found.filter(|(.., edits)| !edits.is_empty()) else {
+        let Some((kind, applies_to, mut edits)) = found.filter(|(.., edits)| !edits.is_empty())
+        else {
             return whole().map(Encoded::Whole);
         };
-        let mut form = Form { kind, class: staged.class, ..Form::PLAIN };
+        let mut form = Form {
+            kind,
+            class: staged.class,
+            ..Form::PLAIN
+        };
         if edits.len() > SHORT_DIFF {
             let mut front = Vec::new();
             front.number(edits.len() as u64)?;
@@ -242,6 +317,10 @@ impl Store {
                 return Ok(Encoded::Whole(whole));
             }
         }
-        Ok(Encoded::Diff(Packed::new(form, Bytes::Packed(edits))?, applies_to, stored.base.clone()))
+        Ok(Encoded::Diff(
+            Packed::new(form, Bytes::Packed(edits))?,
+            applies_to,
+            stored.base.clone(),
+        ))
     }
 }

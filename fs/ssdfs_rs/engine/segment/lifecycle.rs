@@ -14,7 +14,13 @@ use crate::engine::{Error, Options, Result};
 use crate::platform::{new_mutex, random_u64, Arc, Codecs, Condvar};
 
 impl Store {
-    fn assemble(flash: Flash, writer: Writer, roots: Roots, options: Options, verify_node: NodeVerifier) -> Result<Self> {
+    fn assemble(
+        flash: Flash,
+        writer: Writer,
+        roots: Roots,
+        options: Options,
+        verify_node: NodeVerifier,
+    ) -> Result<Self> {
         let working = Working {
             mode: Mode::ReadOnly,
             options,
@@ -33,7 +39,10 @@ impl Store {
             flash,
             codecs: Codecs::new()?,
             verify_node,
-            turn: new_mutex!(Turn { writer, collector: Collector::default() })?,
+            turn: new_mutex!(Turn {
+                writer,
+                collector: Collector::default()
+            })?,
             working: new_mutex!(working)?,
             synced: Condvar::new()?,
             tables: new_mutex!(Tables::new(roots, options.cache_fragments)?)?,
@@ -59,7 +68,11 @@ impl Store {
     ///
     /// If damage hides logs that were durable, it opens as of the last whole transaction before
     /// that, and is [stopped](Store::failure).
-    pub fn open(device: Arc<dyn Device>, options: Options, verify_node: NodeVerifier) -> Result<Self> {
+    pub fn open(
+        device: Arc<dyn Device>,
+        options: Options,
+        verify_node: NodeVerifier,
+    ) -> Result<Self> {
         let (flash, writer, roots) = Flash::open(device)?;
         let store = Self::assemble(flash, writer, Roots::decode(&roots)?, options, verify_node)?;
         store.roll_forward()?;
@@ -78,7 +91,9 @@ impl Store {
         }
         writer.end_replay(&self.flash)?;
         if let Some(peb) = recovered.damage {
-            self.device().report(format_args!("damage hides changes that were synced: run fsck.ssdfs_rs"));
+            self.device().report(format_args!(
+                "damage hides changes that were synced: run fsck.ssdfs_rs"
+            ));
             self.stop(Error::Damaged(peb.0));
         }
         Ok(())
@@ -95,7 +110,9 @@ impl Store {
         }
         let begin = |turn: &mut Turn| {
             let target = self.limits.target(&self.flash.geometry());
-            while turn.writer.clean_pebs(&self.flash) < target && turn.writer.erase_dead(&self.flash)? > 0 {}
+            while turn.writer.clean_pebs(&self.flash) < target
+                && turn.writer.erase_dead(&self.flash)? > 0
+            {}
             self.checkpoint_in(turn, stays_closed)
         };
         begin(turn).inspect_err(|error| self.stop(*error))?;

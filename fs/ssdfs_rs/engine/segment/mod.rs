@@ -125,7 +125,10 @@ impl Store {
     pub fn set_options(&self, options: Options) {
         let mut working = self.working.lock();
         working.options = options;
-        self.tables.lock().table.set_cache_limit(options.cache_fragments);
+        self.tables
+            .lock()
+            .table
+            .set_cache_limit(options.cache_fragments);
     }
 
     /// The totals since the volume was made.
@@ -175,8 +178,13 @@ impl Store {
             }
             core::mem::replace(&mut working.mode, Mode::Stopped(error))
         };
-        let outcome = if before == Mode::Writable { "is now" } else { "stays" };
-        self.device().report(format_args!("{error}; the volume {outcome} read-only"));
+        let outcome = if before == Mode::Writable {
+            "is now"
+        } else {
+            "stays"
+        };
+        self.device()
+            .report(format_args!("{error}; the volume {outcome} read-only"));
     }
 
     /// Runs `work` as the one writer. It cannot be taken back, so a failure stops the volume.
@@ -191,8 +199,15 @@ impl Store {
 
     /// The number of cached blocks and table fragments that [`Store::shrink`] could free.
     pub fn cached(&self) -> usize {
-        let blocks = self.working.try_lock().map_or(0, |working| working.cache.len());
-        blocks + self.tables.try_lock().map_or(0, |tables| tables.table.evictable())
+        let blocks = self
+            .working
+            .try_lock()
+            .map_or(0, |working| working.cache.len());
+        blocks
+            + self
+                .tables
+                .try_lock()
+                .map_or(0, |tables| tables.table.evictable())
     }
 
     /// Frees up to `count` of them, without waiting for a lock, and returns how many.

@@ -33,7 +33,10 @@ pub(super) struct Groups {
 
 impl Default for Groups {
     fn default() -> Self {
-        Self { histogram: [0; LEVELS], bounds: [0; GROUP_HEADS.len() - 1] }
+        Self {
+            histogram: [0; LEVELS],
+            bounds: [0; GROUP_HEADS.len() - 1],
+        }
     }
 }
 
@@ -42,7 +45,9 @@ impl Groups {
     pub fn observe<'r>(&mut self, rows: impl Iterator<Item = &'r Row>, clock: u64) {
         const WEIGHT: u32 = 256;
         const ROUNDS: usize = 8;
-        self.histogram.iter_mut().for_each(|count| *count -= count.div_ceil(64));
+        self.histogram
+            .iter_mut()
+            .for_each(|count| *count -= count.div_ceil(64));
         rows.for_each(|row| self.histogram[coldness(row, clock)] += WEIGHT);
 
         let total: u64 = self.histogram.iter().map(|count| u64::from(*count)).sum();
@@ -56,22 +61,34 @@ impl Groups {
         }
         for _ in 0..ROUNDS {
             let [first, second] = self.bounds;
-            let centres = [0..first, first..second, second..LEVELS].map(|levels| self.centre(levels));
-            self.bounds = core::array::from_fn(|nth| (centres[nth] + centres[nth + 1]).div_ceil(32));
+            let centres =
+                [0..first, first..second, second..LEVELS].map(|levels| self.centre(levels));
+            self.bounds =
+                core::array::from_fn(|nth| (centres[nth] + centres[nth + 1]).div_ceil(32));
         }
     }
 
     /// The mean of `levels`, in sixteenths.
     fn centre(&self, levels: core::ops::Range<usize>) -> usize {
-        let weighted = levels.clone().map(|level| (u64::from(self.histogram[level]), level as u64));
-        let (count, sum) = weighted.fold((0, 0), |(count, sum), (n, level)| (count + n, sum + n * level));
-        (sum * 16).checked_div(count).map_or(levels.start.min(LEVELS - 1) * 16, |mean| mean as usize)
+        let weighted = levels
+            .clone()
+            .map(|level| (u64::from(self.histogram[level]), level as u64));
+        let (count, sum) = weighted.fold((0, 0), |(count, sum), (n, level)| {
+            (count + n, sum + n * level)
+        });
+        (sum * 16)
+            .checked_div(count)
+            .map_or(levels.start.min(LEVELS - 1) * 16, |mean| mean as usize)
     }
 
     /// The head for a migrated piece.
     pub fn head(&self, row: &Row, clock: u64) -> Head {
         let coldness = coldness(row, clock);
-        GROUP_HEADS[self.bounds.iter().filter(|bound| coldness >= **bound).count()]
+        GROUP_HEADS[self
+            .bounds
+            .iter()
+            .filter(|bound| coldness >= **bound)
+            .count()]
     }
 }
 
@@ -85,7 +102,12 @@ fn is_candidate(info: &PebInfo) -> bool {
 }
 
 /// The best erase block to migrate for space, among those with at most `max_live` bytes to copy.
-pub(super) fn pick_victim(mapping: &mut MappingTable, policy: VictimPolicy, clock: u64, max_live: u64) -> Option<Peb> {
+pub(super) fn pick_victim(
+    mapping: &mut MappingTable,
+    policy: VictimPolicy,
+    clock: u64,
+    max_live: u64,
+) -> Option<Peb> {
     let size = mapping.geometry().peb_size;
     // Past this, the copy's headers and padding would take all that is gained.
     let max_live = max_live.min(size - size / 128 - 2 * PAGE_SIZE as u64);
@@ -93,23 +115,39 @@ pub(super) fn pick_victim(mapping: &mut MappingTable, policy: VictimPolicy, cloc
         let live = &info.record.live;
         let (pieces, used) = (u64::from(live.pieces), footprint(live));
         let gain = (((size - used) << 12) / used.max(1)).min(1 << 30);
-        let age = clock.saturating_sub(live.versions / pieces).clamp(1, 1 << 32);
+        let age = clock
+            .saturating_sub(live.versions / pieces)
+            .clamp(1, 1 << 32);
         match policy {
             VictimPolicy::Greedy => size - used,
             VictimPolicy::CostBenefit => gain * age,
-            VictimPolicy::CostHotness => gain * ((age << 16) / (u64::from(live.writes) * 16 / pieces).max(16)).isqrt(),
+            VictimPolicy::CostHotness => {
+                gain * ((age << 16) / (u64::from(live.writes) * 16 / pieces).max(16)).isqrt()
+            }
         }
     };
-    let windows = mapping.geometry().pebs.div_ceil(MappingTable::SEARCH_WINDOW);
+    let windows = mapping
+        .geometry()
+        .pebs
+        .div_ceil(MappingTable::SEARCH_WINDOW);
     (0..windows).find_map(|_| {
-        let candidates = mapping.window().filter(|(_, info)| is_candidate(info) && footprint(&info.record.live) <= max_live);
-        candidates.max_by_key(|(_, info)| score(info)).map(|(peb, _)| peb)
+        let candidates = mapping
+            .window()
+            .filter(|(_, info)| is_candidate(info) && footprint(&info.record.live) <= max_live);
+        candidates
+            .max_by_key(|(_, info)| score(info))
+            .map(|(peb, _)| peb)
     })
 }
 
 /// An erase block whose cold contents have kept it well behind the others in wear.
 pub(super) fn pick_unworn(mapping: &mut MappingTable) -> Option<Peb> {
     let mean = mapping.mean_erases();
-    let least = mapping.window().filter(|(_, info)| is_candidate(info)).min_by_key(|(_, info)| info.record.erases);
-    least.filter(|(_, info)| info.record.erases.saturating_add(mean / 6 + 4) < mean).map(|(peb, _)| peb)
+    let least = mapping
+        .window()
+        .filter(|(_, info)| is_candidate(info))
+        .min_by_key(|(_, info)| info.record.erases);
+    least
+        .filter(|(_, info)| info.record.erases.saturating_add(mean / 6 + 4) < mean)
+        .map(|(peb, _)| peb)
 }

@@ -41,7 +41,10 @@ impl Decoder {
         piece: impl Fn(&Row) -> Result<&'p [u8]>,
     ) -> Result<Decoded<'a>> {
         let (first, diffs) = chain.split_first().ok_or(Error::NotFound)?;
-        ensure(first.form.class != Class::Table, "a block is a fragment of the offset table")?;
+        ensure(
+            first.form.class != Class::Table,
+            "a block is a fragment of the offset table",
+        )?;
         let base = if first.form.codec == Codec::None {
             piece(first)?
         } else {
@@ -54,7 +57,11 @@ impl Decoder {
             &self.run[usize::from(first.part) * BLOCK_SIZE..][..BLOCK_SIZE]
         };
         let Some(latest) = diffs.last() else {
-            return Ok(Decoded { latest: first, base, content: base });
+            return Ok(Decoded {
+                latest: first,
+                base,
+                content: base,
+            });
         };
         self.patched.clear();
         self.patched.extend_from_slice(base)?;
@@ -63,13 +70,18 @@ impl Decoder {
             let mut edits = piece(row)?;
             if row.form.codec != Codec::None {
                 let mut reader = Reader(edits);
-                self.unpacked_diff.resize(reader.below(BLOCK_SIZE as u64 + 1)? as usize, 0)?;
+                self.unpacked_diff
+                    .resize(reader.below(BLOCK_SIZE as u64 + 1)? as usize, 0)?;
                 codecs.decompress(row.form.codec, reader.0, &mut self.unpacked_diff)?;
                 edits = &self.unpacked_diff;
             }
             diff::apply(edits, &mut self.patched)?;
         }
-        Ok(Decoded { latest, base, content: &self.patched })
+        Ok(Decoded {
+            latest,
+            base,
+            content: &self.patched,
+        })
     }
 }
 
@@ -93,12 +105,17 @@ impl Store {
         if blocks.is_empty() {
             return Ok(());
         }
-        let (mut rows, mut ends) = (Vec::with_capacity(blocks.len())?, Vec::with_capacity(blocks.len())?);
+        let (mut rows, mut ends) = (
+            Vec::with_capacity(blocks.len())?,
+            Vec::with_capacity(blocks.len())?,
+        );
         let plan = self.with_tables(|tables| {
             rows.clear();
             ends.clear();
             for block in blocks {
-                tables.chain(view, *block)?.try_for_each(|row| rows.push(*row))?;
+                tables
+                    .chain(view, *block)?
+                    .try_for_each(|row| rows.push(*row))?;
                 ends.push(rows.len())?;
             }
             self.plan(rows.iter())
@@ -116,7 +133,12 @@ impl Store {
     /// Gives `sink` the position of each of `blocks` and its contents, less any trailing zeros.
     ///
     /// A free block gives [`Error::NotFound`].
-    pub fn read(&self, view: View, blocks: &[BlockNo], sink: &mut dyn FnMut(usize, &[u8])) -> Result<()> {
+    pub fn read(
+        &self,
+        view: View,
+        blocks: &[BlockNo],
+        sink: &mut dyn FnMut(usize, &[u8]),
+    ) -> Result<()> {
         let (mut staged, mut stored, mut positions) = (Vec::new(), Vec::new(), Vec::new());
         stored.reserve(blocks.len())?;
         positions.reserve(blocks.len())?;
@@ -153,9 +175,21 @@ impl Store {
                 (self.verify_node)(&content)?;
             }
             let has_diffs = decoded.latest.form.is_diff();
-            let base = if has_diffs { Arc::new(Block::copy_of(decoded.base)?)? } else { content.clone() };
-            let stored = Stored { version: decoded.latest.version, content, base, is_node };
-            self.working.lock().cache.end_load(view, wanted[nth], tickets[nth], stored);
+            let base = if has_diffs {
+                Arc::new(Block::copy_of(decoded.base)?)?
+            } else {
+                content.clone()
+            };
+            let stored = Stored {
+                version: decoded.latest.version,
+                content,
+                base,
+                is_node,
+            };
+            self.working
+                .lock()
+                .cache
+                .end_load(view, wanted[nth], tickets[nth], stored);
             Ok(())
         })
     }

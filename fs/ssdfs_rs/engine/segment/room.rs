@@ -24,11 +24,16 @@ impl Store {
 
     /// How many clean erase blocks are lacking.
     fn shortage(&self, turn: &Turn) -> u32 {
-        self.limits.target(&self.flash.geometry()).saturating_sub(self.coming_clean(turn))
+        self.limits
+            .target(&self.flash.geometry())
+            .saturating_sub(self.coming_clean(turn))
     }
 
     fn any_victim(&self) -> Choice {
-        Choice { policy: self.options().victims, max_live: u64::MAX }
+        Choice {
+            policy: self.options().victims,
+            max_live: u64::MAX,
+        }
     }
 
     /// Erases a batch of dead erase blocks, once what emptied them is durable. Returns how many.
@@ -43,7 +48,9 @@ impl Store {
     /// Starts to move cold data off an erase block that has been spared too long.
     fn level_wear(&self, turn: &mut Turn) {
         let (collector, erases) = (&mut turn.collector, self.counters()[Counter::Erases]);
-        if !collector.has_victim() && erases.wrapping_sub(collector.levelled_at) >= LEVELLING_INTERVAL {
+        if !collector.has_victim()
+            && erases.wrapping_sub(collector.levelled_at) >= LEVELLING_INTERVAL
+        {
             collector.levelled_at = erases;
             if let Some(peb) = self.flash.mapping(pick_unworn) {
                 collector.aim(&self.flash, peb, true);
@@ -68,7 +75,11 @@ impl Store {
                 break;
             }
             let done = self.migrate_step(turn, self.any_victim())?;
-            turn.collector.debt = if done == 0 { 0 } else { turn.collector.debt.saturating_sub(done) };
+            turn.collector.debt = if done == 0 {
+                0
+            } else {
+                turn.collector.debt.saturating_sub(done)
+            };
         }
         Ok(())
     }
@@ -91,10 +102,16 @@ impl Store {
 
     /// Makes sure that each head can take its bytes. It is called between transactions.
     pub(super) fn make_room(&self, turn: &mut Turn, needs: &[(Head, u64)]) -> Result<()> {
-        let bytes: u64 = needs.iter().map(|(_, bytes)| bytes.next_multiple_of(PAGE_SIZE as u64)).sum();
+        let bytes: u64 = needs
+            .iter()
+            .map(|(_, bytes)| bytes.next_multiple_of(PAGE_SIZE as u64))
+            .sum();
         self.pace(turn, bytes)?;
         let needed = |turn: &Turn| -> u32 {
-            let opened = |(head, bytes): &(Head, u64)| self.limits.pebs_for(*bytes, turn.writer.room(&self.flash, *head));
+            let opened = |(head, bytes): &(Head, u64)| {
+                self.limits
+                    .pebs_for(*bytes, turn.writer.room(&self.flash, *head))
+            };
             needs.iter().map(opened).sum()
         };
         // Copying the volume twice over without enough gain means that none is to be had.
@@ -107,7 +124,13 @@ impl Store {
                 }
                 continue;
             }
-            let done = self.migrate_step(turn, Choice { policy: VictimPolicy::Greedy, max_live: u64::MAX })?;
+            let done = self.migrate_step(
+                turn,
+                Choice {
+                    policy: VictimPolicy::Greedy,
+                    max_live: u64::MAX,
+                },
+            )?;
             // A dead erase block that is being read is free in a moment.
             if done == 0 && self.flash.mapping(|mapping| mapping.dead_count()) > 0 {
                 crate::platform::wait_for_memory();
@@ -136,7 +159,10 @@ impl Store {
                 self.any_victim()
             } else if idle && self.coming_clean(turn) < ample {
                 // Copying ahead of need only pays where little has to be copied.
-                Choice { max_live: geometry.peb_size / 4, ..self.any_victim() }
+                Choice {
+                    max_live: geometry.peb_size / 4,
+                    ..self.any_victim()
+                }
             } else {
                 return Ok(0);
             };
@@ -150,13 +176,20 @@ impl Store {
         /// The erase blocks between two chances for others to write.
         const BATCH: u32 = 64;
         let geometry = self.flash.geometry();
-        let peb_at = |offset: u64| (offset.saturating_add(geometry.shift) / geometry.stride).min(geometry.pebs.into()) as u32;
-        let (first, end) = (peb_at(bytes.start.saturating_add(geometry.stride - 1)), peb_at(bytes.end));
+        let peb_at = |offset: u64| {
+            (offset.saturating_add(geometry.shift) / geometry.stride).min(geometry.pebs.into())
+                as u32
+        };
+        let (first, end) = (
+            peb_at(bytes.start.saturating_add(geometry.stride - 1)),
+            peb_at(bytes.end),
+        );
         self.checkpoint()?;
         while self.in_turn(|turn| self.erase_dead(turn))? > 0 {}
         let mut trimmed = 0;
         for start in (first..end).step_by(BATCH as usize) {
-            trimmed += self.in_turn(|turn| turn.writer.trim(&self.flash, start..end.min(start + BATCH)))?;
+            trimmed +=
+                self.in_turn(|turn| turn.writer.trim(&self.flash, start..end.min(start + BATCH)))?;
         }
         Ok(u64::from(trimmed) * geometry.stride)
     }

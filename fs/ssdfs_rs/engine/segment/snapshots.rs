@@ -32,7 +32,10 @@ impl View {
 pub type SnapshotInfo = Snapshot;
 
 fn find(history: &History, name: &[u8]) -> Result<usize> {
-    let named = history.snapshots.iter().position(|it| it.name() == name && !name.is_empty());
+    let named = history
+        .snapshots
+        .iter()
+        .position(|it| it.name() == name && !name.is_empty());
     named.ok_or(Error::NotFound)
 }
 
@@ -40,13 +43,27 @@ fn find(history: &History, name: &[u8]) -> Result<usize> {
 ///
 /// Two ranges with a gap can only be joined once no row is left in it, which `is_swept` says.
 fn tidy_one(history: &mut History, is_swept: bool) -> bool {
-    for (position, &gone) in history.snapshots.iter().enumerate().filter(|(_, it)| it.name().is_empty()) {
+    for (position, &gone) in history
+        .snapshots
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| it.name().is_empty())
+    {
         let live = (history.live_parent, history.live_first);
-        let all = history.snapshots.iter().map(|it| (it.parent, it.first)).chain([live]);
-        let mut children = all.clone().enumerate().filter(|(_, (parent, _))| *parent == gone.id);
+        let all = history
+            .snapshots
+            .iter()
+            .map(|it| (it.parent, it.first))
+            .chain([live]);
+        let mut children = all
+            .clone()
+            .enumerate()
+            .filter(|(_, (parent, _))| *parent == gone.id);
         match (children.next(), children.next()) {
             (None, _) => {}
-            (Some((child, (_, first))), None) if first == gone.end || (is_swept && child == position + 1) => {
+            (Some((child, (_, first))), None)
+                if first == gone.end || (is_swept && child == position + 1) =>
+            {
                 match history.snapshots.get_mut(child) {
                     Some(child) => (child.parent, child.first) = (gone.parent, gone.first),
                     None => (history.live_parent, history.live_first) = (gone.parent, gone.first),
@@ -96,15 +113,25 @@ impl Store {
     /// The caller keeps files from being written meanwhile, and writes their dirty blocks first.
     pub fn create_snapshot(&self, name: &[u8], time: Timestamp) -> Result<()> {
         if !is_valid_name(name) {
-            return Err(Error::Invalid("a snapshot's name has 1 to 64 letters, digits or -_.:+@"));
+            return Err(Error::Invalid(
+                "a snapshot's name has 1 to 64 letters, digits or -_.:+@",
+            ));
         }
         self.checkpoint_after(false, |_| {
             let space = self.space();
-            let Tables { history, ledger, clock, .. } = &mut *self.tables.lock();
+            let Tables {
+                history,
+                ledger,
+                clock,
+                ..
+            } = &mut *self.tables.lock();
             if find(history, name).is_ok() {
                 return Err(Error::Exists);
             }
-            let id = history.last_id.checked_add(1).filter(|_| history.snapshots.len() < MAX_SNAPSHOTS);
+            let id = history
+                .last_id
+                .checked_add(1)
+                .filter(|_| history.snapshots.len() < MAX_SNAPSHOTS);
             let id = id.ok_or(Error::Invalid("a volume has at most 256 snapshots"))?;
             // Deleting files on a full volume can rewrite every node once.
             let newly_frozen = ledger.nodes.saturating_sub(ledger.frozen_nodes);
@@ -136,7 +163,13 @@ impl Store {
     pub(in crate::engine) fn roll_back(&self, name: &[u8]) -> Result<()> {
         self.checkpoint_after(false, |_| {
             let mut working = self.working.lock();
-            let Tables { history, ledger, clock, sweep, .. } = &mut *self.tables.lock();
+            let Tables {
+                history,
+                ledger,
+                clock,
+                sweep,
+                ..
+            } = &mut *self.tables.lock();
             let snapshot = history.snapshots[find(history, name)?];
             (history.live_parent, history.live_first) = (snapshot.id, *clock + 1);
             (ledger.nodes, ledger.frozen_nodes) = (snapshot.nodes, snapshot.nodes);
@@ -149,7 +182,9 @@ impl Store {
     /// The bytes that deleting each snapshot alone would free. It reads the whole offset table.
     pub fn space_held(&self) -> Result<Vec<(View, u64)>> {
         let mut held = Vec::new();
-        self.snapshots()?.iter().try_for_each(|it| held.push((View(it.id), 0)))?;
+        self.snapshots()?
+            .iter()
+            .try_for_each(|it| held.push((View(it.id), 0)))?;
         let mut from = Segment(0);
         while let Some(segment) = self.with_tables(|tables| tables.table.next_segment(from))? {
             self.with_tables(|tables| {
@@ -176,13 +211,19 @@ impl Store {
         let (mut cursor, clock) = self.with_tables(|tables| Ok((tables.sweep, tables.clock)))?;
         let mut rows_seen = 0;
         for _ in 0..SWEEP_SEGMENTS {
-            let Some(from) = cursor.filter(|_| rows_seen * ROW_CHARGE < self.limits.table_bytes / 4) else { break };
+            let Some(from) =
+                cursor.filter(|_| rows_seen * ROW_CHARGE < self.limits.table_bytes / 4)
+            else {
+                break;
+            };
             self.must(|tables| {
                 let Some(segment) = tables.table.next_segment(from)? else {
                     cursor = None;
                     return Ok(());
                 };
-                let needed = tables.views.needed(tables.table.rows(FragmentKey::leaf(segment))?)?;
+                let needed = tables
+                    .views
+                    .needed(tables.table.rows(FragmentKey::leaf(segment))?)?;
                 if needed.contains(&false) {
                     rows_seen += needed.len() as u64;
                     littered.push(segment)?;
@@ -193,9 +234,18 @@ impl Store {
         }
         if !littered.is_empty() {
             self.make_room(turn, &[(Head::Hot, littered.len() as u64 * PIECE_OVERHEAD)])?;
-            let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, self.stamp(clock, Counter::CommitBytes));
-            littered.iter().try_for_each(|segment| builder.push(Head::Hot, &Record::Sweep(*segment), &[]))?;
-            builder.commit()?.iter().try_for_each(|log| self.apply(log))?;
+            let mut builder = LogBuilder::new(
+                &self.flash,
+                &mut turn.writer,
+                self.stamp(clock, Counter::CommitBytes),
+            );
+            littered
+                .iter()
+                .try_for_each(|segment| builder.push(Head::Hot, &Record::Sweep(*segment), &[]))?;
+            builder
+                .commit()?
+                .iter()
+                .try_for_each(|log| self.apply(log))?;
         }
         self.tables.lock().sweep = cursor;
         self.recount(&mut self.working.lock());
@@ -212,12 +262,21 @@ fn count_held(views: &Views, block: &[Row], held: &mut [(View, u64)]) -> Result<
     // For each row, how many views need it, and the last of them.
     let mut users = Vec::new();
     users.resize(block.len(), (0, View::LIVE))?;
-    for (view, lineage) in views.snapshots.iter().map(|(view, it)| (*view, it)).chain([(View::LIVE, &views.live)]) {
+    for (view, lineage) in views
+        .snapshots
+        .iter()
+        .map(|(view, it)| (*view, it))
+        .chain([(View::LIVE, &views.live)])
+    {
         for position in lineage.chain(block)?.positions() {
             users[*position] = (users[*position].0 + 1, view);
         }
     }
-    for (row, (_, view)) in block.iter().zip(users).filter(|(_, (count, _))| *count == 1) {
+    for (row, (_, view)) in block
+        .iter()
+        .zip(users)
+        .filter(|(_, (count, _))| *count == 1)
+    {
         if let Some((_, bytes)) = held.iter_mut().find(|(other, _)| *other == view) {
             *bytes += ROW_CHARGE + piece_charge(row) / u64::from(row.form.blocks);
         }

@@ -30,7 +30,12 @@ const SLACK_PERCENT: u64 = 4;
 /// What the piece of `row` is charged.
 pub fn piece_charge(row: &Row) -> u64 {
     let in_full = row.form.kind == Kind::Whole && row.form.class != Class::Data;
-    PIECE_OVERHEAD + if in_full { BLOCK_SIZE as u64 } else { row.address.len.into() }
+    PIECE_OVERHEAD
+        + if in_full {
+            BLOCK_SIZE as u64
+        } else {
+            row.address.len.into()
+        }
 }
 
 /// How far a transaction may add to the space in use.
@@ -61,7 +66,9 @@ pub struct Space {
 
 impl Space {
     fn taken(&self) -> u64 {
-        [self.pending, self.reserved, self.promised].into_iter().fold(self.stored, u64::saturating_add)
+        [self.pending, self.reserved, self.promised]
+            .into_iter()
+            .fold(self.stored, u64::saturating_add)
     }
 
     /// What can still be reserved.
@@ -148,7 +155,9 @@ impl Limits {
     pub fn capacity(&self, geometry: &Geometry, bad: u32) -> u64 {
         let spare = geometry.pebs.div_ceil(256).max(bad);
         let fixed = ANCHOR_PEBS + 2 * pebs_per_copy(geometry) + HEADS as u32;
-        let pebs = geometry.pebs.saturating_sub(fixed + spare + self.target(geometry));
+        let pebs = geometry
+            .pebs
+            .saturating_sub(fixed + spare + self.target(geometry));
         let bytes = u64::from(pebs) * (geometry.peb_size - 3 * PAGE_SIZE as u64);
         bytes / 100 * (100 - SLACK_PERCENT)
     }
@@ -182,8 +191,14 @@ impl Store {
 
     /// Brings the space up to date with the tables.
     pub(super) fn recount(&self, working: &mut Working) {
-        let Ledger { bytes, frozen_nodes, .. } = self.tables.lock().ledger;
-        let (geometry, bad) = self.flash.mapping(|mapping| (mapping.geometry(), mapping.bad_count()));
+        let Ledger {
+            bytes,
+            frozen_nodes,
+            ..
+        } = self.tables.lock().ledger;
+        let (geometry, bad) = self
+            .flash
+            .mapping(|mapping| (mapping.geometry(), mapping.bad_count()));
         working.space.stored = bytes.saturating_add(frozen_nodes.saturating_mul(BLOCK_CHARGE));
         working.space.capacity = self.limits.capacity(&geometry, bad);
     }

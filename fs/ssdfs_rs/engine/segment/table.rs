@@ -56,7 +56,11 @@ impl Table {
     pub(super) fn new(root: Vec<Row>, cache_limit: usize) -> Self {
         Self {
             fragments: Map::default(),
-            root: Fragment { rows: root, is_dirty: true, ..Fragment::default() },
+            root: Fragment {
+                rows: root,
+                is_dirty: true,
+                ..Fragment::default()
+            },
             dirty: 0,
             save_cost: 0,
             cache_limit,
@@ -112,7 +116,10 @@ impl Table {
             self.edit(parent)?.changed |= 1 << slot;
             self.fragments.insert(key, Fragment::default())?;
         }
-        if self.cached(key).is_some_and(|fragment| !core::mem::replace(&mut fragment.is_dirty, true)) {
+        if self
+            .cached(key)
+            .is_some_and(|fragment| !core::mem::replace(&mut fragment.is_dirty, true))
+        {
             self.dirty += 1;
             self.save_cost += FRAGMENT_COST;
         }
@@ -121,10 +128,16 @@ impl Table {
 
     /// Notes that `slot` of a fragment from [`Table::edit`] has changed.
     pub fn touch(&mut self, key: FragmentKey, slot: u8) {
-        let Some(fragment) = self.cached(key) else { return };
+        let Some(fragment) = self.cached(key) else {
+            return;
+        };
         let rows = slot_rows(&fragment.rows, slot).len();
         // A slot that is counted already has gained at most a diff.
-        let new_rows = if fragment.changed >> slot & 1 == 0 { rows } else { usize::from(rows > 1) };
+        let new_rows = if fragment.changed >> slot & 1 == 0 {
+            rows
+        } else {
+            usize::from(rows > 1)
+        };
         fragment.changed |= 1 << slot;
         self.save_cost += (new_rows * MAX_ROW_LEN) as u64;
     }
@@ -145,7 +158,10 @@ impl Table {
     }
 
     fn next_below(&mut self, key: FragmentKey, from: Segment) -> Result<Option<Segment>> {
-        let stored = self.rows(key)?.iter().fold(0, |slots, row| slots | 1_u128 << row.slot);
+        let stored = self
+            .rows(key)?
+            .iter()
+            .fold(0, |slots, row| slots | 1_u128 << row.slot);
         let present = stored | self.cached(key).map_or(0, |fragment| fragment.changed);
         let span = SEGMENT_BLOCKS.pow(u32::from(key.level()) - 1);
         for slot in (0..SEGMENT_BLOCKS as u8).filter(|slot| present >> slot & 1 == 1) {
@@ -182,8 +198,14 @@ impl Table {
 
     /// Notes that a fragment is stored, with diffs that replace `in_diffs`.
     pub(super) fn saved(&mut self, key: FragmentKey, in_diffs: u128) {
-        let Some(fragment) = self.fragments.get_mut(key) else { return };
-        *fragment = Fragment { rows: core::mem::take(&mut fragment.rows), in_diffs, ..Fragment::default() };
+        let Some(fragment) = self.fragments.get_mut(key) else {
+            return;
+        };
+        *fragment = Fragment {
+            rows: core::mem::take(&mut fragment.rows),
+            in_diffs,
+            ..Fragment::default()
+        };
         if fragment.rows.is_empty() {
             self.fragments.remove(key);
         }
@@ -206,8 +228,14 @@ impl Table {
     }
 
     pub(super) fn shrink(&mut self, count: usize) -> usize {
-        let count = if self.holds > 0 { 0 } else { count.min(self.evictable()) };
-        self.fragments.evict(count, |_, it| !it.is_dirty && !core::mem::take(&mut it.was_used))
+        let count = if self.holds > 0 {
+            0
+        } else {
+            count.min(self.evictable())
+        };
+        self.fragments.evict(count, |_, it| {
+            !it.is_dirty && !core::mem::take(&mut it.was_used)
+        })
     }
 }
 
@@ -247,9 +275,15 @@ impl Store {
         drop(tables);
 
         let fetched = plan.fetch()?;
-        let mut fragment = Fragment { was_used: true, ..Fragment::default() };
+        let mut fragment = Fragment {
+            was_used: true,
+            ..Fragment::default()
+        };
         for row in pieces.iter() {
-            let slots = fragment::apply(fetched.piece(row.address, row.checksum)?, &mut fragment.rows)?;
+            let slots = fragment::apply(
+                fetched.piece(row.address, row.checksum)?,
+                &mut fragment.rows,
+            )?;
             fragment.in_diffs |= if row.form.is_diff() { slots } else { 0 };
         }
 

@@ -43,8 +43,13 @@ impl Transaction<'_> {
     pub fn node(&mut self, block: BlockNo) -> Result<Arc<Block>> {
         const NOT_A_NODE: &str = "a b-tree points to a block that is not a node";
         let own = self.writes.iter().find(|write| write.block == block);
-        if let Some(staged) = own.or_else(|| self.working.staged(block).filter(|_| self.view == View::LIVE)) {
-            return ensure(staged.class == Class::Node, NOT_A_NODE).map(|()| staged.content.clone());
+        if let Some(staged) = own.or_else(|| {
+            self.working
+                .staged(block)
+                .filter(|_| self.view == View::LIVE)
+        }) {
+            return ensure(staged.class == Class::Node, NOT_A_NODE)
+                .map(|()| staged.content.clone());
         }
         let Some(stored) = self.working.cache.get(self.view, block) else {
             self.missing = block;
@@ -56,7 +61,13 @@ impl Transaction<'_> {
     /// Replaces the node in `block`.
     pub fn put_node(&mut self, block: BlockNo, content: Block) -> Result<()> {
         let codec = self.working.options.codec;
-        let mut staged = Staged::new(block, Arc::new(content)?, Class::Node, Owner::default(), codec);
+        let mut staged = Staged::new(
+            block,
+            Arc::new(content)?,
+            Class::Node,
+            Owner::default(),
+            codec,
+        );
         staged.may_grow = true;
         self.stage(staged)
     }
@@ -70,7 +81,10 @@ impl Transaction<'_> {
 
     /// Frees a node.
     pub fn free_node(&mut self, block: BlockNo) -> Result<()> {
-        self.free(Extent { start: block, len: 1 })
+        self.free(Extent {
+            start: block,
+            len: 1,
+        })
     }
 
     /// Stores `bytes` in new blocks.
@@ -78,23 +92,38 @@ impl Transaction<'_> {
         let extent = self.allocate(bytes.len().div_ceil(BLOCK_SIZE) as u64)?;
         for (nth, part) in (0..).zip(bytes.chunks(BLOCK_SIZE)) {
             let (content, codec) = (Arc::new(Block::copy_of(part)?)?, self.working.options.codec);
-            let owner = Owner { index: owner.index + nth, ..owner };
+            let owner = Owner {
+                index: owner.index + nth,
+                ..owner
+            };
             self.charge(BLOCK_CHARGE);
-            self.stage(Staged::new(extent.start.plus(nth), content, Class::Data, owner, codec))?;
+            self.stage(Staged::new(
+                extent.start.plus(nth),
+                content,
+                Class::Data,
+                owner,
+                codec,
+            ))?;
         }
         Ok(extent)
     }
 
     /// Writes a block. The caller accounts for its space.
     pub fn stage(&mut self, staged: Staged) -> Result<()> {
-        ensure(staged.block.0 < self.next_block, "a block is in use and was never allocated")?;
+        ensure(
+            staged.block.0 < self.next_block,
+            "a block is in use and was never allocated",
+        )?;
         self.writes.retain(|write| write.block != staged.block);
         self.writes.push(staged)
     }
 
     /// Takes logical block numbers. They cost nothing until they are written.
     pub fn allocate(&mut self, len: u64) -> Result<Extent> {
-        let extent = Extent { start: BlockNo(self.next_block), len };
+        let extent = Extent {
+            start: BlockNo(self.next_block),
+            len,
+        };
         if !extent.is_valid() {
             return Err(Error::NoSpace);
         }
@@ -104,7 +133,10 @@ impl Transaction<'_> {
 
     /// Frees blocks, of which there are few.
     pub fn free(&mut self, extent: Extent) -> Result<()> {
-        ensure(extent.is_valid() && extent.len <= MAX_FREE, "an extent is out of range")?;
+        ensure(
+            extent.is_valid() && extent.len <= MAX_FREE,
+            "an extent is out of range",
+        )?;
         self.writes.retain(|write| !extent.contains(write.block));
         self.frees.push(extent)
     }
@@ -125,9 +157,19 @@ impl Transaction<'_> {
     }
 
     fn publish(self, budget: Budget) -> Result<()> {
-        let Self { working, writes, frees, charge, spent, promise, .. } = self;
+        let Self {
+            working,
+            writes,
+            frees,
+            charge,
+            spent,
+            promise,
+            ..
+        } = self;
         if !writes.is_empty() || !frees.is_empty() {
-            working.space.check(budget, charge.saturating_add_signed(promise))?;
+            working
+                .space
+                .check(budget, charge.saturating_add_signed(promise))?;
             working.running.blocks.reserve(writes.len())?;
             working.running.frees.reserve(frees.len())?;
             working.changes += 1;
@@ -152,14 +194,18 @@ impl Store {
     /// Runs `work` on the nodes of `view`. Any changes that it makes are dropped.
     pub fn inspect<T>(&self, view: View, work: &mut Work<'_, T>) -> Result<T> {
         let mut result = None;
-        self.run(view, None, &mut |txn| work(txn).map(|value| result = Some(value)))?;
+        self.run(view, None, &mut |txn| {
+            work(txn).map(|value| result = Some(value))
+        })?;
         result.ok_or(Error::Uncached)
     }
 
     /// Runs `work` as one atomic change to the live volume.
     pub fn transact<T>(&self, budget: Budget, work: &mut Work<'_, T>) -> Result<T> {
         let mut result = None;
-        self.run(View::LIVE, Some(budget), &mut |txn| work(txn).map(|value| result = Some(value)))?;
+        self.run(View::LIVE, Some(budget), &mut |txn| {
+            work(txn).map(|value| result = Some(value))
+        })?;
         result.ok_or(Error::Uncached)
     }
 
@@ -196,7 +242,10 @@ impl Store {
             }
             let changes = working.changes;
             drop(working);
-            let cleared = missing.map_or_else(|| self.commit_if_full(), |block| self.load_node(view, block, changes));
+            let cleared = missing.map_or_else(
+                || self.commit_if_full(),
+                |block| self.load_node(view, block, changes),
+            );
             working = self.working.lock();
             if let Err(error) = cleared {
                 break Err(error);

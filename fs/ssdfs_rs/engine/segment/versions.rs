@@ -33,9 +33,18 @@ impl Lineage {
 
     /// What this view makes of `rows`, which are one block's.
     pub fn chain(&self, rows: &[Row]) -> Result<Chain> {
-        let mut chain = Chain { positions: [0; MAX_DIFFS + 1], len: 0, tombstone: None };
+        let mut chain = Chain {
+            positions: [0; MAX_DIFFS + 1],
+            len: 0,
+            tombstone: None,
+        };
         let mut skips_diffs = false;
-        for (position, row) in rows.iter().enumerate().rev().filter(|(_, row)| self.sees(row)) {
+        for (position, row) in rows
+            .iter()
+            .enumerate()
+            .rev()
+            .filter(|(_, row)| self.sees(row))
+        {
             match row.form.kind {
                 Kind::Tombstone => {
                     chain.tombstone = Some(position);
@@ -72,8 +81,14 @@ impl Chain {
     }
 
     /// Those rows.
-    pub fn rows<'a>(&self, rows: &'a [Row]) -> impl DoubleEndedIterator<Item = &'a Row> + Clone + 'a {
-        self.positions.into_iter().take(self.len).map(|position| &rows[position])
+    pub fn rows<'a>(
+        &self,
+        rows: &'a [Row],
+    ) -> impl DoubleEndedIterator<Item = &'a Row> + Clone + 'a {
+        self.positions
+            .into_iter()
+            .take(self.len)
+            .map(|position| &rows[position])
     }
 
     /// The positions of all rows without which the view would see something else.

@@ -45,7 +45,8 @@ impl Codecs {
         let packed = match codec {
             Codec::None => return Ok(None),
             Codec::Zstd => {
-                let packed = ZSTD.with_borrow_mut(|zstd| zstd.0.compress(output, input, ZSTD_LEVEL));
+                let packed =
+                    ZSTD.with_borrow_mut(|zstd| zstd.0.compress(output, input, ZSTD_LEVEL));
                 return Ok(packed.ok());
             }
             Codec::Lz4 => {
@@ -75,7 +76,8 @@ impl Codecs {
             Codec::Lz4 => lz4_flex::block::decompress_into(input, output).ok(),
             Codec::Lzo => lzo1x::decompress(input, output).ok().map(|()| expected),
             Codec::Zlib => {
-                inflate::decompress_slice_iter_to_slice(output, [input].into_iter(), false, true).ok()
+                inflate::decompress_slice_iter_to_slice(output, [input].into_iter(), false, true)
+                    .ok()
             }
         };
         if len != Some(expected) {
