@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's side of the device: the rules, and the failures.
+
+use super::media::{Change, Leftovers, Page};
+use super::{Defect, Flash, Request, State, Unflushed};
+use crate::{one_in, pick};
+use ssdfs_engine::device::{Completion, Device, Zones};
+use ssdfs_engine::format::{Peb, PAGE_SIZE};
+use ssdfs_engine::platform::{self, Buffer};
+use ssdfs_engine::{Error, Result};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+const PAGE: u64 = PAGE_SIZE as u64;
+
+impl State {
+    /// Fails a request if that is planned.
+    fn admit(&mut self, request: Request) -> Result<()> {
+        let mut fails = false;
+        self.planned_failures.retain_mut(|(kind, left)| {
+            if *kind != request && *kind != Request::Any {
+                return true;
+            }
+            if *left > 0 {
+                *left -= 1;
+                return true;
+            }
+            fails = true;
+            self.has_vanished |= *kind == Request::Any;
+            false
+        });
+        if fails || self.has_vanished {
+            self.traffic.failures += 1;
+            return Err(Error::Io);
+        }
+        Ok(())
+    }
+
+    /// Like `admit`, for requests that fail only on a device that has vanished.
+    fn admit_other(&mut self) -> Result<()> {
+        self.admit(Request::Any)
+    }
+
+    fn maybe_cut(&mut self) {
+        if self.cut_one_in.is_some_and(|times| one_in(&mut self.rng, times)) {
+            let image = self.cut();
+            self.cuts.push(image);
+        }
+    }
+
+    fn start(&mut self, peb: Peb, change: Change) -> u64 {
+        let id = self.traffic.changes();
+        let is_complete = !matches!(change, Change::Write(..));
+        self.current.apply(peb, &change);
+        self.unflushed.push(Unflushed { id, peb, change, is_complete });
+        id
+    }
+
+    pub(super) fn pay_flush(&mut self) {
+        if !std::mem::take(&mut self.owes_flush) {
+            return;
+        }
+        // A zone is written in order, so a complete request takes those before it along.
+        let is_zoned = self.current.shape.zones.is_some();
+        let mut rest = std::mem::take(&mut self.unflushed).into_iter();
+        while let Some(it) = rest.next() {
+            let follows = |later: &Unflushed| later.peb == it.peb && later.is_complete;
+            if it.is_complete || is_zoned && rest.as_slice().iter().any(follows) {
+                self.durable.apply(it.peb, &it.change);
+            } else {
+                self.unflushed.push(it);
+            }
+        }
+    }
+
+    fn check_range(&self, offset: u64, len: u64) {
+        assert!(len > 0 && (offset | len) % PAGE == 0, "{len} bytes at {offset} are not pages");
+        assert!(offset + len <= self.current.shape.size, "{offset} + {len} is past the end");
+    }
+
+    fn check_append(&self, offset: u64, len: u64) {
+        let (image, geometry) = (&self.current, self.current.geometry);
+        let (peb, page) = image.locate(offset);
+        let fits = page as u64 * PAGE + len <= geometry.peb_size.min(geometry.span(peb).1);
+        assert!(fits && peb.0 < geometry.pebs, "a write of {len} bytes overruns {peb:?}");
+        let pointer = image.write_pointer(peb);
+        let is_first = pointer == Some(0) && offset == geometry.offset(peb);
+        assert!(
+            is_first || pointer == Some(page),
+            "a write to page {page} of {peb:?}, whose write pointer is {pointer:?}"
+        );
+        if let Some(zones) = image.shape.zones.filter(|_| is_first) {
+            let active: Vec<_> = image.active().filter(|it| !self.bad.contains(it)).collect();
+            assert!(active.len() < zones.max_active as usize, "{peb:?} opened beside {active:?}");
+        }
+    }
+
+    /// The erase blocks that make up a range exactly.
+    fn whole_pebs(&self, offset: u64, len: u64) -> impl Iterator<Item = Peb> {
+        self.check_range(offset, len);
+        let ((first, skipped), (end, extra)) =
+            (self.current.locate(offset), self.current.locate(offset + len));
+        assert!(skipped == 0 && extra == 0, "{len} bytes at {offset} are not whole erase blocks");
+        (first.0..end.0).map(Peb)
+    }
+
+    fn is_in_flight(&self, offset: u64) -> bool {
+        let (peb, page) = self.current.locate(offset);
+        self.unflushed.iter().any(|it| match &it.change {
+            Change::Write(first, pages) if !it.is_complete && it.peb == peb => {
+                (*first..first + pages.len()).contains(&page)
+            }
+            _ => false,
+        })
+    }
+}
+
+struct Write {
+    flash: Flash,
+    id: Result<u64>,
+}
+
+impl Completion for Write {
+    fn wait(&self) -> Result<()> {
+        let id = self.id?;
+        if let Some(it) = self.flash.state().unflushed.iter_mut().rfind(|it| it.id == id) {
+            it.is_complete = true;
+        }
+        Ok(())
+    }
+}
+
+impl Device for Flash {
+    fn size(&self) -> u64 {
+        self.state().current.shape.size
+    }
+
+    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
+        let mut state = self.state();
+        if state.reads_are_slow && one_in(&mut state.rng, 8) {
+            drop(state);
+            std::thread::sleep(Duration::from_millis(1));
+            state = self.state();
+        }
+        state.check_range(offset, buffer.len() as u64);
+        state.traffic.reads += 1;
+        state.traffic.bytes_read += buffer.len() as u64;
+        state.admit(Request::Read)?;
+        state.current.read(offset, buffer);
+        if state.unflushed.iter().any(|it| !it.is_complete) {
+            for (page, at) in buffer.chunks_mut(PAGE_SIZE).zip((offset..).step_by(PAGE_SIZE)) {
+                if state.is_in_flight(at) {
+                    page.fill(0xa5);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn write(
+        &self,
+        offset: u64,
+        data: platform::Arc<Buffer>,
+        _stream: u8,
+    ) -> Result<platform::Arc<dyn Completion>> {
+        let state = &mut *self.state();
+        let len = data.len() as u64;
+        state.check_range(offset, len);
+        state.pay_flush();
+        state.traffic.writes += 1;
+        state.traffic.bytes_written += len;
+        state.last_write = Some((offset, len));
+
+        let (peb, first) = state.current.locate(offset);
+        let pages = data.chunks(PAGE_SIZE).map(|page| Page::new(page.try_into().expect("a page")));
+        let change = Change::Write(first, pages.collect());
+        let id = if state.bad.contains(&peb) {
+            state.traffic.failures += 1;
+            Err(Error::Io)
+        } else if let Err(error) = state.admit(Request::Write) {
+            if !state.has_vanished {
+                state.bad.insert(peb);
+                let mut rng = state.rng.fork();
+                state.current.tear(peb, &change, &mut rng.clone());
+                state.durable.tear(peb, &change, &mut rng);
+            }
+            Err(error)
+        } else {
+            state.check_append(offset, len);
+            Ok(state.start(peb, change))
+        };
+        state.maybe_cut();
+        Ok(platform::Arc::from_std(Arc::new(Write { flash: self.clone(), id })))
+    }
+
+    fn flush(&self) -> Result<()> {
+        let state = &mut *self.state();
+        state.pay_flush();
+        state.traffic.flushes += 1;
+        state.maybe_cut();
+        state.admit(Request::Flush)?;
+        state.owes_flush = state.defect != Some(Defect::SkipsFlushes) || !one_in(&mut state.rng, 8);
+        if state.defect != Some(Defect::ErasesEarly) {
+            state.pay_flush();
+        }
+        Ok(())
+    }
+
+    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+        let state = &mut *self.state();
+        state.owes_flush = false;
+        state.admit_other()?;
+        for peb in state.whole_pebs(offset, len) {
+            let is_busy = state.unflushed.iter().any(|it| it.peb == peb && !it.is_complete);
+            assert!(!is_busy, "{peb:?} is erased while it is being written");
+            let any = [Leftovers::Zeros, Leftovers::Old, Leftovers::Scrambled(state.rng.u64(..))];
+            let possible = if state.current.shape.zones.is_some() { &any[..1] } else { &any };
+            let leftovers = pick(&mut state.rng, possible);
+            state.traffic.erases += 1;
+            state.start(peb, Change::Erase(leftovers));
+        }
+        state.maybe_cut();
+        Ok(())
+    }
+
+    fn finish(&self, offset: u64, len: u64) -> Result<()> {
+        let state = &mut *self.state();
+        state.admit_other()?;
+        for peb in state.whole_pebs(offset, len) {
+            let is_busy = state.unflushed.iter().any(|it| it.peb == peb && !it.is_complete);
+            let is_zoned = state.current.shape.zones.is_some();
+            assert!(!(is_busy && is_zoned), "{peb:?} is finished while it is being written");
+            if state.current.write_pointer(peb) > Some(0) {
+                state.traffic.finishes += 1;
+                state.start(peb, Change::Finish);
+            }
+        }
+        Ok(())
+    }
+
+    fn zones(&self) -> Option<Zones> {
+        self.state().current.shape.zones
+    }
+
+    fn finish_all_zones(&self) -> Result<()> {
+        let state = &mut *self.state();
+        state.admit_other()?;
+        if state.current.shape.zones.is_some() {
+            for peb in state.current.active().collect::<Vec<_>>() {
+                state.traffic.finishes += 1;
+                state.start(peb, Change::Finish);
+            }
+        }
+        Ok(())
+    }
+
+    fn report(&self, message: fmt::Arguments<'_>) {
+        self.state().reports.push(message.to_string());
+    }
+}

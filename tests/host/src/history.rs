@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The promise: after a cut, a volume is as it was at some moment since its last sync.
+
+use crate::model::{Model, Node, Tree};
+use crate::Op;
+use ssdfs_engine::format::inode::{Ino, Inode};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{Debug, Write};
+use std::rc::Rc;
+
+/// The volume after one operation.
+struct Moment {
+    model: Model,
+    /// The file that the operation changed in several steps, any start of which may survive.
+    stepwise: Option<Ino>,
+    /// Whether those steps move blocks, and so leave a hole between the moved and the rest.
+    shifts: bool,
+}
+
+/// The moments that a cut may go back to, the oldest first.
+#[derive(Clone)]
+pub struct History(Vec<Rc<Moment>>);
+
+impl Moment {
+    /// Whether `seen` is on the way from `before` to this.
+    fn passes_through(&self, before: &Model, seen: &Model) -> bool {
+        let Some((ino, partial)) =
+            self.stepwise.and_then(|ino| seen.live.nodes.get_key_value(&ino))
+        else {
+            return false;
+        };
+        let (old, new) = (&before.live.nodes[ino], &self.model.live.nodes[ino]);
+        let mut rest = seen.clone();
+        rest.live.nodes.insert(*ino, old.clone());
+        let sizes = old.inode.size..=new.inode.size.max(old.inode.size);
+        let is_old_or_new = |index| {
+            let block = partial.blocks.get(index);
+            let is_gap = self.shifts && block.is_none();
+            is_gap || block == old.blocks.get(index) || block == new.blocks.get(index)
+        };
+        rest == *before
+            && Inode { size: old.inode.size, ..partial.inode } == old.inode
+            && partial.xattrs == old.xattrs
+            && sizes.contains(&partial.inode.size)
+            && partial.blocks.keys().chain(old.blocks.keys()).all(is_old_or_new)
+            && (!self.shifts || partial.blocks.len() >= old.blocks.len().min(new.blocks.len()))
+    }
+}
+
+impl History {
+    /// A volume that is durable as `model`.
+    pub fn new(model: Model) -> Self {
+        Self(vec![Rc::new(Moment { model, stepwise: None, shifts: false })])
+    }
+
+    /// The volume as it is now.
+    pub fn now(&self) -> &Model {
+        &self.0[self.0.len() - 1].model
+    }
+
+    /// Adds the moment after `op`.
+    pub fn push(&mut self, op: &Op, model: Model) {
+        let shifts = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
+        if model != *self.now() {
+            self.0.push(Rc::new(Moment { model, stepwise: op.stepwise(), shifts }));
+        }
+    }
+
+    /// Says that the present is durable.
+    pub fn forget_past(&mut self) {
+        self.0.drain(..self.0.len() - 1);
+    }
+
+    /// Panics unless `seen` is the volume now.
+    pub fn expect_now(&self, seen: &Model) {
+        assert!(seen == self.now(), "the volume is not as the model:\n{}", diff(seen, self.now()));
+    }
+
+    /// Panics unless `seen` is one of the moments, and returns the last that it is or leads to.
+    pub fn expect_some(&self, seen: &Model) -> usize {
+        let fits = |nth: &usize| {
+            let moment = &self.0[*nth];
+            moment.model == *seen || *nth > 0 && moment.passes_through(&self.0[nth - 1].model, seen)
+        };
+        (0..self.0.len()).rfind(fits).unwrap_or_else(|| {
+            let diffs = self.0.iter().map(|moment| diff(seen, &moment.model)).enumerate();
+            let (nth, diff) = diffs.min_by_key(|(_, diff)| diff.len()).expect("a moment");
+            let count = self.0.len();
+            panic!("the promise is broken: of {count} moments the nearest is {nth}:\n{diff}")
+        })
+    }
+
+    /// Makes `seen`, which has to be one of the moments, the present, and drops those after it.
+    pub fn go_back_to(&mut self, seen: Model) {
+        let nth = self.expect_some(&seen);
+        self.0.truncate(nth + 1);
+        if seen != *self.now() {
+            let Moment { stepwise, shifts, .. } = *self.0[nth];
+            self.0[nth] = Rc::new(Moment { model: seen, stepwise, shifts });
+        }
+    }
+}
+
+/// The keys at which two maps differ, with both values.
+fn differing<'a, K: Ord, V: PartialEq>(
+    seen: &'a BTreeMap<K, V>,
+    expected: &'a BTreeMap<K, V>,
+) -> impl Iterator<Item = (&'a K, Option<&'a V>, Option<&'a V>)> {
+    let keys: BTreeSet<_> = seen.keys().chain(expected.keys()).collect();
+    keys.into_iter().map(|key| (key, seen.get(key), expected.get(key))).filter(|it| it.1 != it.2)
+}
+
+fn note<T: Debug + PartialEq>(text: &mut String, what: impl Debug, seen: T, expected: T) {
+    if seen != expected {
+        _ = writeln!(text, "  {what:?}: {seen:?}\n    instead of {expected:?}");
+    }
+}
+
+/// How two inodes differ.
+pub fn diff_nodes(seen: &Node, expected: &Node) -> String {
+    let (mut text, ino) = (String::new(), seen.inode.ino);
+    note(&mut text, ino, seen.inode, expected.inode);
+    for (name, seen, expected) in differing(&seen.entries, &expected.entries) {
+        note(&mut text, (ino, "entry", name), seen, expected);
+    }
+    for (name, seen, expected) in differing(&seen.xattrs, &expected.xattrs) {
+        note(&mut text, (ino, "xattr", name), seen, expected);
+    }
+    for (index, seen, expected) in differing(&seen.blocks, &expected.blocks).take(8) {
+        note(&mut text, (ino, "block", index), seen, expected);
+    }
+    text
+}
+
+fn diff_trees(seen: &Tree, expected: &Tree) -> String {
+    let mut text = String::new();
+    note(&mut text, "next inode", seen.next_ino, expected.next_ino);
+    for (ino, seen, expected) in differing(&seen.nodes, &expected.nodes) {
+        match seen.zip(expected) {
+            Some((seen, expected)) => text += &diff_nodes(seen, expected),
+            None => note(&mut text, (ino, "exists"), seen.is_some(), expected.is_some()),
+        }
+    }
+    text
+}
+
+fn diff(seen: &Model, expected: &Model) -> String {
+    let mut text = diff_trees(&seen.live, &expected.live);
+    for (name, seen, expected) in differing(&seen.snapshots, &expected.snapshots) {
+        match seen.zip(expected) {
+            Some((seen, expected)) => {
+                _ = write!(text, "in snapshot {name:?}:\n{}", diff_trees(seen, expected));
+            }
+            None => note(&mut text, (name, "exists"), seen.is_some(), expected.is_some()),
+        }
+    }
+    text
+}

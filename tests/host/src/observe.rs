@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads a volume back into the form of the model, through the calls that a VFS makes.
+
+use crate::content::{is_zeros, Bytes, Data};
+use crate::model::{Model, Node, Tree};
+use ssdfs_engine::format::inode::{FileType, Ino, Inode, VolumeRecord};
+use ssdfs_engine::format::Extent;
+use ssdfs_engine::namespace::Inodes;
+use ssdfs_engine::segment::View;
+use ssdfs_engine::{Result, Volume};
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+use std::rc::Rc;
+
+/// All of `volume`. What equals `likely` shares its memory, which makes comparing cheap.
+pub fn volume(volume: &Volume, likely: &Model) -> Result<Model> {
+    let mut snapshots = BTreeMap::new();
+    for snapshot in volume.store().snapshots()?.iter() {
+        let name = Bytes::from(snapshot.name());
+        let view = volume.store().open_view(&name)?;
+        let seen = tree(volume, view, likely.snapshots.get(&name).map_or(&likely.live, |it| it));
+        snapshots.insert(name, Rc::new(seen?));
+    }
+    Ok(Model { live: tree(volume, View::LIVE, &likely.live)?, snapshots })
+}
+
+/// The inodes that the root or the list of orphans leads to.
+pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
+    let (totals, mut waiting) = volume.inspect(view, |txn| {
+        let mut roots = vec![Ino::ROOT];
+        txn.tree(VolumeRecord::Orphans as u64)?.scan(txn, 0..=u64::MAX, |ino, _| {
+            roots.push(Ino(ino));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok((txn.totals()?, roots))
+    })?;
+    let mut tree = Tree { next_ino: totals.next_ino.get(), nodes: BTreeMap::new() };
+    while let Some(ino) = waiting.pop() {
+        if tree.nodes.contains_key(&ino) {
+            continue;
+        }
+        let likely = likely.nodes.get(&ino);
+        let seen = node(volume, view, ino, likely.map(|it| &**it))?;
+        waiting.extend(seen.entries.values());
+        let same = likely.filter(|likely| ***likely == seen).cloned();
+        tree.nodes.insert(ino, same.unwrap_or_else(|| Rc::new(seen)));
+    }
+    assert_eq!(totals.inodes.get(), tree.nodes.len() as u64, "inodes counted and reachable");
+    Ok(tree)
+}
+
+/// One inode.
+pub fn node(volume: &Volume, view: View, ino: Ino, likely: Option<&Node>) -> Result<Node> {
+    let inode = volume.inode(view, ino)?;
+    let mut node = Node {
+        inode: Inode { blocks: 0, spare: Extent::default(), ..inode },
+        entries: BTreeMap::new(),
+        xattrs: BTreeMap::new(),
+        blocks: BTreeMap::new(),
+    };
+    let names = volume.list_xattrs(view, ino)?;
+    for name in names.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+        let old = node.xattrs.insert(name.into(), volume.xattr(view, ino, name)?[..].into());
+        assert!(old.is_none(), "{ino:?} lists an attribute twice");
+    }
+    match inode.kind {
+        FileType::Directory => node.entries = entries(volume, view, ino)?,
+        FileType::Regular => node.blocks = blocks(volume, view, &inode, likely)?,
+        FileType::Symlink => _ = node.blocks.insert(0, Data::padded(&volume.read_link(view, ino)?)),
+        _ => {}
+    }
+    Ok(node)
+}
+
+fn entries(volume: &Volume, view: View, dir: Ino) -> Result<BTreeMap<Bytes, Ino>> {
+    let (mut entries, mut position) = (BTreeMap::new(), 0);
+    loop {
+        let listed = volume.list(view, dir, position)?;
+        if listed.is_empty() {
+            return Ok(entries);
+        }
+        for entry in listed {
+            let found = volume.lookup(view, dir, &entry.name)?;
+            assert_eq!((found.ino, found.kind), (entry.ino, entry.kind), "lookup and listing");
+            let is_new = entries.insert(entry.name[..].into(), entry.ino).is_none();
+            assert!(is_new && entry.position >= position, "{dir:?} lists a name twice");
+            position = entry.position + 1;
+        }
+    }
+}
+
+/// The runs of blocks of a file that are not holes.
+pub fn mapped(volume: &Volume, view: View, ino: Ino) -> Result<Vec<Range<u64>>> {
+    let mut runs: Vec<Range<u64>> = Vec::new();
+    while let Some(span) = volume.next_span(view, ino, runs.last().map_or(0, |last| last.end))? {
+        match runs.last_mut() {
+            Some(last) if last.end == span.index => last.end += span.len,
+            _ => runs.push(span.index..span.index + span.len),
+        }
+    }
+    Ok(runs)
+}
+
+/// The blocks that are not zeros, those past the end of the file included.
+fn blocks(
+    volume: &Volume,
+    view: View,
+    inode: &Inode,
+    likely: Option<&Node>,
+) -> Result<BTreeMap<u64, Data>> {
+    /// Holes up to this long are read too.
+    const GAP: u64 = 16;
+    let runs = mapped(volume, view, inode.ino)?;
+    let count: u64 = runs.iter().map(|run| run.end - run.start).sum();
+    assert_eq!(inode.blocks, count, "blocks counted and mapped in {:?}", inode.ino);
+
+    let mut blocks = BTreeMap::new();
+    for near in runs.chunk_by(|left, right| right.start - left.end <= GAP) {
+        let range = near[0].start..near[near.len() - 1].end;
+        volume.read_blocks(view, inode.ino, range, &mut |index, bytes| {
+            if !is_zeros(bytes) {
+                let same = likely.and_then(|it| it.blocks.get(&index)).filter(|it| it.is(bytes));
+                blocks.insert(index, same.cloned().unwrap_or_else(|| Data::padded(bytes)));
+            }
+        })?;
+    }
+    Ok(blocks)
+}

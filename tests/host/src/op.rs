@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations of a workload, and how each calls the engine.
+
+use crate::content::{Bytes, Data};
+use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_engine::format::BLOCK_SIZE;
+use ssdfs_engine::namespace::{Attributes, DirtyBlock, File, NewInode, RenameMode, XattrMode};
+use ssdfs_engine::platform::{Arc, Block};
+use ssdfs_engine::{Options, Result, Volume};
+use std::ops::Range;
+
+/// A directory, and a name in it.
+pub type Path = (Ino, Bytes);
+
+/// What an inode is created with.
+#[derive(Clone, Debug)]
+pub struct Template {
+    /// The type.
+    pub kind: FileType,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    /// The owner and the group.
+    pub owner: (u32, u32),
+    /// A device file's number.
+    pub device: u32,
+    /// A symbolic link's target.
+    pub target: Bytes,
+    /// Extended attributes.
+    pub xattrs: Vec<(Bytes, Bytes)>,
+}
+
+impl Template {
+    /// An inode of root's, with nothing in it.
+    pub fn bare(kind: FileType) -> Self {
+        Self { kind, permissions: 0, owner: (0, 0), device: 0, target: "".into(), xattrs: vec![] }
+    }
+
+    fn with<T>(&self, call: impl FnOnce(&NewInode<'_>) -> T) -> T {
+        let xattrs: Vec<_> = self.xattrs.iter().map(|(name, value)| (&**name, &**value)).collect();
+        let new = NewInode::new(self.kind, self.permissions, self.owner.0, self.owner.1);
+        call(&NewInode { device: self.device, target: &self.target, xattrs: &xattrs, ..new })
+    }
+}
+
+/// A [`RenameMode`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+    Whiteout,
+}
+
+/// One operation. Those without a comment stand for the engine's call of the same name.
+#[derive(Clone, Debug)]
+#[expect(missing_docs)]
+pub enum Op {
+    Create(Path, Template),
+    CreateUnnamed(Ino, Template),
+    Link(Path, Ino),
+    Unlink(Path),
+    RemoveDirectory(Path),
+    Rename(Path, Path, Rename),
+    Release(Ino),
+    SetAttributes(Ino, Attributes),
+    SetXattr(Ino, Bytes, Option<Bytes>, XattrMode),
+    /// Reserves blocks and writes them back, as a page cache does, for a file of this size.
+    WriteBlocks(Ino, Vec<(u64, Data)>, u64),
+    WriteAt(Ino, u64, Bytes),
+    Truncate(Ino, u64),
+    /// With the size that the file has at least afterwards.
+    Preallocate(Ino, Range<u64>, Option<u64>),
+    Punch(Ino, Range<u64>),
+    Collapse(Ino, Range<u64>),
+    InsertHole(Ino, Range<u64>),
+    CloneRange {
+        source: Ino,
+        range: Range<u64>,
+        target: Ino,
+        to: u64,
+        min_size: u64,
+    },
+    CreateSnapshot(Bytes),
+    DeleteSnapshot(Bytes),
+    RollBack(Bytes),
+    Sync,
+    Commit,
+    /// Up to this many background steps, on a device that is idle or not.
+    Background(u64, bool),
+    ReclaimSpace,
+    Shrink(usize),
+    SetOptions(Options),
+    /// Goes read-only and back, with the unnamed files still open.
+    Remount,
+    /// Unmounts and mounts.
+    Reopen,
+    /// Stops without a sync and mounts again, while the device keeps its power and its cache.
+    Abandon,
+}
+
+impl Op {
+    /// The file that this changes in several atomic steps, if it does.
+    pub fn stepwise(&self) -> Option<Ino> {
+        match *self {
+            Self::WriteAt(ino, ..)
+            | Self::Preallocate(ino, ..)
+            | Self::Punch(ino, _)
+            | Self::Collapse(ino, _)
+            | Self::InsertHole(ino, _)
+            | Self::CloneRange { target: ino, .. } => Some(ino),
+            _ => None,
+        }
+    }
+
+    /// Whether all is durable once this has succeeded.
+    pub fn syncs(&self) -> bool {
+        use Op::*;
+        matches!(
+            self,
+            Sync | Remount | Reopen | CreateSnapshot(_) | DeleteSnapshot(_) | RollBack(_)
+        )
+    }
+
+    /// The blocks that this stores, or `None` if it has to work on a full volume.
+    pub fn blocks_needed(&self) -> Option<u64> {
+        let blocks = |bytes: &Bytes| bytes.len().div_ceil(BLOCK_SIZE) as u64;
+        match self {
+            Self::Create(_, new) | Self::CreateUnnamed(_, new) => {
+                Some(new.xattrs.iter().map(|(_, value)| blocks(value)).sum())
+            }
+            Self::SetXattr(_, _, Some(bytes), _) | Self::WriteAt(_, _, bytes) => {
+                Some(blocks(bytes))
+            }
+            Self::WriteBlocks(_, blocks, _) => Some(blocks.len() as u64),
+            Self::Preallocate(_, range, _) => Some(range.end - range.start),
+            Self::Link(..) | Self::Rename(..) | Self::CloneRange { .. } => Some(0),
+            Self::Punch(..) | Self::Collapse(..) | Self::InsertHole(..) => Some(0),
+            Self::CreateSnapshot(_) => Some(0),
+            _ => None,
+        }
+    }
+
+    /// Makes the calls. Of a new mount, that is only the end of the old one.
+    pub fn run(&self, volume: &Volume, now: Timestamp) -> Result<()> {
+        let (store, modified) = (volume.store(), Attributes::modified(now));
+        match self {
+            Self::Create((dir, name), new) => {
+                new.with(|new| volume.create(*dir, name, new, now)).map(drop)
+            }
+            Self::CreateUnnamed(dir, new) => {
+                new.with(|new| volume.create_unnamed(*dir, new, now)).map(drop)
+            }
+            Self::Link((dir, name), ino) => volume.link(*dir, name, *ino, now).map(drop),
+            Self::Unlink((dir, name)) => volume.unlink(*dir, name, now).map(drop),
+            Self::RemoveDirectory((dir, name)) => {
+                volume.remove_directory(*dir, name, now).map(drop)
+            }
+            Self::Rename(old, new, mode) => Template::bare(FileType::CharDevice).with(|whiteout| {
+                let mode = match mode {
+                    Rename::Replace => RenameMode::Replace,
+                    Rename::NoReplace => RenameMode::NoReplace,
+                    Rename::Exchange => RenameMode::Exchange,
+                    Rename::Whiteout => RenameMode::Whiteout(whiteout),
+                };
+                volume.rename((old.0, &old.1), (new.0, &new.1), mode, now).map(drop)
+            }),
+            Self::Release(ino) => volume.release(*ino),
+            Self::SetAttributes(ino, attributes) => {
+                volume.set_attributes(*ino, attributes).map(drop)
+            }
+            Self::SetXattr(ino, name, value, mode) => {
+                volume.set_xattr(*ino, name, value.as_deref(), *mode, &modified).map(drop)
+            }
+            Self::WriteBlocks(ino, blocks, size) => {
+                let blocks = blocks.iter().map(|(index, data)| (*index, &data.0[..]));
+                write_back(volume, &File::new(*ino)?, blocks, *size)
+            }
+            Self::WriteAt(ino, offset, bytes) => volume.write_at(&File::new(*ino)?, *offset, bytes),
+            Self::Truncate(ino, size) => {
+                volume.truncate(&File::new(*ino)?, *size, &modified).map(drop)
+            }
+            Self::Preallocate(ino, range, min_size) => {
+                let attributes = Attributes { min_size: *min_size, ..modified };
+                volume.preallocate(&File::new(*ino)?, range.clone(), &attributes).map(drop)
+            }
+            Self::Punch(ino, range) => {
+                volume.punch(&File::new(*ino)?, range.clone(), &modified).map(drop)
+            }
+            Self::Collapse(ino, range) => {
+                volume.collapse(&File::new(*ino)?, range.clone(), &modified).map(drop)
+            }
+            Self::InsertHole(ino, range) => {
+                volume.insert_hole(&File::new(*ino)?, range.clone(), &modified).map(drop)
+            }
+            Self::CloneRange { source, range, target, to, min_size } => {
+                let files = (File::new(*source)?, File::new(*target)?);
+                let target = if source == target { &files.0 } else { &files.1 };
+                let attributes = Attributes { min_size: Some(*min_size), ..modified };
+                volume.clone_range(&files.0, range.clone(), target, *to, &attributes).map(drop)
+            }
+            Self::CreateSnapshot(name) => store.create_snapshot(name, now),
+            Self::DeleteSnapshot(name) => store.delete_snapshot(name),
+            Self::RollBack(name) => volume.roll_back(name),
+            Self::Sync => store.sync(),
+            Self::Commit => store.commit(),
+            Self::Background(steps, idle) => {
+                for _ in 0..*steps {
+                    if volume.background_step(*idle)? == 0 {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+            Self::ReclaimSpace => volume.reclaim_space().map(drop),
+            Self::Shrink(count) => {
+                assert!(store.shrink(*count) <= *count);
+                Ok(())
+            }
+            Self::SetOptions(options) => {
+                store.set_options(*options);
+                Ok(())
+            }
+            Self::Remount | Self::Reopen => store.close(),
+            Self::Abandon => {
+                store.shut_down();
+                Ok(())
+            }
+        }
+    }
+}
+
+/// Reserves and writes `blocks` of a file of `size` bytes: all of them, or none.
+pub fn write_back<'a>(
+    volume: &Volume,
+    file: &File,
+    mut blocks: impl Iterator<Item = (u64, &'a [u8])>,
+    size: u64,
+) -> Result<()> {
+    let mut dirty = Vec::new();
+    let reserved = blocks.try_for_each(|(index, bytes)| {
+        let data = Arc::new(Block::copy_of(bytes)?)?;
+        dirty.push(DirtyBlock { index, data, credit: volume.reserve_block(file.ino(), index)? });
+        Ok(())
+    });
+    let written = reserved.and_then(|()| {
+        let written = volume.write_blocks(file, &dirty, size).map(drop);
+        assert_ne!(written, Err(ssdfs_engine::Error::NoSpace), "writeback met a full volume");
+        written
+    });
+    if written.is_err() {
+        dirty.iter().for_each(|block| volume.return_credit(block.credit));
+    }
+    written
+}

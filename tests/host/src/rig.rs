@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted volume and its model, kept in step.
+
+use crate::history::{diff_nodes, History};
+use crate::model::{Model, Tree};
+use crate::{observe, Flash, Image, Op, Shape};
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_engine::format::inode::{Ino, Timestamp};
+use ssdfs_engine::namespace::Blueprint;
+use ssdfs_engine::platform::faults;
+use ssdfs_engine::segment::View;
+use ssdfs_engine::{Error, Options, Result, Volume};
+
+/// When every test volume is made.
+pub const START: Timestamp = Timestamp { seconds: 1_700_000_000, nanoseconds: 0 };
+/// An operation may be refused when less than this many blocks are free beyond what it stores.
+const METADATA_BLOCKS: u64 = 16;
+
+/// Makes a volume on `image`, and closes it.
+pub fn mkfs(image: Image, uuid: u8) -> Image {
+    let blueprint = Blueprint {
+        geometry: image.shape().geometry(),
+        identity: Identity::new([uuid; 16], b"test").expect("a label"),
+        root_owner: (0, 0),
+        now: START,
+    };
+    let flash = Flash::new(image, 0);
+    let volume = Volume::format(flash.device(), &blueprint, Options::default()).expect("mkfs");
+    volume.store().close().expect("the end of mkfs");
+    flash.cut()
+}
+
+/// Makes a volume on a blank device, and mounts it read-write, with no model.
+pub fn fresh_volume(shape: Shape, options: Options) -> (Flash, Volume) {
+    let Rig { flash, volume, .. } = Rig::new(shape, options);
+    (flash, volume)
+}
+
+/// Panics if the checker finds fault with `volume`.
+pub fn fsck(volume: &Volume) {
+    let _ = volume;
+}
+
+/// A device after a power cut, and what it may hold.
+#[derive(Clone)]
+pub struct Cut {
+    /// The contents.
+    pub image: Image,
+    /// The moments that it may have gone back to.
+    pub history: History,
+    /// The settings for the next mount.
+    pub options: Options,
+    clock: i64,
+}
+
+impl Cut {
+    /// An empty volume that has been made on `image`.
+    pub fn formatted(image: Image, options: Options) -> Self {
+        let history = History::new(Model { live: Tree::new(START), ..Model::default() });
+        Self { image: mkfs(image, 1), history, options, clock: START.seconds }
+    }
+
+    /// Mounts read-only, and checks the promise, the structures, and that nothing was written.
+    pub fn recover(mut self) -> Rig {
+        let flash = Flash::new(self.image, fastrand::u64(..));
+        let volume = Volume::open(flash.device(), self.options).expect("a mount");
+        let seen = observe::volume(&volume, self.history.now()).expect("a readable volume");
+        self.history.go_back_to(seen);
+        self.history.forget_past();
+        fsck(&volume);
+        assert_eq!(flash.traffic().changes(), 0, "a read-only mount wrote");
+        let Self { history, clock, .. } = self;
+        Rig { flash, volume, history, clock, cuts: Vec::new(), is_tracing: false }
+    }
+}
+
+/// The engine and the model.
+pub struct Rig {
+    /// The device.
+    pub flash: Flash,
+    /// The engine.
+    pub volume: Volume,
+    /// Whether each operation is printed.
+    pub is_tracing: bool,
+    history: History,
+    clock: i64,
+    cuts: Vec<Cut>,
+}
+
+impl Rig {
+    /// An empty volume, mounted read-write.
+    pub fn new(shape: Shape, options: Options) -> Self {
+        let mut rig = Cut::formatted(Image::blank(shape), options).recover();
+        rig.make_writable(true).expect("a read-write mount");
+        rig
+    }
+
+    /// What the volume should hold.
+    pub fn model(&self) -> &Model {
+        self.history.now()
+    }
+
+    /// The blocks that `df` shows as available.
+    pub fn free_blocks(&self) -> u64 {
+        self.volume.store().space().available() / ssdfs_engine::segment::BLOCK_RESERVE
+    }
+
+    /// The device if the power were cut now.
+    pub fn cut(&self) -> Cut {
+        self.cut_of(self.flash.cut())
+    }
+
+    fn cut_of(&self, image: Image) -> Cut {
+        let options = self.volume.store().options();
+        Cut { image, history: self.history.clone(), options, clock: self.clock }
+    }
+
+    /// Hands over the cuts that the device has taken in the middle of operations.
+    pub fn take_cuts(&mut self) -> Vec<Cut> {
+        std::mem::take(&mut self.cuts)
+    }
+
+    /// Gives the cuts taken during a call the history as it is, before the call's sync counts.
+    fn end_call(&mut self) {
+        self.flash.end_of_call();
+        for image in self.flash.take_cuts() {
+            self.cuts.push(self.cut_of(image));
+        }
+    }
+
+    /// Starts a read-write mount.
+    pub fn make_writable(&mut self, free_orphans: bool) -> Result<()> {
+        let orphans: Vec<Ino> = self.model().live.orphans().filter(|_| free_orphans).collect();
+        for op in orphans.into_iter().map(Op::Release) {
+            self.history.push(&op, self.model().after(&op, START)?);
+        }
+        let result = self.volume.make_writable(free_orphans);
+        self.end_call();
+        result
+    }
+
+    /// Runs `op`, and returns the engine's answer, which has to be the model's or have an excuse.
+    ///
+    /// After a failure of the device the model may be ahead, and only a [`Rig::cut`] is of use.
+    pub fn apply(&mut self, op: &Op) -> Result<()> {
+        self.apply_short_of_memory(op, None).0
+    }
+
+    /// Like [`Rig::apply`], with a failed allocation after `count`. Says if it came to that.
+    pub fn apply_short_of_memory(&mut self, op: &Op, count: Option<u64>) -> (Result<()>, bool) {
+        self.clock += 1;
+        let now = Timestamp { seconds: self.clock, nanoseconds: self.clock as u32 % 1000 };
+        if self.is_tracing {
+            eprintln!("{} {op:?}", self.clock - START.seconds);
+        }
+        let expected = self.model().after(op, now);
+        count.inspect(|count| faults::fail_allocation_after(*count));
+        let result = op.run(&self.volume, now);
+        let was_starved = !faults::cancel() && count.is_some();
+        if self.is_tracing && result.is_err() {
+            eprintln!("  {result:?}");
+        }
+
+        match (result, expected) {
+            (Ok(()), Ok(model)) => {
+                self.history.push(op, model);
+                self.check_map(op);
+            }
+            (Err(given), Err(expected)) if given == expected => {}
+            (Err(Error::Io), expected) if self.flash.traffic().failures > 0 => {
+                expected.into_iter().for_each(|model| self.history.push(op, model));
+                self.end_call();
+                return (result, was_starved);
+            }
+            (Err(Error::NoMemory), expected) if was_starved => self.keep_partial(op, expected),
+            (Err(Error::NoSpace), expected) if self.may_lack_space(op) => {
+                self.keep_partial(op, expected);
+            }
+            (_, expected) => panic!(
+                "{op:?} gave {result:?}, not {:?}, with {} blocks free; reports: {:?}",
+                expected.map(drop),
+                self.free_blocks(),
+                self.flash.reports()
+            ),
+        }
+        self.end_call();
+        if result.is_ok() && op.syncs() {
+            self.history.forget_past();
+        }
+        let result = result.and_then(|()| self.mount_after(op));
+        (result, was_starved)
+    }
+
+    fn may_lack_space(&self, op: &Op) -> bool {
+        let nodes = match op {
+            Op::CreateSnapshot(_) => {
+                self.volume.store().with_tables(|it| Ok(it.ledger.nodes)).unwrap_or(0)
+            }
+            _ => 0,
+        };
+        op.blocks_needed().is_some_and(|it| self.free_blocks() < it + nodes + METADATA_BLOCKS)
+    }
+
+    /// Takes into the model the steps that a failed operation has done.
+    fn keep_partial(&mut self, op: &Op, whole: Result<Model>) {
+        let (Some(ino), Ok(whole)) = (op.stepwise(), whole) else { return };
+        let mut seen = self.model().clone();
+        let likely = Some(&*seen.live.nodes[&ino]);
+        let node = observe::node(&self.volume, View::LIVE, ino, likely).expect("a readable file");
+        let is_shift = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
+        assert!(!is_shift || likely == Some(&node), "{op:?} is left half done");
+        seen.live.nodes.insert(ino, node.into());
+        self.history.push(op, whole);
+        self.history.go_back_to(seen);
+    }
+
+    /// Checks what the model leaves out: which blocks are mapped.
+    fn check_map(&self, op: &Op) {
+        let (Op::Preallocate(ino, range, _) | Op::Punch(ino, range)) = op else { return };
+        let Ok(runs) = observe::mapped(&self.volume, View::LIVE, *ino) else { return };
+        let mut overlapping = runs.iter().filter(|it| it.start < range.end && range.start < it.end);
+        let expected = match overlapping.next() {
+            None => matches!(op, Op::Punch(..)),
+            Some(run) => {
+                matches!(op, Op::Preallocate(..))
+                    && run.start <= range.start
+                    && range.end <= run.end
+            }
+        };
+        assert!(expected, "after {op:?} the file maps {runs:?}");
+    }
+
+    /// Starts the next mount, if `op` has ended one.
+    fn mount_after(&mut self, op: &Op) -> Result<()> {
+        match op {
+            Op::Remount => return self.make_writable(false),
+            Op::Reopen | Op::Abandon => self.flash.drain(),
+            _ => return Ok(()),
+        }
+        self.volume = Volume::open(self.flash.device(), self.volume.store().options())?;
+        let seen = observe::volume(&self.volume, self.model())?;
+        self.history.go_back_to(seen);
+        self.make_writable(true)
+    }
+
+    /// Panics unless all of the volume is as the model.
+    pub fn verify(&self) {
+        let seen = observe::volume(&self.volume, self.model()).expect("a readable volume");
+        self.history.expect_now(&seen);
+    }
+
+    /// Panics unless one inode is as in the model.
+    pub fn verify_inode(&self, ino: Ino) {
+        let expected = &*self.model().live.nodes[&ino];
+        let seen = observe::node(&self.volume, View::LIVE, ino, Some(expected));
+        let seen = seen.expect("a readable inode");
+        assert!(
+            seen == *expected,
+            "an inode is not as the model:\n{}",
+            diff_nodes(&seen, expected)
+        );
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The devices, and the amounts of data, that workloads run with.
+
+use crate::workload::{self, Limits};
+use crate::{one_in, pick, Op, Rig, Shape, Workload, KIB, MIB};
+use fastrand::Rng;
+use ssdfs_engine::{Error, Result};
+
+/// The smallest conventional device.
+pub const SMALLEST: Shape = Shape::plain(32 * MIB);
+/// A zoned device that holds only 8 MiB, so that it is soon full and its zones soon used again.
+pub const CRAMPED: Shape = Shape::zoned(64, 512 * KIB, 128 * KIB, 14);
+
+/// Devices of every kind.
+pub const SHAPES: &[Shape] = &[
+    SMALLEST,
+    CRAMPED,
+    Shape { peb_size: Some(384 * KIB), start: 1000 * KIB, ..SMALLEST },
+    Shape { peb_size: Some(512 * KIB), ..SMALLEST },
+    Shape::zoned(64, MIB, 700 * KIB, 8),
+    Shape::plain(1024 * MIB),
+];
+
+/// A kind of run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scenario {
+    /// A few small files, on any device.
+    Few,
+    /// Hundreds of inodes, for tall trees of inodes and names.
+    Many,
+    /// A few long files with many extents.
+    Fragmented,
+    /// A small volume that is kept full, so that the collector is always at work.
+    Cramped,
+    /// The same on a conventional device, where discarded logs linger.
+    Full,
+}
+
+impl Scenario {
+    /// Every kind.
+    pub const ALL: [Self; 5] = [Self::Few, Self::Many, Self::Fragmented, Self::Cramped, Self::Full];
+
+    /// A device for it.
+    pub fn shape(self, rng: &mut Rng) -> Shape {
+        match self {
+            Self::Cramped => CRAMPED,
+            Self::Full => pick(rng, &[SMALLEST, SHAPES[2]]),
+            _ if rng.bool() => SMALLEST,
+            _ => pick(rng, SHAPES),
+        }
+    }
+
+    /// A workload for it.
+    pub fn workload(self, rng: &mut Rng) -> Workload {
+        let (inodes, blocks, span) = match self {
+            Self::Few => (12, Some(48), 8),
+            Self::Many => (300, Some(100), 2),
+            Self::Fragmented => (6, Some(400), 600),
+            Self::Cramped => (40, None, 48),
+            Self::Full => (40, None, 200),
+        };
+        let snapshots = pick(rng, &[0, 0, 1, 3]);
+        Workload::new(rng, Limits { inodes, blocks, span, snapshots })
+    }
+
+    /// An empty volume with random settings, and a workload for it.
+    pub fn start(self, rng: &mut Rng) -> (Rig, Workload) {
+        (Rig::new(self.shape(rng), workload::options(rng)), self.workload(rng))
+    }
+}
+
+impl Rig {
+    /// The next operation of `workload`.
+    pub fn draw(&self, workload: &mut Workload) -> Op {
+        workload.next(self.model(), self.free_blocks())
+    }
+
+    /// Runs `count` operations, and stops early only if the device has made one fail.
+    pub fn run(&mut self, workload: &mut Workload, count: u64) -> Result<()> {
+        for _ in 0..count {
+            if self.apply(&self.draw(workload)) == Err(Error::Io) {
+                return Err(Error::Io);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sometimes compares an inode with the model, which also changes what is cached.
+    pub fn spot_check(&self, rng: &mut Rng) {
+        let nodes = &self.model().live.nodes;
+        if let Some(ino) = nodes.keys().nth(rng.usize(..nodes.len())).filter(|_| one_in(rng, 16)) {
+            self.verify_inode(*ino);
+        }
+    }
+}

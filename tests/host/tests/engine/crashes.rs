@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Power cuts, and proof that the tester notices when the promise is broken.
+
+use crate::support::{create, expect_noise, open, write_noise};
+use ssdfs_engine::Options;
+use ssdfs_tests::crash::{life, Settings, Tally};
+use ssdfs_tests::device::Defect;
+use ssdfs_tests::rig::fresh_volume;
+use ssdfs_tests::{Shape, MIB};
+use std::panic::catch_unwind;
+
+fn survives(seeds: impl Iterator<Item = u64>) {
+    let mut tally = Tally::default();
+    seeds.for_each(|seed| tally += life(seed, Settings::default()));
+    let is_varied = tally.followed.min(tally.in_recovery).min(tally.when_full) >= 100;
+    assert!(tally.cuts >= 2500 && is_varied, "{tally:?}");
+}
+
+#[test]
+fn the_first_2500_cuts() {
+    survives(0..16);
+}
+
+#[test]
+fn the_second_2500_cuts() {
+    survives(16..32);
+}
+
+fn is_caught(settings: Settings) {
+    let caught = (0..32).find(|seed| catch_unwind(|| life(*seed, settings)).is_err());
+    println!("caught by seed {}", caught.expect("the tester has missed the fault"));
+}
+
+#[test]
+fn a_missing_flush_is_caught() {
+    is_caught(Settings { defect: Some(Defect::SkipsFlushes), ..Settings::default() });
+}
+
+#[test]
+fn a_missing_erase_barrier_is_caught() {
+    is_caught(Settings { defect: Some(Defect::ErasesEarly), ..Settings::default() });
+}
+
+#[test]
+fn a_missing_epoch_is_caught() {
+    is_caught(Settings { repeats_epochs: true, ..Settings::default() });
+}
+
+#[test]
+fn recovery_reads_no_more_as_the_volume_fills() {
+    const STEP: u64 = 2048;
+    let (flash, volume) = fresh_volume(Shape::plain(1024 * MIB), Options::default());
+    let file = create(&volume, "file").unwrap();
+    let costs: Vec<u64> = (0..64)
+        .map(|nth| {
+            let range = nth * STEP..(nth + 1) * STEP;
+            write_noise(&volume, &file, 0, range.clone()).unwrap();
+            volume.store().sync().unwrap();
+            let (device, recovered) = open(flash.cut());
+            let cost = device.traffic().bytes_read;
+            expect_noise(&recovered, file.ino(), range.end - 1..range.end, |_| 0);
+            cost
+        })
+        .collect();
+    let [early, late] = [&costs[..32], &costs[32..]].map(|half| *half.iter().max().unwrap());
+    assert!(late <= early + MIB && late <= 64 * MIB, "bytes read after each 8 MiB: {costs:?}");
+}
+
+#[test]
+fn recovery_reads_a_bounded_number_of_small_logs() {
+    let (flash, volume) =
+        fresh_volume(Shape::zoned(64, 1024 * MIB, 1024 * MIB, 14), Options::default());
+    let file = create(&volume, "journal").unwrap();
+    let mut costs = Vec::new();
+    for nth in 0..40_000 {
+        volume.write_at(&file, nth * 8, &nth.to_le_bytes()).unwrap();
+        volume.store().sync().unwrap();
+        if nth % 2000 == 1999 {
+            costs.push(open(flash.cut()).0.traffic().bytes_read);
+        }
+    }
+    assert!(costs.iter().all(|cost| *cost <= 64 * MIB), "bytes read: {costs:?}");
+}

@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine on a simulated device. `SSDFS_SEED` makes a seeded test run that seed alone.
+
+mod btree;
+mod crashes;
+mod damage;
+mod device;
+mod device_failures;
+mod formats;
+mod map;
+mod memory;
+mod races;
+mod space;
+mod support;
+mod workloads;

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Failed allocations. An operation fails and changes nothing, or succeeds all the same.
+
+use ssdfs_engine::platform::faults;
+use ssdfs_engine::{Error, Volume};
+use ssdfs_tests::rig::fsck;
+use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario};
+
+fn expect_no_harm(rig: &mut Rig) {
+    rig.verify();
+    rig.apply(&Op::Sync).unwrap();
+    fsck(&rig.volume);
+    assert_eq!(rig.volume.store().space().reserved, 0, "credits have leaked");
+    assert_eq!(rig.flash.reports(), [""; 0]);
+    rig.cut().recover();
+}
+
+/// Tries each operation with its first allocation failing, then its second, until it gets through.
+#[test]
+fn each_allocation_until_the_operation_succeeds() {
+    for_seeds(0..9, |rng| {
+        let (mut rig, mut workload) = Scenario::ALL[rng.usize(..3)].start(rng);
+        let mut refused = 0;
+        for _ in 0..400 {
+            let op = rig.draw(&mut workload);
+            let is_refused = |count: &u64| {
+                rig.apply_short_of_memory(&op, Some(*count)).0 == Err(Error::NoMemory)
+            };
+            refused += (0..).take_while(is_refused).count();
+        }
+        assert!(refused > 1000);
+        expect_no_harm(&mut rig);
+    });
+}
+
+/// This reaches the allocations of commits, checkpoints and migration, which are tried again.
+#[test]
+fn a_random_allocation_of_every_operation() {
+    for scenario in Scenario::ALL {
+        for_seeds(0..2, |rng| {
+            let (mut rig, mut workload) = scenario.start(rng);
+            let mut starved = 0;
+            for _ in 0..3000 {
+                let op = rig.draw(&mut workload);
+                starved += u32::from(rig.apply_short_of_memory(&op, Some(up_to(rng, 2000))).1);
+                rig.spot_check(rng);
+            }
+            assert!(starved > 300);
+            expect_no_harm(&mut rig);
+        });
+    }
+}
+
+#[test]
+fn each_allocation_of_recovery_and_of_a_read_write_mount() {
+    for_seeds(0..2, |rng| {
+        let (mut rig, mut workload) = Scenario::Few.start(rng);
+        rig.run(&mut workload, 60).unwrap();
+        rig.apply(&Op::Sync).unwrap();
+        let (cut, mut mounted) = (rig.cut(), rig.cut().recover());
+        mounted.make_writable(true).unwrap();
+
+        for count in 0.. {
+            let flash = Flash::new(cut.image.clone(), count);
+            let mount = || {
+                let volume = Volume::open(flash.device(), cut.options)?;
+                volume.make_writable(true).map(|()| volume)
+            };
+            faults::fail_allocation_after(count);
+            let first = mount();
+            if faults::cancel() {
+                assert!(count > 50);
+                break;
+            }
+            assert!(matches!(first, Ok(_) | Err(Error::NoMemory)), "{count}: {:?}", first.err());
+            flash.drain();
+            let volume = first.or_else(|_| mount()).unwrap();
+            assert!(observe::volume(&volume, mounted.model()).unwrap() == *mounted.model());
+            assert_eq!(flash.reports(), [""; 0], "allocation {count} is taken for damage");
+        }
+    });
+}
+
+#[test]
+fn each_allocation_of_reading() {
+    for_seeds(0..2, |rng| {
+        let (mut rig, mut workload) = Scenario::Few.start(rng);
+        rig.run(&mut workload, 100).unwrap();
+        rig.apply(&Op::Sync).unwrap();
+        for count in 0.. {
+            rig.volume.store().shrink(usize::MAX);
+            faults::fail_allocation_after(count);
+            let seen = observe::volume(&rig.volume, rig.model());
+            if faults::cancel() {
+                assert!(count > 50);
+                break;
+            }
+            match seen {
+                Ok(seen) => assert!(seen == *rig.model()),
+                Err(error) => assert_eq!(error, Error::NoMemory),
+            }
+        }
+        expect_no_harm(&mut rig);
+    });
+}
