@@ -3,18 +3,18 @@
 //! Directories of numbers under `/sys/fs`.
 
 use super::bindings;
-use core::{fmt::Write, ptr::NonNull, slice};
-use kernel::{error::to_result, page::PAGE_SIZE, prelude::*, str::Formatter, sync::Arc};
-
-/// A file that shows one number from a `T`, and perhaps sets it.
-pub struct Attribute<T> {
-    /// The file's name.
-    pub name: &'static CStr,
-    /// Reads the number.
-    pub show: fn(&T) -> u64,
-    /// Changes it, at root's request.
-    pub store: Option<fn(&T, u64) -> Result>,
-}
+use core::{
+    fmt::Write,
+    ptr::{self, NonNull},
+    slice,
+};
+use kernel::{
+    error::to_result,
+    page::PAGE_SIZE,
+    prelude::*,
+    str::{CString, Formatter},
+    sync::Arc,
+};
 
 /// A directory in sysfs, removed when this is dropped.
 ///
@@ -50,28 +50,13 @@ impl Directory {
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
     }
 
-    /// Fills the directory with files about `subject`.
-    pub fn publish<T: Send + Sync>(
-        self,
-        subject: Arc<T>,
-        attributes: &'static [Attribute<T>],
-    ) -> Result<Published<T>> {
-        let mut files = KVec::with_capacity(attributes.len(), GFP_KERNEL)?;
-        for attribute in attributes {
-            files.push(File::new(attribute, subject.clone()), GFP_KERNEL)?;
-        }
-        let published = Published {
+    /// Makes it a directory of files about `subject`.
+    pub fn about<T>(self, subject: Arc<T>) -> Files<T> {
+        Files {
             directory: self,
-            files,
-        };
-        for file in &published.files {
-            // SAFETY: The file stays where it is until `Published::drop` has removed it.
-            to_result(unsafe {
-                let directory = published.directory.0.as_ptr();
-                bindings::sysfs_create_file_ns(directory, file.as_raw(), core::ptr::null())
-            })?;
+            subject,
+            files: KVec::new(),
         }
-        Ok(published)
     }
 }
 
@@ -82,13 +67,57 @@ impl Drop for Directory {
     }
 }
 
-/// A directory and the files in it.
-pub struct Published<T: 'static> {
+/// Changes a number, at root's request.
+pub type Store<T> = fn(&T, u64) -> Result;
+
+/// A directory of files that each show one number from a `T`. Dropping it removes them.
+///
+/// # Invariants
+///
+/// Every file that sysfs knows of in `directory` is in `files`.
+pub struct Files<T> {
     directory: Directory,
-    files: KVec<File<T>>,
+    subject: Arc<T>,
+    files: KVec<KBox<File<T>>>,
 }
 
-impl<T> Drop for Published<T> {
+impl<T: Send + Sync + 'static> Files<T> {
+    /// Adds a file, which can be written if it has a `store`.
+    pub fn add(
+        &mut self,
+        name: &str,
+        show: impl Fn(&T) -> u64 + Send + Sync + 'static,
+        store: Option<Store<T>>,
+    ) -> Result {
+        let name = CString::try_from_fmt(format_args!("{name}"))?;
+        let mut raw = bindings::kobj_attribute::default();
+        raw.attr.name = name.as_char_ptr();
+        raw.attr.mode = if store.is_some() { 0o644 } else { 0o444 };
+        raw.__bindgen_anon_1.show = Some(File::<T>::show);
+        raw.__bindgen_anon_2.store = Some(File::<T>::store);
+        #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
+        {
+            raw.attr.key = kernel::static_lock_class!().as_ptr();
+        }
+        let show = KBox::new(show, GFP_KERNEL)?;
+        let file = File {
+            raw,
+            _name: name,
+            subject: self.subject.clone(),
+            show,
+            store,
+        };
+        let file = KBox::new(file, GFP_KERNEL)?;
+        let attribute = ptr::from_ref::<File<T>>(&file).cast();
+        self.files.push(file, GFP_KERNEL)?;
+        // SAFETY: The box keeps the file in its place until `drop` has removed it from sysfs.
+        to_result(unsafe {
+            bindings::sysfs_create_file_ns(self.directory.0.as_ptr(), attribute, ptr::null())
+        })
+    }
+}
+
+impl<T> Drop for Files<T> {
     fn drop(&mut self) {
         // SAFETY: The kobject is valid. This removes the files and waits for their readers.
         unsafe { bindings::kobject_del(self.directory.0.as_ptr()) };
@@ -97,43 +126,20 @@ impl<T> Drop for Published<T> {
 
 /// `raw` comes first, so that the pointer that sysfs hands back is one to the whole.
 #[repr(C)]
-struct File<T: 'static> {
+struct File<T> {
     raw: bindings::kobj_attribute,
-    attribute: &'static Attribute<T>,
+    _name: CString,
     subject: Arc<T>,
+    show: KBox<dyn Fn(&T) -> u64 + Send + Sync>,
+    store: Option<Store<T>>,
 }
 
-// SAFETY: The pointers in `raw` are to static data.
+// SAFETY: The pointers in `raw` are to the file's own name and to static data.
 unsafe impl<T: Send + Sync> Send for File<T> {}
 // SAFETY: As above, and nothing in a file changes.
 unsafe impl<T: Send + Sync> Sync for File<T> {}
 
 impl<T> File<T> {
-    fn new(attribute: &'static Attribute<T>, subject: Arc<T>) -> Self {
-        let mut raw = bindings::kobj_attribute::default();
-        raw.attr.name = attribute.name.as_char_ptr();
-        raw.attr.mode = if attribute.store.is_some() {
-            0o644
-        } else {
-            0o444
-        };
-        raw.__bindgen_anon_1.show = Some(Self::show);
-        raw.__bindgen_anon_2.store = Some(Self::store);
-        #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
-        {
-            raw.attr.key = kernel::static_lock_class!().as_ptr();
-        }
-        Self {
-            raw,
-            attribute,
-            subject,
-        }
-    }
-
-    fn as_raw(&self) -> *const bindings::attribute {
-        core::ptr::from_ref(self).cast()
-    }
-
     /// # Safety
     ///
     /// For sysfs to call, on a published `File<T>`.
@@ -150,7 +156,7 @@ impl<T> File<T> {
             )
         };
         let mut out = Formatter::new(page);
-        match writeln!(out, "{}", (file.attribute.show)(&file.subject)) {
+        match writeln!(out, "{}", (file.show)(&file.subject)) {
             Ok(()) => out.bytes_written() as isize,
             Err(error) => Error::from(error).to_errno() as isize,
         }
@@ -172,7 +178,7 @@ impl<T> File<T> {
                 .trim()
                 .parse()
                 .map_err(|_| EINVAL)?;
-            file.attribute.store.ok_or(EPERM)?(&file.subject, value)
+            file.store.ok_or(EPERM)?(&file.subject, value)
         };
         store().map_or_else(|error| error.to_errno() as isize, |()| length as isize)
     }
@@ -185,15 +191,13 @@ mod tests {
 
     #[test]
     fn dropping_frees_the_name_and_the_subject() -> Result {
-        const FILES: &[Attribute<u64>] = &[Attribute {
-            name: c"value",
-            show: |value| *value,
-            store: None,
-        }];
         let subject = Arc::new(7, GFP_KERNEL)?;
         let parent = Directory::for_file_system(c"rust_fs_kunit")?;
         for _ in 0..2 {
-            parent.child(c"child")?.publish(subject.clone(), FILES)?;
+            parent
+                .child(c"child")?
+                .about(subject.clone())
+                .add("value", |value| *value, None)?;
         }
         assert!(Arc::into_unique_or_drop(subject).is_some());
         Ok(())

@@ -1,16 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! ssdfs_rs, a log-structured file system for flash.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`vfs`] | Answers the VFS, and keeps the inode and page caches in step with the engine |
+//! | [`volume`] | What the mounts of a device share: the engine, its thread and its sysfs files |
+//! | [`engine`] | The file system itself, which the tools run too |
+//! | [`platform`] | Memory, locks and codecs for the engine |
+//! | [`linux`] | Safe abstractions over the kernel's C interfaces, and all of the unsafe code |
 
 #![deny(unsafe_code)]
 // The engine is also a library for the tools, so `pub` is the visibility used throughout.
 #![allow(unreachable_pub)]
 
-#[allow(unsafe_code, dead_code, unused_imports)]
+// On a host `zerocopy` exports the derives with the traits. The kernel's copy does not.
+#[macro_use]
+extern crate zerocopy_derive;
+
+// Parts of it serve only the tools.
+#[allow(dead_code, unused_imports)]
+mod engine;
+#[allow(unsafe_code)]
 #[path = "../../rust/mod.rs"]
 mod linux;
+mod platform;
+#[path = "../../include/uapi/ssdfs_rs.rs"]
+mod uapi;
+mod vfs;
+mod volume;
 
 use kernel::prelude::*;
+use linux::fs::Registration;
 
 module! {
     type: SsdfsModule,
@@ -20,10 +41,16 @@ module! {
     alias: ["fs-ssdfs_rs"],
 }
 
-struct SsdfsModule;
+#[pin_data]
+struct SsdfsModule {
+    #[pin]
+    file_system: Registration<vfs::Ssdfs>,
+}
 
-impl kernel::Module for SsdfsModule {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        Ok(Self)
+impl kernel::InPlaceModule for SsdfsModule {
+    fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            file_system <- Registration::new(volume::Registry::new()?),
+        })
     }
 }

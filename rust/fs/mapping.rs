@@ -34,12 +34,6 @@ impl<T: FileSystem> Inode<T> {
         self.find_folio(position, bindings::FGP_WRITEBEGIN)
     }
 
-    /// Whether the cache holds no folios.
-    pub fn cache_is_empty(&self) -> bool {
-        // SAFETY: The mapping is valid.
-        unsafe { read_once!((*self.mapping()).nrpages) == 0 }
-    }
-
     /// Writes back the dirty folios in `range`, and waits for them.
     pub fn write_back(&self, range: Range<u64>) -> Result {
         inclusive(range).map_or(Ok(()), |(first, last)| {

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Owned and shared memory.
+
+use super::allocate;
+use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE};
+use crate::engine::Result;
+use crate::linux::block::IoBuffer;
+use core::ops::{Deref, DerefMut};
+use kernel::alloc::KBox;
+
+const _: () = assert!(
+    kernel::page::PAGE_SIZE == BLOCK_SIZE && kernel::page::PAGE_SIZE == PAGE_SIZE,
+    "ssdfs_rs needs a kernel with 4 KiB pages"
+);
+
+/// A reference-counted value.
+pub struct Arc<T: ?Sized>(pub kernel::sync::Arc<T>);
+
+impl<T> Arc<T> {
+    /// Moves `value` to the heap.
+    pub fn new(value: T) -> Result<Self> {
+        allocate(|flags| kernel::sync::Arc::new(value, flags)).map(Self)
+    }
+}
+
+impl<T: ?Sized> Arc<T> {
+    /// Whether both refer to one allocation.
+    pub fn ptr_eq(this: &Self, other: &Self) -> bool {
+        kernel::sync::Arc::ptr_eq(&this.0, &other.0)
+    }
+}
+
+impl<T: ?Sized> Clone for Arc<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: ?Sized> Deref for Arc<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// One block on the heap. It never passes over the stack.
+pub struct Block(KBox<[u8; BLOCK_SIZE]>);
+
+impl Block {
+    /// A block of zeros.
+    pub fn zeroed() -> Result<Self> {
+        allocate(KBox::zeroed).map(Self)
+    }
+
+    /// The first block's worth of `bytes`, padded with zeros.
+    pub fn copy_of(bytes: &[u8]) -> Result<Self> {
+        let mut block = Self::zeroed()?;
+        let len = bytes.len().min(BLOCK_SIZE);
+        block[..len].copy_from_slice(&bytes[..len]);
+        Ok(block)
+    }
+}
+
+/// Whole pages that a device can read and write.
+pub struct Buffer(pub IoBuffer);
+
+impl Buffer {
+    /// A buffer of `pages` pages of zeros.
+    pub fn zeroed(pages: usize) -> Result<Self> {
+        allocate(|flags| IoBuffer::zeroed(pages, flags)).map(Self)
+    }
+}
+
+impl AsRef<IoBuffer> for Buffer {
+    fn as_ref(&self) -> &IoBuffer {
+        &self.0
+    }
+}
+
+macro_rules! deref_to_bytes {
+    ($name:ty) => {
+        impl Deref for $name {
+            type Target = [u8];
+
+            fn deref(&self) -> &[u8] {
+                &self.0[..]
+            }
+        }
+
+        impl DerefMut for $name {
+            fn deref_mut(&mut self) -> &mut [u8] {
+                &mut self.0[..]
+            }
+        }
+    };
+}
+
+deref_to_bytes!(Block);
+deref_to_bytes!(Buffer);

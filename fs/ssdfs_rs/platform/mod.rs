@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the engine needs from the kernel. `engine/host/platform` is the twin that the tools use,
+//! and documents the contract.
+
+mod codecs;
+mod memory;
+mod sync;
+mod vec;
+
+pub use crate::linux::hash::{crc32c, random_u64, xxh64};
+pub use crate::linux::task::{relax, wait_for_memory};
+pub use codecs::Codecs;
+pub use memory::{Arc, Block, Buffer};
+pub(crate) use sync::new_mutex;
+pub use sync::{Condvar, Guard, Mutex};
+pub use vec::Vec;
+
+use crate::engine::{Error, Result};
+use crate::linux::task::NoFsScope;
+use kernel::alloc::{flags, Flags};
+
+/// Runs an allocation for the engine.
+///
+/// Reclaim must not evict one of our inodes on its behalf, as that takes the engine's locks. A
+/// failure is handled by the caller, so it needs no warning in the kernel log.
+fn allocate<T, E>(allocation: impl FnOnce(Flags) -> core::result::Result<T, E>) -> Result<T> {
+    let _scope = NoFsScope::enter();
+    allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN).or(Err(Error::NoMemory))
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sleeping locks. The kernel's must not move, so each lives in a box.
+
+use super::allocate;
+use crate::engine::Result;
+use kernel::prelude::{CStr, InPlaceInit, KBox, Pin};
+use kernel::sync::{self, LockClassKey};
+
+/// Makes a `Result<Mutex<T>>`. It is a macro so that each use is a lock class of its own.
+macro_rules! new_mutex {
+    ($value:expr) => {
+        $crate::platform::Mutex::new(
+            $value,
+            kernel::optional_name!(),
+            kernel::static_lock_class!(),
+        )
+    };
+}
+pub(crate) use new_mutex;
+
+/// Access to the value of a locked [`Mutex`].
+pub type Guard<'a, T> = sync::MutexGuard<'a, T>;
+
+/// A lock that owns its value.
+pub struct Mutex<T>(Pin<KBox<sync::Mutex<T>>>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(
+        value: T,
+        name: &'static CStr,
+        class: Pin<&'static LockClassKey>,
+    ) -> Result<Self> {
+        allocate(|flags| KBox::pin_init(sync::Mutex::new(value, name, class), flags)).map(Self)
+    }
+
+    /// Waits for the lock.
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.0.lock()
+    }
+
+    /// Takes the lock if it is free.
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        self.0.try_lock()
+    }
+}
+
+/// Lets threads wait for a change to the value of a [`Mutex`].
+pub struct Condvar(Pin<KBox<sync::CondVar>>);
+
+impl Condvar {
+    /// A condition with no waiters.
+    pub fn new() -> Result<Self> {
+        allocate(|flags| KBox::pin_init(sync::new_condvar!(), flags)).map(Self)
+    }
+
+    /// Unlocks, sleeps until notified, and locks again. Signals do not interrupt it.
+    pub fn wait<T>(&self, guard: &mut Guard<'_, T>) {
+        self.0.wait(guard);
+    }
+
+    /// Wakes every waiter.
+    pub fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directory operations. The engine makes each change, and its answer is copied to the inodes.
+
+use super::mount::with_space;
+use super::{inode, Inode, InodeRef, LockedInode, Ssdfs};
+use crate::engine::format::inode::{self as stored, Timestamp};
+use crate::engine::namespace::{self, NewInode};
+use crate::engine::Error as EngineError;
+use crate::linux::fs::{
+    BlankInode, CreatedInode, DirectoryOperations, Emitter, Entry, FileType, RenameMode,
+};
+use crate::linux::task;
+use crate::platform::Vec;
+use kernel::prelude::*;
+
+/// Describes `blank` to the engine, and has `create` store it with the time of its birth.
+fn describe<T>(
+    blank: &BlankInode<'_, Ssdfs>,
+    target: &[u8],
+    create: impl FnOnce(&NewInode<'_>, Timestamp) -> Result<T>,
+) -> Result<T> {
+    let mut owned = Vec::new();
+    blank.initial_xattrs(|name, value| {
+        Ok(owned.push((Vec::copy_of(name)?, Vec::copy_of(value)?))?)
+    })?;
+    let mut xattrs = Vec::with_capacity(owned.len())?;
+    for (name, value) in owned.iter() {
+        xattrs.push((&name[..], &value[..]))?;
+    }
+    let attributes = blank.attributes();
+    let new = NewInode {
+        kind: stored::FileType::decode((attributes.mode >> 12) as u8)?,
+        permissions: attributes.mode,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        device: attributes.device,
+        target,
+        xattrs: &xattrs,
+    };
+    create(&new, attributes.ctime.into())
+}
+
+fn update_directory(directory: &LockedInode, stored: &stored::Inode) {
+    directory.set_size(stored.size);
+    directory.set_links(stored.links);
+    directory.mark_modified();
+    directory.sync_if_asked();
+}
+
+fn update_links(inode: &Inode, stored: &stored::Inode) {
+    inode.set_links(stored.links);
+    inode.mark_changed();
+}
+
+impl DirectoryOperations for Ssdfs {
+    fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
+        let mount = directory.mount();
+        match mount.reader()?.lookup(mount.view(), directory.ino(), name) {
+            Err(EngineError::NotFound) => Ok(None),
+            found => inode::load(directory.super_block(), found?.ino).map(Some),
+        }
+    }
+
+    fn create<'a>(
+        Entry { directory, name }: Entry<'_, Self>,
+        blank: BlankInode<'a, Self>,
+        target: Option<&[u8]>,
+    ) -> Result<CreatedInode<'a, Self>> {
+        let created = describe(&blank, target.unwrap_or_default(), |new, now| {
+            with_space(directory.super_block(), |engine| {
+                engine.create(directory.ino(), name, new, now)
+            })
+        })?;
+        update_directory(directory, &created.directory);
+        inode::adopt(blank, &created.inode)
+    }
+
+    fn create_unnamed<'a>(
+        directory: &Inode,
+        blank: BlankInode<'a, Self>,
+    ) -> Result<CreatedInode<'a, Self>> {
+        let created = describe(&blank, &[], |new, now| {
+            with_space(directory.super_block(), |engine| {
+                engine.create_unnamed(directory.ino(), new, now)
+            })
+        })?;
+        inode::adopt(blank, &created)
+    }
+
+    fn link(Entry { directory, name }: Entry<'_, Self>, inode: &LockedInode) -> Result {
+        // Naming a temporary file publishes it, as a rename does.
+        if inode.links() == 0 {
+            inode.write_back(0..u64::MAX)?;
+        }
+        let now = directory.now().into();
+        let linked = with_space(directory.super_block(), |engine| {
+            engine.link(directory.ino(), name, inode.ino(), now)
+        })?;
+        update_directory(directory, &linked.directory);
+        update_links(inode, &linked.inode);
+        Ok(())
+    }
+
+    fn remove(Entry { directory, name }: Entry<'_, Self>, inode: &LockedInode) -> Result {
+        let (engine, now) = (directory.mount().writer()?, directory.now().into());
+        let removed = if inode.is(FileType::Directory) {
+            engine.remove_directory(directory.ino(), name, now)
+        } else {
+            engine.unlink(directory.ino(), name, now)
+        }?;
+        update_directory(directory, &removed.directory);
+        update_links(inode, &removed.inode);
+        Ok(())
+    }
+
+    fn rename(
+        from: Entry<'_, Self>,
+        inode: &Inode,
+        to: Entry<'_, Self>,
+        displaced: Option<&Inode>,
+        mode: RenameMode<'_, Self>,
+    ) -> Result {
+        // Changes become durable in order. So with the contents first, a power cut leaves the name
+        // with the old file or the whole new one, even if the program never calls `fsync`.
+        if let Some(displaced) = displaced {
+            inode.write_back(0..u64::MAX)?;
+            if matches!(mode, RenameMode::Exchange) {
+                displaced.write_back(0..u64::MAX)?;
+            }
+        }
+        let (old, new) = (
+            (from.directory.ino(), from.name),
+            (to.directory.ino(), to.name),
+        );
+        let now = inode.now().into();
+        let rename = |mode: namespace::RenameMode<'_>| {
+            with_space(inode.super_block(), |engine| {
+                engine.rename(old, new, mode, now)
+            })
+        };
+        let renamed = match mode {
+            RenameMode::Move => rename(namespace::RenameMode::Replace),
+            RenameMode::Exchange => rename(namespace::RenameMode::Exchange),
+            RenameMode::Whiteout(blank) => describe(&blank, &[], |whiteout, _| {
+                rename(namespace::RenameMode::Whiteout(whiteout))
+            }),
+        }?;
+        update_directory(from.directory, &renamed.old_directory);
+        update_directory(to.directory, &renamed.new_directory);
+        inode.mark_changed();
+        match displaced.zip(renamed.displaced.as_ref()) {
+            // A directory that is only swapped may not be locked, and keeps its links.
+            Some((displaced, stored)) if stored.links > 0 && stored.is_directory() => {
+                displaced.mark_changed()
+            }
+            Some((displaced, stored)) => update_links(displaced, stored),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn read_directory(directory: &Inode, emitter: &mut Emitter<'_>) -> Result {
+        let mount = directory.mount();
+        loop {
+            let entries =
+                mount
+                    .reader()?
+                    .list(mount.view(), directory.ino(), emitter.position())?;
+            for entry in entries.iter() {
+                let file_type = FileType::from_mode((entry.kind as u16) << 12).ok_or(EIO)?;
+                if !emitter.emit(entry.position, &entry.name, entry.ino.0, file_type) {
+                    return Ok(());
+                }
+            }
+            if entries.is_empty() {
+                return Ok(());
+            }
+            task::check_not_killed()?;
+        }
+    }
+}

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fallocate`. The engine handles whole blocks, and parts of blocks go through the page cache.
+
+use super::extents::next_span;
+use super::mount::with_space;
+use super::{File, LockedInode, Ssdfs, BLOCK};
+use crate::engine::format::inode::MAX_FILE_SIZE;
+use crate::engine::namespace::Attributes;
+use crate::linux::fs::{Allocation, PageCacheOperations};
+use crate::linux::task;
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// Carries out one call.
+pub fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
+    let inode = file.inode().lock();
+    inode.mount().writer()?;
+    let _faults = inode.block_faults();
+    let new_size = match mode {
+        Allocation::Allocate { keep_size: false }
+        | Allocation::Unshare { keep_size: false }
+        | Allocation::Zero { keep_size: false } => {
+            Some(range.end).filter(|end| *end > inode.size())
+        }
+        _ => None,
+    };
+    if let Some(size) = new_size {
+        inode.check_size(size)?;
+    }
+    file.mark_modified(&inode)?;
+
+    let result = match mode {
+        Allocation::Allocate { .. } => allocate(&inode, range, new_size),
+        Allocation::Unshare { .. } => {
+            unshare(&inode, &range).and_then(|()| allocate(&inode, range, new_size))
+        }
+        Allocation::Zero { .. } => {
+            punch(&inode, &range).and_then(|()| allocate(&inode, range, new_size))
+        }
+        Allocation::Punch => punch(&inode, &range),
+        Allocation::Collapse | Allocation::Insert => shift(&inode, mode, range),
+    };
+    inode.forget_block_count();
+    result?;
+    if file.is_synchronous() {
+        inode.write_back(0..u64::MAX)?;
+        inode.mount().sync()?;
+    }
+    Ok(())
+}
+
+fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Result {
+    let (file, blocks) = (
+        inode.file()?,
+        range.start / BLOCK..range.end.div_ceil(BLOCK),
+    );
+    let attributes = Attributes {
+        min_size: new_size,
+        ..Attributes::default()
+    };
+    with_space(inode.super_block(), |engine| {
+        engine.preallocate(file, blocks.clone(), &attributes)
+    })?;
+    if let Some(size) = new_size {
+        inode.zero_cached_tail();
+        inode.set_size(size);
+    }
+    Ok(())
+}
+
+/// Writes each shared block of `range` again, which gives the file a copy of its own.
+fn unshare(inode: &LockedInode, range: &Range<u64>) -> Result {
+    /// Nothing throttles this writer, so it bounds its own dirty folios.
+    const BLOCKS_AT_ONCE: u64 = 1024;
+    let end = range.end.min(inode.size()).div_ceil(BLOCK);
+    let mut index = range.start / BLOCK;
+    while let Some(span) = next_span(inode, index)?.filter(|span| span.index < end) {
+        index = span.index + span.len;
+        if span.shared {
+            index = index.min(end).min(span.index + BLOCKS_AT_ONCE);
+            for position in (span.index..index).map(|index| index * BLOCK) {
+                task::relax();
+                Ssdfs::begin_write(inode, position..position)?.zero_and_dirty(0..0)?;
+            }
+            inode.write_back(span.index * BLOCK..index * BLOCK)?;
+        }
+    }
+    Ok(())
+}
+
+fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
+    let (first, end) = (range.start.div_ceil(BLOCK), range.end / BLOCK);
+    if first > end {
+        return zero_within_block(inode, range.clone());
+    }
+    zero_within_block(inode, range.start..first * BLOCK)?;
+    zero_within_block(inode, end * BLOCK..range.end)?;
+    if first == end {
+        return Ok(());
+    }
+    // If the last folio is dropped while dirty, nothing else would store the size that it set.
+    let (size, whole) = (inode.size(), first * BLOCK..end * BLOCK);
+    let min_size = (whole.start < size && size <= whole.end).then_some(size);
+    inode.punch_cache(whole);
+    let (file, attributes) = (
+        inode.file()?,
+        Attributes {
+            min_size,
+            ..Attributes::default()
+        },
+    );
+    with_space(inode.super_block(), |engine| {
+        engine.punch(file, first..end, &attributes)
+    })
+    .map(|_| ())
+}
+
+fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
+    let range = range.start..range.end.min(inode.size());
+    if range.is_empty() {
+        return Ok(());
+    }
+    // A block that reads as zeros is left alone, so that this takes no space.
+    let index = range.start / BLOCK;
+    inode.write_back(range.clone())?;
+    if next_span(inode, index)?.is_none_or(|span| span.index != index || span.unwritten) {
+        return Ok(());
+    }
+    let offset = |position: u64| (position - index * BLOCK) as usize;
+    Ssdfs::begin_write(inode, range.clone())?
+        .zero_and_dirty(offset(range.start)..offset(range.end))?;
+    // Now, so that it becomes durable no later than the rest of the hole.
+    inode.write_back(range)
+}
+
+/// Collapses or inserts `range`.
+fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
+    let (size, inserts) = (inode.size(), mode == Allocation::Insert);
+    let must_be_inside = if inserts { range.start } else { range.end };
+    if range.start % BLOCK != 0 || range.end % BLOCK != 0 || must_be_inside >= size {
+        return Err(EINVAL);
+    }
+    if inserts && range.end - range.start > MAX_FILE_SIZE - size {
+        return Err(EFBIG);
+    }
+    inode.write_back(range.start..u64::MAX)?;
+    inode.punch_cache(range.start..u64::MAX);
+    let (file, blocks) = (inode.file()?, range.start / BLOCK..range.end / BLOCK);
+    let stored = with_space(inode.super_block(), |engine| {
+        if inserts {
+            engine.insert_hole(file, blocks.clone(), &Attributes::default())
+        } else {
+            engine.collapse(file, blocks.clone(), &Attributes::default())
+        }
+    })?;
+    inode.set_size(stored.size);
+    Ok(())
+}

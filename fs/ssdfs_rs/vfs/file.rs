@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading, writing, syncing and cloning open files.
+
+use super::mount::with_space;
+use super::{extents, fallocate, ioctl, File, Inode, Ssdfs, BLOCK};
+use crate::engine::counters::Counter;
+use crate::engine::namespace::Attributes;
+use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
+use crate::linux::task;
+use core::ops::Range;
+use kernel::iov::{IovIterDest, IovIterSource};
+use kernel::prelude::*;
+
+/// The most that a direct read fetches at once.
+const DIRECT_CHUNK: usize = 256 << 10;
+
+/// Reads around the page cache. Blocks are verified and decompressed, so they pass through a buffer
+/// of ours, and the request needs no alignment.
+fn read_direct(request: &mut Kiocb<'_, Ssdfs>, destination: &mut IovIterDest<'_>) -> Result<usize> {
+    let (inode, start) = (request.file().inode(), request.position());
+    let mount = inode.mount();
+    let _stable = inode.lock_shared();
+    let end = inode
+        .size()
+        .min(start.saturating_add(destination.len() as u64));
+    let length = end.saturating_sub(start) as usize;
+    inode.write_back(start..end)?;
+
+    let mut buffer = KVVec::zeroed(length.min(DIRECT_CHUNK), GFP_KERNEL)?;
+    let mut read_chunk = |done: usize| {
+        task::check_not_killed()?;
+        let chunk = &mut buffer[..DIRECT_CHUNK.min(length - done)];
+        let stored =
+            mount
+                .reader()?
+                .read_at(mount.view(), inode.ino(), start + done as u64, chunk)?;
+        // The stored size lags while a later part of the file waits for writeback.
+        chunk[stored..].fill(0);
+        Some(destination.copy_to_iter(chunk))
+            .filter(|copied| *copied > 0)
+            .ok_or(EFAULT)
+    };
+    let mut done = 0;
+    while done < length {
+        match read_chunk(done) {
+            Ok(copied) => done += copied,
+            Err(error) if done == 0 => return Err(error),
+            Err(_) => break,
+        }
+    }
+    request.advance(done);
+    request.file().mark_accessed();
+    Ok(done)
+}
+
+/// Writes through the page cache. A direct write then passes its folios on and drops them, which
+/// keeps it coherent with every other reader and writer.
+fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) -> Result<usize> {
+    let file = request.file();
+    let inode = file.inode().lock();
+    let engine = inode.mount().writer()?;
+    if request.check_write(&inode, source)? == 0 {
+        return Ok(0);
+    }
+    file.mark_modified(&inode)?;
+    let start = request.position();
+    if start > inode.size() {
+        inode.zero_cached_tail();
+    }
+    let written = request.write_cached(&inode, source)?;
+    engine.store().count(Counter::UserBytes, written as u64);
+    if request.is_direct() {
+        inode.write_back(start..request.position())?;
+        // A folio that a mapping has dirtied again stays, and is right.
+        let _ = inode.invalidate(start..request.position());
+    }
+    Ok(written)
+}
+
+impl FileOperations for Ssdfs {
+    fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize> {
+        request.file().inode().mount().reader()?;
+        if request.is_direct() {
+            read_direct(request, destination)
+        } else {
+            request.read_cached(destination)
+        }
+    }
+
+    fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize> {
+        match write_locked(request, source)? {
+            0 => Ok(0),
+            written => request.finish_write(written),
+        }
+    }
+
+    fn sync_file(file: &File, range: Range<u64>, data_only: bool) -> Result {
+        let inode = file.inode();
+        file.write_back(range)?;
+        if !data_only && inode.mount().writer().is_ok() {
+            inode.store_attributes()?;
+        }
+        inode.mount().sync()
+    }
+
+    fn seek(inode: &Inode, offset: u64, sought: Sought) -> Result<u64> {
+        extents::seek(inode, offset, sought)
+    }
+
+    fn allocate(file: &File, mode: Allocation, range: Range<u64>) -> Result {
+        fallocate::run(file, mode, range)
+    }
+
+    fn remap(request: &Remap<'_, Self>) -> Result {
+        let Remap {
+            source,
+            target,
+            length,
+            ..
+        } = *request;
+        let (from, to) = (request.source_offset / BLOCK, request.target_offset / BLOCK);
+        let (blocks, end) = (length.div_ceil(BLOCK), request.target_offset + length);
+        let (source_file, target_file) = (source.file()?, target.file()?);
+        if end > target.size() {
+            target.zero_cached_tail();
+        }
+        target.punch_cache(to * BLOCK..(to + blocks) * BLOCK);
+        let attributes = Attributes {
+            min_size: Some(end),
+            ..Attributes::default()
+        };
+        let cloned = with_space(target.super_block(), |engine| {
+            engine.clone_range(
+                source_file,
+                from..from + blocks,
+                target_file,
+                to,
+                &attributes,
+            )
+        });
+        target.forget_block_count();
+        // A clone that failed part of the way has still made the file longer.
+        let mount = target.mount();
+        let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
+        target.set_size(target.size().max(stored.size));
+        target.sync_if_asked();
+        cloned.map(|_| ())
+    }
+
+    fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
+        ioctl::run(file, command, argument)
+    }
+}

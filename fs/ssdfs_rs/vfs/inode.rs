@@ -1,0 +1,286 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Loading inodes, and keeping their attributes in step with the engine's.
+
+use super::mount::Mount;
+use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock, BLOCK};
+use crate::engine::format::inode::{self as stored, flags, Ino};
+use crate::engine::{self, namespace, Error as EngineError};
+use crate::linux::fs::{
+    AttributeChange, Attributes, BlankInode, CreatedInode, ExportOperations, ExtentMap, FileFlags,
+    FileType, InodeOperations, Lookup, Stat,
+};
+use crate::linux::time::Timestamp;
+use crate::platform::{new_mutex, Mutex};
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use kernel::prelude::*;
+
+/// What an inode in memory has beyond the VFS's own fields.
+pub struct InodeState {
+    /// Only a regular file has one.
+    file: Option<namespace::File>,
+    birth: Timestamp,
+    flags: AtomicU32,
+    /// The number of folios that hold a credit.
+    pub credits: AtomicUsize,
+    /// The engine's count of blocks, unless that has changed since it was read.
+    ///
+    /// The lock is also held from reading the attributes to storing them, so that older ones never
+    /// overwrite newer.
+    stored_blocks: Mutex<Option<u64>>,
+}
+
+impl InodeState {
+    fn new(inode: &stored::Inode) -> Result<Self> {
+        let is_regular = inode.kind == stored::FileType::Regular;
+        Ok(Self {
+            file: is_regular
+                .then(|| namespace::File::new(inode.ino))
+                .transpose()?,
+            birth: inode.btime.into(),
+            flags: AtomicU32::new(inode.flags),
+            credits: AtomicUsize::new(0),
+            stored_blocks: new_mutex!(Some(inode.blocks))?,
+        })
+    }
+}
+
+impl From<stored::Timestamp> for Timestamp {
+    fn from(
+        stored::Timestamp {
+            seconds,
+            nanoseconds,
+        }: stored::Timestamp,
+    ) -> Self {
+        Self {
+            seconds,
+            nanoseconds,
+        }
+    }
+}
+
+impl From<Timestamp> for stored::Timestamp {
+    fn from(
+        Timestamp {
+            seconds,
+            nanoseconds,
+        }: Timestamp,
+    ) -> Self {
+        Self {
+            seconds,
+            nanoseconds,
+        }
+    }
+}
+
+/// Only a rollback lets a number be used again, and then the time of birth differs.
+fn generation(inode: &stored::Inode) -> u32 {
+    inode.btime.seconds as u32 ^ inode.btime.nanoseconds
+}
+
+/// Finds `ino` in the cache, or loads it. Fails with `ESTALE` if it has been deleted.
+pub fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
+    let new = match super_block.inode(ino.0)? {
+        Lookup::Cached(inode) => return Ok(inode),
+        Lookup::New(new) => new,
+    };
+    // Read only now: a copy from before could have missed the last changes of an evicted inode.
+    let mount = super_block.data();
+    let inode = match mount.reader()?.inode(mount.view(), ino) {
+        Err(EngineError::NotFound) | Ok(stored::Inode { links: 0, .. }) => return Err(ESTALE),
+        found => found?,
+    };
+    let attributes = Attributes {
+        mode: inode.mode(),
+        uid: inode.uid,
+        gid: inode.gid,
+        links: inode.links,
+        size: inode.size,
+        device: inode.device,
+        atime: inode.atime.into(),
+        mtime: inode.mtime.into(),
+        ctime: inode.ctime.into(),
+    };
+    new.finish(
+        &attributes,
+        generation(&inode),
+        FileFlags(inode.flags),
+        InodeState::new(&inode)?,
+    )
+}
+
+/// Enters an inode that the engine has just created in the cache.
+pub fn adopt<'a>(
+    blank: BlankInode<'a, Ssdfs>,
+    inode: &stored::Inode,
+) -> Result<CreatedInode<'a, Ssdfs>> {
+    let state = InodeState::new(inode)?;
+    let created = blank.insert(
+        inode.ino.0,
+        inode.size,
+        generation(inode),
+        FileFlags(inode.flags),
+        state,
+    )?;
+    created.set_links(inode.links);
+    Ok(created)
+}
+
+impl Inode {
+    /// The inode's number.
+    pub(super) fn ino(&self) -> Ino {
+        Ino(self.number())
+    }
+
+    /// The mount that it is seen through.
+    pub(super) fn mount(&self) -> &Mount {
+        self.super_block().data()
+    }
+
+    /// The engine's handle for changing a regular file's contents.
+    pub(super) fn file(&self) -> Result<&namespace::File> {
+        self.data().file.as_ref().ok_or(EINVAL)
+    }
+
+    /// Makes a change durable at once under `sync`, `dirsync` or the flags of those names.
+    pub(super) fn sync_if_asked(&self) {
+        if !self.is_synchronous() {
+            return;
+        }
+        // The change has been made, and the VFS would take an error to mean that it has not.
+        if let Err(error) = self.mount().sync() {
+            self.record_write_error(error);
+        }
+    }
+
+    /// Notes that the engine may have mapped or unmapped blocks.
+    pub(super) fn forget_block_count(&self) {
+        *self.data().stored_blocks.lock() = None;
+    }
+
+    /// Gives the engine the attributes as they are in memory. The size goes with the contents.
+    pub(super) fn store_attributes(&self) -> Result {
+        self.store_with(|engine, attributes| engine.set_attributes(self.ino(), attributes))
+    }
+
+    /// Runs a change that stores the attributes along with something else.
+    fn store_with(
+        &self,
+        change: impl Fn(&engine::Volume, &namespace::Attributes) -> engine::Result<stored::Inode>,
+    ) -> Result {
+        let engine = self.mount().writer()?;
+        let mut stored_blocks = self.data().stored_blocks.lock();
+        let current = self.attributes();
+        let attributes = namespace::Attributes {
+            permissions: Some(current.mode),
+            uid: Some(current.uid),
+            gid: Some(current.gid),
+            flags: Some(Ssdfs::flags(self).0),
+            atime: Some(current.atime.into()),
+            mtime: Some(current.mtime.into()),
+            ctime: Some(current.ctime.into()),
+            min_size: None,
+        };
+        // Memory has changed already, so a passing shortage must not leave the two apart.
+        *stored_blocks = Some(engine::error::insist(|| change(engine, &attributes))?.blocks);
+        Ok(())
+    }
+
+    /// The blocks in use, counting those that wait for writeback.
+    fn blocks(&self) -> Result<u64> {
+        // Writeback updates these two in the opposite order, so a block is never missed by both.
+        let waiting = self.data().credits.load(Ordering::Acquire) as u64;
+        let mut cached = self.data().stored_blocks.lock();
+        let stored = match *cached {
+            Some(blocks) => blocks,
+            None => *cached.insert(
+                self.mount()
+                    .volume
+                    .engine
+                    .inode(self.mount().view(), self.ino())?
+                    .blocks,
+            ),
+        };
+        // Some that wait only replace stored ones. The size bounds the overcount.
+        Ok(stored
+            .saturating_add(waiting)
+            .min(self.size().div_ceil(BLOCK))
+            .max(stored))
+    }
+}
+
+fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -> Result {
+    let file = inode.file()?;
+    let _faults = inode.block_faults();
+    let old_size = inode.size();
+    if size > old_size {
+        inode.zero_cached_tail();
+    }
+    inode.truncate_cache(size);
+    change.apply();
+    // Unlike `ftruncate`, `truncate` leaves the times to the file system.
+    if size != old_size && !change.sets_modification_time() {
+        inode.mark_modified();
+    }
+    inode
+        .store_with(|engine, attributes| engine.truncate(file, size, attributes))
+        // What is stored past the new size is still there, and must not reappear by surprise.
+        .inspect_err(|_| inode.truncate_cache(old_size))
+}
+
+impl InodeOperations for Ssdfs {
+    fn stat(inode: &Inode) -> Result<Stat> {
+        Ok(Stat {
+            allocated_bytes: inode.blocks()?.saturating_mul(BLOCK),
+            birth: inode.data().birth,
+        })
+    }
+
+    fn change_attributes(inode: &LockedInode, change: &AttributeChange<'_, Self>) -> Result {
+        inode.mount().writer()?;
+        if let Some(size) = change.size() {
+            resize(inode, size, change)?;
+        } else {
+            change.apply();
+            inode.store_attributes()?;
+        }
+        inode.sync_if_asked();
+        Ok(())
+    }
+
+    fn flags(inode: &Inode) -> FileFlags {
+        FileFlags(inode.data().flags.load(Ordering::Relaxed))
+    }
+
+    fn set_flags(inode: &LockedInode, FileFlags(new): FileFlags) -> Result {
+        const CONTRADICTORY: u32 = flags::COMPRESS | flags::NO_COMPRESS;
+        if new & !flags::ALL != 0 || (new & flags::DIR_SYNC != 0 && !inode.is(FileType::Directory))
+        {
+            return Err(EOPNOTSUPP);
+        }
+        if new & CONTRADICTORY == CONTRADICTORY {
+            return Err(EINVAL);
+        }
+        inode.mount().writer()?;
+        inode.data().flags.store(new, Ordering::Relaxed);
+        inode.mark_changed();
+        inode.store_attributes()
+    }
+
+    fn map_extents(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
+        extents::map(inode, range, map)
+    }
+}
+
+impl ExportOperations for Ssdfs {
+    fn inode_by_number(super_block: &SuperBlock, number: u64) -> Result<InodeRef<'_>> {
+        load(super_block, Ino(number))
+    }
+
+    fn parent(directory: &Inode) -> Result<InodeRef<'_>> {
+        let mount = directory.mount();
+        let parent = mount.reader()?.inode(mount.view(), directory.ino())?.parent;
+        load(directory.super_block(), parent)
+    }
+}

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ioctls: those that Linux's file systems share, and snapshots.
+
+use super::File;
+use crate::engine::format::anchor::Identity;
+use crate::engine::segment::View;
+use crate::linux::{task, time::Timestamp};
+use crate::platform::Vec;
+use crate::uapi;
+use kernel::ioctl::{_IOR, _IOW, _IOWR};
+use kernel::prelude::*;
+use kernel::uaccess::UserSlice;
+use zerocopy::Immutable;
+
+/// `struct fstrim_range`: the start, the length and the shortest run worth trimming.
+type TrimRange = [u64; 3];
+const LABEL_SIZE: usize = 256;
+
+const FITRIM: u32 = _IOWR::<TrimRange>(b'X' as u32, 121);
+const FS_IOC_SHUTDOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
+const FS_IOC_GETFSLABEL: u32 = _IOR::<[u8; LABEL_SIZE]>(0x94, 49);
+const FS_IOC_SETFSLABEL: u32 = _IOW::<[u8; LABEL_SIZE]>(0x94, 50);
+
+const OURS: u32 = uapi::IOCTL_TYPE as u32;
+const CREATE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::CREATE_SNAPSHOT as u32);
+const DELETE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::DELETE_SNAPSHOT as u32);
+const LIST_SNAPSHOTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS as u32);
+
+/// Carries out `command`.
+pub fn run(file: &File, command: u32, argument: UserPtr) -> Result {
+    let privileged = match command {
+        FS_IOC_GETFSLABEL => return get_label(file, argument),
+        LIST_SNAPSHOTS => return list_snapshots(file, argument),
+        FITRIM => trim,
+        FS_IOC_SHUTDOWN => shut_down,
+        FS_IOC_SETFSLABEL => set_label,
+        CREATE_SNAPSHOT => create_snapshot,
+        DELETE_SNAPSHOT => delete_snapshot,
+        _ => return Err(ENOTTY),
+    };
+    require_administrator()?;
+    privileged(file, argument)
+}
+
+fn require_administrator() -> Result {
+    task::is_administrator().then_some(()).ok_or(EPERM)
+}
+
+fn copy_in<T: FromBytes + IntoBytes>(address: UserPtr) -> Result<T> {
+    let mut value = T::new_zeroed();
+    UserSlice::new(address, size_of::<T>())
+        .reader()
+        .read_slice(value.as_mut_bytes())?;
+    Ok(value)
+}
+
+fn copy_out<T: IntoBytes + Immutable + ?Sized>(address: UserPtr, value: &T) -> Result {
+    UserSlice::new(address, size_of_val(value))
+        .writer()
+        .write_slice(value.as_bytes())
+}
+
+fn padded<const SIZE: usize>(text: &[u8]) -> [u8; SIZE] {
+    core::array::from_fn(|at| text.get(at).copied().unwrap_or(0))
+}
+
+fn trim(file: &File, argument: UserPtr) -> Result {
+    let [start, length, shortest]: TrimRange = copy_in(argument)?;
+    let mount = file.inode().mount();
+    if !mount.volume.disk.can_trim() {
+        return Err(EOPNOTSUPP);
+    }
+    let geometry = mount.volume.store().flash().geometry();
+    if start >= geometry.size() || length < super::BLOCK || shortest > geometry.size() {
+        return Err(EINVAL);
+    }
+    let trimmed = {
+        let _writable = file.want_write()?;
+        let store = mount.writer()?.store();
+        mount
+            .volume
+            .disk
+            .with_discards(|| store.trim(start..start.saturating_add(length)))?
+    };
+    copy_out(argument, &[start, trimmed, shortest])
+}
+
+fn shut_down(file: &File, argument: UserPtr) -> Result {
+    const AFTER_EVERYTHING: u32 = 0;
+    const AFTER_METADATA: u32 = 1;
+    const AT_ONCE: u32 = 2;
+    let (super_block, mount) = (file.inode().super_block(), file.inode().mount());
+    // A failure to save what was asked for must not keep the volume running.
+    let _saved = match copy_in(argument)? {
+        AFTER_EVERYTHING => super_block.while_frozen(|| {
+            mount.shut_down();
+            Ok(())
+        }),
+        AFTER_METADATA => mount.sync(),
+        AT_ONCE => Ok(()),
+        _ => return Err(EINVAL),
+    };
+    mount.shut_down();
+    Ok(())
+}
+
+fn get_label(file: &File, argument: UserPtr) -> Result {
+    let identity = file.inode().mount().volume.store().identity();
+    copy_out(argument, &padded::<LABEL_SIZE>(identity.label()))
+}
+
+fn set_label(file: &File, argument: UserPtr) -> Result {
+    let mut buffer = [0; LABEL_SIZE];
+    let label = UserSlice::new(argument, LABEL_SIZE)
+        .reader()
+        .strcpy_into_buf(&mut buffer)?;
+    let _writable = file.want_write()?;
+    let store = file.inode().mount().writer()?.store();
+    Ok(store.set_identity(Identity::new(store.identity().uuid, label.to_bytes())?)?)
+}
+
+fn snapshot_name(request: &uapi::SnapshotRequest) -> Result<&[u8]> {
+    let length = request
+        .name
+        .iter()
+        .rposition(|byte| *byte != 0)
+        .map_or(0, |last| last + 1);
+    (request.flags == 0)
+        .then_some(&request.name[..length])
+        .ok_or(EINVAL)
+}
+
+fn create_snapshot(file: &File, argument: UserPtr) -> Result {
+    let request = copy_in(argument)?;
+    let name = snapshot_name(&request)?;
+    // Freezing waits for all who hold this, so it can only be checked.
+    drop(file.want_write()?);
+    file.inode().super_block().while_frozen(|| {
+        let store = file.inode().mount().writer()?.store();
+        Ok(store.create_snapshot(name, Timestamp::now().into())?)
+    })
+}
+
+fn delete_snapshot(file: &File, argument: UserPtr) -> Result {
+    let request = copy_in(argument)?;
+    let name = snapshot_name(&request)?;
+    let _writable = file.want_write()?;
+    let mount = file.inode().mount();
+    let store = mount.writer()?.store();
+    mount
+        .volume
+        .unless_mounted(name, || store.delete_snapshot(name))
+}
+
+fn list_snapshots(file: &File, argument: UserPtr) -> Result {
+    let list: uapi::List = copy_in(argument)?;
+    let store = file.inode().mount().reader()?.store();
+    let held = match list.flags {
+        0 => Vec::new(),
+        uapi::LIST_HELD_BYTES => require_administrator().and_then(|()| Ok(store.space_held()?))?,
+        _ => return Err(EINVAL),
+    };
+    let snapshots = store.snapshots()?;
+    let mut entries = Vec::new();
+    for snapshot in snapshots.iter().take(list.count as usize) {
+        let held = held.iter().find(|(view, _)| *view == View(snapshot.id));
+        entries.push(uapi::Snapshot {
+            name: padded(snapshot.name()),
+            held_bytes: held.map_or(0, |(_, bytes)| *bytes),
+            seconds: snapshot.time.seconds,
+            nanoseconds: snapshot.time.nanoseconds,
+            id: snapshot.id,
+        })?;
+    }
+    copy_out(UserPtr::from_addr(list.entries.try_into()?), &entries[..])?;
+    copy_out(
+        argument,
+        &uapi::List {
+            count: snapshots.len() as u32,
+            ..list
+        },
+    )
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations that the VFS calls, each a thin layer over the engine's.
+//!
+//! The engine holds the truth about names, and is told of each change to them at once. For file
+//! contents, sizes and times the caches run ahead of it until writeback.
+//!
+//! Lock order: freeze protection, `i_rwsem`, `invalidate_lock`, a folio, an inode's
+//! [`InodeState`](inode::InodeState), then the engine's own. Space is waited for before a folio is
+//! locked, and writeback takes neither of the inode's two semaphores.
+
+mod directory;
+mod errno;
+mod extents;
+mod fallocate;
+mod file;
+mod inode;
+mod ioctl;
+mod mount;
+mod options;
+mod page_cache;
+mod xattr;
+
+use crate::engine::format::BLOCK_SIZE;
+use crate::linux::fs::{self, FileSystem, Operations};
+use crate::platform::Arc;
+use crate::volume::Registry;
+use kernel::prelude::*;
+
+/// The file system type.
+pub struct Ssdfs;
+
+impl FileSystem for Ssdfs {
+    const NAME: &'static CStr = c"ssdfs_rs";
+    const OWNER: &'static ThisModule = kernel::module::this_module::<crate::SsdfsModule>();
+    type Shared = Arc<Registry>;
+    type Data = mount::Mount;
+    type InodeData = inode::InodeState;
+}
+
+impl Operations for Ssdfs {}
+
+type SuperBlock = fs::SuperBlock<Ssdfs>;
+type Inode = fs::Inode<Ssdfs>;
+type InodeRef<'a> = fs::InodeRef<'a, Ssdfs>;
+type LockedInode = fs::LockedInode<Ssdfs>;
+type File = fs::File<Ssdfs>;
+
+/// The size of a block, and of a folio.
+const BLOCK: u64 = BLOCK_SIZE as u64;

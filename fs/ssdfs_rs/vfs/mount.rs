@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounting, and the operations on a whole mount.
+
+use super::options::{Escaped, Given, Settings};
+use super::{inode, Inode, InodeRef, Ssdfs, SuperBlock};
+use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
+use crate::engine::format::{dentry::MAX_NAME, MAGIC};
+use crate::engine::segment::View;
+use crate::engine::{self, Error as EngineError};
+use crate::linux::block::BlockDevice;
+use crate::linux::fs::{
+    MountContext, MountOperations, MountOption, Statistics, SuperOperations, SuperParameters,
+};
+use crate::volume::{Registry, VolumeRef};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use kernel::{prelude::*, seq_file::SeqFile};
+
+/// The live volume or one snapshot, mounted.
+pub struct Mount {
+    /// The volume.
+    pub volume: VolumeRef,
+    snapshot: Option<KVec<u8>>,
+    /// Until it has been, no inode without a name can be open.
+    has_been_writable: AtomicBool,
+    is_shut_down: AtomicBool,
+}
+
+impl Mount {
+    /// What the mount shows.
+    pub fn view(&self) -> View {
+        self.volume.view()
+    }
+
+    /// Whether it shows the live volume.
+    pub fn is_live(&self) -> bool {
+        self.snapshot.is_none()
+    }
+
+    /// The engine, for an operation that only reads.
+    pub fn reader(&self) -> Result<&engine::Volume> {
+        if self.is_shut_down.load(Relaxed) {
+            return Err(EIO);
+        }
+        self.volume.background.note_use();
+        Ok(&self.volume.engine)
+    }
+
+    /// The engine, for an operation that changes something. A fault may have made it read-only.
+    pub fn writer(&self) -> Result<&engine::Volume> {
+        let engine = self.reader()?;
+        (self.is_live() && engine.store().is_writable())
+            .then_some(engine)
+            .ok_or(EROFS)
+    }
+
+    /// Makes every change so far durable, or reports that the volume has failed.
+    pub fn sync(&self) -> Result {
+        let store = self.reader()?.store();
+        if !self.is_live() {
+            return Ok(());
+        }
+        if store.is_writable() {
+            return Ok(store.sync()?);
+        }
+        // A volume that stopped with nothing left to write has lost nothing.
+        (!store.is_dirty()).then_some(()).ok_or(EIO)
+    }
+
+    /// Fails every further operation, and leaves the device as a power cut would.
+    pub fn shut_down(&self) {
+        if !self.is_shut_down.swap(true, Relaxed) && self.is_live() {
+            self.volume.store().shut_down();
+        }
+    }
+
+    fn start_writing(&self, context: &MountContext<'_, Ssdfs>) -> Result {
+        let free_orphans = !self.has_been_writable.load(Relaxed);
+        self.volume.start_writing(free_orphans).map_err(|error| {
+            // What failed may have come after the volume became writable.
+            let _ = self.volume.stop_writing();
+            context.fail(
+                error.into(),
+                format_args!("cannot mount read-write: {error}"),
+            )
+        })?;
+        self.has_been_writable.store(true, Relaxed);
+        Ok(())
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if self.is_live() {
+            // Nobody is left to tell, and the engine has logged the cause.
+            let _ = self.volume.stop_writing();
+        }
+    }
+}
+
+/// Runs a change that needs space. Dirty folios hold more than they will use, so if it is short
+/// they are written back and it is tried again. The caller must not hold a folio's lock.
+pub fn with_space<T>(
+    super_block: &SuperBlock,
+    mut change: impl FnMut(&engine::Volume) -> engine::Result<T>,
+) -> Result<T> {
+    let engine = super_block.data().writer()?;
+    match change(engine) {
+        Err(EngineError::NoSpace) => super_block.try_write_back(),
+        done => return Ok(done?),
+    }
+    Ok(change(engine)?)
+}
+
+fn refuse_writable_snapshot(context: &MountContext<'_, Ssdfs>) -> Result {
+    let reason = format_args!("a snapshot can only be mounted read-only: add the option 'ro'");
+    context
+        .read_only
+        .then_some(())
+        .ok_or_else(|| context.fail(EINVAL, reason))
+}
+
+impl MountOperations for Ssdfs {
+    type Options = Given;
+
+    fn parse_option(options: &mut Given, option: &MountOption<'_>) -> Result {
+        options.parse(option)
+    }
+
+    fn is_view(options: &Given) -> bool {
+        options.snapshot.is_some()
+    }
+
+    fn mount(
+        device: BlockDevice,
+        context: &MountContext<'_, Self>,
+    ) -> Result<(Mount, SuperParameters)> {
+        let mut snapshot = None;
+        if let Some(name) = &context.options.snapshot {
+            refuse_writable_snapshot(context)?;
+            snapshot
+                .insert(KVec::new())
+                .extend_from_slice(name, GFP_KERNEL)?;
+        }
+        let name = device.name();
+        let volume = Registry::open(context.shared, device, snapshot.as_deref()).map_err(
+            |error| match error {
+                EngineError::NotFound => {
+                    context.fail(EINVAL, format_args!("{name}: no such snapshot"))
+                }
+                _ => context.fail(error.into(), format_args!("{name}: {error}")),
+            },
+        )?;
+        let mount = Mount {
+            volume,
+            snapshot,
+            has_been_writable: AtomicBool::new(false),
+            is_shut_down: AtomicBool::new(false),
+        };
+        if mount.is_live() {
+            context
+                .options
+                .over(Settings::default())
+                .apply(&mount.volume);
+        }
+        if !context.read_only {
+            mount.start_writing(context)?;
+        }
+        let [a, b, c, d, ..] = MAGIC;
+        let parameters = SuperParameters {
+            magic: u32::from_le_bytes([a, b, c, d]),
+            uuid: mount.volume.store().identity().uuid,
+            max_file_size: MAX_FILE_SIZE,
+            max_links: MAX_LINKS,
+            time_range: (i64::MIN, i64::MAX),
+        };
+        Ok((mount, parameters))
+    }
+
+    fn root(super_block: &SuperBlock) -> Result<InodeRef<'_>> {
+        let root = inode::load(super_block, Ino::ROOT)?;
+        root.is(crate::linux::fs::FileType::Directory)
+            .then_some(root)
+            .ok_or(EUCLEAN)
+    }
+
+    fn remount(super_block: &SuperBlock, context: &MountContext<'_, Self>) -> Result {
+        let (mount, given) = (super_block.data(), context.options);
+        if given.snapshot.is_some() && given.snapshot != mount.snapshot {
+            return Err(context.fail(EINVAL, format_args!("a remount cannot change the snapshot")));
+        }
+        if !mount.is_live() {
+            return refuse_writable_snapshot(context);
+        }
+        match (super_block.is_read_only(), context.read_only) {
+            (true, false) => mount.start_writing(context)?,
+            (false, true) => mount.volume.stop_writing()?,
+            _ => {}
+        }
+        given.over(Settings::of(&mount.volume)).apply(&mount.volume);
+        Ok(())
+    }
+}
+
+impl SuperOperations for Ssdfs {
+    fn statistics(super_block: &SuperBlock) -> Result<Statistics> {
+        let mount = super_block.data();
+        let usage = mount.volume.engine.usage(mount.view())?;
+        Ok(Statistics {
+            blocks: usage.total_blocks,
+            free_blocks: usage.free_blocks,
+            inodes: usage.inodes.saturating_add(usage.free_inodes),
+            free_inodes: usage.free_inodes,
+            max_name_length: MAX_NAME,
+        })
+    }
+
+    fn sync(super_block: &SuperBlock) -> Result {
+        super_block.data().sync()
+    }
+
+    fn freeze(super_block: &SuperBlock) -> Result {
+        let mount = super_block.data();
+        mount.volume.background.pause();
+        // The thread may have changed something since the VFS synced.
+        mount
+            .sync()
+            .inspect_err(|_| mount.volume.background.resume())
+    }
+
+    fn thaw(super_block: &SuperBlock) -> Result {
+        super_block.data().volume.background.resume();
+        Ok(())
+    }
+
+    fn device_removed(super_block: &SuperBlock) {
+        super_block.data().shut_down();
+    }
+
+    fn show_options(super_block: &SuperBlock, out: &SeqFile) {
+        let mount = super_block.data();
+        match &mount.snapshot {
+            Some(name) => out.call_printf(format_args!(",snapshot={}", Escaped(name))),
+            None => out.call_printf(format_args!(",{}", Settings::of(&mount.volume))),
+        }
+    }
+
+    fn write_inode(inode: &Inode, durable: bool) -> Result {
+        inode.store_attributes()?;
+        if durable {
+            inode.mount().sync()?;
+        }
+        Ok(())
+    }
+
+    fn evict_inode(inode: &Inode) {
+        if inode.links() > 0 {
+            return;
+        }
+        let _unfrozen = inode.super_block().start_internal_write();
+        if let Ok(engine) = inode.mount().writer() {
+            // If this fails the inode stays an orphan, which the next mount frees.
+            let _ = engine::error::insist(|| engine.release(inode.ino()));
+        }
+    }
+}

@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mount options. All but `snapshot` belong to the live volume, and a remount can change them.
+
+use crate::engine::format::Codec;
+use crate::engine::options::{Options, VictimPolicy};
+use crate::linux::fs::MountOption;
+use crate::volume::{Pace, Volume};
+use core::fmt;
+use kernel::prelude::*;
+
+const CODECS: &[(&str, Codec)] = &[
+    ("zstd", Codec::Zstd),
+    ("lz4", Codec::Lz4),
+    ("lzo", Codec::Lzo),
+    ("zlib", Codec::Zlib),
+    ("none", Codec::None),
+];
+
+const VICTIM_POLICIES: &[(&str, VictimPolicy)] = &[
+    ("cost-hotness", VictimPolicy::CostHotness),
+    ("cost-benefit", VictimPolicy::CostBenefit),
+    ("greedy", VictimPolicy::Greedy),
+];
+
+/// Whether damaged metadata stops all writing.
+const ERROR_POLICIES: &[(&str, bool)] = &[("remount-ro", true), ("continue", false)];
+
+/// The options that were given to one mount or remount.
+#[derive(Default)]
+pub struct Given {
+    /// The snapshot to show instead of the live volume.
+    pub snapshot: Option<KVec<u8>>,
+    codec: Option<Codec>,
+    diffs: Option<bool>,
+    inline_data: Option<bool>,
+    dedup: Option<bool>,
+    grouping: Option<bool>,
+    discard: Option<bool>,
+    victims: Option<VictimPolicy>,
+    stop_on_damage: Option<bool>,
+    budget: Option<u32>,
+    commit_interval: Option<u32>,
+}
+
+impl Given {
+    /// Adds `option`, or fails with `ENOPARAM` to have the VFS call it unknown.
+    pub fn parse(&mut self, option: &MountOption<'_>) -> Result {
+        let switch = || option.flag(Some(!option.key().starts_with("no")));
+        match option.key() {
+            "compress" => self.codec = Some(option.choice(CODECS)?),
+            "diffs" | "nodiffs" => self.diffs = switch()?,
+            "inline_data" | "noinline_data" => self.inline_data = switch()?,
+            "dedup" | "nodedup" => self.dedup = switch()?,
+            "grouping" | "nogrouping" => self.grouping = switch()?,
+            "discard" | "nodiscard" => self.discard = switch()?,
+            "gc_policy" => self.victims = Some(option.choice(VICTIM_POLICIES)?),
+            "gc_budget" => self.budget = Some(option.number(Pace::BUDGETS)?),
+            "commit" => self.commit_interval = Some(option.number(Pace::COMMIT_INTERVALS)?),
+            "errors" => self.stop_on_damage = Some(option.choice(ERROR_POLICIES)?),
+            "snapshot" => {
+                let name = self.snapshot.insert(KVec::new());
+                name.extend_from_slice(option.bytes()?, GFP_KERNEL)?;
+            }
+            _ => return Err(ENOPARAM),
+        }
+        Ok(())
+    }
+
+    /// `settings`, changed as these options say.
+    pub fn over(&self, mut settings: Settings) -> Settings {
+        let Settings {
+            engine,
+            pace,
+            discard,
+        } = &mut settings;
+        engine.codec = self.codec.unwrap_or(engine.codec);
+        engine.diffs = self.diffs.unwrap_or(engine.diffs);
+        engine.inline_data = self.inline_data.unwrap_or(engine.inline_data);
+        engine.dedup = self.dedup.unwrap_or(engine.dedup);
+        engine.grouping = self.grouping.unwrap_or(engine.grouping);
+        engine.victims = self.victims.unwrap_or(engine.victims);
+        engine.stop_on_damage = self.stop_on_damage.unwrap_or(engine.stop_on_damage);
+        pace.budget = self.budget.unwrap_or(pace.budget);
+        pace.commit_interval = self.commit_interval.unwrap_or(pace.commit_interval);
+        *discard = self.discard.unwrap_or(*discard);
+        settings
+    }
+}
+
+/// A value for every option of the live volume. It prints as in `/proc/mounts`.
+pub struct Settings {
+    engine: Options,
+    pace: Pace,
+    discard: bool,
+}
+
+impl Settings {
+    /// Those in force.
+    pub fn of(volume: &Volume) -> Self {
+        Self {
+            engine: volume.store().options(),
+            pace: volume.background.pace(),
+            discard: volume.disk.discards(),
+        }
+    }
+
+    /// Puts these in force.
+    pub fn apply(&self, volume: &Volume) {
+        volume.store().set_options(self.engine);
+        volume.background.set_pace(self.pace);
+        volume.disk.set_discards(self.discard);
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            engine: Options::default(),
+            pace: Pace::DEFAULT,
+            discard: true,
+        }
+    }
+}
+
+impl fmt::Display for Settings {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            engine,
+            pace,
+            discard,
+        } = self;
+        write!(out, "compress={}", name_of(CODECS, engine.codec))?;
+        for (name, is_on) in [
+            ("diffs", engine.diffs),
+            ("inline_data", engine.inline_data),
+            ("dedup", engine.dedup),
+            ("grouping", engine.grouping),
+            ("discard", *discard),
+        ] {
+            write!(out, ",{}{name}", if is_on { "" } else { "no" })?;
+        }
+        write!(
+            out,
+            ",gc_policy={}",
+            name_of(VICTIM_POLICIES, engine.victims)
+        )?;
+        write!(
+            out,
+            ",gc_budget={},commit={}",
+            pace.budget, pace.commit_interval
+        )?;
+        write!(
+            out,
+            ",errors={}",
+            name_of(ERROR_POLICIES, engine.stop_on_damage)
+        )
+    }
+}
+
+fn name_of<V: PartialEq>(choices: &[(&'static str, V)], value: V) -> &'static str {
+    choices
+        .iter()
+        .find(|choice| choice.1 == value)
+        .map_or("", |choice| choice.0)
+}
+
+/// Prints any bytes so that they cannot be mistaken for a separator in `/proc/mounts`.
+pub struct Escaped<'a>(pub &'a [u8]);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|&byte| {
+            if byte.is_ascii_graphic() && !b",\\\"#".contains(&byte) {
+                write!(out, "{}", char::from(byte))
+            } else {
+                write!(out, "\\{byte:03o}")
+            }
+        })
+    }
+}

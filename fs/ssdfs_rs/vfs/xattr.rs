@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes, which include ACLs and security labels.
+
+use super::mount::with_space;
+use super::{Inode, Ssdfs};
+use crate::engine::namespace::{self, Attributes};
+use crate::engine::Error as EngineError;
+use crate::linux::fs::{XattrList, XattrMode, XattrOperations};
+use kernel::prelude::*;
+
+impl XattrOperations for Ssdfs {
+    fn get_xattr(inode: &Inode, name: &[u8]) -> Result<Option<KVVec<u8>>> {
+        let mount = inode.mount();
+        match mount.reader()?.xattr(mount.view(), inode.ino(), name) {
+            Err(EngineError::NoAttribute) => Ok(None),
+            found => Ok(Some(found?.0)),
+        }
+    }
+
+    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+        let mode = match mode {
+            XattrMode::Any => namespace::XattrMode::Any,
+            XattrMode::Create => namespace::XattrMode::Create,
+            XattrMode::Replace => namespace::XattrMode::Replace,
+        };
+        let changed = Attributes {
+            ctime: Some(inode.now().into()),
+            ..Attributes::default()
+        };
+        with_space(inode.super_block(), |engine| {
+            engine.set_xattr(inode.ino(), name, value, mode, &changed)
+        })?;
+        inode.mark_changed();
+        inode.sync_if_asked();
+        Ok(())
+    }
+
+    fn list_xattrs(inode: &Inode, list: &mut XattrList<'_>) -> Result {
+        let mount = inode.mount();
+        let names = mount.reader()?.list_xattrs(mount.view(), inode.ino())?;
+        names
+            .split(|byte| *byte == 0)
+            .filter(|name| !name.is_empty())
+            .for_each(|name| list.push(name));
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread of a volume: it collects garbage within a budget, and bounds what a power cut loses.
+//!
+//! It only works ahead. A writer that runs short of clean erase blocks does its own share of the
+//! copying, so no budget can stall one.
+
+use super::Volume;
+use crate::engine::Result;
+use crate::linux::kthread::{CurrentThread, Thread};
+use crate::linux::time::monotonic_nanoseconds;
+use crate::platform::{new_mutex, relax, Arc, Mutex};
+use core::ops::RangeInclusive;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+/// The time between rounds while there is work, in milliseconds.
+const BUSY_TICK: u32 = 100;
+/// The same while there is none.
+const QUIET_TICK: u32 = 1000;
+/// How long nobody must have used the volume for it to count as idle, in milliseconds.
+const IDLE_AFTER: u64 = 2000;
+/// How many times its budget the thread may spend on an idle volume.
+const IDLE_FACTOR: u64 = 8;
+
+/// How hard the thread works.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    /// The I/O that it may cause while the volume is in use, in KiB a second.
+    pub budget: u32,
+    /// How long a change may wait to become durable, in seconds.
+    pub commit_interval: u32,
+}
+
+impl Pace {
+    /// The values that `budget` can take.
+    pub const BUDGETS: RangeInclusive<u32> = 0..=1 << 24;
+    /// The values that `commit_interval` can take.
+    pub const COMMIT_INTERVALS: RangeInclusive<u32> = 1..=3600;
+    /// The pace that a mount starts with.
+    pub const DEFAULT: Self = Self {
+        budget: 4096,
+        commit_interval: 5,
+    };
+}
+
+/// What others tell the thread.
+pub struct Background {
+    /// Locked during each step, so that whoever clears it knows that none is under way.
+    may_write: Mutex<bool>,
+    was_used: AtomicBool,
+    budget: AtomicU32,
+    commit_interval: AtomicU32,
+}
+
+impl Background {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            may_write: new_mutex!(false)?,
+            was_used: AtomicBool::new(false),
+            budget: AtomicU32::new(Pace::DEFAULT.budget),
+            commit_interval: AtomicU32::new(Pace::DEFAULT.commit_interval),
+        })
+    }
+
+    /// Returns once the thread has stopped writing.
+    pub fn pause(&self) {
+        *self.may_write.lock() = false;
+    }
+
+    /// Lets it write.
+    pub fn resume(&self) {
+        *self.may_write.lock() = true;
+    }
+
+    /// Notes that somebody wants the device, which is then not idle.
+    pub fn note_use(&self) {
+        // Looking first keeps the cache line shared between busy processors.
+        if !self.was_used.load(Relaxed) {
+            self.was_used.store(true, Relaxed);
+        }
+    }
+
+    /// The current pace.
+    pub fn pace(&self) -> Pace {
+        Pace {
+            budget: self.budget.load(Relaxed),
+            commit_interval: self.commit_interval.load(Relaxed),
+        }
+    }
+
+    /// Changes the pace from the next round on.
+    pub fn set_pace(&self, pace: Pace) {
+        self.budget.store(pace.budget, Relaxed);
+        self.commit_interval.store(pace.commit_interval, Relaxed);
+    }
+
+    /// Runs `step` unless the thread is paused. The engine reports its own failures.
+    fn step<T>(&self, step: impl FnOnce() -> Result<T>) -> Option<T> {
+        self.may_write.lock().then(step)?.ok()
+    }
+}
+
+/// Starts the thread.
+pub(super) fn spawn(volume: Arc<Volume>) -> kernel::error::Result<Thread> {
+    let name = volume.disk.name();
+    Thread::spawn(format_args!("ssdfs_gc/{name}"), move |thread| {
+        run(&volume, thread)
+    })
+}
+
+fn milliseconds() -> u64 {
+    monotonic_nanoseconds() / 1_000_000
+}
+
+fn run(volume: &Volume, thread: &CurrentThread) {
+    let background = &volume.background;
+    let (mut last_used, mut last_clean) = (milliseconds(), milliseconds());
+    // Bytes that may still be spent. A step can overdraw it, and later rounds pay that back.
+    let mut allowance = 0;
+    let mut tick = QUIET_TICK;
+    while thread.sleep(tick) {
+        let (now, pace) = (milliseconds(), background.pace());
+        if background.was_used.swap(false, Relaxed) {
+            last_used = now;
+        }
+        let idle = now - last_used >= IDLE_AFTER;
+        let rate = u64::from(pace.budget) * 1024 * if idle { IDLE_FACTOR } else { 1 };
+        allowance = allowance.min(0) + (rate * u64::from(BUSY_TICK) / 1000) as i64;
+        let has_more = pace.budget != 0 && collect(volume, idle, &mut allowance);
+        tick = if has_more { BUSY_TICK } else { QUIET_TICK };
+
+        if !volume.store().is_dirty() {
+            last_clean = now;
+        } else if now - last_clean >= u64::from(pace.commit_interval) * 1000 {
+            background.step(|| volume.store().sync());
+            last_clean = now;
+        }
+    }
+}
+
+/// Works until the allowance is spent or a user returns, and says whether there is more to do.
+fn collect(volume: &Volume, idle: bool, allowance: &mut i64) -> bool {
+    let background = &volume.background;
+    while *allowance > 0 && !(idle && background.was_used.load(Relaxed)) {
+        match background.step(|| volume.engine.background_step(idle)) {
+            None | Some(0) => return false,
+            Some(cost) => *allowance = allowance.saturating_sub_unsigned(cost),
+        }
+        relax();
+    }
+    true
+}

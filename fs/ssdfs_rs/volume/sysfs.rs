@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files in `/sys/fs/ssdfs_rs/DEVICE`, each of which holds one number.
+
+use super::{Pace, Volume};
+use crate::engine::counters::Counter;
+use crate::engine::flash::mapping::Census;
+use crate::engine::segment::Space;
+use crate::linux::sysfs::{Directory, Files};
+use crate::platform::Arc;
+use kernel::prelude::*;
+
+/// A file's name, and where in a `T` its number is.
+type Field<T, N> = (&'static str, fn(&T) -> N);
+
+const CENSUS: &[Field<Census, u32>] = &[
+    ("pebs_clean", |census| census.clean),
+    ("pebs_used", |census| census.used),
+    ("pebs_dead", |census| census.dead),
+    ("pebs_migrating", |census| census.migrating),
+    ("pebs_reserved", |census| census.reserved),
+    ("pebs_bad", |census| census.bad),
+    ("erases_min", |census| census.min_erases),
+    ("erases_max", |census| census.max_erases),
+    ("erases_mean", |census| census.mean_erases),
+];
+
+const SPACE: &[Field<Space, u64>] = &[
+    ("space_capacity_bytes", |space| space.capacity),
+    ("space_available_bytes", Space::available),
+    ("space_stored_bytes", |space| space.stored),
+    ("space_pending_bytes", |space| space.pending),
+    ("space_reserved_bytes", |space| space.reserved),
+    ("space_preallocated_bytes", |space| space.promised),
+];
+
+const STATE: &[Field<Volume, u64>] = &[
+    ("pebs", |volume| {
+        volume.store().flash().geometry().pebs.into()
+    }),
+    ("peb_bytes", |volume| {
+        volume.store().flash().geometry().peb_size
+    }),
+    ("failed", |volume| volume.store().failure().is_some().into()),
+];
+
+/// Fills `directory`.
+pub fn publish(directory: Directory, volume: &Arc<Volume>) -> Result<Files<Volume>> {
+    let mut files = directory.about(volume.0.clone());
+    for &counter in Counter::ALL {
+        files.add(
+            counter.name(),
+            move |volume| volume.store().counters()[counter],
+            None,
+        )?;
+    }
+    for &(name, field) in CENSUS {
+        files.add(name, move |volume| field(&census(volume)).into(), None)?;
+    }
+    for &(name, field) in SPACE {
+        files.add(name, move |volume| field(&volume.store().space()), None)?;
+    }
+    for &(name, field) in STATE {
+        files.add(name, field, None)?;
+    }
+    files.add(
+        "gc_budget",
+        |volume| volume.background.pace().budget.into(),
+        Some(set_budget),
+    )?;
+    Ok(files)
+}
+
+fn census(volume: &Volume) -> Census {
+    volume.store().flash().mapping(|table| table.census())
+}
+
+fn set_budget(volume: &Volume, budget: u64) -> Result {
+    let budget = Some(budget.try_into()?)
+        .filter(|it| Pace::BUDGETS.contains(it))
+        .ok_or(EINVAL)?;
+    volume.background.set_pace(Pace {
+        budget,
+        ..volume.background.pace()
+    });
+    Ok(())
+}

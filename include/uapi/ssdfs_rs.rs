@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note
+
+//! The ioctls of `linux/ssdfs_rs.h`, for Rust. That header documents them.
+//!
+//! The crate that includes this file has `#[macro_use] extern crate zerocopy_derive`.
+
+/// The type in each ioctl's number.
+pub const IOCTL_TYPE: u8 = 0xd5;
+/// Writes a [`SnapshotRequest`].
+pub const CREATE_SNAPSHOT: u8 = 1;
+/// Writes a [`SnapshotRequest`].
+pub const DELETE_SNAPSHOT: u8 = 2;
+/// Writes and reads a [`List`] of [`Snapshot`].
+pub const LIST_SNAPSHOTS: u8 = 3;
+
+/// In [`List::flags`], asks for [`Snapshot::held_bytes`].
+pub const LIST_HELD_BYTES: u32 = 1;
+
+/// A snapshot's name, padded with NUL.
+pub type SnapshotName = [u8; 64];
+
+/// Names a snapshot to create or delete.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SnapshotRequest {
+    /// The name.
+    pub name: SnapshotName,
+    /// Zero.
+    pub flags: u64,
+}
+
+/// One snapshot of a list.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Snapshot {
+    /// The name.
+    pub name: SnapshotName,
+    /// What deleting it alone would free.
+    pub held_bytes: u64,
+    /// When it was taken.
+    pub seconds: i64,
+    /// The rest of that time.
+    pub nanoseconds: u32,
+    /// A number that no other snapshot of the volume ever has.
+    pub id: u32,
+}
+
+/// An array for the kernel to fill.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct List {
+    /// Its address.
+    pub entries: u64,
+    /// Its length, and on return the number of entries that exist.
+    pub count: u32,
+    /// What to include.
+    pub flags: u32,
+}
+
+const _: () = assert!(
+    size_of::<SnapshotRequest>() == 72 && size_of::<Snapshot>() == 88 && size_of::<List>() == 16
+);
