@@ -104,10 +104,16 @@ impl Store {
         let turn = &mut *self.turn.lock();
         let mode = self.working.lock().mode;
         match mode {
-            Mode::ReadOnly => turn.writer.begin_epoch(&self.flash, epoch)?,
+            Mode::ReadOnly => {}
             Mode::Writable => return Ok(()),
             Mode::Stopped(_) => return Err(Error::ReadOnly),
         }
+        // A failed flush may have dropped logs that recovery read, and a second would not say so.
+        turn.writer.begin_epoch(&self.flash, epoch).inspect_err(|error| {
+            if *error == Error::Io {
+                self.stop(*error);
+            }
+        })?;
         let begin = |turn: &mut Turn| {
             let target = self.limits.target(&self.flash.geometry());
             while turn.writer.clean_pebs(&self.flash) < target
