@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mkfs.ssdfs_rs` on image files.
+
+use ssdfs_engine::Volume;
+use ssdfs_tools::{Access, Disk};
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use tempfile::TempDir;
+
+const MIB: u64 = 1 << 20;
+const UUID: &str = "01020304-0506-0708-090a-0b0c0d0e0f10";
+
+struct Image {
+    path: PathBuf,
+    _folder: TempDir,
+}
+
+impl Image {
+    fn missing() -> Self {
+        let folder = TempDir::new().unwrap();
+        Self {
+            path: folder.path().join("image"),
+            _folder: folder,
+        }
+    }
+
+    fn holding(size: u64, marks: &[(u64, &[u8])]) -> Self {
+        let image = Self::missing();
+        let file = File::create(&image.path).unwrap();
+        file.set_len(size).unwrap();
+        for (offset, bytes) in marks {
+            file.write_all_at(bytes, *offset).unwrap();
+        }
+        image
+    }
+
+    fn run(&self, arguments: &[&str]) -> Output {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mkfs-ssdfs_rs"));
+        command.env("SOURCE_DATE_EPOCH", "1700000000");
+        command.arg(&self.path).args(arguments).output().unwrap()
+    }
+
+    fn format(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    fn assert_refused(&self, arguments: &[&str], cause: &str) {
+        let before = self.bytes();
+        let output = self.run(arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && message.contains(cause),
+            "{output:?}"
+        );
+        assert!(self.bytes() == before, "{arguments:?} changed the image");
+    }
+
+    fn bytes(&self) -> Option<Vec<u8>> {
+        fs::read(&self.path).ok()
+    }
+
+    fn volume(&self) -> Volume {
+        Disk::open(&self.path, Access::Read)
+            .unwrap()
+            .into_volume()
+            .unwrap()
+    }
+}
+
+#[test]
+fn creates_a_sparse_image() {
+    let image = Image::missing();
+    let printed = image.format(&["1GiB", "-L", "card", "-U", UUID]);
+    assert!(
+        printed.contains(UUID) && printed.contains("512 of 2 MiB"),
+        "{printed}"
+    );
+    let metadata = image.path.metadata().unwrap();
+    assert_eq!(metadata.len(), 1024 * MIB);
+    assert!(metadata.blocks() * 512 < MIB);
+    let identity = image.volume().store().identity();
+    assert_eq!((identity.label(), identity.uuid[15]), (&b"card"[..], 0x10));
+}
+
+#[test]
+fn uses_the_sizes_that_it_is_given() {
+    let image = Image::holding(100 * MIB, &[]);
+    assert_eq!(image.format(&["-q", "-e", "384k", "48m"]), "");
+    let geometry = image.volume().store().flash().geometry();
+    assert_eq!((geometry.stride, geometry.size()), (384 << 10, 48 * MIB));
+    assert_eq!(image.path.metadata().unwrap().len(), 100 * MIB);
+}
+
+#[test]
+fn is_reproducible() {
+    let images = [Image::missing(), Image::missing()];
+    for image in &images {
+        image.format(&["32M", "-U", UUID]);
+    }
+    assert!(images[0].bytes() == images[1].bytes());
+}
+
+#[test]
+fn refuses_bad_requests() {
+    for image in [Image::missing(), Image::holding(MIB, &[(0, b"notes")])] {
+        image.assert_refused(&["31M"], "too small");
+        image.assert_refused(&["64M", "-e", "100K"], "128 KiB to 2 GiB");
+        image.assert_refused(&["64M", "-e", "2M"], "48 erase blocks");
+        image.assert_refused(&["64M", "-L", &"x".repeat(65)], "64 bytes");
+        image.assert_refused(&["64M", "-U", "nonsense"], "--uuid");
+        image.assert_refused(&["large"], "512M");
+    }
+    Image::missing().assert_refused(&[], "give its size");
+    let folder = Image::missing();
+    fs::create_dir(&folder.path).unwrap();
+    folder.assert_refused(&["-f"], "directory");
+}
+
+#[test]
+fn overwrites_other_contents_only_when_forced() {
+    let contents: [(u64, &[u8], &str); 4] = [
+        (1080, b"\x53\xef", "ext4"),
+        (0x1_0040, b"_BHRfS_M", "btrfs"),
+        (512, b"EFI PART", "partition table"),
+        (32 * MIB - 0x2000, b"\xfc\x4e\x2b\xa9", "RAID"),
+    ];
+    for (offset, magic, name) in contents {
+        let image = Image::holding(32 * MIB, &[(offset, magic)]);
+        image.assert_refused(&[], name);
+        image.format(&["-f", "-K"]);
+        assert!(
+            !image.bytes().unwrap()[offset as usize..].starts_with(magic),
+            "{name}"
+        );
+        image.assert_refused(&[], "an ssdfs_rs volume");
+    }
+}
+
+#[test]
+fn discards_unless_told_not_to() {
+    let image = Image::holding(32 * MIB, &[(20 * MIB, b"old")]);
+    let is_kept = || image.bytes().unwrap()[20 * MIB as usize..].starts_with(b"old");
+    image.format(&["-K"]);
+    assert!(is_kept());
+    image.format(&["-f"]);
+    assert!(!is_kept());
+}
+
+#[test]
+fn leaves_no_anchor_of_an_earlier_volume() {
+    let image = Image::missing();
+    image.format(&["128M", "-e", "2M", "-L", "old"]);
+    image.format(&["-f", "-K", "-e", "128K", "-L", "new"]);
+    assert!(!image.bytes().unwrap()[2 * MIB as usize..].starts_with(b"ssdfs_rs"));
+    assert_eq!(image.volume().store().identity().label(), b"new");
+}
+
+#[test]
+fn refuses_an_image_that_is_in_use() {
+    let image = Image::holding(32 * MIB, &[]);
+    let _user = Disk::open(&image.path, Access::Read).unwrap();
+    let output = image.run(&["-f"]);
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains("another program"),
+        "{output:?}"
+    );
+    assert_eq!(image.path.metadata().unwrap().blocks(), 0);
+}
