@@ -61,6 +61,8 @@ counters! {
     Flushes = "flushes",
     /// Checkpoints.
     Checkpoints = "checkpoints",
+    /// Blocks that were written back, and shared with a stored twin instead.
+    Deduplicated = "blocks_deduplicated",
 }
 
 /// A value for each [`Counter`].

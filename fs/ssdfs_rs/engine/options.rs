@@ -9,7 +9,7 @@ use super::format::Codec;
 pub enum VictimPolicy {
     /// The emptiest.
     Greedy,
-    /// Free space weighed by the age of the data.
+    /// Free space weighed by the time since the erase block was written.
     CostBenefit,
     /// Free space weighed by the square root of the data's coldness (SFS, damped).
     CostHotness,
@@ -24,6 +24,8 @@ pub struct Options {
     pub diffs: bool,
     /// Keep small files among the inodes.
     pub inline_data: bool,
+    /// At writeback, share blocks that are stored already.
+    pub dedup: bool,
     /// How the collector picks victims.
     pub victims: VictimPolicy,
     /// Group blocks by hotness. Without it, all of them share one write head.
@@ -42,6 +44,7 @@ impl Default for Options {
             codec: Codec::Zstd,
             diffs: true,
             inline_data: true,
+            dedup: false,
             victims: VictimPolicy::CostHotness,
             grouping: true,
             stop_on_damage: true,

@@ -75,6 +75,10 @@ stored_enum! {
         Invalidations = 2,
         /// The root of the shared extents b-tree: [`Shared`](super::fork::Shared) by first block.
         SharedExtents = 3,
+        /// The root of the candidates b-tree: [`Run`](super::fingerprint::Run) by first block.
+        Candidates = 4,
+        /// The root of the [fingerprints](super::fingerprint::decode_lead) b-tree.
+        Fingerprints = 5,
     }
 }
 

@@ -9,6 +9,7 @@ pub mod anchor;
 pub mod checkpoint;
 pub mod dentry;
 pub mod diff;
+pub mod fingerprint;
 pub mod fork;
 pub mod fragment;
 pub mod geometry;

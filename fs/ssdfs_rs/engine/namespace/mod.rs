@@ -22,7 +22,9 @@
 //! Lock order: the caller's locks, then a [`File`], then those of the [`segment`](super::segment)
 //! layer. The engine takes none of the caller's.
 
+mod candidates;
 mod clone;
+mod dedup;
 mod directory;
 mod extents;
 mod inodes;
@@ -146,6 +148,14 @@ impl Volume {
     pub fn roll_back(&self, snapshot: &[u8]) -> Result<()> {
         self.store.roll_back(snapshot)?;
         self.count_preallocated()
+    }
+
+    /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.
+    ///
+    /// `NoSpace` means that its contents would not fit. A shrink asks `is_cancelled` between its
+    /// steps, and then returns `false` at the old size.
+    pub fn resize(&self, size: u64, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
+        self.with_space(|| self.store.resize(size, is_cancelled))
     }
 
     /// The layer below: syncing, snapshots, counters, caches and the collector.

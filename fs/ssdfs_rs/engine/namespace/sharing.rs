@@ -2,6 +2,7 @@
 
 //! The shared extents b-tree: how many extents map each logical block.
 
+use super::candidates::Candidates;
 use super::Inodes;
 use crate::engine::btree::Tree;
 use crate::engine::format::fork::Shared;
@@ -61,11 +62,11 @@ impl Sharing {
     /// Takes an owner from a start of `extent`, frees it if none is left, and returns that start.
     pub fn release(&mut self, txn: &mut Transaction<'_>, extent: Extent) -> Result<Extent> {
         let (part, owners) = self.owners(txn, extent)?;
-        match owners {
-            1 => txn.free(part)?,
-            _ => self.set(txn, part, owners - 1)?,
+        if owners > 1 {
+            return self.set(txn, part, owners - 1).map(|()| part);
         }
-        Ok(part)
+        let part = Candidates::load(txn)?.withdraw(txn, part)?;
+        txn.free(part).map(|()| part)
     }
 
     /// Sets the owners of `part`, which lies in one record or in none.

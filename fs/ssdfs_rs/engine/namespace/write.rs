@@ -3,6 +3,8 @@
 //! Writing a file's blocks: plan where they go, compress them with no shared lock held, and then
 //! publish them together with the extents and the size that expose them.
 
+use super::candidates::Candidates;
+use super::dedup::{self, Matches};
 use super::extents::Extents;
 use super::sharing::Sharing;
 use super::{Inodes, Volume};
@@ -72,6 +74,16 @@ struct Target {
     old: Option<Mapping>,
     /// `None` for inline.
     new: Option<Mapping>,
+    /// Whether `new` has these contents already.
+    is_twin: bool,
+}
+
+impl Target {
+    /// The logical block, unless the file block has had it before.
+    fn gained(&self) -> Option<BlockNo> {
+        let block = self.new?.extent.start;
+        (self.old.map(|old| old.extent.start) != Some(block)).then_some(block)
+    }
 }
 
 /// Blocks that are ready to be published.
@@ -93,9 +105,18 @@ fn single(index: u64, block: BlockNo, state: ExtentState) -> Mapping {
     }
 }
 
-/// Whether writing over `old` changes this file alone.
-fn is_sole_owner(txn: &mut Transaction<'_>, sharing: &Sharing, old: &Mapping) -> Result<bool> {
-    Ok(sharing.owners(txn, old.extent)?.1 == 1)
+/// Whether writing over the block `old` changes this file alone. If so, it stays that way:
+/// deduplication will not share it from now on.
+fn take_sole_ownership(
+    txn: &mut Transaction<'_>,
+    sharing: &Sharing,
+    old: &Mapping,
+) -> Result<bool> {
+    let is_sole = sharing.owners(txn, old.extent)?.1 == 1;
+    if is_sole {
+        Candidates::load(txn)?.withdraw(txn, old.extent)?;
+    }
+    Ok(is_sole)
 }
 
 fn plan(
@@ -103,6 +124,7 @@ fn plan(
     inode: &Inode,
     blocks: &[DirtyBlock],
     may_inline: bool,
+    matches: &Matches,
 ) -> Result<(Vec<Target>, Extent)> {
     let (extents, sharing) = (Extents::of(txn, inode)?, Sharing::load(txn)?);
     let mut spare = inode.spare;
@@ -117,9 +139,12 @@ fn plan(
             .mappings
             .iter()
             .find_map(|mapping| mapping.clip(index, index + 1));
+        let twin = matches.twin(nth);
+        let mut is_twin = false;
         let new = match old {
             Some(old)
-                if old.state != ExtentState::Written && is_sole_owner(txn, &sharing, &old)? =>
+                if old.state != ExtentState::Written
+                    && take_sole_ownership(txn, &sharing, &old)? =>
             {
                 Some(Mapping {
                     state: ExtentState::Filled,
@@ -127,7 +152,11 @@ fn plan(
                 })
             }
             _ if may_inline && index == 0 => None,
-            Some(old) if is_sole_owner(txn, &sharing, &old)? => Some(old),
+            _ if twin.is_some() => {
+                is_twin = true;
+                twin.map(|twin| single(index, twin, ExtentState::Written))
+            }
+            Some(old) if take_sole_ownership(txn, &sharing, &old)? => Some(old),
             _ => {
                 if spare.len == 0 {
                     let wanted = (blocks.len() - nth) as u64 + inode.blocks.min(MAX_SPARE);
@@ -141,7 +170,7 @@ fn plan(
                 Some(single(index, block, ExtentState::Written))
             }
         };
-        targets.push(Target { old, new })?;
+        targets.push(Target { old, new, is_twin })?;
     }
     Ok((targets, spare))
 }
@@ -192,12 +221,20 @@ pub(super) fn store_symlink(
 }
 
 impl Prepared<'_> {
+    /// The logical blocks that the file gains, twins or new ones, by position in the batch.
+    fn gained(&self, twins: bool) -> impl Iterator<Item = (usize, BlockNo)> + '_ {
+        let targets = self.targets.iter().enumerate();
+        targets
+            .filter(move |(_, target)| target.is_twin == twins)
+            .filter_map(|(nth, target)| Some((nth, target.gained()?)))
+    }
+
     /// Makes the blocks part of the file. The caller stores `inode`.
     pub(super) fn publish(&self, txn: &mut Transaction<'_>, inode: &mut Inode) -> Result<()> {
         let (mut extents, mut sharing) = (Extents::of(txn, inode)?, Sharing::load(txn)?);
         let mut remapped: Vec<Mapping> = Vec::new();
         let mut filled = 0;
-        for (block, &Target { old, new }) in self.blocks.iter().zip(self.targets.iter()) {
+        for (block, &Target { old, new, .. }) in self.blocks.iter().zip(self.targets.iter()) {
             let was_preallocated = old.is_some_and(|old| old.state == ExtentState::Preallocated);
             filled += i64::from(was_preallocated);
             if block.credit == Credit::Reserved {
@@ -267,10 +304,10 @@ impl Volume {
     }
 
     fn has_own_room(&self, ino: Ino, index: u64) -> Result<bool> {
-        let mapping = self.inspect_inode(View::LIVE, ino, |txn| {
+        let mapping = self.change_inode(Budget::Paid, ino, |txn| {
             let (inode, sharing) = (txn.inode(ino)?, Sharing::load(txn)?);
             match Extents::of(txn, &inode)?.at(txn, index)? {
-                Some(mapping) if is_sole_owner(txn, &sharing, &mapping)? => Ok(Some(mapping)),
+                Some(mapping) if take_sole_ownership(txn, &sharing, &mapping)? => Ok(Some(mapping)),
                 _ => Ok(None),
             }
         })?;
@@ -298,13 +335,27 @@ impl Volume {
         }
         let mut habit = file.lock();
         let stored_size = self.inode(View::LIVE, file.ino)?.size;
-        let prepared = self.prepare(file.ino, &mut habit, blocks, size.max(stored_size))?;
-        self.change_inode(Budget::Paid, file.ino, |txn| {
-            let mut inode = txn.inode(file.ino)?;
-            prepared.publish(txn, &mut inode)?;
-            inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
-            txn.put_inode(&inode).map(|()| inode)
-        })
+        let mut matches = self.find_matches(file.ino, blocks)?;
+        loop {
+            let largest = size.max(stored_size);
+            let prepared = self.prepare_with(file.ino, &mut habit, blocks, largest, &matches)?;
+            let published = self.change_inode(Budget::Paid, file.ino, |txn| {
+                if !dedup::claim(txn, prepared.gained(true).map(|(_, twin)| twin))? {
+                    return Ok(None);
+                }
+                let mut inode = txn.inode(file.ino)?;
+                prepared.publish(txn, &mut inode)?;
+                matches.list(txn, prepared.gained(false))?;
+                inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
+                txn.put_inode(&inode).map(|()| Some(inode))
+            })?;
+            if let Some(inode) = published {
+                let shared = prepared.gained(true).count() as u64;
+                self.store.count(Counter::Deduplicated, shared);
+                return Ok(inode);
+            }
+            matches.forget_twins();
+        }
     }
 
     /// Plans and compresses `blocks` for a file of `size` bytes.
@@ -315,11 +366,22 @@ impl Volume {
         blocks: &'a [DirtyBlock],
         size: u64,
     ) -> Result<Prepared<'a>> {
+        self.prepare_with(ino, habit, blocks, size, &Matches::default())
+    }
+
+    fn prepare_with<'a>(
+        &self,
+        ino: Ino,
+        habit: &mut Habit,
+        blocks: &'a [DirtyBlock],
+        size: u64,
+        matches: &Matches,
+    ) -> Result<Prepared<'a>> {
         let options = self.store.options();
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
         let (inode, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
             let inode = txn.inode(ino)?;
-            Ok((inode, plan(txn, &inode, blocks, may_inline)?))
+            Ok((inode, plan(txn, &inode, blocks, may_inline, matches)?))
         })?;
         let codec = match options.codec {
             _ if inode.flags & flags::NO_COMPRESS != 0 => Codec::None,
@@ -328,7 +390,9 @@ impl Volume {
         };
         let mut staged = Vec::with_capacity(blocks.len())?;
         for (block, target) in blocks.iter().zip(targets.iter()) {
-            let Some(new) = target.new else { continue };
+            let Some(new) = target.new.filter(|_| !target.is_twin) else {
+                continue;
+            };
             let class = if new.state == ExtentState::Filled {
                 Class::Reserved
             } else {

@@ -5,12 +5,15 @@
 mod btree;
 mod crashes;
 mod damage;
+mod dedup;
 mod device;
 mod device_failures;
 mod formats;
 mod map;
 mod memory;
 mod races;
+mod resize;
 mod space;
 mod support;
+mod upkeep;
 mod workloads;
