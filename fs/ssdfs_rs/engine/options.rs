@@ -24,6 +24,8 @@ pub struct Options {
     pub diffs: bool,
     /// Keep small files among the inodes.
     pub inline_data: bool,
+    /// Keep new long names in the shared dictionary.
+    pub dictionary: bool,
     /// At writeback, share blocks that are stored already.
     pub dedup: bool,
     /// How the collector picks victims.
@@ -44,8 +46,9 @@ impl Default for Options {
             codec: Codec::Zstd,
             diffs: true,
             inline_data: true,
+            dictionary: true,
             dedup: false,
-            victims: VictimPolicy::CostHotness,
+            victims: VictimPolicy::CostBenefit,
             grouping: true,
             stop_on_damage: true,
             cache_blocks: 16384,

@@ -191,7 +191,8 @@ impl<'a> LogBuilder<'a> {
             ),
             (Counter::MainBytes, main.len() * PAGE_SIZE),
         ];
-        self.writer.append(self.flash, head, data, &spent)?;
+        self.writer
+            .append(self.flash, head, self.stamp.clock, data, &spent)?;
         insist(|| self.logs.reserve(1))?;
         self.logs.push(Log {
             header,

@@ -221,6 +221,7 @@ impl Writer {
             == (PebState::Used, log.place, log.page);
         ensure(follows, "a log contradicts the mapping table")?;
         (info.record.pages, info.is_recent) = (log.end(), true);
+        info.record.written_at = log.header.clock.get();
         self.position.sequence = log.header.sequence.get();
         self.flushed = self.position.sequence;
         Ok(())

@@ -259,6 +259,7 @@ impl Writer {
         &mut self,
         flash: &Flash,
         head: Head,
+        clock: u64,
         data: Arc<Buffer>,
         spent: &[(Counter, usize)],
     ) -> Result<()> {
@@ -288,6 +289,7 @@ impl Writer {
         })?;
         let info = shared.mapping.edit(peb);
         (info.record.pages, info.is_recent) = (page + pages, true);
+        info.record.written_at = clock;
         spent
             .iter()
             .for_each(|(counter, bytes)| shared.counters.add(*counter, *bytes as u64));

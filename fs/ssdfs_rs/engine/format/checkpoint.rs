@@ -23,7 +23,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const CHECKPOINT_MAGIC: [u8; 4] = *b"SsCp";
 /// No stored [`PebRecord`] is longer.
-pub const MAX_PEB_RECORD_LEN: usize = 52;
+pub const MAX_PEB_RECORD_LEN: usize = 56;
 /// The rest of a checkpoint is never longer.
 pub const MAX_FIXED_LEN: usize = 48 * 1024;
 
@@ -279,6 +279,8 @@ pub struct PebRecord {
     pub place: Place,
     /// The pages that hold logs.
     pub pages: u32,
+    /// The clock of its last log.
+    pub written_at: u64,
     /// What is still needed in it.
     pub live: Live,
 }
@@ -292,6 +294,7 @@ impl PebRecord {
             head: Head::Tables,
             place: Place(0),
             pages: 0,
+            written_at: 0,
             live: Live::default(),
         }
     }
@@ -312,7 +315,8 @@ impl PebRecord {
         ] {
             out.number(number)?;
         }
-        out.number(self.live.versions)
+        out.number(self.live.versions)?;
+        out.number(self.written_at)
     }
 
     /// Decodes it from a checkpoint.
@@ -329,6 +333,7 @@ impl PebRecord {
                 writes: reader.number()?,
                 versions: reader.number()?,
             };
+            record.written_at = reader.number()?;
         }
         Ok(record)
     }

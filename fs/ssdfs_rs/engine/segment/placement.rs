@@ -115,13 +115,12 @@ pub(super) fn pick_victim(
         let live = &info.record.live;
         let (pieces, used) = (u64::from(live.pieces), footprint(live));
         let gain = (((size - used) << 12) / used.max(1)).min(1 << 30);
-        let age = clock
-            .saturating_sub(live.versions / pieces)
-            .clamp(1, 1 << 32);
+        let age = |since: u64| clock.saturating_sub(since).clamp(1, 1 << 32);
         match policy {
             VictimPolicy::Greedy => size - used,
-            VictimPolicy::CostBenefit => gain * age,
+            VictimPolicy::CostBenefit => gain * age(info.record.written_at),
             VictimPolicy::CostHotness => {
+                let age = age(live.versions / pieces);
                 gain * ((age << 16) / (u64::from(live.writes) * 16 / pieces).max(16)).isqrt()
             }
         }

@@ -148,7 +148,7 @@ impl Limits {
 
     /// The clean erase blocks below which writers help to migrate.
     pub fn target(&self, geometry: &Geometry) -> u32 {
-        self.commit_floor(geometry) + self.pebs_for(self.batch_bytes, 0) + 2
+        self.commit_floor(geometry) + self.pebs_for(self.batch_bytes, 0) + 1
     }
 
     /// The bytes that can be filled, where `bad` erase blocks are retired.
@@ -164,6 +164,10 @@ impl Limits {
 }
 
 impl Store {
+    pub(super) fn limits(&self) -> Limits {
+        *self.limits.lock()
+    }
+
     /// The space in use and left.
     pub fn space(&self) -> Space {
         self.working.lock().space
@@ -200,6 +204,10 @@ impl Store {
             .flash
             .mapping(|mapping| (mapping.geometry(), mapping.bad_count()));
         working.space.stored = bytes.saturating_add(frozen_nodes.saturating_mul(BLOCK_CHARGE));
-        working.space.capacity = self.limits.capacity(&geometry, bad);
+        let lost = match working.leaving_pebs {
+            None | Some(0) => bad,
+            Some(leaving) => leaving + bad.max(geometry.pebs.saturating_sub(leaving).div_ceil(256)),
+        };
+        working.space.capacity = self.limits().capacity(&geometry, lost);
     }
 }

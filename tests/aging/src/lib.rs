@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ages a volume with updates to one incompressible file, and counts every page programmed.
+
+#![forbid(unsafe_code)]
+
+mod pattern;
+mod ssd;
+
+pub use pattern::{Pattern, Picker};
+pub use ssd::{Pages, Ssd};
+
+use fastrand::Rng;
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_engine::format::{Geometry, BLOCK_SIZE};
+use ssdfs_engine::namespace::{Blueprint, File, NewInode};
+use ssdfs_engine::platform::Arc;
+use ssdfs_engine::{Options, Result, Volume};
+use std::collections::BTreeSet;
+
+/// The updates between two syncs.
+pub const SYNC_INTERVAL: u64 = 256;
+const BLOCK: u64 = BLOCK_SIZE as u64;
+
+/// What a run of updates cost.
+#[derive(Clone, Copy, Debug)]
+pub struct Cost {
+    /// Pages sent to the device for each update.
+    pub sent: f64,
+    /// Pages programmed in flash for each update.
+    pub programmed: f64,
+    /// The most pages sent from one sync to the end of the next.
+    pub worst_sync: u64,
+}
+
+/// A volume on an [`Ssd`], with one file.
+pub struct Aging {
+    /// The volume.
+    pub volume: Volume,
+    /// The random numbers.
+    pub rng: Rng,
+    ssd: std::sync::Arc<Ssd>,
+    file: File,
+    noise: Vec<u8>,
+}
+
+impl Aging {
+    /// Formats a device of `size` bytes.
+    pub fn new(size: u64, options: Options) -> Result<Self> {
+        let (ssd, now) = (std::sync::Arc::new(Ssd::new(size)), Timestamp::default());
+        let geometry = Geometry::plan(size, None, None, 0)?;
+        let blueprint = Blueprint {
+            geometry,
+            identity: Identity::new([1; 16], b"")?,
+            root_owner: (0, 0),
+            now,
+        };
+        let volume = Volume::format(Arc::from_std(ssd.clone()), &blueprint, options)?;
+        let created = volume.create(
+            Ino::ROOT,
+            b"table",
+            &NewInode::new(FileType::Regular, 0o644, 0, 0),
+            now,
+        )?;
+        let (mut rng, mut noise) = (Rng::with_seed(1), vec![0; 16 << 20]);
+        rng.fill(&mut noise);
+        Ok(Self {
+            volume,
+            rng,
+            ssd,
+            file: File::new(created.inode.ino)?,
+            noise,
+        })
+    }
+
+    /// Writes noise to `count` blocks from `index` on.
+    pub fn write(&mut self, index: u64, count: u64) -> Result<()> {
+        for first in (index..index + count).step_by(SYNC_INTERVAL as usize) {
+            let len = (SYNC_INTERVAL.min(index + count - first) * BLOCK) as usize;
+            let noise = &self.noise[self.rng.usize(..self.noise.len() - len)..][..len];
+            self.volume.write_at(&self.file, first * BLOCK, noise)?;
+        }
+        Ok(())
+    }
+
+    /// Makes `count` updates. As in a page cache, those to one block between syncs are merged.
+    pub fn update(&mut self, picker: &mut Picker, count: u64) -> Result<Cost> {
+        let (before, syncs) = (self.ssd.pages(), count.div_ceil(SYNC_INTERVAL));
+        let mut worst_sync = 0;
+        for _ in 0..syncs {
+            let start = self.ssd.pages().sent;
+            let dirty: BTreeSet<u64> = (0..SYNC_INTERVAL)
+                .map(|_| picker.pick(&mut self.rng))
+                .collect();
+            dirty
+                .into_iter()
+                .try_for_each(|index| self.write(index, 1))?;
+            self.volume.store().sync()?;
+            worst_sync = worst_sync.max(self.ssd.pages().sent - start);
+        }
+        let (after, updates) = (self.ssd.pages(), (syncs * SYNC_INTERVAL) as f64);
+        Ok(Cost {
+            sent: (after.sent - before.sent) as f64 / updates,
+            programmed: (after.programmed - before.programmed) as f64 / updates,
+            worst_sync,
+        })
+    }
+
+    /// Fills `blocks` blocks, ages them by a device's worth of updates, and measures half as many.
+    pub fn measure(&mut self, pattern: Pattern, blocks: u64) -> Result<Cost> {
+        let device_blocks = self.volume.store().device().size() / BLOCK;
+        let mut picker = Picker::new(pattern, blocks, &mut self.rng);
+        self.write(0, blocks)?;
+        self.update(&mut picker, device_blocks)?;
+        self.update(&mut picker, device_blocks / 2)
+    }
+}

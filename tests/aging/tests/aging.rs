@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What an old, full volume costs in pages and in wear.
+
+use ssdfs_aging::{Aging, Pattern, Picker, SYNC_INTERVAL};
+use ssdfs_engine::format::inode::Ino;
+use ssdfs_engine::segment::View;
+use ssdfs_engine::{Error, Options};
+
+const MIB: u64 = 1 << 20;
+const BLOCK: u64 = 4096;
+
+fn fresh(size: u64) -> Aging {
+    Aging::new(size, Options::default()).unwrap()
+}
+
+#[test]
+fn updates_at_85_percent_cost_few_pages_and_bounded_waits() {
+    for (pattern, most) in [(Pattern::Zipf, 2.8), (Pattern::Uniform, 4.8)] {
+        let cost = fresh(1024 * MIB)
+            .measure(pattern, 1024 * MIB / BLOCK * 85 / 100)
+            .unwrap();
+        assert!(cost.sent <= most, "{pattern:?}: {cost:?}");
+        assert!(
+            cost.worst_sync <= 16 * SYNC_INTERVAL,
+            "{pattern:?}: {cost:?}"
+        );
+    }
+}
+
+#[test]
+fn one_file_fills_most_of_the_device_and_can_still_be_overwritten() {
+    for (size, percent, updates) in [(64 * MIB, 75, 40_000), (1024 * MIB, 90, 40_000)] {
+        let mut aging = fresh(size);
+        assert_eq!(aging.write(0, size / BLOCK), Err(Error::NoSpace));
+        let filled = aging
+            .volume
+            .lookup(View::LIVE, Ino::ROOT, b"table")
+            .unwrap()
+            .size;
+        assert!(filled * 100 >= size * percent, "{filled} of {size}");
+        let mut picker = Picker::new(Pattern::Uniform, filled / BLOCK, &mut aging.rng);
+        aging.update(&mut picker, updates).unwrap();
+    }
+}
+
+#[test]
+fn wear_is_level_when_half_the_volume_is_never_rewritten() {
+    let mut aging = fresh(32 * MIB);
+    let half = aging.volume.usage(View::LIVE).unwrap().free_blocks / 2;
+    aging.write(0, 2 * half).unwrap();
+    for _ in 0..200 {
+        aging.write(half, half).unwrap();
+    }
+    let census = aging
+        .volume
+        .store()
+        .flash()
+        .mapping(|mapping| mapping.census());
+    assert!(
+        census.max_erases * 4 <= census.mean_erases * 5,
+        "{census:?}"
+    );
+}
