@@ -91,7 +91,12 @@ impl Texture {
     /// One of them, the common ones more often.
     pub fn random(rng: &mut Rng) -> Self {
         use Texture::*;
-        pick(rng, &[Noise, Noise, Noise, Text, Text, Text, Edit, Edit, Edit, Sparse, Zeros, Same])
+        pick(
+            rng,
+            &[
+                Noise, Noise, Noise, Text, Text, Text, Edit, Edit, Edit, Sparse, Zeros, Same,
+            ],
+        )
     }
 
     /// Changes `bytes`.

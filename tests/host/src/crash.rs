@@ -5,12 +5,13 @@
 //! A *life* formats a device and runs a workload on it. The device takes cuts at random requests,
 //! as copies, so that one pass through an operation serves many. Each cut is recovered and checked
 //! against the promise. Now and then the life moves to the recovered copy, and is cut again while
-//! that is mounted, and later.
+//! that is mounted, and later. Some allocations and writes fail along the way.
 
-use crate::device::Defect;
+use crate::device::{Defect, Request};
 use crate::rig::Cut;
 use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Rig, Scenario};
 use fastrand::Rng;
+use ssdfs_engine::Error;
 use std::ops::AddAssign;
 
 /// How lives are run.
@@ -68,6 +69,8 @@ struct Life {
     cut_one_in: u32,
     /// The life moves to one in this many cuts.
     follow_one_in: u32,
+    /// How many more mounts meet a failed write.
+    failing_mounts: u32,
 }
 
 impl Life {
@@ -93,6 +96,11 @@ impl Life {
             }
             rig.is_tracing = self.settings.is_tracing;
             rig.flash.set_defect(self.settings.defect);
+            if self.failing_mounts > 0 && one_in(&mut self.rng, 4) {
+                self.failing_mounts -= 1;
+                rig.flash
+                    .fail_after(Request::Write, up_to(&mut self.rng, 60));
+            }
             rig.flash.cut_one_in(Some(32));
             rig.make_writable(true).expect("a read-write mount");
             rig.flash.cut_one_in(Some(self.cut_one_in));
@@ -138,6 +146,7 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     let mut life = Life {
         cut_one_in: pick(&mut rng, if is_full { &[10, 40] } else { &[2, 4, 12] }),
         follow_one_in: pick(&mut rng, &[2, 5, 30]),
+        failing_mounts: 0,
         tally: Tally::default(),
         rng,
         settings,
@@ -153,22 +162,35 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     }
 
     // A volume has to be filled, or at least aged, before its cuts tell much.
-    life.tally.operations = if is_full { shape.size >> 15 } else { up_to(&mut life.rng, 2000) };
+    life.tally.operations = if is_full {
+        shape.size >> 15
+    } else {
+        up_to(&mut life.rng, 2000)
+    };
     rig.flash.cut_one_in(None);
-    rig.run(&mut workload, life.tally.operations).expect("a sound device");
+    rig.run(&mut workload, life.tally.operations)
+        .expect("a sound device");
     rig.flash.cut_one_in(Some(life.cut_one_in));
 
+    life.failing_mounts = pick(&mut life.rng, &[0, 3]);
     while life.tally.cuts < cuts {
-        rig.run(&mut workload, 1).expect("a sound device");
+        let op = rig.draw(&mut workload);
+        let until_failure = one_in(&mut life.rng, 16).then(|| up_to(&mut life.rng, 500));
+        let (result, _) = rig.apply_short_of_memory(&op, until_failure);
+        assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
         rig.spot_check(&mut life.rng);
         life.tally.operations += 1;
         let mut cuts = rig.take_cuts();
         cuts.extend(one_in(&mut life.rng, 64).then(|| rig.cut()));
         if let Some(next) = life.check(cuts, life.follow_one_in) {
-            assert_eq!(rig.flash.reports(), [""; 0]);
+            let reports = rig.flash.reports();
+            assert!(reports.len() <= rig.flash.bad_pebs().len(), "{reports:?}");
             rig = life.mount(next);
         }
     }
     rig.verify();
-    Tally { when_full: if is_full { life.tally.cuts } else { 0 }, ..life.tally }
+    Tally {
+        when_full: if is_full { life.tally.cuts } else { 0 },
+        ..life.tally
+    }
 }

@@ -25,8 +25,9 @@ pub struct History(Vec<Rc<Moment>>);
 impl Moment {
     /// Whether `seen` is on the way from `before` to this.
     fn passes_through(&self, before: &Model, seen: &Model) -> bool {
-        let Some((ino, partial)) =
-            self.stepwise.and_then(|ino| seen.live.nodes.get_key_value(&ino))
+        let Some((ino, partial)) = self
+            .stepwise
+            .and_then(|ino| seen.live.nodes.get_key_value(&ino))
         else {
             return false;
         };
@@ -40,10 +41,17 @@ impl Moment {
             is_gap || block == old.blocks.get(index) || block == new.blocks.get(index)
         };
         rest == *before
-            && Inode { size: old.inode.size, ..partial.inode } == old.inode
+            && Inode {
+                size: old.inode.size,
+                ..partial.inode
+            } == old.inode
             && partial.xattrs == old.xattrs
             && sizes.contains(&partial.inode.size)
-            && partial.blocks.keys().chain(old.blocks.keys()).all(is_old_or_new)
+            && partial
+                .blocks
+                .keys()
+                .chain(old.blocks.keys())
+                .all(is_old_or_new)
             && (!self.shifts || partial.blocks.len() >= old.blocks.len().min(new.blocks.len()))
     }
 }
@@ -51,7 +59,11 @@ impl Moment {
 impl History {
     /// A volume that is durable as `model`.
     pub fn new(model: Model) -> Self {
-        Self(vec![Rc::new(Moment { model, stepwise: None, shifts: false })])
+        Self(vec![Rc::new(Moment {
+            model,
+            stepwise: None,
+            shifts: false,
+        })])
     }
 
     /// The volume as it is now.
@@ -63,7 +75,11 @@ impl History {
     pub fn push(&mut self, op: &Op, model: Model) {
         let shifts = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
         if model != *self.now() {
-            self.0.push(Rc::new(Moment { model, stepwise: op.stepwise(), shifts }));
+            self.0.push(Rc::new(Moment {
+                model,
+                stepwise: op.stepwise(),
+                shifts,
+            }));
         }
     }
 
@@ -74,7 +90,11 @@ impl History {
 
     /// Panics unless `seen` is the volume now.
     pub fn expect_now(&self, seen: &Model) {
-        assert!(seen == self.now(), "the volume is not as the model:\n{}", diff(seen, self.now()));
+        assert!(
+            seen == self.now(),
+            "the volume is not as the model:\n{}",
+            diff(seen, self.now())
+        );
     }
 
     /// Panics unless `seen` is one of the moments, and returns the last that it is or leads to.
@@ -84,7 +104,11 @@ impl History {
             moment.model == *seen || *nth > 0 && moment.passes_through(&self.0[nth - 1].model, seen)
         };
         (0..self.0.len()).rfind(fits).unwrap_or_else(|| {
-            let diffs = self.0.iter().map(|moment| diff(seen, &moment.model)).enumerate();
+            let diffs = self
+                .0
+                .iter()
+                .map(|moment| diff(seen, &moment.model))
+                .enumerate();
             let (nth, diff) = diffs.min_by_key(|(_, diff)| diff.len()).expect("a moment");
             let count = self.0.len();
             panic!("the promise is broken: of {count} moments the nearest is {nth}:\n{diff}")
@@ -96,8 +120,14 @@ impl History {
         let nth = self.expect_some(&seen);
         self.0.truncate(nth + 1);
         if seen != *self.now() {
-            let Moment { stepwise, shifts, .. } = *self.0[nth];
-            self.0[nth] = Rc::new(Moment { model: seen, stepwise, shifts });
+            let Moment {
+                stepwise, shifts, ..
+            } = *self.0[nth];
+            self.0[nth] = Rc::new(Moment {
+                model: seen,
+                stepwise,
+                shifts,
+            });
         }
     }
 }
@@ -108,7 +138,9 @@ fn differing<'a, K: Ord, V: PartialEq>(
     expected: &'a BTreeMap<K, V>,
 ) -> impl Iterator<Item = (&'a K, Option<&'a V>, Option<&'a V>)> {
     let keys: BTreeSet<_> = seen.keys().chain(expected.keys()).collect();
-    keys.into_iter().map(|key| (key, seen.get(key), expected.get(key))).filter(|it| it.1 != it.2)
+    keys.into_iter()
+        .map(|key| (key, seen.get(key), expected.get(key)))
+        .filter(|it| it.1 != it.2)
 }
 
 fn note<T: Debug + PartialEq>(text: &mut String, what: impl Debug, seen: T, expected: T) {
@@ -139,7 +171,12 @@ fn diff_trees(seen: &Tree, expected: &Tree) -> String {
     for (ino, seen, expected) in differing(&seen.nodes, &expected.nodes) {
         match seen.zip(expected) {
             Some((seen, expected)) => text += &diff_nodes(seen, expected),
-            None => note(&mut text, (ino, "exists"), seen.is_some(), expected.is_some()),
+            None => note(
+                &mut text,
+                (ino, "exists"),
+                seen.is_some(),
+                expected.is_some(),
+            ),
         }
     }
     text
@@ -150,9 +187,18 @@ fn diff(seen: &Model, expected: &Model) -> String {
     for (name, seen, expected) in differing(&seen.snapshots, &expected.snapshots) {
         match seen.zip(expected) {
             Some((seen, expected)) => {
-                _ = write!(text, "in snapshot {name:?}:\n{}", diff_trees(seen, expected));
+                _ = write!(
+                    text,
+                    "in snapshot {name:?}:\n{}",
+                    diff_trees(seen, expected)
+                );
             }
-            None => note(&mut text, (name, "exists"), seen.is_some(), expected.is_some()),
+            None => note(
+                &mut text,
+                (name, "exists"),
+                seen.is_some(),
+                expected.is_some(),
+            ),
         }
     }
     text

@@ -53,7 +53,9 @@ pub fn seeded(seed: u64) -> Rng {
 
 /// Runs `test` once for each of `seeds`, or only for the one in `SSDFS_SEED`.
 pub fn for_seeds(seeds: Range<u64>, mut test: impl FnMut(&mut Rng)) {
-    let chosen = std::env::var("SSDFS_SEED").ok().map(|seed| seed.parse().expect("SSDFS_SEED"));
+    let chosen = std::env::var("SSDFS_SEED")
+        .ok()
+        .map(|seed| seed.parse().expect("SSDFS_SEED"));
     for seed in chosen.map_or(seeds, |seed: u64| seed..seed + 1) {
         let _replay = OnFailure(format!("replay this test with SSDFS_SEED={seed}"));
         test(&mut seeded(seed));

@@ -90,7 +90,11 @@ impl Node {
     fn shift(&mut self, from: u64, to: u64) {
         let moved = self.blocks.split_off(&from);
         self.blocks.split_off(&to);
-        self.blocks.extend(moved.into_iter().map(|(index, data)| (index - from + to, data)));
+        self.blocks.extend(
+            moved
+                .into_iter()
+                .map(|(index, data)| (index - from + to, data)),
+        );
         self.inode.size = self.inode.size + to * BLOCK - from * BLOCK;
     }
 
@@ -110,8 +114,18 @@ impl Node {
 impl Tree {
     /// A tree that has only its root.
     pub fn new(now: Timestamp) -> Self {
-        let mut tree = Self { next_ino: Ino::ROOT.0, nodes: BTreeMap::new() };
-        tree.add(&Template { permissions: 0o755, ..Template::bare(FileType::Directory) }, 0, now);
+        let mut tree = Self {
+            next_ino: Ino::ROOT.0,
+            nodes: BTreeMap::new(),
+        };
+        tree.add(
+            &Template {
+                permissions: 0o755,
+                ..Template::bare(FileType::Directory)
+            },
+            0,
+            now,
+        );
         let root = &mut tree.node(Ino::ROOT).inode;
         (root.links, root.parent) = (2, Ino::ROOT);
         tree
@@ -124,7 +138,10 @@ impl Tree {
 
     /// The inodes that have no name, in order.
     pub fn orphans(&self) -> impl Iterator<Item = Ino> + '_ {
-        self.nodes.values().filter(|node| node.inode.links == 0).map(|node| node.inode.ino)
+        self.nodes
+            .values()
+            .filter(|node| node.inode.links == 0)
+            .map(|node| node.inode.ino)
     }
 
     /// Whether `dir` is `ancestor`, or below it.
@@ -136,7 +153,11 @@ impl Tree {
     }
 
     fn node(&mut self, ino: Ino) -> &mut Node {
-        Rc::make_mut(self.nodes.get_mut(&ino).expect("a workload names only inodes that exist"))
+        Rc::make_mut(
+            self.nodes
+                .get_mut(&ino)
+                .expect("a workload names only inodes that exist"),
+        )
     }
 
     fn modify(&mut self, ino: Ino, now: Timestamp) -> &mut Node {
@@ -177,7 +198,12 @@ impl Tree {
             spare: Extent::default(),
         };
         let xattrs = new.xattrs.iter().cloned().collect();
-        let mut node = Node { inode, entries: BTreeMap::new(), xattrs, blocks: BTreeMap::new() };
+        let mut node = Node {
+            inode,
+            entries: BTreeMap::new(),
+            xattrs,
+            blocks: BTreeMap::new(),
+        };
         node.write(0, &new.target);
         self.nodes.insert(ino, Rc::new(node));
         ino
@@ -196,7 +222,9 @@ impl Tree {
         node.inode.links += 1;
         if is_directory {
             let subdirectories = self.nodes[&ino].entries.values();
-            let links = 2 + subdirectories.filter(|child| self.is_directory(**child)).count();
+            let links = 2 + subdirectories
+                .filter(|child| self.is_directory(**child))
+                .count();
             let inode = &mut self.node(ino).inode;
             (inode.links, inode.parent) = (links as u32, path.0);
         }
@@ -276,11 +304,19 @@ impl Tree {
             Op::Truncate(ino, size) => self.modify(*ino, now).truncate(*size),
             Op::Preallocate(ino, _, size) => self.modify(*ino, now).extend(size.unwrap_or(0)),
             Op::Punch(ino, range) => {
-                self.modify(*ino, now).blocks.retain(|index, _| !range.contains(index));
+                self.modify(*ino, now)
+                    .blocks
+                    .retain(|index, _| !range.contains(index));
             }
             Op::Collapse(ino, range) => self.modify(*ino, now).shift(range.end, range.start),
             Op::InsertHole(ino, range) => self.modify(*ino, now).shift(range.start, range.end),
-            Op::CloneRange { source, range, target, to, min_size } => {
+            Op::CloneRange {
+                source,
+                range,
+                target,
+                to,
+                min_size,
+            } => {
                 let source = self.nodes[source].clone();
                 let node = self.modify(*target, now);
                 let replaced = *to..to + (range.end - range.start);
@@ -302,7 +338,9 @@ impl Model {
         let mut next = self.clone();
         match op {
             Op::CreateSnapshot(name) => {
-                let old = next.snapshots.insert(name.clone(), Rc::new(self.live.clone()));
+                let old = next
+                    .snapshots
+                    .insert(name.clone(), Rc::new(self.live.clone()));
                 require(old.is_none(), Error::Exists)?;
             }
             Op::DeleteSnapshot(name) => _ = next.snapshots.remove(name).ok_or(Error::NotFound)?,

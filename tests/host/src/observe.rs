@@ -19,23 +19,34 @@ pub fn volume(volume: &Volume, likely: &Model) -> Result<Model> {
     for snapshot in volume.store().snapshots()?.iter() {
         let name = Bytes::from(snapshot.name());
         let view = volume.store().open_view(&name)?;
-        let seen = tree(volume, view, likely.snapshots.get(&name).map_or(&likely.live, |it| it));
+        let seen = tree(
+            volume,
+            view,
+            likely.snapshots.get(&name).map_or(&likely.live, |it| it),
+        );
         snapshots.insert(name, Rc::new(seen?));
     }
-    Ok(Model { live: tree(volume, View::LIVE, &likely.live)?, snapshots })
+    Ok(Model {
+        live: tree(volume, View::LIVE, &likely.live)?,
+        snapshots,
+    })
 }
 
 /// The inodes that the root or the list of orphans leads to.
 pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
     let (totals, mut waiting) = volume.inspect(view, |txn| {
         let mut roots = vec![Ino::ROOT];
-        txn.tree(VolumeRecord::Orphans as u64)?.scan(txn, 0..=u64::MAX, |ino, _| {
-            roots.push(Ino(ino));
-            Ok(ControlFlow::Continue(()))
-        })?;
+        txn.tree(VolumeRecord::Orphans as u64)?
+            .scan(txn, 0..=u64::MAX, |ino, _| {
+                roots.push(Ino(ino));
+                Ok(ControlFlow::Continue(()))
+            })?;
         Ok((txn.totals()?, roots))
     })?;
-    let mut tree = Tree { next_ino: totals.next_ino.get(), nodes: BTreeMap::new() };
+    let mut tree = Tree {
+        next_ino: totals.next_ino.get(),
+        nodes: BTreeMap::new(),
+    };
     while let Some(ino) = waiting.pop() {
         if tree.nodes.contains_key(&ino) {
             continue;
@@ -44,9 +55,14 @@ pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
         let seen = node(volume, view, ino, likely.map(|it| &**it))?;
         waiting.extend(seen.entries.values());
         let same = likely.filter(|likely| ***likely == seen).cloned();
-        tree.nodes.insert(ino, same.unwrap_or_else(|| Rc::new(seen)));
+        tree.nodes
+            .insert(ino, same.unwrap_or_else(|| Rc::new(seen)));
     }
-    assert_eq!(totals.inodes.get(), tree.nodes.len() as u64, "inodes counted and reachable");
+    assert_eq!(
+        totals.inodes.get(),
+        tree.nodes.len() as u64,
+        "inodes counted and reachable"
+    );
     Ok(tree)
 }
 
@@ -54,20 +70,33 @@ pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
 pub fn node(volume: &Volume, view: View, ino: Ino, likely: Option<&Node>) -> Result<Node> {
     let inode = volume.inode(view, ino)?;
     let mut node = Node {
-        inode: Inode { blocks: 0, spare: Extent::default(), ..inode },
+        inode: Inode {
+            blocks: 0,
+            spare: Extent::default(),
+            ..inode
+        },
         entries: BTreeMap::new(),
         xattrs: BTreeMap::new(),
         blocks: BTreeMap::new(),
     };
     let names = volume.list_xattrs(view, ino)?;
-    for name in names.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
-        let old = node.xattrs.insert(name.into(), volume.xattr(view, ino, name)?[..].into());
+    for name in names
+        .split(|byte| *byte == 0)
+        .filter(|name| !name.is_empty())
+    {
+        let old = node
+            .xattrs
+            .insert(name.into(), volume.xattr(view, ino, name)?[..].into());
         assert!(old.is_none(), "{ino:?} lists an attribute twice");
     }
     match inode.kind {
         FileType::Directory => node.entries = entries(volume, view, ino)?,
         FileType::Regular => node.blocks = blocks(volume, view, &inode, likely)?,
-        FileType::Symlink => _ = node.blocks.insert(0, Data::padded(&volume.read_link(view, ino)?)),
+        FileType::Symlink => {
+            _ = node
+                .blocks
+                .insert(0, Data::padded(&volume.read_link(view, ino)?))
+        }
         _ => {}
     }
     Ok(node)
@@ -82,9 +111,16 @@ fn entries(volume: &Volume, view: View, dir: Ino) -> Result<BTreeMap<Bytes, Ino>
         }
         for entry in listed {
             let found = volume.lookup(view, dir, &entry.name)?;
-            assert_eq!((found.ino, found.kind), (entry.ino, entry.kind), "lookup and listing");
+            assert_eq!(
+                (found.ino, found.kind),
+                (entry.ino, entry.kind),
+                "lookup and listing"
+            );
             let is_new = entries.insert(entry.name[..].into(), entry.ino).is_none();
-            assert!(is_new && entry.position >= position, "{dir:?} lists a name twice");
+            assert!(
+                is_new && entry.position >= position,
+                "{dir:?} lists a name twice"
+            );
             position = entry.position + 1;
         }
     }
@@ -113,14 +149,20 @@ fn blocks(
     const GAP: u64 = 16;
     let runs = mapped(volume, view, inode.ino)?;
     let count: u64 = runs.iter().map(|run| run.end - run.start).sum();
-    assert_eq!(inode.blocks, count, "blocks counted and mapped in {:?}", inode.ino);
+    assert_eq!(
+        inode.blocks, count,
+        "blocks counted and mapped in {:?}",
+        inode.ino
+    );
 
     let mut blocks = BTreeMap::new();
     for near in runs.chunk_by(|left, right| right.start - left.end <= GAP) {
         let range = near[0].start..near[near.len() - 1].end;
         volume.read_blocks(view, inode.ino, range, &mut |index, bytes| {
             if !is_zeros(bytes) {
-                let same = likely.and_then(|it| it.blocks.get(&index)).filter(|it| it.is(bytes));
+                let same = likely
+                    .and_then(|it| it.blocks.get(&index))
+                    .filter(|it| it.is(bytes));
                 blocks.insert(index, same.cloned().unwrap_or_else(|| Data::padded(bytes)));
             }
         })?;

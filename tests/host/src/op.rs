@@ -33,13 +33,29 @@ pub struct Template {
 impl Template {
     /// An inode of root's, with nothing in it.
     pub fn bare(kind: FileType) -> Self {
-        Self { kind, permissions: 0, owner: (0, 0), device: 0, target: "".into(), xattrs: vec![] }
+        Self {
+            kind,
+            permissions: 0,
+            owner: (0, 0),
+            device: 0,
+            target: "".into(),
+            xattrs: vec![],
+        }
     }
 
     fn with<T>(&self, call: impl FnOnce(&NewInode<'_>) -> T) -> T {
-        let xattrs: Vec<_> = self.xattrs.iter().map(|(name, value)| (&**name, &**value)).collect();
+        let xattrs: Vec<_> = self
+            .xattrs
+            .iter()
+            .map(|(name, value)| (&**name, &**value))
+            .collect();
         let new = NewInode::new(self.kind, self.permissions, self.owner.0, self.owner.1);
-        call(&NewInode { device: self.device, target: &self.target, xattrs: &xattrs, ..new })
+        call(&NewInode {
+            device: self.device,
+            target: &self.target,
+            xattrs: &xattrs,
+            ..new
+        })
     }
 }
 
@@ -85,8 +101,11 @@ pub enum Op {
     CreateSnapshot(Bytes),
     DeleteSnapshot(Bytes),
     RollBack(Bytes),
+    Resize(u64),
     Sync,
     Commit,
+    Checkpoint,
+    Trim(Range<u64>),
     /// Up to this many background steps, on a device that is idle or not.
     Background(u64, bool),
     ReclaimSpace,
@@ -119,7 +138,13 @@ impl Op {
         use Op::*;
         matches!(
             self,
-            Sync | Remount | Reopen | CreateSnapshot(_) | DeleteSnapshot(_) | RollBack(_)
+            Sync | Checkpoint
+                | Remount
+                | Reopen
+                | Resize(_)
+                | CreateSnapshot(_)
+                | DeleteSnapshot(_)
+                | RollBack(_)
         )
     }
 
@@ -138,6 +163,8 @@ impl Op {
             Self::Link(..) | Self::Rename(..) | Self::CloneRange { .. } => Some(0),
             Self::Punch(..) | Self::Collapse(..) | Self::InsertHole(..) => Some(0),
             Self::CreateSnapshot(_) => Some(0),
+            // A shrink may want all that is free.
+            Self::Resize(_) => Some(u32::MAX.into()),
             _ => None,
         }
     }
@@ -146,12 +173,12 @@ impl Op {
     pub fn run(&self, volume: &Volume, now: Timestamp) -> Result<()> {
         let (store, modified) = (volume.store(), Attributes::modified(now));
         match self {
-            Self::Create((dir, name), new) => {
-                new.with(|new| volume.create(*dir, name, new, now)).map(drop)
-            }
-            Self::CreateUnnamed(dir, new) => {
-                new.with(|new| volume.create_unnamed(*dir, new, now)).map(drop)
-            }
+            Self::Create((dir, name), new) => new
+                .with(|new| volume.create(*dir, name, new, now))
+                .map(drop),
+            Self::CreateUnnamed(dir, new) => new
+                .with(|new| volume.create_unnamed(*dir, new, now))
+                .map(drop),
             Self::Link((dir, name), ino) => volume.link(*dir, name, *ino, now).map(drop),
             Self::Unlink((dir, name)) => volume.unlink(*dir, name, now).map(drop),
             Self::RemoveDirectory((dir, name)) => {
@@ -164,47 +191,68 @@ impl Op {
                     Rename::Exchange => RenameMode::Exchange,
                     Rename::Whiteout => RenameMode::Whiteout(whiteout),
                 };
-                volume.rename((old.0, &old.1), (new.0, &new.1), mode, now).map(drop)
+                volume
+                    .rename((old.0, &old.1), (new.0, &new.1), mode, now)
+                    .map(drop)
             }),
             Self::Release(ino) => volume.release(*ino),
             Self::SetAttributes(ino, attributes) => {
                 volume.set_attributes(*ino, attributes).map(drop)
             }
-            Self::SetXattr(ino, name, value, mode) => {
-                volume.set_xattr(*ino, name, value.as_deref(), *mode, &modified).map(drop)
-            }
+            Self::SetXattr(ino, name, value, mode) => volume
+                .set_xattr(*ino, name, value.as_deref(), *mode, &modified)
+                .map(drop),
             Self::WriteBlocks(ino, blocks, size) => {
                 let blocks = blocks.iter().map(|(index, data)| (*index, &data.0[..]));
                 write_back(volume, &File::new(*ino)?, blocks, *size)
             }
             Self::WriteAt(ino, offset, bytes) => volume.write_at(&File::new(*ino)?, *offset, bytes),
-            Self::Truncate(ino, size) => {
-                volume.truncate(&File::new(*ino)?, *size, &modified).map(drop)
-            }
+            Self::Truncate(ino, size) => volume
+                .truncate(&File::new(*ino)?, *size, &modified)
+                .map(drop),
             Self::Preallocate(ino, range, min_size) => {
-                let attributes = Attributes { min_size: *min_size, ..modified };
-                volume.preallocate(&File::new(*ino)?, range.clone(), &attributes).map(drop)
+                let attributes = Attributes {
+                    min_size: *min_size,
+                    ..modified
+                };
+                volume
+                    .preallocate(&File::new(*ino)?, range.clone(), &attributes)
+                    .map(drop)
             }
-            Self::Punch(ino, range) => {
-                volume.punch(&File::new(*ino)?, range.clone(), &modified).map(drop)
-            }
-            Self::Collapse(ino, range) => {
-                volume.collapse(&File::new(*ino)?, range.clone(), &modified).map(drop)
-            }
-            Self::InsertHole(ino, range) => {
-                volume.insert_hole(&File::new(*ino)?, range.clone(), &modified).map(drop)
-            }
-            Self::CloneRange { source, range, target, to, min_size } => {
+            Self::Punch(ino, range) => volume
+                .punch(&File::new(*ino)?, range.clone(), &modified)
+                .map(drop),
+            Self::Collapse(ino, range) => volume
+                .collapse(&File::new(*ino)?, range.clone(), &modified)
+                .map(drop),
+            Self::InsertHole(ino, range) => volume
+                .insert_hole(&File::new(*ino)?, range.clone(), &modified)
+                .map(drop),
+            Self::CloneRange {
+                source,
+                range,
+                target,
+                to,
+                min_size,
+            } => {
                 let files = (File::new(*source)?, File::new(*target)?);
                 let target = if source == target { &files.0 } else { &files.1 };
-                let attributes = Attributes { min_size: Some(*min_size), ..modified };
-                volume.clone_range(&files.0, range.clone(), target, *to, &attributes).map(drop)
+                let attributes = Attributes {
+                    min_size: Some(*min_size),
+                    ..modified
+                };
+                volume
+                    .clone_range(&files.0, range.clone(), target, *to, &attributes)
+                    .map(drop)
             }
             Self::CreateSnapshot(name) => store.create_snapshot(name, now),
             Self::DeleteSnapshot(name) => store.delete_snapshot(name),
             Self::RollBack(name) => volume.roll_back(name),
+            Self::Resize(size) => volume.resize(*size, &|| false).map(drop),
             Self::Sync => store.sync(),
             Self::Commit => store.commit(),
+            Self::Checkpoint => store.checkpoint(),
+            Self::Trim(bytes) => store.trim(bytes.clone()).map(drop),
             Self::Background(steps, idle) => {
                 for _ in 0..*steps {
                     if volume.background_step(*idle)? == 0 {
@@ -241,16 +289,26 @@ pub fn write_back<'a>(
     let mut dirty = Vec::new();
     let reserved = blocks.try_for_each(|(index, bytes)| {
         let data = Arc::new(Block::copy_of(bytes)?)?;
-        dirty.push(DirtyBlock { index, data, credit: volume.reserve_block(file.ino(), index)? });
+        dirty.push(DirtyBlock {
+            index,
+            data,
+            credit: volume.reserve_block(file.ino(), index)?,
+        });
         Ok(())
     });
     let written = reserved.and_then(|()| {
         let written = volume.write_blocks(file, &dirty, size).map(drop);
-        assert_ne!(written, Err(ssdfs_engine::Error::NoSpace), "writeback met a full volume");
+        assert_ne!(
+            written,
+            Err(ssdfs_engine::Error::NoSpace),
+            "writeback met a full volume"
+        );
         written
     });
     if written.is_err() {
-        dirty.iter().for_each(|block| volume.return_credit(block.credit));
+        dirty
+            .iter()
+            .for_each(|block| volume.return_credit(block.credit));
     }
     written
 }

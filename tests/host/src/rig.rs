@@ -13,7 +13,10 @@ use ssdfs_engine::segment::View;
 use ssdfs_engine::{Error, Options, Result, Volume};
 
 /// When every test volume is made.
-pub const START: Timestamp = Timestamp { seconds: 1_700_000_000, nanoseconds: 0 };
+pub const START: Timestamp = Timestamp {
+    seconds: 1_700_000_000,
+    nanoseconds: 0,
+};
 /// An operation may be refused when less than this many blocks are free beyond what it stores.
 const METADATA_BLOCKS: u64 = 16;
 
@@ -39,7 +42,8 @@ pub fn fresh_volume(shape: Shape, options: Options) -> (Flash, Volume) {
 
 /// Panics if the checker finds fault with `volume`.
 pub fn fsck(volume: &Volume) {
-    let _ = volume;
+    let report = ssdfs_tools::check::check(volume);
+    assert!(report.is_clean(), "the checker finds fault:\n{report}");
 }
 
 /// A device after a power cut, and what it may hold.
@@ -57,8 +61,16 @@ pub struct Cut {
 impl Cut {
     /// An empty volume that has been made on `image`.
     pub fn formatted(image: Image, options: Options) -> Self {
-        let history = History::new(Model { live: Tree::new(START), ..Model::default() });
-        Self { image: mkfs(image, 1), history, options, clock: START.seconds }
+        let history = History::new(Model {
+            live: Tree::new(START),
+            ..Model::default()
+        });
+        Self {
+            image: mkfs(image, 1),
+            history,
+            options,
+            clock: START.seconds,
+        }
     }
 
     /// Mounts read-only, and checks the promise, the structures, and that nothing was written.
@@ -71,7 +83,14 @@ impl Cut {
         fsck(&volume);
         assert_eq!(flash.traffic().changes(), 0, "a read-only mount wrote");
         let Self { history, clock, .. } = self;
-        Rig { flash, volume, history, clock, cuts: Vec::new(), is_tracing: false }
+        Rig {
+            flash,
+            volume,
+            history,
+            clock,
+            cuts: Vec::new(),
+            is_tracing: false,
+        }
     }
 }
 
@@ -113,7 +132,12 @@ impl Rig {
 
     fn cut_of(&self, image: Image) -> Cut {
         let options = self.volume.store().options();
-        Cut { image, history: self.history.clone(), options, clock: self.clock }
+        Cut {
+            image,
+            history: self.history.clone(),
+            options,
+            clock: self.clock,
+        }
     }
 
     /// Hands over the cuts that the device has taken in the middle of operations.
@@ -131,7 +155,12 @@ impl Rig {
 
     /// Starts a read-write mount.
     pub fn make_writable(&mut self, free_orphans: bool) -> Result<()> {
-        let orphans: Vec<Ino> = self.model().live.orphans().filter(|_| free_orphans).collect();
+        let orphans: Vec<Ino> = self
+            .model()
+            .live
+            .orphans()
+            .filter(|_| free_orphans)
+            .collect();
         for op in orphans.into_iter().map(Op::Release) {
             self.history.push(&op, self.model().after(&op, START)?);
         }
@@ -150,7 +179,10 @@ impl Rig {
     /// Like [`Rig::apply`], with a failed allocation after `count`. Says if it came to that.
     pub fn apply_short_of_memory(&mut self, op: &Op, count: Option<u64>) -> (Result<()>, bool) {
         self.clock += 1;
-        let now = Timestamp { seconds: self.clock, nanoseconds: self.clock as u32 % 1000 };
+        let now = Timestamp {
+            seconds: self.clock,
+            nanoseconds: self.clock as u32 % 1000,
+        };
         if self.is_tracing {
             eprintln!("{} {op:?}", self.clock - START.seconds);
         }
@@ -169,7 +201,9 @@ impl Rig {
             }
             (Err(given), Err(expected)) if given == expected => {}
             (Err(Error::Io), expected) if self.flash.traffic().failures > 0 => {
-                expected.into_iter().for_each(|model| self.history.push(op, model));
+                expected
+                    .into_iter()
+                    .for_each(|model| self.history.push(op, model));
                 self.end_call();
                 return (result, was_starved);
             }
@@ -194,22 +228,30 @@ impl Rig {
 
     fn may_lack_space(&self, op: &Op) -> bool {
         let nodes = match op {
-            Op::CreateSnapshot(_) => {
-                self.volume.store().with_tables(|it| Ok(it.ledger.nodes)).unwrap_or(0)
-            }
+            Op::CreateSnapshot(_) => self
+                .volume
+                .store()
+                .with_tables(|it| Ok(it.ledger.nodes))
+                .unwrap_or(0),
             _ => 0,
         };
-        op.blocks_needed().is_some_and(|it| self.free_blocks() < it + nodes + METADATA_BLOCKS)
+        op.blocks_needed()
+            .is_some_and(|it| self.free_blocks() < it + nodes + METADATA_BLOCKS)
     }
 
     /// Takes into the model the steps that a failed operation has done.
     fn keep_partial(&mut self, op: &Op, whole: Result<Model>) {
-        let (Some(ino), Ok(whole)) = (op.stepwise(), whole) else { return };
+        let (Some(ino), Ok(whole)) = (op.stepwise(), whole) else {
+            return;
+        };
         let mut seen = self.model().clone();
         let likely = Some(&*seen.live.nodes[&ino]);
         let node = observe::node(&self.volume, View::LIVE, ino, likely).expect("a readable file");
         let is_shift = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
-        assert!(!is_shift || likely == Some(&node), "{op:?} is left half done");
+        assert!(
+            !is_shift || likely == Some(&node),
+            "{op:?} is left half done"
+        );
         seen.live.nodes.insert(ino, node.into());
         self.history.push(op, whole);
         self.history.go_back_to(seen);
@@ -217,9 +259,15 @@ impl Rig {
 
     /// Checks what the model leaves out: which blocks are mapped.
     fn check_map(&self, op: &Op) {
-        let (Op::Preallocate(ino, range, _) | Op::Punch(ino, range)) = op else { return };
-        let Ok(runs) = observe::mapped(&self.volume, View::LIVE, *ino) else { return };
-        let mut overlapping = runs.iter().filter(|it| it.start < range.end && range.start < it.end);
+        let (Op::Preallocate(ino, range, _) | Op::Punch(ino, range)) = op else {
+            return;
+        };
+        let Ok(runs) = observe::mapped(&self.volume, View::LIVE, *ino) else {
+            return;
+        };
+        let mut overlapping = runs
+            .iter()
+            .filter(|it| it.start < range.end && range.start < it.end);
         let expected = match overlapping.next() {
             None => matches!(op, Op::Punch(..)),
             Some(run) => {

@@ -16,8 +16,15 @@ pub const CRAMPED: Shape = Shape::zoned(64, 512 * KIB, 128 * KIB, 14);
 pub const SHAPES: &[Shape] = &[
     SMALLEST,
     CRAMPED,
-    Shape { peb_size: Some(384 * KIB), start: 1000 * KIB, ..SMALLEST },
-    Shape { peb_size: Some(512 * KIB), ..SMALLEST },
+    Shape {
+        peb_size: Some(384 * KIB),
+        start: 1000 * KIB,
+        ..SMALLEST
+    },
+    Shape {
+        peb_size: Some(512 * KIB),
+        ..SMALLEST
+    },
     Shape::zoned(64, MIB, 700 * KIB, 8),
     Shape::plain(1024 * MIB),
 ];
@@ -39,7 +46,13 @@ pub enum Scenario {
 
 impl Scenario {
     /// Every kind.
-    pub const ALL: [Self; 5] = [Self::Few, Self::Many, Self::Fragmented, Self::Cramped, Self::Full];
+    pub const ALL: [Self; 5] = [
+        Self::Few,
+        Self::Many,
+        Self::Fragmented,
+        Self::Cramped,
+        Self::Full,
+    ];
 
     /// A device for it.
     pub fn shape(self, rng: &mut Rng) -> Shape {
@@ -61,12 +74,23 @@ impl Scenario {
             Self::Full => (40, None, 200),
         };
         let snapshots = pick(rng, &[0, 0, 1, 3]);
-        Workload::new(rng, Limits { inodes, blocks, span, snapshots })
+        Workload::new(
+            rng,
+            Limits {
+                inodes,
+                blocks,
+                span,
+                snapshots,
+            },
+        )
     }
 
     /// An empty volume with random settings, and a workload for it.
     pub fn start(self, rng: &mut Rng) -> (Rig, Workload) {
-        (Rig::new(self.shape(rng), workload::options(rng)), self.workload(rng))
+        (
+            Rig::new(self.shape(rng), workload::options(rng)),
+            self.workload(rng),
+        )
     }
 }
 
@@ -89,7 +113,11 @@ impl Rig {
     /// Sometimes compares an inode with the model, which also changes what is cached.
     pub fn spot_check(&self, rng: &mut Rng) {
         let nodes = &self.model().live.nodes;
-        if let Some(ino) = nodes.keys().nth(rng.usize(..nodes.len())).filter(|_| one_in(rng, 16)) {
+        if let Some(ino) = nodes
+            .keys()
+            .nth(rng.usize(..nodes.len()))
+            .filter(|_| one_in(rng, 16))
+        {
             self.verify_inode(*ino);
         }
     }

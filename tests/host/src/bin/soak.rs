@@ -26,7 +26,12 @@ struct Arguments {
 }
 
 fn parse(mut words: impl Iterator<Item = String>) -> Option<Arguments> {
-    let mut arguments = Arguments { cuts: 1_000_000, seed: 1000, failures: 1, replay: None };
+    let mut arguments = Arguments {
+        cuts: 1_000_000,
+        seed: 1000,
+        failures: 1,
+        replay: None,
+    };
     while let Some(option) = words.next() {
         let value = words.next()?.parse().ok()?;
         match option.as_str() {
@@ -47,7 +52,16 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     };
     if let Some(seed) = arguments.replay {
-        println!("{:?}", life(seed, Settings { is_tracing: true, ..Settings::default() }));
+        println!(
+            "{:?}",
+            life(
+                seed,
+                Settings {
+                    is_tracing: true,
+                    ..Settings::default()
+                }
+            )
+        );
         return ExitCode::SUCCESS;
     }
 
@@ -61,7 +75,13 @@ fn main() -> ExitCode {
         let is_done =
             tally.cuts >= arguments.cuts || failed.len() as u64 >= arguments.failures.max(1);
         if is_done || before / REPORT_EVERY < tally.cuts / REPORT_EVERY {
-            let Tally { operations, cuts, followed, in_recovery, when_full } = tally;
+            let Tally {
+                operations,
+                cuts,
+                followed,
+                in_recovery,
+                when_full,
+            } = tally;
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
                  followed, {in_recovery} in recovery, {when_full} when full)",

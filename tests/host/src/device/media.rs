@@ -63,7 +63,11 @@ impl EraseBlock {
     }
 
     fn page(&self, at: usize) -> [u8; PAGE_SIZE] {
-        self.pages.get(at).and_then(Option::as_deref).copied().unwrap_or([0; PAGE_SIZE])
+        self.pages
+            .get(at)
+            .and_then(Option::as_deref)
+            .copied()
+            .unwrap_or([0; PAGE_SIZE])
     }
 
     fn scramble(&mut self, rng: &mut Rng) {
@@ -82,7 +86,11 @@ impl EraseBlock {
 impl Image {
     /// A device of zeros, none of which counts as erased.
     pub fn blank(shape: Shape) -> Self {
-        Self { shape, geometry: shape.geometry(), blocks: BTreeMap::new() }
+        Self {
+            shape,
+            geometry: shape.geometry(),
+            blocks: BTreeMap::new(),
+        }
     }
 
     /// The size and the erase blocks.
@@ -93,14 +101,21 @@ impl Image {
     /// The erase block that holds byte `offset`, and the page within it.
     pub fn locate(&self, offset: u64) -> (Peb, usize) {
         let peb = Peb(((offset + self.geometry.shift) / self.geometry.stride) as u32);
-        (peb, (offset - self.geometry.span(peb).0) as usize / PAGE_SIZE)
+        (
+            peb,
+            (offset - self.geometry.span(peb).0) as usize / PAGE_SIZE,
+        )
     }
 
     /// Fills whole pages from `offset`.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) {
         for (nth, room) in buffer.chunks_mut(PAGE_SIZE).enumerate() {
             let (peb, at) = self.locate(offset + (nth * PAGE_SIZE) as u64);
-            match self.blocks.get(&peb).and_then(|block| block.pages.get(at)?.as_deref()) {
+            match self
+                .blocks
+                .get(&peb)
+                .and_then(|block| block.pages.get(at)?.as_deref())
+            {
                 Some(page) => room.copy_from_slice(page),
                 None => room.fill(0),
             }
@@ -128,7 +143,10 @@ impl Image {
 
     /// The page at which `peb` takes its next write, if it takes one.
     pub(super) fn write_pointer(&self, peb: Peb) -> Option<usize> {
-        self.blocks.get(&peb).filter(|block| block.is_open).map(|block| block.written)
+        self.blocks
+            .get(&peb)
+            .filter(|block| block.is_open)
+            .map(|block| block.written)
     }
 
     /// The erase blocks that are partly written and not finished.

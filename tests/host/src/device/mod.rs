@@ -35,12 +35,24 @@ pub struct Shape {
 impl Shape {
     /// A conventional device with the default erase blocks.
     pub const fn plain(size: u64) -> Self {
-        Self { size, peb_size: None, zones: None, start: 0 }
+        Self {
+            size,
+            peb_size: None,
+            zones: None,
+            start: 0,
+        }
     }
 
     /// A device of `count` zones of `size` bytes, of which `capacity` can be written.
     pub const fn zoned(count: u64, size: u64, capacity: u64, max_active: u32) -> Self {
-        Self { zones: Some(Zones { size, capacity, max_active }), ..Self::plain(count * size) }
+        Self {
+            zones: Some(Zones {
+                size,
+                capacity,
+                max_active,
+            }),
+            ..Self::plain(count * size)
+        }
     }
 
     /// What mkfs makes of it.
@@ -54,7 +66,7 @@ impl Shape {
 pub enum Request {
     /// One read.
     Read,
-    /// A write, which is torn. Its erase block fails every write from then on.
+    /// A write, anchors aside. It is torn, and its erase block fails every write from then on.
     Write,
     /// One flush.
     Flush,
@@ -129,7 +141,10 @@ struct State {
 
 impl State {
     fn cut(&mut self) -> Image {
-        self.durable.cut(self.unflushed.iter().map(|it| (it.peb, &it.change)), &mut self.rng)
+        self.durable.cut(
+            self.unflushed.iter().map(|it| (it.peb, &it.change)),
+            &mut self.rng,
+        )
     }
 }
 
@@ -235,6 +250,9 @@ impl Flash {
 
     /// Completes the writes that nobody waited for, as closing a block device does.
     pub fn drain(&self) {
-        self.state().unflushed.iter_mut().for_each(|it| it.is_complete = true);
+        self.state()
+            .unflushed
+            .iter_mut()
+            .for_each(|it| it.is_complete = true);
     }
 }

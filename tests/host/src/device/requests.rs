@@ -6,6 +6,7 @@ use super::media::{Change, Leftovers, Page};
 use super::{Defect, Flash, Request, State, Unflushed};
 use crate::{one_in, pick};
 use ssdfs_engine::device::{Completion, Device, Zones};
+use ssdfs_engine::format::geometry::ANCHOR_PEBS;
 use ssdfs_engine::format::{Peb, PAGE_SIZE};
 use ssdfs_engine::platform::{self, Buffer};
 use ssdfs_engine::{Error, Result};
@@ -16,7 +17,7 @@ use std::time::Duration;
 const PAGE: u64 = PAGE_SIZE as u64;
 
 impl State {
-    /// Fails a request if that is planned.
+    /// Fails a request if that is planned. One of kind `Any` fails only if the device vanishes.
     fn admit(&mut self, request: Request) -> Result<()> {
         let mut fails = false;
         self.planned_failures.retain_mut(|(kind, left)| {
@@ -38,13 +39,11 @@ impl State {
         Ok(())
     }
 
-    /// Like `admit`, for requests that fail only on a device that has vanished.
-    fn admit_other(&mut self) -> Result<()> {
-        self.admit(Request::Any)
-    }
-
     fn maybe_cut(&mut self) {
-        if self.cut_one_in.is_some_and(|times| one_in(&mut self.rng, times)) {
+        if self
+            .cut_one_in
+            .is_some_and(|times| one_in(&mut self.rng, times))
+        {
             let image = self.cut();
             self.cuts.push(image);
         }
@@ -54,7 +53,12 @@ impl State {
         let id = self.traffic.changes();
         let is_complete = !matches!(change, Change::Write(..));
         self.current.apply(peb, &change);
-        self.unflushed.push(Unflushed { id, peb, change, is_complete });
+        self.unflushed.push(Unflushed {
+            id,
+            peb,
+            change,
+            is_complete,
+        });
         id
     }
 
@@ -76,15 +80,24 @@ impl State {
     }
 
     fn check_range(&self, offset: u64, len: u64) {
-        assert!(len > 0 && (offset | len) % PAGE == 0, "{len} bytes at {offset} are not pages");
-        assert!(offset + len <= self.current.shape.size, "{offset} + {len} is past the end");
+        assert!(
+            len > 0 && (offset | len) % PAGE == 0,
+            "{len} bytes at {offset} are not pages"
+        );
+        assert!(
+            offset + len <= self.current.shape.size,
+            "{offset} + {len} is past the end"
+        );
     }
 
     fn check_append(&self, offset: u64, len: u64) {
         let (image, geometry) = (&self.current, self.current.geometry);
         let (peb, page) = image.locate(offset);
         let fits = page as u64 * PAGE + len <= geometry.peb_size.min(geometry.span(peb).1);
-        assert!(fits && peb.0 < geometry.pebs, "a write of {len} bytes overruns {peb:?}");
+        assert!(
+            fits && peb.0 < geometry.pebs,
+            "a write of {len} bytes overruns {peb:?}"
+        );
         let pointer = image.write_pointer(peb);
         let is_first = pointer == Some(0) && offset == geometry.offset(peb);
         assert!(
@@ -93,16 +106,24 @@ impl State {
         );
         if let Some(zones) = image.shape.zones.filter(|_| is_first) {
             let active: Vec<_> = image.active().filter(|it| !self.bad.contains(it)).collect();
-            assert!(active.len() < zones.max_active as usize, "{peb:?} opened beside {active:?}");
+            assert!(
+                active.len() < zones.max_active as usize,
+                "{peb:?} opened beside {active:?}"
+            );
         }
     }
 
     /// The erase blocks that make up a range exactly.
     fn whole_pebs(&self, offset: u64, len: u64) -> impl Iterator<Item = Peb> {
         self.check_range(offset, len);
-        let ((first, skipped), (end, extra)) =
-            (self.current.locate(offset), self.current.locate(offset + len));
-        assert!(skipped == 0 && extra == 0, "{len} bytes at {offset} are not whole erase blocks");
+        let ((first, skipped), (end, extra)) = (
+            self.current.locate(offset),
+            self.current.locate(offset + len),
+        );
+        assert!(
+            skipped == 0 && extra == 0,
+            "{len} bytes at {offset} are not whole erase blocks"
+        );
         (first.0..end.0).map(Peb)
     }
 
@@ -125,7 +146,13 @@ struct Write {
 impl Completion for Write {
     fn wait(&self) -> Result<()> {
         let id = self.id?;
-        if let Some(it) = self.flash.state().unflushed.iter_mut().rfind(|it| it.id == id) {
+        if let Some(it) = self
+            .flash
+            .state()
+            .unflushed
+            .iter_mut()
+            .rfind(|it| it.id == id)
+        {
             it.is_complete = true;
         }
         Ok(())
@@ -150,7 +177,10 @@ impl Device for Flash {
         state.admit(Request::Read)?;
         state.current.read(offset, buffer);
         if state.unflushed.iter().any(|it| !it.is_complete) {
-            for (page, at) in buffer.chunks_mut(PAGE_SIZE).zip((offset..).step_by(PAGE_SIZE)) {
+            for (page, at) in buffer
+                .chunks_mut(PAGE_SIZE)
+                .zip((offset..).step_by(PAGE_SIZE))
+            {
                 if state.is_in_flight(at) {
                     page.fill(0xa5);
                 }
@@ -174,12 +204,19 @@ impl Device for Flash {
         state.last_write = Some((offset, len));
 
         let (peb, first) = state.current.locate(offset);
-        let pages = data.chunks(PAGE_SIZE).map(|page| Page::new(page.try_into().expect("a page")));
+        let pages = data
+            .chunks(PAGE_SIZE)
+            .map(|page| Page::new(page.try_into().expect("a page")));
         let change = Change::Write(first, pages.collect());
+        let kind = if peb.0 < ANCHOR_PEBS {
+            Request::Any
+        } else {
+            Request::Write
+        };
         let id = if state.bad.contains(&peb) {
             state.traffic.failures += 1;
             Err(Error::Io)
-        } else if let Err(error) = state.admit(Request::Write) {
+        } else if let Err(error) = state.admit(kind) {
             if !state.has_vanished {
                 state.bad.insert(peb);
                 let mut rng = state.rng.fork();
@@ -192,7 +229,10 @@ impl Device for Flash {
             Ok(state.start(peb, change))
         };
         state.maybe_cut();
-        Ok(platform::Arc::from_std(Arc::new(Write { flash: self.clone(), id })))
+        Ok(platform::Arc::from_std(Arc::new(Write {
+            flash: self.clone(),
+            id,
+        })))
     }
 
     fn flush(&self) -> Result<()> {
@@ -211,12 +251,23 @@ impl Device for Flash {
     fn erase(&self, offset: u64, len: u64) -> Result<()> {
         let state = &mut *self.state();
         state.owes_flush = false;
-        state.admit_other()?;
+        state.admit(Request::Any)?;
         for peb in state.whole_pebs(offset, len) {
-            let is_busy = state.unflushed.iter().any(|it| it.peb == peb && !it.is_complete);
+            let is_busy = state
+                .unflushed
+                .iter()
+                .any(|it| it.peb == peb && !it.is_complete);
             assert!(!is_busy, "{peb:?} is erased while it is being written");
-            let any = [Leftovers::Zeros, Leftovers::Old, Leftovers::Scrambled(state.rng.u64(..))];
-            let possible = if state.current.shape.zones.is_some() { &any[..1] } else { &any };
+            let any = [
+                Leftovers::Zeros,
+                Leftovers::Old,
+                Leftovers::Scrambled(state.rng.u64(..)),
+            ];
+            let possible = if state.current.shape.zones.is_some() {
+                &any[..1]
+            } else {
+                &any
+            };
             let leftovers = pick(&mut state.rng, possible);
             state.traffic.erases += 1;
             state.start(peb, Change::Erase(leftovers));
@@ -227,11 +278,17 @@ impl Device for Flash {
 
     fn finish(&self, offset: u64, len: u64) -> Result<()> {
         let state = &mut *self.state();
-        state.admit_other()?;
+        state.admit(Request::Any)?;
         for peb in state.whole_pebs(offset, len) {
-            let is_busy = state.unflushed.iter().any(|it| it.peb == peb && !it.is_complete);
+            let is_busy = state
+                .unflushed
+                .iter()
+                .any(|it| it.peb == peb && !it.is_complete);
             let is_zoned = state.current.shape.zones.is_some();
-            assert!(!(is_busy && is_zoned), "{peb:?} is finished while it is being written");
+            assert!(
+                !(is_busy && is_zoned),
+                "{peb:?} is finished while it is being written"
+            );
             if state.current.write_pointer(peb) > Some(0) {
                 state.traffic.finishes += 1;
                 state.start(peb, Change::Finish);
@@ -246,7 +303,7 @@ impl Device for Flash {
 
     fn finish_all_zones(&self) -> Result<()> {
         let state = &mut *self.state();
-        state.admit_other()?;
+        state.admit(Request::Any)?;
         if state.current.shape.zones.is_some() {
             for peb in state.current.active().collect::<Vec<_>>() {
                 state.traffic.finishes += 1;

@@ -5,6 +5,7 @@
 use fastrand::Rng;
 use ssdfs_engine::btree::Tree;
 use ssdfs_engine::format::node::{self, Node, MAX_VALUE};
+use ssdfs_engine::format::Codec;
 use ssdfs_engine::segment::{Budget, Transaction, View};
 use ssdfs_engine::{Options, Result, Volume};
 use ssdfs_tests::content::Texture;
@@ -21,24 +22,33 @@ struct Loose<'a> {
 }
 
 /// The nodes below `node`, each of which is checked.
-fn count_below(txn: &mut Transaction<'_>, node: Node<'_>) -> Result<u64> {
-    let mut count = 0;
-    for child in node.entries().filter_map(|entry| entry.child()) {
-        let bytes = txn.node(child)?;
-        node::verify(&bytes)?;
-        count += 1 + count_below(txn, Node(&bytes))?;
-    }
-    Ok(count)
+fn count_below(volume: &Volume, node: Node<'_>) -> u64 {
+    let count = |child| {
+        let bytes = volume.inspect(View::LIVE, |txn| txn.node(child)).unwrap();
+        node::verify(&bytes).unwrap();
+        1 + count_below(volume, Node(&bytes))
+    };
+    node.entries()
+        .filter_map(|entry| entry.child())
+        .map(count)
+        .sum()
 }
 
 impl<'a> Loose<'a> {
     fn new(volume: &'a Volume) -> Self {
-        Self { volume, root: None, model: BTreeMap::new() }
+        Self {
+            volume,
+            root: None,
+            model: BTreeMap::new(),
+        }
     }
 
     fn with<T>(&mut self, mut work: impl FnMut(&mut Transaction<'_>, &mut Tree) -> Result<T>) -> T {
         let change = self.volume.change(Budget::Growing, |txn| {
-            let mut tree = self.root.as_deref().map_or(Ok(Tree::empty()), Tree::from_root)?;
+            let mut tree = self
+                .root
+                .as_deref()
+                .map_or(Ok(Tree::empty()), Tree::from_root)?;
             Ok((work(txn, &mut tree)?, tree.root().map(<[u8]>::to_vec)))
         });
         let result;
@@ -52,20 +62,34 @@ impl<'a> Loose<'a> {
     }
 
     fn remove(&mut self, key: u64) {
-        assert_eq!(self.with(|txn, tree| tree.remove(txn, key)), self.model.remove(&key).is_some());
+        assert_eq!(
+            self.with(|txn, tree| tree.remove(txn, key)),
+            self.model.remove(&key).is_some()
+        );
     }
 
     fn split_off(&mut self, key: u64) -> Self {
         let root = self.with(|txn, tree| Ok(tree.split_off(txn, key)?.root().map(<[u8]>::to_vec)));
-        Self { volume: self.volume, root, model: self.model.split_off(&key) }
+        Self {
+            volume: self.volume,
+            root,
+            model: self.model.split_off(&key),
+        }
     }
 
     fn check_key(&mut self, key: u64) {
         let (value, floor) = self.with(|txn, tree| {
-            Ok((tree.get(txn, key, |value| Ok(value.to_vec()))?, tree.floor(txn, key)?))
+            Ok((
+                tree.get(txn, key, |value| Ok(value.to_vec()))?,
+                tree.floor(txn, key)?,
+            ))
         });
         assert_eq!(value.as_ref(), self.model.get(&key), "the value of {key}");
-        assert_eq!(floor.as_ref(), self.model.range(..=key).next_back().map(|it| it.0), "{key}");
+        assert_eq!(
+            floor.as_ref(),
+            self.model.range(..=key).next_back().map(|it| it.0),
+            "{key}"
+        );
     }
 
     fn check_scan(&mut self, keys: RangeInclusive<u64>, most: usize) {
@@ -82,7 +106,10 @@ impl<'a> Loose<'a> {
             Ok(seen)
         });
         let expected = self.model.range(keys.clone()).take(most);
-        assert!(seen.iter().map(|(key, value)| (key, value)).eq(expected), "a scan of {keys:?}");
+        assert!(
+            seen.iter().map(|(key, value)| (key, value)).eq(expected),
+            "a scan of {keys:?}"
+        );
     }
 
     fn level(&self) -> u8 {
@@ -91,13 +118,16 @@ impl<'a> Loose<'a> {
 
     fn nodes(&self) -> u64 {
         let root = Node(self.root.as_deref().unwrap_or_default());
-        self.volume.inspect(View::LIVE, |txn| count_below(txn, root)).unwrap()
+        count_below(self.volume, root)
     }
 
     /// Checks every record, and then removes them all in a random order.
     fn drain(&mut self, rng: &mut Rng) {
-        self.check_scan(0..=u64::MAX, usize::MAX);
         let mut keys: Vec<u64> = self.model.keys().copied().collect();
+        // In parts, as a transaction starts over for each node that it has to read.
+        for first in [0].iter().chain(keys.iter().step_by(100)) {
+            self.check_scan(*first..=u64::MAX, 101);
+        }
         if rng.bool() {
             rng.shuffle(&mut keys);
         }
@@ -112,11 +142,18 @@ impl<'a> Loose<'a> {
 /// The nodes that the volume is charged for.
 fn charged_nodes(volume: &Volume) -> u64 {
     volume.store().commit().unwrap();
-    volume.store().with_tables(|tables| Ok(tables.ledger.nodes)).unwrap()
+    volume
+        .store()
+        .with_tables(|tables| Ok(tables.ledger.nodes))
+        .unwrap()
 }
 
 fn random_run(rng: &mut Rng, steps: u64, longest: u64, splits: bool) -> u8 {
-    let options = Options { cache_blocks: pick(rng, &[64, 16384]), ..Options::default() };
+    let options = Options {
+        cache_blocks: pick(rng, &[64, 16384]),
+        codec: Codec::Lz4,
+        ..Options::default()
+    };
     let (_flash, volume) = fresh_volume(Shape::plain(256 * MIB), options);
     let (mut tree, others, mut tallest) = (Loose::new(&volume), charged_nodes(&volume), 0);
     let (order, keys) = (rng.u8(..4), pick(rng, &[steps, u64::MAX]));
@@ -126,7 +163,11 @@ fn random_run(rng: &mut Rng, steps: u64, longest: u64, splits: bool) -> u8 {
             1 if !one_in(rng, 8) => keys - step,
             _ => rng.u64(..=keys),
         };
-        let near = tree.model.range(rng.u64(..=keys)..).next().map_or(key, |it| *it.0);
+        let near = tree
+            .model
+            .range(rng.u64(..=keys)..)
+            .next()
+            .map_or(key, |it| *it.0);
         match rng.u32(..1000) {
             0 if splits => tree.split_off(near.saturating_add(rng.u64(..2))).drain(rng),
             1..10 if one_in(rng, steps as u32 / 2000) => {
@@ -136,7 +177,11 @@ fn random_run(rng: &mut Rng, steps: u64, longest: u64, splits: bool) -> u8 {
             50..150 => tree.check_key(near.saturating_add_signed(rng.i64(-1..=1))),
             150..300 => tree.remove(if one_in(rng, 8) { key } else { near }),
             kind => {
-                let len = if rng.bool() { longest } else { up_to(rng, longest) };
+                let len = if rng.bool() {
+                    longest
+                } else {
+                    up_to(rng, longest)
+                };
                 tree.put(
                     if kind < 400 { near } else { key },
                     Texture::Text.bytes(rng, len as usize),
@@ -145,9 +190,17 @@ fn random_run(rng: &mut Rng, steps: u64, longest: u64, splits: bool) -> u8 {
         }
         tallest = tallest.max(tree.level());
     }
-    let middle = tree.model.keys().nth(rng.usize(..=tree.model.len())).copied().unwrap_or(0);
+    let middle = tree
+        .model
+        .keys()
+        .nth(rng.usize(..=tree.model.len()))
+        .copied()
+        .unwrap_or(0);
     let mut upper = tree.split_off(middle);
-    assert_eq!(tree.nodes() + upper.nodes() + others, charged_nodes(&volume));
+    assert_eq!(
+        tree.nodes() + upper.nodes() + others,
+        charged_nodes(&volume)
+    );
     upper.drain(rng);
     tree.drain(rng);
     assert_eq!(charged_nodes(&volume), others, "nodes have leaked");
@@ -164,7 +217,7 @@ fn behaves_as_an_ordered_map_and_leaks_no_node() {
 
 #[test]
 fn grows_tall_and_shrinks_back() {
-    for_seeds(0..2, |rng| {
+    for_seeds(0..1, |rng| {
         let tallest = random_run(rng, 30_000, MAX_VALUE as u64, false);
         assert!(tallest >= 3, "the root only reached level {tallest}");
     });

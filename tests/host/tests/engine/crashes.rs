@@ -7,7 +7,7 @@ use ssdfs_engine::Options;
 use ssdfs_tests::crash::{life, Settings, Tally};
 use ssdfs_tests::device::Defect;
 use ssdfs_tests::rig::fresh_volume;
-use ssdfs_tests::{Shape, MIB};
+use ssdfs_tests::{for_seeds, Op, Scenario, Shape, MIB};
 use std::panic::catch_unwind;
 
 fn survives(seeds: impl Iterator<Item = u64>) {
@@ -27,24 +27,51 @@ fn the_second_2500_cuts() {
     survives(16..32);
 }
 
+/// The anchors change only here, and what recovery read is still in the device's cache.
+#[test]
+fn every_request_of_a_mount_that_follows_a_stop_without_a_sync() {
+    for_seeds(0..60, |rng| {
+        let (mut rig, mut workload) = Scenario::Few.start(rng);
+        rig.run(&mut workload, rng.u64(..100)).unwrap();
+        rig.apply(&Op::Commit).unwrap();
+        rig.flash.cut_one_in(Some(1));
+        rig.apply(&Op::Abandon).unwrap();
+        let cuts = rig.take_cuts();
+        assert!(cuts.len() >= 10);
+        cuts.into_iter().for_each(|cut| drop(cut.recover()));
+    });
+}
+
 fn is_caught(settings: Settings) {
     let caught = (0..32).find(|seed| catch_unwind(|| life(*seed, settings)).is_err());
-    println!("caught by seed {}", caught.expect("the tester has missed the fault"));
+    println!(
+        "caught by seed {}",
+        caught.expect("the tester has missed the fault")
+    );
 }
 
 #[test]
 fn a_missing_flush_is_caught() {
-    is_caught(Settings { defect: Some(Defect::SkipsFlushes), ..Settings::default() });
+    is_caught(Settings {
+        defect: Some(Defect::SkipsFlushes),
+        ..Settings::default()
+    });
 }
 
 #[test]
 fn a_missing_erase_barrier_is_caught() {
-    is_caught(Settings { defect: Some(Defect::ErasesEarly), ..Settings::default() });
+    is_caught(Settings {
+        defect: Some(Defect::ErasesEarly),
+        ..Settings::default()
+    });
 }
 
 #[test]
 fn a_missing_epoch_is_caught() {
-    is_caught(Settings { repeats_epochs: true, ..Settings::default() });
+    is_caught(Settings {
+        repeats_epochs: true,
+        ..Settings::default()
+    });
 }
 
 #[test]
@@ -64,13 +91,18 @@ fn recovery_reads_no_more_as_the_volume_fills() {
         })
         .collect();
     let [early, late] = [&costs[..32], &costs[32..]].map(|half| *half.iter().max().unwrap());
-    assert!(late <= early + MIB && late <= 64 * MIB, "bytes read after each 8 MiB: {costs:?}");
+    assert!(
+        late <= early + MIB && late <= 64 * MIB,
+        "bytes read after each 8 MiB: {costs:?}"
+    );
 }
 
 #[test]
 fn recovery_reads_a_bounded_number_of_small_logs() {
-    let (flash, volume) =
-        fresh_volume(Shape::zoned(64, 1024 * MIB, 1024 * MIB, 14), Options::default());
+    let (flash, volume) = fresh_volume(
+        Shape::zoned(64, 1024 * MIB, 1024 * MIB, 14),
+        Options::default(),
+    );
     let file = create(&volume, "journal").unwrap();
     let mut costs = Vec::new();
     for nth in 0..40_000 {
@@ -80,5 +112,8 @@ fn recovery_reads_a_bounded_number_of_small_logs() {
             costs.push(open(flash.cut()).0.traffic().bytes_read);
         }
     }
-    assert!(costs.iter().all(|cost| *cost <= 64 * MIB), "bytes read: {costs:?}");
+    assert!(
+        costs.iter().all(|cost| *cost <= 64 * MIB),
+        "bytes read: {costs:?}"
+    );
 }

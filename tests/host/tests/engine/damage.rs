@@ -37,7 +37,8 @@ fn losing_any_one_anchor_or_superblock_peb_loses_nothing() {
             // A read-write mount makes up for the loss, so that another can follow.
             rig.make_writable(true).unwrap();
             let mut cut = rig.cut();
-            cut.image.destroy(ssdfs_tests::pick(rng, &fixed_points(&cut.image)), rng);
+            cut.image
+                .destroy(ssdfs_tests::pick(rng, &fixed_points(&cut.image)), rng);
             cut.recover();
         }
     });
@@ -65,12 +66,17 @@ fn damage_in_the_middle_of_the_log_chain_is_reported() {
                 assert!(!flash.reports().is_empty());
                 continue;
             };
-            let is_whole = volume.usage(View::LIVE).is_ok_and(|it| it.inodes == LOGS as u64 + 1);
+            let is_whole = volume
+                .usage(View::LIVE)
+                .is_ok_and(|it| it.inodes == LOGS as u64 + 1);
             assert!(
                 is_whole || !flash.reports().is_empty(),
                 "log {nth}, byte {byte}: a silent loss"
             );
-            assert!(is_whole || volume.make_writable(true).is_err(), "log {nth} is written over");
+            assert!(
+                is_whole || volume.make_writable(true).is_err(),
+                "log {nth} is written over"
+            );
         }
     }
 }
@@ -99,7 +105,10 @@ fn a_damaged_block_gives_an_error_that_names_its_inode_and_peb() {
     );
     assert_eq!(
         flash.reports(),
-        [format!("inode {}: checksum mismatch in PEB {peb}", file.ino().0)]
+        [format!(
+            "inode {}: checksum mismatch in PEB {peb}",
+            file.ino().0
+        )]
     );
     expect_noise(&volume, file.ino(), 0..50, |_| 0);
     expect_noise(&volume, file.ino(), 51..100, |_| 0);
@@ -131,7 +140,9 @@ fn a_flipped_bit_in_a_closed_volume_never_gives_wrong_bytes() {
         for offset in (0..SMALLEST.size).step_by(PAGE_SIZE) {
             whole.read(offset, &mut page);
             used.extend(
-                page.iter().rposition(|byte| *byte != 0).map(|last| offset..=offset + last as u64),
+                page.iter()
+                    .rposition(|byte| *byte != 0)
+                    .map(|last| offset..=offset + last as u64),
             );
         }
 

@@ -14,7 +14,10 @@ const ZONED: Shape = Shape::zoned(48, MIB, 128 * KIB, 2);
 
 fn erased(shape: Shape) -> Flash {
     let flash = Flash::new(Image::blank(shape), 0);
-    flash.erase(0, shape.size).and_then(|()| flash.flush()).unwrap();
+    flash
+        .erase(0, shape.size)
+        .and_then(|()| flash.flush())
+        .unwrap();
     flash
 }
 
@@ -31,7 +34,10 @@ fn outcomes(flash: &Flash) -> BTreeSet<[usize; 2]> {
         image.read(offset, &mut page);
         page.chunks(512).filter(|sector| sector[0] == 1).count()
     };
-    (0..500).map(|_| flash.cut()).map(|image| [0, PAGE].map(|at| landed(&image, at))).collect()
+    (0..500)
+        .map(|_| flash.cut())
+        .map(|image| [0, PAGE].map(|at| landed(&image, at)))
+        .collect()
 }
 
 #[test]
@@ -74,7 +80,9 @@ fn a_cut_drops_reorders_and_tears_until_a_flush_covers_the_writes() {
     flash.flush().unwrap();
     let seen = outcomes(&flash);
     assert!(
-        [[0, 0], [8, 0], [0, 8], [8, 8], [7, 8]].iter().all(|it| seen.contains(it)),
+        [[0, 0], [8, 0], [0, 8], [8, 8], [7, 8]]
+            .iter()
+            .all(|it| seen.contains(it)),
         "{seen:?}"
     );
     writes.iter().for_each(|write| write.wait().unwrap());
@@ -88,7 +96,12 @@ fn a_cut_leaves_a_start_of_what_was_written_to_a_zone() {
     start(&flash, 0, 1);
     start(&flash, PAGE, 1);
     let seen = outcomes(&flash);
-    assert!(seen.len() > 3 && seen.iter().all(|[first, second]| *first == 8 || *second == 0));
+    assert!(
+        seen.len() > 3
+            && seen
+                .iter()
+                .all(|[first, second]| *first == 8 || *second == 0)
+    );
 }
 
 #[test]
@@ -97,8 +110,14 @@ fn a_discarded_range_may_or_may_not_keep_its_contents() {
     let mut seen = BTreeSet::new();
     for _ in 0..30 {
         start(&flash, 0, 2).wait().unwrap();
-        flash.erase(0, 128 * KIB).and_then(|()| flash.flush()).unwrap();
+        flash
+            .erase(0, 128 * KIB)
+            .and_then(|()| flash.flush())
+            .unwrap();
         seen.extend(outcomes(&flash));
     }
-    assert!(seen.contains(&[0, 0]) && seen.contains(&[8, 8]) && seen.len() > 2, "{seen:?}");
+    assert!(
+        seen.contains(&[0, 0]) && seen.contains(&[8, 8]) && seen.len() > 2,
+        "{seen:?}"
+    );
 }

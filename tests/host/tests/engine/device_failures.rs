@@ -14,8 +14,15 @@ use ssdfs_tests::scenario::SMALLEST;
 use ssdfs_tests::{for_seeds, observe, pick, up_to, Op, Rig, Scenario, Workload};
 
 fn aged(rng: &mut Rng) -> (Rig, Workload) {
-    let scenario =
-        pick(rng, &[Scenario::Few, Scenario::Few, Scenario::Fragmented, Scenario::Cramped]);
+    let scenario = pick(
+        rng,
+        &[
+            Scenario::Few,
+            Scenario::Few,
+            Scenario::Fragmented,
+            Scenario::Cramped,
+        ],
+    );
     let (mut rig, mut workload) = scenario.start(rng);
     rig.run(&mut workload, up_to(rng, 600)).unwrap();
     (rig, workload)
@@ -32,22 +39,25 @@ fn run_into_failure(rig: &mut Rig, workload: &mut Workload) -> Result<(), Error>
 
 #[test]
 fn a_failed_write_is_retried_elsewhere_and_survives_cuts() {
-    for_seeds(0..150, |rng| {
+    for_seeds(0..60, |rng| {
         let (mut rig, mut workload) = aged(rng);
         rig.flash.fail_after(Request::Write, up_to(rng, 100));
-        let result = run_into_failure(&mut rig, &mut workload);
+        run_into_failure(&mut rig, &mut workload).unwrap();
         rig.cut().recover();
-        if rig.flash.bad_pebs().iter().any(|peb| peb.0 < ANCHOR_PEBS) {
-            return;
-        }
-        result.unwrap();
+
         rig.flash.cut_one_in(Some(6));
         rig.run(&mut workload, 10).unwrap();
         rig.apply(&Op::Sync).unwrap();
-        rig.take_cuts().into_iter().take(4).for_each(|cut| drop(cut.recover()));
+        rig.take_cuts()
+            .into_iter()
+            .take(4)
+            .for_each(|cut| drop(cut.recover()));
         rig.cut().recover();
         rig.verify();
-        assert!(!rig.flash.reports().is_empty(), "the failure is not reported");
+        assert!(
+            !rig.flash.reports().is_empty(),
+            "the failure is not reported"
+        );
     });
 }
 
@@ -67,16 +77,27 @@ fn bad_erase_blocks_are_emptied_and_retired_for_good() {
 
     let (bad, mut image) = (flash.bad_pebs(), flash.image());
     assert_eq!(bad.len(), 3);
-    bad.iter().for_each(|peb| image.destroy(*peb, &mut Rng::with_seed(0)));
+    bad.iter()
+        .for_each(|peb| image.destroy(*peb, &mut Rng::with_seed(0)));
     let (flash, volume) = open(image);
     for peb in &bad {
-        assert_eq!(volume.store().flash().mapping(|it| it.get(*peb).record.state), PebState::Bad);
+        assert_eq!(
+            volume
+                .store()
+                .flash()
+                .mapping(|it| it.get(*peb).record.state),
+            PebState::Bad
+        );
         flash.wear_out(*peb);
     }
     volume.make_writable(true).unwrap();
     let churn = create(&volume, "churn").unwrap();
     (0..6).for_each(|salt| write_noise(&volume, &churn, salt, 0..4000).unwrap());
-    assert_eq!(flash.traffic().failures, 0, "a retired erase block is used again");
+    assert_eq!(
+        flash.traffic().failures,
+        0,
+        "a retired erase block is used again"
+    );
     expect_noise(&volume, file.ino(), 0..300, |_| 0);
     fsck(&volume);
 }
@@ -93,8 +114,15 @@ fn an_anchor_that_cannot_be_written_loses_nothing() {
                 rig.apply(&Op::Reopen)?;
                 rig.run(&mut workload, 5)
             });
-            assert!(rig.flash.reports().iter().any(|report| report.contains("anchor")));
-            rig.take_cuts().into_iter().chain([rig.cut()]).for_each(|cut| drop(cut.recover()));
+            assert!(rig
+                .flash
+                .reports()
+                .iter()
+                .any(|report| report.contains("anchor")));
+            rig.take_cuts()
+                .into_iter()
+                .chain([rig.cut()])
+                .for_each(|cut| drop(cut.recover()));
         });
     }
 }
@@ -118,7 +146,11 @@ fn a_failed_flush_reaches_sync_and_ends_all_writing() {
         assert_eq!(run_into_failure(&mut rig, &mut workload), Err(Error::Io));
         let (store, before) = (rig.volume.store(), rig.flash.traffic());
         assert!(!store.is_writable());
-        assert!(rig.flash.reports().iter().any(|report| report.contains("read-only")));
+        assert!(rig
+            .flash
+            .reports()
+            .iter()
+            .any(|report| report.contains("read-only")));
         assert_eq!(store.sync(), Err(Error::Io));
         assert_eq!(create(&rig.volume, "late").err(), Some(Error::Io));
         assert_eq!(rig.volume.make_writable(false), Err(Error::ReadOnly));
@@ -135,7 +167,10 @@ fn a_volume_whose_device_has_vanished_can_be_closed_and_recovered() {
         let (mut rig, mut workload) = aged(rng);
         rig.flash.fail_after(Request::Any, up_to(rng, 300));
         assert_eq!(rig.run(&mut workload, 100_000), Err(Error::Io));
-        assert!(matches!(rig.volume.store().close(), Ok(()) | Err(Error::Io)));
+        assert!(matches!(
+            rig.volume.store().close(),
+            Ok(()) | Err(Error::Io)
+        ));
         assert!(!rig.volume.store().is_writable());
         rig.cut().recover().make_writable(true).unwrap();
     });

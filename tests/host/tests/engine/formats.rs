@@ -8,7 +8,9 @@ use ssdfs_engine::format::anchor::{Anchor, Features, Identity};
 use ssdfs_engine::format::checkpoint::{
     Ledger, Live, LogPosition, PebRecord, PebState, Roots, MAX_PEB_RECORD_LEN,
 };
-use ssdfs_engine::format::dentry::Dentry;
+use ssdfs_engine::format::dentry::{Dentry, Name};
+use ssdfs_engine::format::dictionary::Word;
+use ssdfs_engine::format::fingerprint::{decode_lead, Run};
 use ssdfs_engine::format::fork::{self, ExtentState, Mapping};
 use ssdfs_engine::format::fragment::{self, Row, MAX_ROW_LEN};
 use ssdfs_engine::format::inode::{FileType, Ino, Inode};
@@ -49,9 +51,18 @@ fn mangle(rng: &mut Rng, bytes: &[u8], mut decode: impl FnMut(&[u8])) {
 fn form(rng: &mut Rng) -> Form {
     let codec = pick(rng, Codec::ALL);
     if codec != Codec::None && rng.bool() {
-        return Form { codec, blocks: rng.u8(1..=16), ..Form::PLAIN };
+        return Form {
+            codec,
+            blocks: rng.u8(1..=16),
+            ..Form::PLAIN
+        };
     }
-    Form { kind: pick(rng, &Kind::ALL[..3]), codec, class: pick(rng, Class::ALL), blocks: 1 }
+    Form {
+        kind: pick(rng, &Kind::ALL[..3]),
+        codec,
+        class: pick(rng, Class::ALL),
+        blocks: 1,
+    }
 }
 
 fn extent(rng: &mut Rng, longest: u64) -> Extent {
@@ -62,14 +73,24 @@ fn extent(rng: &mut Rng, longest: u64) -> Extent {
 }
 
 fn row(rng: &mut Rng, slot: u8) -> Row {
-    let form = Some(form(rng)).filter(|it| slot + it.blocks <= 128).unwrap_or(Form::PLAIN);
+    let form = Some(form(rng))
+        .filter(|it| slot + it.blocks <= 128)
+        .unwrap_or(Form::PLAIN);
     let address = Address {
         place: Place(up_to(rng, (1 << 22) - 1) as u32),
         offset: up_to(rng, (1 << 31) - 1) as u32 & pick(rng, &[!0, !0xfff]),
         len: rng.u16(1..=4096),
     };
     let version = up_to(rng, VERSION_END - 1);
-    Row { version, address, checksum: rng.u32(..), form, slot, part: 0, writes: rng.u8(..) }
+    Row {
+        version,
+        address,
+        checksum: rng.u32(..),
+        form,
+        slot,
+        part: 0,
+        writes: rng.u8(..),
+    }
 }
 
 #[test]
@@ -77,11 +98,20 @@ fn numbers() {
     for_seeds(0..2000, |rng| {
         let (base, value, mut bytes) =
             (up_to(rng, u64::MAX), up_to(rng, u64::MAX), EngineVec::new());
-        bytes.number(value).and_then(|()| bytes.relative(base, value)).unwrap();
+        bytes
+            .number(value)
+            .and_then(|()| bytes.relative(base, value))
+            .unwrap();
         let mut reader = Reader(&bytes);
-        assert_eq!((reader.number(), reader.relative(base)), (Ok(value), Ok(value)));
+        assert_eq!(
+            (reader.number(), reader.relative(base)),
+            (Ok(value), Ok(value))
+        );
         assert!(reader.is_empty() && reader.byte().is_err());
-        assert_eq!(Reader(&bytes).number::<u16>().is_ok(), value <= u16::MAX.into());
+        assert_eq!(
+            Reader(&bytes).number::<u16>().is_ok(),
+            value <= u16::MAX.into()
+        );
     });
 }
 
@@ -92,7 +122,10 @@ fn diffs() {
         let (mut new, mut patched, limit) = (old.clone(), old.clone(), up_to(rng, 8000) as usize);
         Texture::random(rng).paint(rng, &mut new);
         let whole = diff::encode(&old, &new, usize::MAX).unwrap().unwrap();
-        assert_eq!(diff::encode(&old, &new, limit).unwrap().is_some(), whole.len() <= limit);
+        assert_eq!(
+            diff::encode(&old, &new, limit).unwrap().is_some(),
+            whole.len() <= limit
+        );
         diff::apply(&whole, &mut patched).unwrap();
         assert!(patched == new && whole.is_empty() == (old == new));
         mangle(rng, &whole, |bytes| _ = diff::apply(bytes, &mut patched));
@@ -108,14 +141,21 @@ fn compression() {
         let texture = Texture::random(rng);
         let (input, mut packed, mut output) = (texture.bytes(rng, len), vec![0; len], vec![0; len]);
         let Some(packed_len) = codecs.compress(codec, &input, &mut packed).unwrap() else {
-            return assert!(texture != Texture::Text || len < 1000, "{codec:?} fails on text");
+            return assert!(
+                texture != Texture::Text || len < 1000,
+                "{codec:?} fails on text"
+            );
         };
         let packed = &packed[..packed_len];
         codecs.decompress(codec, packed, &mut output).unwrap();
         assert!(output == input);
         assert!(codecs.decompress(codec, packed, &mut output[1..]).is_err());
-        assert!(codecs.decompress(codec, packed, &mut vec![0; len + 1]).is_err());
-        mangle(rng, packed, |bytes| _ = codecs.decompress(codec, bytes, &mut output));
+        assert!(codecs
+            .decompress(codec, packed, &mut vec![0; len + 1])
+            .is_err());
+        mangle(rng, packed, |bytes| {
+            _ = codecs.decompress(codec, bytes, &mut output)
+        });
     });
 }
 
@@ -126,8 +166,10 @@ fn log_records() {
         let (mut context, mut records) = (Context::new(clock), Vec::new());
         for _ in 0..20 {
             let slot = rng.u8(..128);
-            let (row, segment) =
-                (row(rng, slot), Segment(up_to(rng, BlockNo::END.segment().0 - 1)));
+            let (row, segment) = (
+                row(rng, slot),
+                Segment(up_to(rng, BlockNo::END.segment().0 - 1)),
+            );
             let record = match rng.u8(..8) {
                 0 => Record::Free(extent(rng, MAX_FREE)),
                 1 => Record::Sweep(segment),
@@ -142,7 +184,10 @@ fn log_records() {
                     form: row.form,
                     len: row.address.len,
                     checksum: row.checksum,
-                    owner: Owner { ino: up_to(rng, 3) << rng.u8(..58), index: up_to(rng, 1 << 61) },
+                    owner: Owner {
+                        ino: up_to(rng, 3) << rng.u8(..58),
+                        index: up_to(rng, 1 << 61),
+                    },
                 }),
             };
             let before = bytes.len();
@@ -166,15 +211,27 @@ fn table_fragments() {
         for _ in 0..3 {
             let (bitmap, mut rows) = (rng.u128(..) | pick(rng, &[0, !0]), Vec::<Row>::new());
             for slot in (0..128).filter(|slot| bitmap >> slot & 1 == 1) {
-                let run =
-                    rows.last().filter(|it| it.slot + 1 == slot && it.part + 1 < it.form.blocks);
-                rows.extend(run.map(|last| Row { slot, part: last.part + 1, ..*last }));
-                rows.extend((0..up_to(rng, 4)).collect::<Vec<_>>().iter().map(|_| row(rng, slot)));
+                let run = rows
+                    .last()
+                    .filter(|it| it.slot + 1 == slot && it.part + 1 < it.form.blocks);
+                rows.extend(run.map(|last| Row {
+                    slot,
+                    part: last.part + 1,
+                    ..*last
+                }));
+                rows.extend(
+                    (0..up_to(rng, 4))
+                        .collect::<Vec<_>>()
+                        .iter()
+                        .map(|_| row(rng, slot)),
+                );
             }
             for piece in fragment::encode(bitmap, rows.iter()).unwrap() {
                 assert!(piece.len() <= BLOCK_SIZE);
                 fragment::apply(&piece, &mut decoded).unwrap();
-                mangle(rng, &piece, |bytes| _ = fragment::apply(bytes, &mut EngineVec::new()));
+                mangle(rng, &piece, |bytes| {
+                    _ = fragment::apply(bytes, &mut EngineVec::new())
+                });
             }
             for pair in rows.windows(2) {
                 let mut bytes = EngineVec::new();
@@ -198,14 +255,19 @@ fn nodes() {
             let value = Texture::Noise.bytes(rng, len as usize);
             if one_in(rng, 3) && model.remove(&key).is_some() {
                 NodeMut(&mut bytes).remove(Node(&before).rank(key) - 1);
-            } else if NodeMut(&mut bytes).put(Entry { key, value: Value::Data(&value) }) {
+            } else if NodeMut(&mut bytes).put(Entry {
+                key,
+                value: Value::Data(&value),
+            }) {
                 model.insert(key, value);
             } else {
                 bytes = before;
             }
             node::verify(&bytes).unwrap();
-            let expected =
-                model.iter().map(|(key, value)| Entry { key: *key, value: Value::Data(value) });
+            let expected = model.iter().map(|(key, value)| Entry {
+                key: *key,
+                value: Value::Data(value),
+            });
             assert!(Node(&bytes).entries().eq(expected));
         }
         mangle(rng, &bytes, |bytes| {
@@ -213,7 +275,10 @@ fn nodes() {
                 assert_eq!(Node(bytes).entries().count(), Node(bytes).count());
                 let mut copy = bytes.to_vec();
                 NodeMut(&mut copy).remove(0);
-                _ = NodeMut(&mut copy).put(Entry { key: 30, value: Value::Data(b"value") });
+                _ = NodeMut(&mut copy).put(Entry {
+                    key: 30,
+                    value: Value::Data(b"value"),
+                });
             }
         });
     });
@@ -234,22 +299,46 @@ fn forks_names_and_attributes() {
         let bytes = fork::encode(&mappings).unwrap();
         fork::decode(mappings[0].index, &bytes, &mut decoded).unwrap();
         assert_eq!(decoded[..], mappings);
-        mangle(rng, &bytes, |bytes| _ = fork::decode(1 << 50, bytes, &mut EngineVec::new()));
+        mangle(rng, &bytes, |bytes| {
+            _ = fork::decode(1 << 50, bytes, &mut EngineVec::new())
+        });
 
         let name = &vec![rng.alphabetic() as u8; rng.usize(1..=255)][..];
         let (ino, kind) = (Ino(3 + up_to(rng, 1 << 59)), pick(rng, FileType::ALL));
-        let bytes = Dentry { ino, kind, name }.encode().unwrap();
-        assert_eq!(
-            Dentry::decode(&bytes).map(|it| (it.ino, it.kind, it.name)),
-            Ok((ino, kind, name))
-        );
-        mangle(rng, &bytes, |bytes| _ = Dentry::decode(bytes));
+        for name in [Name::Inline(name), Name::Shared(rng.u64(..))] {
+            let bytes = Dentry { ino, kind, name }.encode().unwrap();
+            assert_eq!(
+                Dentry::decode(&bytes).map(|it| (it.ino, it.kind, it.name)),
+                Ok((ino, kind, name))
+            );
+            mangle(rng, &bytes, |bytes| _ = Dentry::decode(bytes));
+        }
 
-        let apart =
-            xattr::Value::Blocks { start: extent(rng, 16).start, len: rng.usize(1..=65536) };
-        let attribute = Xattr { name, value: pick(rng, &[apart, xattr::Value::Inline(name)]) };
+        let long = [b"sixteen bytes...", &name[..name.len().min(239)]].concat();
+        let stem = &long[..rng.usize(..=long.len())];
+        let bytes = Word::new(&long, stem).encode().unwrap();
+        assert_eq!(
+            *Word::decode(1, &bytes).unwrap().spell(stem).unwrap(),
+            *long
+        );
+        mangle(rng, &bytes, |bytes| {
+            _ = Word::decode(1, bytes).map(|word| word.spell(stem));
+            _ = (Run::decode(1, bytes), decode_lead(bytes));
+        });
+
+        let apart = xattr::Value::Blocks {
+            start: extent(rng, 16).start,
+            len: rng.usize(1..=65536),
+        };
+        let attribute = Xattr {
+            name,
+            value: pick(rng, &[apart, xattr::Value::Inline(name)]),
+        };
         let bytes = attribute.encode().unwrap();
-        assert_eq!(format!("{:?}", Xattr::decode(&bytes).unwrap()), format!("{attribute:?}"));
+        assert_eq!(
+            format!("{:?}", Xattr::decode(&bytes).unwrap()),
+            format!("{attribute:?}")
+        );
         mangle(rng, &bytes, |bytes| _ = Xattr::decode(bytes));
     });
 }
@@ -263,7 +352,10 @@ fn inodes() {
     for_seeds(0..1000, |rng| {
         mangle(rng, bytes.as_bytes(), |bytes| {
             if let Ok(inode) = Inode::decode(Ino::ROOT, bytes) {
-                assert_eq!(Inode::decode(Ino::ROOT, inode.encode().as_bytes()), Ok(inode));
+                assert_eq!(
+                    Inode::decode(Ino::ROOT, inode.encode().as_bytes()),
+                    Ok(inode)
+                );
             }
         });
     });
@@ -277,12 +369,18 @@ fn geometries_and_anchors() {
         let last = Peb(geometry.pebs - 1);
         let (offset, len) = geometry.span(last);
         assert!(offset + len == geometry.size() && (size - geometry.size()) < geometry.stride);
-        assert_eq!((geometry.offset(last) + geometry.shift) % geometry.stride, 0);
+        assert_eq!(
+            (geometry.offset(last) + geometry.shift) % geometry.stride,
+            0
+        );
 
         let anchor = Anchor {
             identity: Identity::new(rng.u128(..).to_le_bytes(), &vec![b'x'; rng.usize(..=64)])
                 .unwrap(),
-            features: Features { compatible: rng.u64(..), ..Features::default() },
+            features: Features {
+                compatible: rng.u64(..),
+                ..Features::default()
+            },
             seed: rng.u64(..),
             sequence: rng.u64(..),
             nonce: rng.u64(..),
@@ -291,7 +389,10 @@ fn geometries_and_anchors() {
         };
         let mut page = vec![0; BLOCK_SIZE];
         anchor.encode(&mut page);
-        assert_eq!(format!("{:?}", Anchor::decode(&page).unwrap()), format!("{anchor:?}"));
+        assert_eq!(
+            format!("{:?}", Anchor::decode(&page).unwrap()),
+            format!("{anchor:?}")
+        );
         mangle(rng, &page, |bytes| {
             assert_eq!(Anchor::decode(bytes).is_ok(), bytes == page);
             let mut mended = bytes.to_vec();
@@ -329,15 +430,36 @@ fn checkpoints() {
             table: EngineVec::copy_of(&[row(rng, 0), row(rng, 0)]).unwrap(),
         };
         let bytes = roots.encode().unwrap();
-        assert_eq!(format!("{:?}", Roots::decode(&bytes).unwrap()), format!("{roots:?}"));
+        assert_eq!(
+            format!("{:?}", Roots::decode(&bytes).unwrap()),
+            format!("{roots:?}")
+        );
         mangle(rng, &bytes, |bytes| _ = Roots::decode(bytes));
 
         let mut word = || up_to(rng, u32::MAX.into()) as u32;
-        let live = Live { pieces: word(), bytes: word(), writes: word(), versions: u64::MAX };
-        let (place, pages, used) = (Place(word()), word(), PebRecord::new(PebState::Used, word()));
-        let record = PebRecord { head: pick(rng, Head::ALL), place, pages, live, ..used };
-        let mut position =
-            LogPosition { epoch: rng.u64(..), is_closed: rng.bool(), ..LogPosition::default() };
+        let live = Live {
+            pieces: word(),
+            bytes: word(),
+            writes: word(),
+            versions: u64::MAX,
+        };
+        let (place, pages, used) = (
+            Place(word()),
+            word(),
+            PebRecord::new(PebState::Used, word()),
+        );
+        let record = PebRecord {
+            head: pick(rng, Head::ALL),
+            place,
+            pages,
+            live,
+            ..used
+        };
+        let mut position = LogPosition {
+            epoch: rng.u64(..),
+            is_closed: rng.bool(),
+            ..LogPosition::default()
+        };
         position.heads[record.head as usize] = Some(Peb(rng.u32(2..1000)));
         let (mut counters, mut bytes) = (Counters::default(), EngineVec::new());
         counters[pick(rng, Counter::ALL)] = rng.u64(..);
@@ -348,10 +470,16 @@ fn checkpoints() {
             let mut reader = Reader(bytes);
             format!(
                 "{:?}",
-                (PebRecord::decode(&mut reader).ok(), LogPosition::decode(&mut reader, 1000).ok())
+                (
+                    PebRecord::decode(&mut reader).ok(),
+                    LogPosition::decode(&mut reader, 1000).ok()
+                )
             )
         };
-        assert_eq!(decode(&bytes), format!("{:?}", (Some(record), Some((position, counters)))));
+        assert_eq!(
+            decode(&bytes),
+            format!("{:?}", (Some(record), Some((position, counters))))
+        );
         mangle(rng, &bytes, |bytes| drop(decode(bytes)));
     });
 }

@@ -27,10 +27,13 @@ fn behaves_as_a_map() {
             let key = Clashing(rng.u64(..keys));
             match rng.u8(..32) {
                 0 => {
-                    let (count, odd) =
-                        (rng.usize(..8), model.values().filter(|it| *it % 2 == 1).count());
-                    let evicted = map
-                        .evict(count, |key, value| *value % 2 == 1 && model.remove(&key).is_some());
+                    let (count, odd) = (
+                        rng.usize(..8),
+                        model.values().filter(|it| *it % 2 == 1).count(),
+                    );
+                    let evicted = map.evict(count, |key, value| {
+                        *value % 2 == 1 && model.remove(&key).is_some()
+                    });
                     assert!((count.min(odd).min(1)..=count.min(odd)).contains(&evicted));
                 }
                 1..12 => assert_eq!(map.remove(key), model.remove(&key)),
@@ -39,7 +42,12 @@ fn behaves_as_a_map() {
             }
             assert_eq!(map.len(), model.len());
         }
-        assert_eq!(map.iter().map(|(key, value)| (key, *value)).collect::<BTreeMap<_, _>>(), model);
+        assert_eq!(
+            map.iter()
+                .map(|(key, value)| (key, *value))
+                .collect::<BTreeMap<_, _>>(),
+            model
+        );
     });
 }
 
@@ -48,7 +56,9 @@ fn reserved_inserts_do_not_allocate_and_failed_growth_loses_nothing() {
     let mut map = Map::default();
     map.reserve(100).unwrap();
     faults::fail_allocation_after(0);
-    let inserted = (0..).take_while(|key| map.insert(Clashing(*key), *key).is_ok()).count() as u64;
+    let inserted = (0..)
+        .take_while(|key| map.insert(Clashing(*key), *key).is_ok())
+        .count() as u64;
     assert!(inserted >= 100);
     faults::fail_allocation_after(0);
     assert_eq!(map.reserve(1000), Err(Error::NoMemory));

@@ -11,7 +11,11 @@ fn expect_no_harm(rig: &mut Rig) {
     rig.verify();
     rig.apply(&Op::Sync).unwrap();
     fsck(&rig.volume);
-    assert_eq!(rig.volume.store().space().reserved, 0, "credits have leaked");
+    assert_eq!(
+        rig.volume.store().space().reserved,
+        0,
+        "credits have leaked"
+    );
     assert_eq!(rig.flash.reports(), [""; 0]);
     rig.cut().recover();
 }
@@ -73,11 +77,19 @@ fn each_allocation_of_recovery_and_of_a_read_write_mount() {
                 assert!(count > 50);
                 break;
             }
-            assert!(matches!(first, Ok(_) | Err(Error::NoMemory)), "{count}: {:?}", first.err());
+            assert!(
+                matches!(first, Ok(_) | Err(Error::NoMemory)),
+                "{count}: {:?}",
+                first.err()
+            );
             flash.drain();
             let volume = first.or_else(|_| mount()).unwrap();
             assert!(observe::volume(&volume, mounted.model()).unwrap() == *mounted.model());
-            assert_eq!(flash.reports(), [""; 0], "allocation {count} is taken for damage");
+            assert_eq!(
+                flash.reports(),
+                [""; 0],
+                "allocation {count} is taken for damage"
+            );
         }
     });
 }

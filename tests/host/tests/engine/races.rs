@@ -76,42 +76,73 @@ struct Versioned<'a> {
 impl<'a> Versioned<'a> {
     fn new(volume: &'a Volume, name: &str, blocks: u64) -> Self {
         let file = create(volume, name).unwrap();
-        (0..blocks).for_each(|at| volume.write_at(&file, at * BLOCK, &versioned(at, 0)).unwrap());
-        Self { volume, file, versions: (0..blocks).map(|_| AtomicU64::new(0)).collect() }
+        (0..blocks).for_each(|at| {
+            volume
+                .write_at(&file, at * BLOCK, &versioned(at, 0))
+                .unwrap()
+        });
+        Self {
+            volume,
+            file,
+            versions: (0..blocks).map(|_| AtomicU64::new(0)).collect(),
+        }
     }
 
     fn update(&self, rng: &mut Rng) {
         let index = ssdfs_tests::up_to(rng, self.versions.len() as u64 - 1);
         let version = &self.versions[index as usize];
         let block = versioned(index, version.load(SeqCst) + 1);
-        self.volume.write_at(&self.file, index * BLOCK, &block).unwrap();
+        self.volume
+            .write_at(&self.file, index * BLOCK, &block)
+            .unwrap();
         version.fetch_add(1, SeqCst);
     }
 
     fn versions(&self) -> Vec<u64> {
-        self.versions.iter().map(|version| version.load(SeqCst)).collect()
+        self.versions
+            .iter()
+            .map(|version| version.load(SeqCst))
+            .collect()
     }
 
     /// Reads some blocks of `volume`, which have to be no older than `oldest`.
     fn check(&self, volume: &Volume, view: View, oldest: &[u64], start: usize, count: usize) {
         let mut bytes = vec![0; count.min(oldest.len() - start) * BLOCK_SIZE];
-        volume.read_at(view, self.file.ino(), start as u64 * BLOCK, &mut bytes).unwrap();
+        volume
+            .read_at(view, self.file.ino(), start as u64 * BLOCK, &mut bytes)
+            .unwrap();
         for (block, index) in bytes.chunks(BLOCK_SIZE).zip(start..) {
             let version = u64::from_le_bytes(block[..8].try_into().unwrap());
             let possible = oldest[index]..=self.versions[index].load(SeqCst) + 1;
-            assert!(possible.contains(&version), "block {index} is at {version}, not {possible:?}");
-            assert!(block == versioned(index as u64, version), "block {index} is garbled");
+            assert!(
+                possible.contains(&version),
+                "block {index} is at {version}, not {possible:?}"
+            );
+            assert!(
+                block == versioned(index as u64, version),
+                "block {index} is garbled"
+            );
         }
     }
 
     fn check_some(&self, rng: &mut Rng) {
         let start = ssdfs_tests::up_to(rng, self.versions.len() as u64 - 1) as usize;
-        self.check(self.volume, View::LIVE, &self.versions(), start, rng.usize(1..16));
+        self.check(
+            self.volume,
+            View::LIVE,
+            &self.versions(),
+            start,
+            rng.usize(1..16),
+        );
     }
 }
 
 fn tight_caches() -> Options {
-    Options { cache_blocks: 32, cache_fragments: 4, ..Options::default() }
+    Options {
+        cache_blocks: 32,
+        cache_fragments: 4,
+        ..Options::default()
+    }
 }
 
 fn readers_race_with_migration(shape: Shape, updates: u32) {
@@ -140,7 +171,10 @@ fn readers_race_with_migration(shape: Shape, updates: u32) {
         &[&read, &read, &cut, &|rng| upkeep(&volume, rng)],
     );
 
-    assert!(volume.store().counters()[Counter::Copied] > 0, "nothing migrated");
+    assert!(
+        volume.store().counters()[Counter::Copied] > 0,
+        "nothing migrated"
+    );
     volume.store().sync().unwrap();
     let (_, recovered) = open(flash.cut());
     for file in files {
@@ -164,28 +198,46 @@ fn readers_race_with_writers_migration_and_discards() {
 fn readers_race_with_truncation_deletion_and_snapshots() {
     const BLOCKS: u64 = 24;
     let (flash, volume) = fresh_volume(SMALLEST, tight_caches());
-    let (cut_short, frozen) =
-        (create(&volume, "cut").unwrap(), Versioned::new(&volume, "frozen", 64));
+    let (cut_short, frozen) = (
+        create(&volume, "cut").unwrap(),
+        Versioned::new(&volume, "frozen", 64),
+    );
     flash.slow_down_reads();
     let truncate = |rng: &mut Rng| {
         for _ in 0..400 {
             write_noise(&volume, &cut_short, 0, 0..BLOCKS).unwrap();
-            volume.truncate(&cut_short, rng.u64(..BLOCKS) * BLOCK, &Attributes::default()).unwrap();
+            volume
+                .truncate(
+                    &cut_short,
+                    rng.u64(..BLOCKS) * BLOCK,
+                    &Attributes::default(),
+                )
+                .unwrap();
         }
     };
     let read_cut = |_: &mut Rng| {
-        let read =
-            volume.read_blocks(View::LIVE, cut_short.ino(), 0..BLOCKS, &mut |index, bytes| {
+        let read = volume.read_blocks(
+            View::LIVE,
+            cut_short.ino(),
+            0..BLOCKS,
+            &mut |index, bytes| {
                 assert!(
                     is_zeros(bytes) || *bytes == noise(0, index)[..bytes.len()],
                     "block {index}"
                 );
-            });
+            },
+        );
         read.unwrap();
     };
     let churn = |rng: &mut Rng| {
         for nth in 0..1500 {
-            write_noise(&volume, &create(&volume, &nth.to_string()).unwrap(), 0, 0..2).unwrap();
+            write_noise(
+                &volume,
+                &create(&volume, &nth.to_string()).unwrap(),
+                0,
+                0..2,
+            )
+            .unwrap();
             if nth >= 200 {
                 delete(&volume, &(nth - 200).to_string()).unwrap();
             }
@@ -193,10 +245,19 @@ fn readers_race_with_truncation_deletion_and_snapshots() {
         }
     };
     let list = |rng: &mut Rng| {
-        for entry in volume.list(View::LIVE, Ino::ROOT, rng.u64(..1 << 62)).unwrap().iter().take(8)
+        for entry in volume
+            .list(View::LIVE, Ino::ROOT, rng.u64(..1 << 62))
+            .unwrap()
+            .iter()
+            .take(8)
         {
-            let found = volume.lookup(View::LIVE, Ino::ROOT, &entry.name).map(|inode| inode.ino);
-            assert!(found == Ok(entry.ino) || found == Err(Error::NotFound), "{found:?}");
+            let found = volume
+                .lookup(View::LIVE, Ino::ROOT, &entry.name)
+                .map(|inode| inode.ino);
+            assert!(
+                found == Ok(entry.ino) || found == Err(Error::NotFound),
+                "{found:?}"
+            );
         }
     };
     let snapshot = |_: &mut Rng| {
@@ -205,20 +266,29 @@ fn readers_race_with_truncation_deletion_and_snapshots() {
         let view = store.open_view(b"now").unwrap();
         let contents = || {
             let mut bytes = vec![0; 64 * BLOCK_SIZE];
-            volume.read_at(view, frozen.file.ino(), 0, &mut bytes).map(|_| bytes).unwrap()
+            volume
+                .read_at(view, frozen.file.ino(), 0, &mut bytes)
+                .map(|_| bytes)
+                .unwrap()
         };
         let first = contents();
         frozen.check(&volume, view, &oldest, 0, 64);
         assert!(contents() == first, "a snapshot has changed");
         store.delete_snapshot(b"now").unwrap();
     };
-    race(&[&truncate, &churn], &[&read_cut, &list, &snapshot, &|rng| upkeep(&volume, rng)]);
+    race(
+        &[&truncate, &churn],
+        &[&read_cut, &list, &snapshot, &|rng| upkeep(&volume, rng)],
+    );
 
     volume.store().sync().unwrap();
     let (_, recovered) = open(flash.cut());
     expect_noise(
         &recovered,
-        recovered.lookup(View::LIVE, Ino::ROOT, b"1499").unwrap().ino,
+        recovered
+            .lookup(View::LIVE, Ino::ROOT, b"1499")
+            .unwrap()
+            .ino,
         0..2,
         |_| 0,
     );

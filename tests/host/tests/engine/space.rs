@@ -26,7 +26,10 @@ fn ten_times_the_volume_can_be_written_and_deleted() {
         while written * BLOCK < 10 * shape.geometry().peb_size * u64::from(shape.geometry().pebs) {
             let file = create(&volume, "file").unwrap();
             let blocks = fill(&volume, &file, written);
-            assert!(blocks >= empty, "{blocks} of {empty} blocks, after {written}");
+            assert!(
+                blocks >= empty,
+                "{blocks} of {empty} blocks, after {written}"
+            );
             expect_noise(&volume, file.ino(), blocks - 50..blocks, |_| written);
             delete(&volume, "file").unwrap();
             written += blocks;
@@ -44,7 +47,10 @@ fn what_df_shows_can_be_written_on_every_shape() {
         let file = create(&volume, "file").unwrap();
         let free = free_blocks(&volume);
         let blocks = fill(&volume, &file, 0);
-        assert!((free..=free + free / 20).contains(&blocks), "{blocks} of {free} on {shape:?}");
+        assert!(
+            (free..=free + free / 20).contains(&blocks),
+            "{blocks} of {free} on {shape:?}"
+        );
         assert_eq!(free_blocks(&volume), 0);
         volume.store().sync().unwrap();
         expect_noise(&open(flash.cut()).1, file.ino(), 0..blocks, |_| 0);
@@ -55,7 +61,8 @@ fn what_df_shows_can_be_written_on_every_shape() {
 fn what_df_shows_can_be_written_on_an_aged_volume() {
     for_seeds(0..6, |rng| {
         let mut rig = ssdfs_tests::Rig::new(CRAMPED, Options::default());
-        rig.run(&mut Scenario::Fragmented.workload(rng), 1000).unwrap();
+        rig.run(&mut Scenario::Fragmented.workload(rng), 1000)
+            .unwrap();
         let file = create(&rig.volume, "file").unwrap();
         let free = free_blocks(&rig.volume);
         let blocks = fill(&rig.volume, &file, 0);
@@ -87,7 +94,9 @@ fn a_full_volume_is_overwritten_at_random_without_end() {
         }
         volume.store().sync().unwrap();
         let (_, recovered) = open(flash.cut());
-        expect_noise(&recovered, file.ino(), 0..blocks, |index| salts[index as usize]);
+        expect_noise(&recovered, file.ino(), 0..blocks, |index| {
+            salts[index as usize]
+        });
         fsck(&recovered);
     }
 }
@@ -97,13 +106,20 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
     const FILES: u64 = 300;
     let (_flash, volume) = fresh_volume(SMALLEST, Options::default());
     let empty = free_blocks(&volume);
-    let files: Vec<_> = (0..FILES).map(|nth| create(&volume, &nth.to_string()).unwrap()).collect();
-    files.iter().for_each(|file| write_noise(&volume, file, 0, 0..2).unwrap());
+    let files: Vec<_> = (0..FILES)
+        .map(|nth| create(&volume, &nth.to_string()).unwrap())
+        .collect();
+    files
+        .iter()
+        .for_each(|file| write_noise(&volume, file, 0, 0..2).unwrap());
     volume.store().create_snapshot(b"before", START).unwrap();
     let big = create(&volume, "big").unwrap();
     let blocks = fill(&volume, &big, 0);
-    let refused =
-        (0..).find_map(|nth| create(&volume, &format!("last{nth}")).err().map(|it| (nth, it)));
+    let refused = (0..).find_map(|nth| {
+        create(&volume, &format!("last{nth}"))
+            .err()
+            .map(|it| (nth, it))
+    });
     let (last, error) = refused.unwrap();
     assert_eq!(error, Error::NoSpace);
 
@@ -112,7 +128,9 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
         delete(&volume, &nth.to_string()).unwrap();
         volume.store().sync().unwrap();
     }
-    volume.truncate(&big, blocks * BLOCK - 1, &Attributes::default()).unwrap();
+    volume
+        .truncate(&big, blocks * BLOCK - 1, &Attributes::default())
+        .unwrap();
     volume.store().delete_snapshot(b"before").unwrap();
     delete(&volume, "big").unwrap();
     (0..last).for_each(|nth| delete(&volume, &format!("last{nth}")).unwrap());
@@ -125,7 +143,9 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
 fn preallocated_blocks_can_be_written_on_a_full_volume() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let held = create(&volume, "held").unwrap();
-    volume.preallocate(&held, 0..2000, &Attributes::default()).unwrap();
+    volume
+        .preallocate(&held, 0..2000, &Attributes::default())
+        .unwrap();
     volume.store().sync().unwrap();
     let (_flash, volume) = open(flash.cut());
     volume.make_writable(true).unwrap();
@@ -145,12 +165,17 @@ fn compression_adds_room_and_noise_over_it_ends_in_no_space() {
     let file = create(&volume, "file").unwrap();
     let text = Texture::Text.bytes(&mut Rng::with_seed(0), MIB as usize);
     (0..48).for_each(|nth| volume.write_at(&file, nth * MIB, &text).unwrap());
-    assert_eq!(write_noise(&volume, &file, 0, 0..48 * MIB / BLOCK), Err(Error::NoSpace));
+    assert_eq!(
+        write_noise(&volume, &file, 0, 0..48 * MIB / BLOCK),
+        Err(Error::NoSpace)
+    );
     volume.store().sync().unwrap();
 
     let (_, recovered) = open(flash.cut());
     let mut last = vec![0; text.len()];
-    recovered.read_at(View::LIVE, file.ino(), 47 * MIB, &mut last).unwrap();
+    recovered
+        .read_at(View::LIVE, file.ino(), 47 * MIB, &mut last)
+        .unwrap();
     assert!(last == text);
     expect_noise(&recovered, file.ino(), 0..1000, |_| 0);
     fsck(&recovered);
@@ -182,11 +207,16 @@ fn a_small_append_and_sync_programs_one_page_and_flushes_once() {
     let (file, mut rng) = (create(&volume, "log").unwrap(), Rng::with_seed(0));
     let before = flash.traffic();
     for nth in 0..APPENDS {
-        volume.write_at(&file, nth * 100, &Texture::Noise.bytes(&mut rng, 100)).unwrap();
+        volume
+            .write_at(&file, nth * 100, &Texture::Noise.bytes(&mut rng, 100))
+            .unwrap();
         volume.store().sync().unwrap();
     }
     let after = flash.traffic();
     let pages = (after.bytes_written - before.bytes_written) / BLOCK;
     let flushes = after.flushes - before.flushes;
-    assert!(pages.max(flushes) <= APPENDS + APPENDS / 20, "{pages} pages, {flushes} flushes");
+    assert!(
+        pages.max(flushes) <= APPENDS + APPENDS / 20,
+        "{pages} pages, {flushes} flushes"
+    );
 }

@@ -18,7 +18,12 @@ use std::ops::Range;
 /// Makes an empty file in the root directory.
 pub fn create(volume: &Volume, name: &str) -> Result<File> {
     let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
-    File::new(volume.create(Ino::ROOT, name.as_bytes(), &new, START)?.inode.ino)
+    File::new(
+        volume
+            .create(Ino::ROOT, name.as_bytes(), &new, START)?
+            .inode
+            .ino,
+    )
 }
 
 /// Unlinks a file in the root directory, and lets go of it.
@@ -46,7 +51,12 @@ pub fn fill(volume: &Volume, file: &File, salt: u64) -> u64 {
     let mut index = 0;
     loop {
         let block = noise(salt, index);
-        match write_back(volume, file, [(index, &block[..])].into_iter(), (index + 1) * BLOCK) {
+        match write_back(
+            volume,
+            file,
+            [(index, &block[..])].into_iter(),
+            (index + 1) * BLOCK,
+        ) {
             Ok(()) => index += 1,
             Err(Error::NoSpace) => return index,
             Err(error) => panic!("block {index}: {error}"),
@@ -58,8 +68,14 @@ pub fn fill(volume: &Volume, file: &File, salt: u64) -> u64 {
 pub fn expect_noise(volume: &Volume, ino: Ino, range: Range<u64>, salt: impl Fn(u64) -> u64) {
     let mut block = [0; BLOCK_SIZE];
     for index in range {
-        assert_eq!(volume.read_at(View::LIVE, ino, index * BLOCK, &mut block), Ok(BLOCK_SIZE));
-        assert!(block[..] == noise(salt(index), index), "block {index} of {ino:?} is wrong");
+        assert_eq!(
+            volume.read_at(View::LIVE, ino, index * BLOCK, &mut block),
+            Ok(BLOCK_SIZE)
+        );
+        assert!(
+            block[..] == noise(salt(index), index),
+            "block {index} of {ino:?} is wrong"
+        );
     }
 }
 

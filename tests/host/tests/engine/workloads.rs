@@ -20,7 +20,11 @@ fn agrees_with_model(scenario: Scenario, seeds: Range<u64>, operations: u64) {
         }
         rig.apply(&Op::Sync).unwrap();
         fsck(&rig.volume);
-        assert_eq!(rig.volume.store().space().reserved, 0, "credits have leaked");
+        assert_eq!(
+            rig.volume.store().space().reserved,
+            0,
+            "credits have leaked"
+        );
         assert_eq!(rig.flash.reports(), [""; 0]);
         rig.cut().recover();
     });
@@ -53,7 +57,10 @@ fn a_full_conventional_volume() {
 
 #[test]
 fn every_shape_of_device_up_to_16_tib() {
-    let huge = [Shape::plain(16 << 40), Shape::zoned(4000, 2048 * MIB, 1077 * MIB, 14)];
+    let huge = [
+        Shape::plain(16 << 40),
+        Shape::zoned(4000, 2048 * MIB, 1077 * MIB, 14),
+    ];
     for shape in SHAPES.iter().chain(&huge) {
         for_seeds(0..1, |rng| {
             let mut rig = Rig::new(*shape, Options::default());
@@ -81,7 +88,8 @@ fn formatting_again_with_the_same_uuid_brings_no_old_log_back() {
         for _ in 0..3 {
             let mut rig = Cut::formatted(image, Options::default()).recover();
             rig.make_writable(true).unwrap();
-            rig.run(&mut Scenario::Few.workload(rng), rng.u64(..200)).unwrap();
+            rig.run(&mut Scenario::Few.workload(rng), rng.u64(..200))
+                .unwrap();
             image = rig.cut().recover().flash.image();
         }
     });

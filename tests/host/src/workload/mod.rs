@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Random operations. Each workload has a mix of its own, in which some kinds are absent and
+//! others crowd, as an even mix seldom builds up the states in which bugs are.
+
+mod dice;
+
+use crate::model::Model;
+use crate::{one_in, pick, up_to, Op};
+use dice::Dice;
+use fastrand::Rng;
+use ssdfs_engine::format::Codec;
+use ssdfs_engine::options::VictimPolicy;
+use ssdfs_engine::Options;
+
+/// How much a workload stores.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// It removes inodes while it has more than this.
+    pub inodes: usize,
+    /// It cuts files while they have more blocks than this. With `None` it keeps the volume full.
+    pub blocks: Option<usize>,
+    /// Most writes are to this many blocks at the start of a file.
+    pub span: u64,
+    /// The number of names for snapshots.
+    pub snapshots: u8,
+}
+
+/// Draws an operation, unless the volume has nothing to do it to.
+type Draw = fn(&mut Dice<'_>) -> Option<Op>;
+
+/// Each kind of operation, with its usual weight.
+const KINDS: &[(u32, Draw)] = &[
+    (120, |dice| {
+        Some(Op::Create(dice.new_path(), dice.template()))
+    }),
+    (10, |dice| {
+        Some(Op::CreateUnnamed(dice.directory(), dice.regular_template()))
+    }),
+    (20, |dice| {
+        Some(Op::Link(dice.new_path(), dice.node(|_| true)?.inode.ino))
+    }),
+    (40, |dice| dice.remove()),
+    (50, |dice| dice.rename()),
+    (40, |dice| dice.release()),
+    (30, |dice| dice.set_attributes()),
+    (50, |dice| dice.set_xattr()),
+    (200, |dice| dice.write_blocks()),
+    (80, |dice| dice.overwrite()),
+    (80, |dice| dice.write_at()),
+    (60, |dice| dice.copy()),
+    (30, |dice| dice.truncate()),
+    (20, |dice| dice.preallocate()),
+    (20, |dice| {
+        dice.file()
+            .map(|file| Op::Punch(file.inode.ino, dice.range()))
+    }),
+    (15, |dice| dice.collapse()),
+    (15, |dice| dice.insert_hole()),
+    (30, |dice| dice.clone_range()),
+    (5, |dice| dice.snapshot_name().map(Op::CreateSnapshot)),
+    (5, |dice| dice.snapshot_name().map(Op::DeleteSnapshot)),
+    (2, |dice| dice.snapshot_name().map(Op::RollBack)),
+    (90, |_| Some(Op::Sync)),
+    (60, |_| Some(Op::Commit)),
+    (40, |dice| {
+        Some(Op::Background(1 + up_to(dice.rng, 16), dice.rng.bool()))
+    }),
+    (4, |_| Some(Op::Checkpoint)),
+    (1, |dice| Some(Op::Trim(0..up_to(dice.rng, 64 << 20)))),
+    (3, |_| Some(Op::ReclaimSpace)),
+    (20, |dice| {
+        Some(Op::Shrink(up_to(dice.rng, 10_000) as usize))
+    }),
+    (3, |dice| Some(Op::SetOptions(options(dice.rng)))),
+    (1, |_| Some(Op::Remount)),
+    (2, |_| Some(Op::Reopen)),
+    (1, |_| Some(Op::Abandon)),
+];
+
+/// Settings of every kind, with caches down to nothing.
+pub fn options(rng: &mut Rng) -> Options {
+    use VictimPolicy::*;
+    let usual = Options::default();
+    // The slow codecs come less often.
+    let codec = if rng.bool() {
+        pick(rng, Codec::ALL)
+    } else {
+        pick(rng, &Codec::ALL[..3])
+    };
+    Options {
+        codec,
+        diffs: !one_in(rng, 6),
+        inline_data: !one_in(rng, 6),
+        dedup: rng.bool(),
+        victims: pick(rng, &[Greedy, CostBenefit, CostHotness]),
+        grouping: !one_in(rng, 4),
+        cache_blocks: pick(rng, &[0, 4, 64, usual.cache_blocks, usual.cache_blocks]),
+        cache_fragments: pick(rng, &[0, 4, usual.cache_fragments, usual.cache_fragments]),
+        ..usual
+    }
+}
+
+/// A source of operations.
+pub struct Workload {
+    rng: Rng,
+    limits: Limits,
+    /// An index into [`KINDS`] for each unit of weight.
+    mix: Vec<u8>,
+}
+
+impl Workload {
+    /// A workload with a random mix.
+    pub fn new(rng: &mut Rng, limits: Limits) -> Self {
+        let mut mix = Vec::new();
+        for (kind, (weight, _)) in KINDS.iter().enumerate() {
+            let factor = pick(rng, &[0, 1, 1, 1, 1, 1, 1, 4]).max(u32::from(kind == 0));
+            mix.extend((0..weight * factor).map(|_| kind as u8));
+        }
+        Self {
+            rng: rng.fork(),
+            limits,
+            mix,
+        }
+    }
+
+    /// The next operation on a volume that holds `model`, and has room for `free_blocks`.
+    pub fn next(&mut self, model: &Model, free_blocks: u64) -> Op {
+        let tree = &model.live;
+        let blocks: usize = tree.nodes.values().map(|node| node.blocks.len()).sum();
+        let mut dice = Dice {
+            rng: &mut self.rng,
+            tree,
+            limits: self.limits,
+        };
+        loop {
+            let steers = dice.rng.bool();
+            let op = if steers && tree.nodes.len() > self.limits.inodes {
+                dice.release().or_else(|| dice.remove())
+            } else if steers && self.limits.blocks.is_some_and(|most| blocks > most) {
+                dice.truncate()
+            } else if steers && self.limits.blocks.is_none() && free_blocks > 8 {
+                dice.fill(free_blocks)
+            } else {
+                KINDS[usize::from(pick(dice.rng, &self.mix))].1(&mut dice)
+            };
+            if let Some(op) = op {
+                return op;
+            }
+        }
+    }
+}
