@@ -4,7 +4,7 @@
 //!
 //! It stays in memory, at about 70 bytes an erase block. `mkfs` keeps their number low.
 
-use crate::engine::error::ensure;
+use crate::engine::error::{ensure, insist};
 use crate::engine::format::checkpoint::{Live, PebRecord, PebState};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
@@ -95,6 +95,8 @@ pub struct MappingTable {
     erases: u64,
     leb_cursor: u32,
     search_cursor: u32,
+    /// The PEBs from here on are neither handed out nor searched: the volume is shrinking.
+    fence: u32,
 }
 
 impl MappingTable {
@@ -113,6 +115,7 @@ impl MappingTable {
             erases: 0,
             leb_cursor: 0,
             search_cursor: 0,
+            fence: geometry.pebs,
         };
         table.pebs.resize(
             geometry.pebs as usize,
@@ -170,6 +173,31 @@ impl MappingTable {
         self.geometry
     }
 
+    /// The end of the PEBs that are put to use.
+    pub fn fence(&self) -> u32 {
+        self.fence
+    }
+
+    /// Moves that end.
+    pub fn set_fence(&mut self, fence: u32) {
+        if core::mem::replace(&mut self.fence, fence) != fence {
+            // Its lists have their room, and its records agreed before.
+            let _ = insist(|| self.reindex());
+        }
+    }
+
+    /// Adds clean PEBs at the end, or drops unused ones from it.
+    pub(super) fn resize(&mut self, geometry: Geometry) -> Result<()> {
+        let count = geometry.pebs as usize;
+        self.clean.reserve(count.saturating_sub(self.clean.len()))?;
+        self.dead.reserve(count.saturating_sub(self.dead.len()))?;
+        self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
+        let unused = PebInfo::new(PebRecord::new(PebState::Clean, 0));
+        self.pebs.resize(count, unused)?;
+        (self.geometry, self.fence, self.leb_cursor) = (geometry, geometry.pebs, 0);
+        insist(|| self.reindex())
+    }
+
     /// One erase block of the volume.
     pub fn get(&self, peb: Peb) -> &PebInfo {
         &self.pebs[peb.0 as usize]
@@ -182,7 +210,7 @@ impl MappingTable {
 
     /// The next few thousand erase blocks, going round the volume from one call to the next.
     pub fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
-        let (count, first) = (self.geometry.pebs, self.search_cursor);
+        let (count, first) = (self.fence, self.search_cursor);
         let len = count.min(Self::SEARCH_WINDOW);
         self.search_cursor = (first + len) % count;
         let table = &*self;
@@ -262,7 +290,7 @@ impl MappingTable {
     fn push_clean(&mut self, peb: Peb) {
         let mut at = self.clean.len();
         // The heap has room for every PEB.
-        if self.clean.push((self.get(peb).record.erases, peb)).is_ok() {
+        if peb.0 < self.fence && self.clean.push((self.get(peb).record.erases, peb)).is_ok() {
             while at > 0 && self.clean[at] < self.clean[(at - 1) / 2] {
                 self.clean.swap(at, (at - 1) / 2);
                 at = (at - 1) / 2;

@@ -8,6 +8,7 @@ mod builder;
 pub mod mapping;
 mod read;
 mod recovery;
+mod resize;
 mod retire;
 pub mod superblock;
 pub mod walk;

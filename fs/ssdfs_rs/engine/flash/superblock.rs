@@ -73,7 +73,8 @@ impl Superblock {
     }
 }
 
-fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
+/// The anchor at `offset`, if it is intact and belongs there.
+pub fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
     if offset + PAGE_SIZE as u64 > device.size() {
         return Err(Error::NotSsdfs);
     }
@@ -110,7 +111,7 @@ pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
 }
 
 /// The body and the length of the record at `page` of one copy, if it is intact.
-fn read_record(
+pub fn read_record(
     device: &dyn Device,
     anchor: &Anchor,
     copy: usize,
@@ -232,7 +233,7 @@ impl Flash {
     }
 }
 
-fn check_device(device: &dyn Device, geometry: &Geometry) -> Result<()> {
+pub(super) fn check_device(device: &dyn Device, geometry: &Geometry) -> Result<()> {
     if device.size() < geometry.size() {
         return Err(Error::Invalid("the device is smaller than the volume"));
     }

@@ -125,7 +125,10 @@ impl Store {
         let (version, (_, cost)) =
             self.with_tables(|tables| Ok((tables.clock, tables.table.backlog())))?;
         // The backlog's cost is a bound, and about three times the truth.
-        let mut spare = self.limits.checkpoint_bytes().saturating_sub(cost * 2 / 3);
+        let mut spare = self
+            .limits()
+            .checkpoint_bytes()
+            .saturating_sub(cost * 2 / 3);
         let head = if self.options().grouping {
             Head::Tables
         } else {
@@ -214,7 +217,7 @@ impl Store {
     /// Whether saving the offset table cannot be put off any longer.
     pub(super) fn is_backlog_full(&self) -> bool {
         let (fragments, cost) = self.tables.lock().table.backlog();
-        fragments >= MAX_FRAGMENTS || cost >= self.limits.table_bytes
+        fragments >= MAX_FRAGMENTS || cost >= self.limits().table_bytes
     }
 
     /// Keeps what recovery has to do within its bounds. It is called between transactions.

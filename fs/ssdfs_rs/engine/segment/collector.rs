@@ -75,6 +75,13 @@ impl Collector {
         self.victim.is_some()
     }
 
+    /// Forgets a victim that is `first` or lies after it.
+    pub fn give_up_from(&mut self, first: Peb) {
+        if self.victim.take_if(|it| it.walker.peb >= first).is_some() {
+            self.is_levelling = false;
+        }
+    }
+
     /// Starts to migrate `peb`.
     pub fn aim(&mut self, flash: &Flash, peb: Peb, is_levelling: bool) {
         let (record, size) =
@@ -169,7 +176,7 @@ impl Store {
     ) -> Result<(Vec<Move>, usize)> {
         let flash = &self.flash;
         let (mut moves, mut bytes, mut lookups) = (Vec::new(), 0, 0);
-        let room = self.limits.step_bytes - self.limits.max_piece as u64;
+        let room = self.limits().step_bytes - self.limits().max_piece as u64;
         let mut holds_fragments = false;
         collector.drop_if_gone(flash);
         while bytes < room && lookups < STEP_LOOKUPS && moves.len() < STEP_PIECES {
@@ -227,12 +234,12 @@ impl Store {
             it.head = writer.serving(collector.groups.head(&it.row, clock));
             bytes[it.head as usize] += u64::from(it.piece.len) + PIECE_OVERHEAD;
         }
-        let opened = |head: Head, bytes| self.limits.pebs_for(bytes, writer.room(flash, head));
+        let opened = |head: Head, bytes| self.limits().pebs_for(bytes, writer.room(flash, head));
         let needed: u32 = Head::ALL
             .iter()
             .map(|head| opened(*head, bytes[*head as usize]))
             .sum();
-        if writer.clean_pebs(flash) < self.limits.recovery_floor(&flash.geometry()) + needed {
+        if writer.clean_pebs(flash) < self.limits().recovery_floor(&flash.geometry()) + needed {
             let total = bytes.iter().sum();
             let roomiest = Head::ALL
                 .iter()

@@ -67,7 +67,7 @@ impl Store {
         encoding.frees = Vec::copy_of(&working.committing.frees)?;
         let options = working.options;
         // A diff adds to what its block takes, which nothing has reserved.
-        let may_diff = options.diffs && working.space.available() > 2 * self.limits.batch_bytes;
+        let may_diff = options.diffs && working.space.available() > 2 * self.limits().batch_bytes;
         drop(working);
 
         staged.sort_unstable_by_key(|write| write.block);
@@ -207,7 +207,7 @@ impl Store {
 
     pub(super) fn commit_if_full(&self) -> Result<()> {
         self.in_turn(|turn| {
-            let is_full = self.working.lock().running.is_full(&self.limits);
+            let is_full = self.working.lock().running.is_full(&self.limits());
             if is_full {
                 self.commit_in(turn)?;
             }

@@ -154,7 +154,7 @@ impl Store {
         run.iter()
             .try_for_each(|staged| input.extend_from_slice(&staged.content))?;
         let limit = self
-            .limits
+            .limits()
             .max_piece
             .min(run.len() * (BLOCK_SIZE - MIN_SAVING));
         let form = Form {
@@ -218,7 +218,7 @@ impl Store {
             0
         };
         // A run is read whole, so its length is weighed against the cost of a random read.
-        let longest = (self.limits.max_piece * 2 / BLOCK_SIZE).min(MAX_RUN);
+        let longest = (self.limits().max_piece * 2 / BLOCK_SIZE).min(MAX_RUN);
         let mut at = 0;
         while at < staged.len() {
             if similar >> at & 1 == 1 {

@@ -33,9 +33,10 @@ impl Store {
             changes: 0,
             durable: 0,
             is_syncing: false,
+            leaving_pebs: None,
         };
         Ok(Self {
-            limits: Limits::new(&flash.geometry()),
+            limits: new_mutex!(Limits::new(&flash.geometry()))?,
             flash,
             codecs: Codecs::new()?,
             verify_node,
@@ -109,13 +110,15 @@ impl Store {
             Mode::Stopped(_) => return Err(Error::ReadOnly),
         }
         // A failed flush may have dropped logs that recovery read, and a second would not say so.
-        turn.writer.begin_epoch(&self.flash, epoch).inspect_err(|error| {
-            if *error == Error::Io {
-                self.stop(*error);
-            }
-        })?;
+        turn.writer
+            .begin_epoch(&self.flash, epoch)
+            .inspect_err(|error| {
+                if *error == Error::Io {
+                    self.stop(*error);
+                }
+            })?;
         let begin = |turn: &mut Turn| {
-            let target = self.limits.target(&self.flash.geometry());
+            let target = self.limits().target(&self.flash.geometry());
             while turn.writer.clean_pebs(&self.flash) < target
                 && turn.writer.erase_dead(&self.flash)? > 0
             {}

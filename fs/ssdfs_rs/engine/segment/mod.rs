@@ -19,9 +19,11 @@ mod encode;
 mod lifecycle;
 mod placement;
 mod read;
+mod resize;
 mod room;
 mod snapshots;
 mod space;
+mod survey;
 pub mod table;
 mod transaction;
 pub mod versions;
@@ -32,12 +34,14 @@ pub use encode::Habit;
 pub use read::{Decoded, Decoder};
 pub use snapshots::{SnapshotInfo, View};
 pub use space::{piece_charge, Budget, Space, BLOCK_RESERVE, ROW_CHARGE};
+pub use survey::Scrubbed;
 pub use transaction::Transaction;
 
 use super::counters::{Counter, Counters};
 use super::device::Device;
 use super::flash::{Flash, Writer};
 use super::format::anchor::Identity;
+use super::format::BlockNo;
 use super::{Error, Options, Result};
 use crate::platform::{Codecs, Condvar, Mutex};
 
@@ -48,7 +52,8 @@ pub type NodeVerifier = fn(&[u8]) -> Result<()>;
 pub struct Store {
     flash: Flash,
     codecs: Codecs,
-    limits: space::Limits,
+    /// They change with the size. No other lock is taken under this one.
+    limits: Mutex<space::Limits>,
     verify_node: NodeVerifier,
     /// The right to write to the device.
     turn: Mutex<Turn>,
@@ -88,6 +93,8 @@ struct Working {
     /// How many of those are durable.
     durable: u64,
     is_syncing: bool,
+    /// During a resize, the erase blocks that the volume is to lose.
+    leaving_pebs: Option<u32>,
 }
 
 impl Working {
@@ -114,6 +121,11 @@ impl Store {
     /// The UUID and the label.
     pub fn identity(&self) -> Identity {
         self.flash.identity()
+    }
+
+    /// The lowest logical block that has never been allocated.
+    pub fn next_block(&self) -> BlockNo {
+        BlockNo(self.working.lock().next_block)
     }
 
     /// The settings.

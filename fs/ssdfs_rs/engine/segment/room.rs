@@ -24,7 +24,7 @@ impl Store {
 
     /// How many clean erase blocks are lacking.
     fn shortage(&self, turn: &Turn) -> u32 {
-        self.limits
+        self.limits()
             .target(&self.flash.geometry())
             .saturating_sub(self.coming_clean(turn))
     }
@@ -68,7 +68,7 @@ impl Store {
             0 => 0,
             _ => collector.debt + bytes * collector.cost.max(8) * (3 + shortage.min(5)) / 64,
         };
-        while turn.collector.debt >= self.limits.step_bytes {
+        while turn.collector.debt >= self.limits().step_bytes {
             let is_wanted = turn.collector.is_levelling || self.shortage(turn) > 0;
             if !is_wanted || !self.has_clean(turn, 0)? {
                 turn.collector.debt = 0;
@@ -86,7 +86,7 @@ impl Store {
 
     /// Whether `needed` erase blocks can be opened, after any erases that take no copying.
     fn has_clean(&self, turn: &mut Turn, needed: u32) -> Result<bool> {
-        let floor = self.limits.commit_floor(&self.flash.geometry());
+        let floor = self.limits().commit_floor(&self.flash.geometry());
         while turn.writer.clean_pebs(&self.flash) < floor + needed {
             if self.erase_dead(turn)? > 0 {
                 continue;
@@ -109,7 +109,7 @@ impl Store {
         self.pace(turn, bytes)?;
         let needed = |turn: &Turn| -> u32 {
             let opened = |(head, bytes): &(Head, u64)| {
-                self.limits
+                self.limits()
                     .pebs_for(*bytes, turn.writer.room(&self.flash, *head))
             };
             needs.iter().map(opened).sum()
@@ -154,7 +154,7 @@ impl Store {
                 return Ok(PAGE_SIZE as u64);
             }
             let geometry = self.flash.geometry();
-            let ample = self.limits.target(&geometry) + geometry.pebs / 32;
+            let ample = self.limits().target(&geometry) + geometry.pebs / 32;
             let choice = if self.shortage(turn) > 0 || (idle && turn.collector.has_victim()) {
                 self.any_victim()
             } else if idle && self.coming_clean(turn) < ample {

@@ -212,7 +212,7 @@ impl Store {
         let mut rows_seen = 0;
         for _ in 0..SWEEP_SEGMENTS {
             let Some(from) =
-                cursor.filter(|_| rows_seen * ROW_CHARGE < self.limits.table_bytes / 4)
+                cursor.filter(|_| rows_seen * ROW_CHARGE < self.limits().table_bytes / 4)
             else {
                 break;
             };

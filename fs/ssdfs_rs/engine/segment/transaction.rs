@@ -9,7 +9,7 @@ use crate::engine::error::ensure;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Owner, MAX_FREE};
 use crate::engine::format::{BlockNo, Extent, BLOCK_SIZE};
-use crate::engine::{Error, Result};
+use crate::engine::{Error, Options, Result};
 use crate::platform::{Arc, Block, Vec};
 
 /// Work on a transaction. It does no I/O, and can be started several times.
@@ -37,6 +37,11 @@ impl Transaction<'_> {
     /// The seed for hashing names on this volume.
     pub fn hash_seed(&self) -> u64 {
         self.hash_seed
+    }
+
+    /// The settings.
+    pub fn options(&self) -> &Options {
+        &self.working.options
     }
 
     /// The b-tree node in `block`.
@@ -219,7 +224,7 @@ impl Store {
                     break Err(error);
                 }
             }
-            if budget.is_none() || !working.running.is_full(&self.limits) {
+            if budget.is_none() || !working.running.is_full(&self.limits()) {
                 let mut txn = Transaction {
                     next_block: working.next_block,
                     working: &mut working,
