@@ -12,6 +12,14 @@ pub const CREATE_SNAPSHOT: u8 = 1;
 pub const DELETE_SNAPSHOT: u8 = 2;
 /// Writes and reads a [`List`] of [`Snapshot`].
 pub const LIST_SNAPSHOTS: u8 = 3;
+/// Writes and reads a [`List`] of [`Peb`].
+pub const LIST_PEBS: u8 = 4;
+/// Reads a [`Compression`].
+pub const GET_COMPRESSION: u8 = 5;
+/// Writes a [`Resize`].
+pub const RESIZE: u8 = 6;
+/// Writes and reads a [`Scrub`].
+pub const SCRUB: u8 = 7;
 
 /// In [`List::flags`], asks for [`Snapshot::held_bytes`].
 pub const LIST_HELD_BYTES: u32 = 1;
@@ -57,6 +65,53 @@ pub struct List {
     pub flags: u32,
 }
 
+/// One erase block of a list.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Peb {
+    /// What it is used for, as checkpoints store it.
+    pub state: u32,
+    /// How often it has been erased.
+    pub erases: u32,
+    /// What is still needed in it.
+    pub live_bytes: u32,
+}
+
+/// Sums over a sample of the files' blocks.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Compression {
+    /// As programs see them.
+    pub plain_bytes: u64,
+    /// As they are stored.
+    pub stored_bytes: u64,
+}
+
+/// A new size for the volume.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Resize {
+    /// The size.
+    pub bytes: u64,
+    /// Zero.
+    pub flags: u64,
+}
+
+/// One step of a scrub.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Scrub {
+    /// The first segment to consider, and on return the one that was checked.
+    pub segment: u64,
+    /// Zero.
+    pub flags: u64,
+    /// The bytes that were checked.
+    pub bytes: u64,
+    /// A bit for each damaged block of the segment, lowest first.
+    pub damaged: [u64; 2],
+}
+
+const _: () = assert!(size_of::<Peb>() == 12 && size_of::<Scrub>() == 40);
 const _: () = assert!(
     size_of::<SnapshotRequest>() == 72 && size_of::<Snapshot>() == 88 && size_of::<List>() == 16
 );

@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::File;
+use super::{upkeep, File};
 use crate::engine::format::anchor::Identity;
 use crate::engine::segment::View;
 use crate::linux::{task, time::Timestamp};
@@ -26,17 +26,25 @@ const OURS: u32 = uapi::IOCTL_TYPE as u32;
 const CREATE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::CREATE_SNAPSHOT as u32);
 const DELETE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::DELETE_SNAPSHOT as u32);
 const LIST_SNAPSHOTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS as u32);
+const LIST_PEBS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_PEBS as u32);
+const GET_COMPRESSION: u32 = _IOR::<uapi::Compression>(OURS, uapi::GET_COMPRESSION as u32);
+const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
+const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
 
 /// Carries out `command`.
 pub fn run(file: &File, command: u32, argument: UserPtr) -> Result {
     let privileged = match command {
         FS_IOC_GETFSLABEL => return get_label(file, argument),
         LIST_SNAPSHOTS => return list_snapshots(file, argument),
+        LIST_PEBS => return upkeep::list_pebs(file, argument),
+        GET_COMPRESSION => return upkeep::get_compression(file, argument),
         FITRIM => trim,
         FS_IOC_SHUTDOWN => shut_down,
         FS_IOC_SETFSLABEL => set_label,
         CREATE_SNAPSHOT => create_snapshot,
         DELETE_SNAPSHOT => delete_snapshot,
+        RESIZE => upkeep::resize,
+        SCRUB => upkeep::scrub,
         _ => return Err(ENOTTY),
     };
     require_administrator()?;
@@ -47,7 +55,7 @@ fn require_administrator() -> Result {
     task::is_administrator().then_some(()).ok_or(EPERM)
 }
 
-fn copy_in<T: FromBytes + IntoBytes>(address: UserPtr) -> Result<T> {
+pub(super) fn copy_in<T: FromBytes + IntoBytes>(address: UserPtr) -> Result<T> {
     let mut value = T::new_zeroed();
     UserSlice::new(address, size_of::<T>())
         .reader()
@@ -55,7 +63,7 @@ fn copy_in<T: FromBytes + IntoBytes>(address: UserPtr) -> Result<T> {
     Ok(value)
 }
 
-fn copy_out<T: IntoBytes + Immutable + ?Sized>(address: UserPtr, value: &T) -> Result {
+pub(super) fn copy_out<T: IntoBytes + Immutable + ?Sized>(address: UserPtr, value: &T) -> Result {
     UserSlice::new(address, size_of_val(value))
         .writer()
         .write_slice(value.as_bytes())

@@ -19,6 +19,7 @@ mod ioctl;
 mod mount;
 mod options;
 mod page_cache;
+mod upkeep;
 mod xattr;
 
 use crate::engine::format::BLOCK_SIZE;

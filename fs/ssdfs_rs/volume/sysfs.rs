@@ -41,6 +41,9 @@ const STATE: &[Field<Volume, u64>] = &[
     ("peb_bytes", |volume| {
         volume.store().flash().geometry().peb_size
     }),
+    ("peb_stride_bytes", |volume| {
+        volume.store().flash().geometry().stride
+    }),
     ("failed", |volume| volume.store().failure().is_some().into()),
 ];
 

@@ -43,4 +43,57 @@ struct ssdfs_rs_list {
 /* Gives as many struct ssdfs_rs_snapshot as fit, oldest first. */
 #define SSDFS_RS_IOC_LIST_SNAPSHOTS _IOWR(0xd5, 3, struct ssdfs_rs_list)
 
+enum {
+	SSDFS_RS_PEB_CLEAN,
+	SSDFS_RS_PEB_USED,
+	SSDFS_RS_PEB_SUPERBLOCK,
+	SSDFS_RS_PEB_ANCHOR,
+	SSDFS_RS_PEB_BAD,
+};
+
+struct ssdfs_rs_peb {
+	__u32 state;
+	__u32 erases;
+	__u32 live_bytes;
+};
+
+/* Gives as many struct ssdfs_rs_peb as fit, in the device's order. It takes no flags. */
+#define SSDFS_RS_IOC_LIST_PEBS _IOWR(0xd5, 4, struct ssdfs_rs_list)
+
+/* Sums over an even sample of the files' blocks. */
+struct ssdfs_rs_compression {
+	__u64 plain_bytes;
+	__u64 stored_bytes;
+};
+
+#define SSDFS_RS_IOC_GET_COMPRESSION _IOR(0xd5, 5, struct ssdfs_rs_compression)
+
+struct ssdfs_rs_resize {
+	__u64 bytes;		/* rounded down to whole erase blocks */
+	__u64 flags;		/* 0 */
+};
+
+/*
+ * Needs CAP_SYS_ADMIN. ENOSPC means that the contents would not fit. A fatal
+ * signal ends a shrink, and leaves the old size.
+ */
+#define SSDFS_RS_IOC_RESIZE _IOW(0xd5, 6, struct ssdfs_rs_resize)
+
+/* The logical blocks in a segment. FIEMAP gives a block's number times 4096. */
+#define SSDFS_RS_SEGMENT_BLOCKS 128
+
+struct ssdfs_rs_scrub {
+	__u64 segment;		/* in: the first to consider; out: the one checked */
+	__u64 flags;		/* 0 */
+	__u64 bytes;		/* out: the bytes checked */
+	__u64 damaged[2];	/* out: a bit for each block, lowest first */
+};
+
+/*
+ * Checks the next segment in use against its checksums, snapshots included.
+ * Needs CAP_SYS_ADMIN. ENOENT means that none is left, and EIO that the offset
+ * table is damaged.
+ */
+#define SSDFS_RS_IOC_SCRUB _IOWR(0xd5, 7, struct ssdfs_rs_scrub)
+
 #endif

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls behind `ssdfsctl status`, `resize` and `scrub`.
+
+use super::ioctl::{copy_in, copy_out};
+use super::File;
+use crate::engine::format::Segment;
+use crate::linux::task;
+use crate::platform::Vec;
+use crate::uapi;
+use kernel::prelude::*;
+
+/// The erase blocks that are listed under one hold of the mapping table's lock.
+const PEBS_AT_ONCE: usize = 1024;
+
+pub fn list_pebs(file: &File, argument: UserPtr) -> Result {
+    let list: uapi::List = copy_in(argument)?;
+    if list.flags != 0 {
+        return Err(EINVAL);
+    }
+    let flash = file.inode().mount().reader()?.store().flash();
+    let count = flash.geometry().pebs;
+    let wanted = count.min(list.count) as usize;
+    let mut entries = Vec::with_capacity(PEBS_AT_ONCE)?;
+    for first in (0..wanted).step_by(PEBS_AT_ONCE) {
+        entries.clear();
+        flash.mapping(|table| {
+            let len = PEBS_AT_ONCE.min(wanted - first);
+            table.iter().skip(first).take(len).try_for_each(|(_, it)| {
+                entries.push(uapi::Peb {
+                    state: it.record.state as u32,
+                    erases: it.record.erases,
+                    live_bytes: it.record.live.bytes,
+                })
+            })
+        })?;
+        let address = usize::try_from(list.entries)?.checked_add(first * size_of::<uapi::Peb>());
+        copy_out(UserPtr::from_addr(address.ok_or(EFAULT)?), &entries[..])?;
+    }
+    copy_out(argument, &uapi::List { count, ..list })
+}
+
+pub fn get_compression(file: &File, argument: UserPtr) -> Result {
+    let store = file.inode().mount().reader()?.store();
+    let (plain_bytes, stored_bytes) = store.sample_compression()?;
+    let sums = uapi::Compression {
+        plain_bytes,
+        stored_bytes,
+    };
+    copy_out(argument, &sums)
+}
+
+pub fn resize(file: &File, argument: UserPtr) -> Result {
+    let request: uapi::Resize = copy_in(argument)?;
+    if request.flags != 0 {
+        return Err(EINVAL);
+    }
+    let _writable = file.want_write()?;
+    let engine = file.inode().mount().writer()?;
+    let is_done = engine.resize(request.bytes, &|| task::check_not_killed().is_err())?;
+    is_done.then_some(()).ok_or(EINTR)
+}
+
+pub fn scrub(file: &File, argument: UserPtr) -> Result {
+    let request: uapi::Scrub = copy_in(argument)?;
+    if request.flags != 0 {
+        return Err(EINVAL);
+    }
+    let store = file.inode().mount().reader()?.store();
+    let found = store.scrub_step(Segment(request.segment))?.ok_or(ENOENT)?;
+    let reply = uapi::Scrub {
+        segment: found.segment.0,
+        flags: 0,
+        bytes: found.bytes,
+        damaged: [found.damaged as u64, (found.damaged >> 64) as u64],
+    };
+    copy_out(argument, &reply)
+}
