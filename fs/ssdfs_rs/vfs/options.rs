@@ -34,6 +34,7 @@ pub struct Given {
     codec: Option<Codec>,
     diffs: Option<bool>,
     inline_data: Option<bool>,
+    dictionary: Option<bool>,
     dedup: Option<bool>,
     grouping: Option<bool>,
     discard: Option<bool>,
@@ -51,6 +52,7 @@ impl Given {
             "compress" => self.codec = Some(option.choice(CODECS)?),
             "diffs" | "nodiffs" => self.diffs = switch()?,
             "inline_data" | "noinline_data" => self.inline_data = switch()?,
+            "dictionary" | "nodictionary" => self.dictionary = switch()?,
             "dedup" | "nodedup" => self.dedup = switch()?,
             "grouping" | "nogrouping" => self.grouping = switch()?,
             "discard" | "nodiscard" => self.discard = switch()?,
@@ -77,6 +79,7 @@ impl Given {
         engine.codec = self.codec.unwrap_or(engine.codec);
         engine.diffs = self.diffs.unwrap_or(engine.diffs);
         engine.inline_data = self.inline_data.unwrap_or(engine.inline_data);
+        engine.dictionary = self.dictionary.unwrap_or(engine.dictionary);
         engine.dedup = self.dedup.unwrap_or(engine.dedup);
         engine.grouping = self.grouping.unwrap_or(engine.grouping);
         engine.victims = self.victims.unwrap_or(engine.victims);
@@ -134,6 +137,7 @@ impl fmt::Display for Settings {
         for (name, is_on) in [
             ("diffs", engine.diffs),
             ("inline_data", engine.inline_data),
+            ("dictionary", engine.dictionary),
             ("dedup", engine.dedup),
             ("grouping", engine.grouping),
             ("discard", *discard),

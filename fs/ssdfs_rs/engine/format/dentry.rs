@@ -4,7 +4,6 @@
 
 use super::inode::{FileType, Ino};
 use super::wire::{Reader, Writer};
-use crate::engine::error::ensure;
 use crate::engine::{Error, Result};
 use crate::platform::{xxh64, Vec};
 use core::ops::Range;
@@ -36,7 +35,20 @@ pub fn check_name(name: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// One name in a directory.
+/// Set in a dentry's first byte if its name is in the dictionary.
+const SHARED: u8 = 0x80;
+
+/// How a dentry holds its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name<'a> {
+    /// As its bytes. A name of any length may be held so.
+    Inline(&'a [u8]),
+    /// As its key in the [dictionary](super::dictionary): eight bytes, little-endian.
+    Shared(u64),
+}
+
+/// One name in a directory: `kind` as one byte, with bit 7 set for a [`Name::Shared`], then `ino`
+/// as a variable-length number, and then `name`.
 #[derive(Clone, Copy, Debug)]
 pub struct Dentry<'a> {
     /// The inode that has this name.
@@ -44,30 +56,39 @@ pub struct Dentry<'a> {
     /// That inode's type.
     pub kind: FileType,
     /// The name.
-    pub name: &'a [u8],
+    pub name: Name<'a>,
 }
 
 impl<'a> Dentry<'a> {
     /// The value for the b-tree.
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(self.name.len() + 11)?;
-        bytes.byte(self.kind as u8)?;
+        let key_bytes;
+        let (flag, name) = match self.name {
+            Name::Inline(name) => (0, name),
+            Name::Shared(key) => {
+                key_bytes = key.to_le_bytes();
+                (SHARED, &key_bytes[..])
+            }
+        };
+        let mut bytes = Vec::with_capacity(name.len() + 11)?;
+        bytes.byte(self.kind as u8 | flag)?;
         bytes.number(self.ino.0)?;
-        bytes.bytes(self.name)?;
+        bytes.bytes(name)?;
         Ok(bytes)
     }
 
     /// Decodes a value of the b-tree.
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let kind = FileType::decode(reader.byte()?)?;
+        let first = reader.byte()?;
+        let kind = FileType::decode(first & !SHARED)?;
         let ino = Ino(reader.number()?);
-        let sound = ino.is_valid() && ino != Ino::ROOT && check_name(reader.0).is_ok();
-        ensure(sound, "a directory entry is malformed")?;
-        Ok(Self {
-            ino,
-            kind,
-            name: reader.0,
-        })
+        let name = match first & SHARED {
+            0 => check_name(reader.0).ok().map(|()| Name::Inline(reader.0)),
+            _ => (reader.0.try_into().ok()).map(|key| Name::Shared(u64::from_le_bytes(key))),
+        };
+        name.filter(|_| ino.is_valid() && ino != Ino::ROOT)
+            .map(|name| Self { ino, kind, name })
+            .ok_or(Error::Corrupt("a directory entry is malformed"))
     }
 }

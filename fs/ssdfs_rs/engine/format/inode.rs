@@ -79,6 +79,9 @@ stored_enum! {
         Candidates = 4,
         /// The root of the [fingerprints](super::fingerprint::decode_lead) b-tree.
         Fingerprints = 5,
+        /// The root of the shared dictionary b-tree: a [`Word`](super::dictionary::Word) for each
+        /// long name.
+        Dictionary = 6,
     }
 }
 

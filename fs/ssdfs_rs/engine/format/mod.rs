@@ -8,6 +8,7 @@
 pub mod anchor;
 pub mod checkpoint;
 pub mod dentry;
+pub mod dictionary;
 pub mod diff;
 pub mod fingerprint;
 pub mod fork;

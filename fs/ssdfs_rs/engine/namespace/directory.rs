@@ -2,11 +2,12 @@
 
 //! Directories: making, finding, listing and removing names.
 
+use super::dictionary::{self, Dictionary};
 use super::invalidation::set_orphan;
 use super::{write, xattrs, Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::error::ensure;
-use crate::engine::format::dentry::{self, Dentry};
+use crate::engine::format::dentry::{self, Dentry, Name};
 use crate::engine::format::inode::{self, FileType, Ino, Inode, Part, Timestamp};
 use crate::engine::format::Extent;
 use crate::engine::segment::{Budget, Transaction, View};
@@ -114,18 +115,37 @@ fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {
     Ok((inode, txn.tree(dir.key(Part::Content))?))
 }
 
-fn find(txn: &mut Transaction<'_>, tree: &Tree, name: &[u8]) -> Result<Slot<(Ino, FileType)>> {
+fn find<'n>(txn: &mut Transaction<'_>, tree: &Tree, name: &'n [u8]) -> Result<Slot<Dentry<'n>>> {
     dentry::check_name(name)?;
-    find_slot(txn, tree, name, |value| {
-        let entry = Dentry::decode(value)?;
-        Ok((entry.name == name).then_some((entry.ino, entry.kind)))
-    })
+    // Only the dentries with the right hash are worth a look in the dictionary.
+    let find_as = |txn: &mut Transaction<'_>, wanted: Name<'n>| {
+        let mut unread = Vec::new();
+        find_slot(txn, tree, name, |value| {
+            let Dentry { ino, kind, name } = Dentry::decode(value)?;
+            if let Name::Shared(key) = name {
+                unread.push(key)?;
+            }
+            Ok((name == wanted).then_some(Dentry {
+                ino,
+                kind,
+                name: wanted,
+            }))
+        })
+        .map(|slot| (slot, unread))
+    };
+    let (slot, unread) = find_as(txn, Name::Inline(name))?;
+    for key in unread {
+        if *Dictionary::load(txn)?.spell(txn, key)? == *name {
+            return Ok(find_as(txn, Name::Shared(key))?.0);
+        }
+    }
+    Ok(slot)
 }
 
 /// The inode that has `name` in `dir`, if any has.
 pub(super) fn lookup(txn: &mut Transaction<'_>, dir: Ino, name: &[u8]) -> Result<Option<Inode>> {
     let (_, tree) = open(txn, dir)?;
-    let Slot::Taken(_, (ino, kind)) = find(txn, &tree, name)? else {
+    let Slot::Taken(_, Dentry { ino, kind, .. }) = find(txn, &tree, name)? else {
         return Ok(None);
     };
     let inode = match txn.inode(ino) {
@@ -154,8 +174,8 @@ pub(super) fn set_entry(
     if directory.links == 0 {
         return Err(Error::NotFound);
     }
-    let key = match find(txn, &tree, name)? {
-        Slot::Taken(key, (_, kind)) => {
+    let (key, name) = match find(txn, &tree, name)? {
+        Slot::Taken(key, Dentry { kind, name, .. }) => {
             directory.size = directory.size.saturating_sub(1);
             if kind == FileType::Directory {
                 ensure(
@@ -164,9 +184,10 @@ pub(super) fn set_entry(
                 )?;
                 directory.links -= 1;
             }
-            key
+            (key, name)
         }
-        Slot::Free(key) => key,
+        Slot::Free(key) if target.is_some() => (key, dictionary::acquire(txn, name)?),
+        Slot::Free(key) => (key, Name::Inline(name)),
         Slot::Crowded => return Err(Error::NoSpace),
     };
     if let Some(inode) = target {
@@ -186,6 +207,7 @@ pub(super) fn set_entry(
         )?;
     } else {
         tree.remove(txn, key)?;
+        dictionary::release(txn, name)?;
     }
     txn.put_tree(dir.key(Part::Content), &tree)?;
     Attributes::modified(now).store(txn, directory)
@@ -286,16 +308,22 @@ impl Volume {
     pub fn list(&self, view: View, dir: Ino, position: u64) -> Result<Vec<DirEntry>> {
         const MOST: usize = 128;
         self.inspect_inode(view, dir, |txn| {
-            let mut entries = Vec::new();
+            let (mut entries, mut unread) = (Vec::new(), Vec::new());
             open(txn, dir)?
                 .1
                 .scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
                     let Dentry { ino, kind, name } = Dentry::decode(value)?;
+                    let name = match name {
+                        Name::Inline(name) => Vec::copy_of(name)?,
+                        Name::Shared(key) => {
+                            unread.push((entries.len(), key)).map(|()| Vec::new())?
+                        }
+                    };
                     entries.push(DirEntry {
                         position,
                         ino,
                         kind,
-                        name: Vec::copy_of(name)?,
+                        name,
                     })?;
                     Ok(if entries.len() < MOST {
                         ControlFlow::Continue(())
@@ -303,6 +331,9 @@ impl Volume {
                         ControlFlow::Break(())
                     })
                 })?;
+            for (nth, key) in unread {
+                entries[nth].name = Dictionary::load(txn)?.spell(txn, key)?;
+            }
             Ok(entries)
         })
     }

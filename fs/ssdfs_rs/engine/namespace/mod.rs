@@ -25,6 +25,7 @@
 mod candidates;
 mod clone;
 mod dedup;
+mod dictionary;
 mod directory;
 mod extents;
 mod inodes;

@@ -51,7 +51,11 @@ impl<'a> Dice<'a> {
     fn name(&mut self, prefix: &str, count: usize) -> Bytes {
         let number = self.rng.usize(..count);
         let width = [0, 0, 0, 0, 10, 30, 100, 255 - prefix.len()][number % 8];
-        Bytes::from(&format!("{prefix}{number:_<width$}"))
+        // Names that are padded in front have a stem in common in the dictionary.
+        Bytes::from(&match number / 8 % 2 {
+            0 => format!("{prefix}{number:_>width$}"),
+            _ => format!("{prefix}{number:_<width$}"),
+        })
     }
 
     pub fn new_path(&mut self) -> Path {

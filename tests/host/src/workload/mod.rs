@@ -92,6 +92,7 @@ pub fn options(rng: &mut Rng) -> Options {
         codec,
         diffs: !one_in(rng, 6),
         inline_data: !one_in(rng, 6),
+        dictionary: !one_in(rng, 6),
         dedup: rng.bool(),
         victims: pick(rng, &[Greedy, CostBenefit, CostHotness]),
         grouping: !one_in(rng, 4),
