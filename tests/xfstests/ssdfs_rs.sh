@@ -1,0 +1,34 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# Appended to xfstests' common/rc: what it knows of other file systems, for this one.
+
+# For tests that fill a volume with one repeated byte, which would take a hundred times its size.
+_require_no_compress() { export MOUNT_OPTIONS="$MOUNT_OPTIONS -o compress=none"; }
+
+# A test asks for a small volume in order to fill it.
+_try_scratch_mkfs_sized() {
+	local size=$1
+	[[ ${2:-4096} == 4096 ]] || _notrun "$FSTYP has only 4096-byte blocks"
+	((size <= $(blockdev --getsize64 "$SCRATCH_DEV"))) || _notrun "Scratch device too small"
+	_require_no_compress
+	mkfs.ssdfs_rs -f "${@:3}" "$SCRATCH_DEV" "$size"
+}
+
+_scratch_mkfs_blocksized() {
+	[[ $1 == 4096 ]] || _notrun "$FSTYP has only 4096-byte blocks"
+	_scratch_mkfs
+}
+
+_label_get_max() { echo 64; }
+
+_require_label_get_max() {
+	blkid --list-filesystems | grep -qx "$FSTYP" || _notrun "blkid cannot read a label of $FSTYP"
+}
+
+# What fits in one extended attribute.
+_acl_get_max() { echo $(((65536 - 4) / 8)); }
+
+_filesystem_timestamp_range() { echo "$((1 << 63)) $(((1 << 63) - 1))"; }
+
+# Two volumes with one UUID can be mounted together.
+_require_duplicate_fsid() { :; }
