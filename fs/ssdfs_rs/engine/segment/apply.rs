@@ -78,6 +78,33 @@ impl Views {
         }
         Ok(needed)
     }
+
+    /// Removes the rows of one block that no view needs, without allocating.
+    fn prune(
+        &self,
+        flash: &Flash,
+        ledger: &mut Ledger,
+        rows: &mut Vec<Row>,
+        slot: u8,
+    ) -> Result<()> {
+        for position in slot_range(rows, slot).rev() {
+            let own = slot_range(rows, slot);
+            let mut is_needed = false;
+            for lineage in self.snapshots.iter().map(|(_, it)| it).chain([&self.live]) {
+                let chain = lineage.chain(&rows[own.clone()])?;
+                is_needed |= chain.needed().any(|needed| own.start + needed == position);
+            }
+            if !is_needed {
+                remove_row(flash, ledger, rows, position)?;
+            }
+        }
+        if !slot_rows(rows, slot).iter().any(Row::has_piece) {
+            for position in slot_range(rows, slot).rev() {
+                remove_row(flash, ledger, rows, position)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The state that the logs so far amount to.
@@ -199,6 +226,11 @@ impl Tables {
             if !is_needed && rows[position].version >= live_first {
                 remove_row(flash, ledger, rows, position)?;
             }
+        }
+        // A parent that is not deleted sees every frozen row that the live volume did.
+        let parent = self.history.get(self.history.live_parent);
+        if hides_frozen && parent.is_some_and(|parent| parent.name().is_empty()) {
+            self.views.prune(flash, ledger, rows, row.slot)?;
         }
         self.table.touch(key, row.slot);
         Ok(())

@@ -140,6 +140,27 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
 }
 
 #[test]
+fn a_deleted_snapshot_that_two_views_descend_from_holds_no_space() {
+    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let (store, file) = (volume.store(), create(&volume, "file").unwrap());
+    write_noise(&volume, &file, 0, 0..1000).unwrap();
+    store.create_snapshot(b"fork", START).unwrap();
+    write_noise(&volume, &file, 1, 0..1000).unwrap();
+    store.create_snapshot(b"branch", START).unwrap();
+    volume.roll_back(b"fork").unwrap();
+    store.delete_snapshot(b"fork").unwrap();
+    settle(&volume);
+
+    let before = free_blocks(&volume);
+    write_noise(&volume, &file, 2, 0..500).unwrap();
+    let attributes = Attributes::default();
+    volume.truncate(&file, 500 * BLOCK, &attributes).unwrap();
+    settle(&volume);
+    assert!(free_blocks(&volume) >= before + 480);
+    fsck(&open(flash.cut()).1);
+}
+
+#[test]
 fn preallocated_blocks_can_be_written_on_a_full_volume() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let held = create(&volume, "held").unwrap();
