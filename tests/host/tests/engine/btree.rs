@@ -218,7 +218,7 @@ fn behaves_as_an_ordered_map_and_leaks_no_node() {
 #[test]
 fn grows_tall_and_shrinks_back() {
     for_seeds(0..1, |rng| {
-        let tallest = random_run(rng, 30_000, MAX_VALUE as u64, false);
+        let tallest = random_run(rng, 70_000, MAX_VALUE as u64, false);
         assert!(tallest >= 3, "the root only reached level {tallest}");
     });
 }
