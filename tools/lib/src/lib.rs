@@ -4,9 +4,13 @@
 
 #![deny(unsafe_code)]
 
+pub mod check;
 pub mod disk;
+pub mod manual;
 pub mod mkfs;
+pub mod progress;
 pub mod signatures;
+pub mod survey;
 pub mod text;
 pub mod tree;
 

@@ -194,7 +194,8 @@ fn zone_shape(device: &File, size: u64, limits: &Limits) -> io::Result<Option<Zo
     }))
 }
 
-struct Done(Result<()>);
+/// A write that has ended.
+pub(crate) struct Done(pub Result<()>);
 
 impl Completion for Done {
     fn wait(&self) -> Result<()> {
