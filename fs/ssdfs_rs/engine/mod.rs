@@ -23,6 +23,7 @@ pub mod map;
 pub mod namespace;
 pub mod options;
 pub mod segment;
+mod sort;
 
 pub use error::{Error, Result};
 pub use namespace::Volume;

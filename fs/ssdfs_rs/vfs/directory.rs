@@ -41,15 +41,32 @@ fn describe<T>(
     create(&new, attributes.ctime.into())
 }
 
-fn update_directory(directory: &LockedInode, stored: &stored::Inode) {
-    directory.set_size(stored.size);
-    directory.set_links(stored.links);
+/// All that is needed of an inode after a change. The engine's whole answer, passed up from frame
+/// to frame, would take a good part of the stack.
+#[derive(Clone, Copy)]
+struct Counts {
+    size: u64,
+    links: u32,
+}
+
+impl Counts {
+    fn of(inode: &stored::Inode) -> Self {
+        Self {
+            size: inode.size,
+            links: inode.links,
+        }
+    }
+}
+
+fn update_directory(directory: &LockedInode, counts: Counts) {
+    directory.set_size(counts.size);
+    directory.set_links(counts.links);
     directory.mark_modified();
     directory.sync_if_asked();
 }
 
-fn update_links(inode: &Inode, stored: &stored::Inode) {
-    inode.set_links(stored.links);
+fn update_links(inode: &Inode, counts: Counts) {
+    inode.set_links(counts.links);
     inode.mark_changed();
 }
 
@@ -72,7 +89,7 @@ impl DirectoryOperations for Ssdfs {
                 engine.create(directory.ino(), name, new, now)
             })
         })?;
-        update_directory(directory, &created.directory);
+        update_directory(directory, Counts::of(&created.directory));
         inode::adopt(blank, &created.inode)
     }
 
@@ -94,11 +111,12 @@ impl DirectoryOperations for Ssdfs {
             inode.write_back(0..u64::MAX)?;
         }
         let now = directory.now().into();
-        let linked = with_space(directory.super_block(), |engine| {
-            engine.link(directory.ino(), name, inode.ino(), now)
+        let (parent, linked) = with_space(directory.super_block(), |engine| {
+            let linked = engine.link(directory.ino(), name, inode.ino(), now)?;
+            Ok((Counts::of(&linked.directory), Counts::of(&linked.inode)))
         })?;
-        update_directory(directory, &linked.directory);
-        update_links(inode, &linked.inode);
+        update_directory(directory, parent);
+        update_links(inode, linked);
         Ok(())
     }
 
@@ -109,8 +127,8 @@ impl DirectoryOperations for Ssdfs {
         } else {
             engine.unlink(directory.ino(), name, now)
         }?;
-        update_directory(directory, &removed.directory);
-        update_links(inode, &removed.inode);
+        update_directory(directory, Counts::of(&removed.directory));
+        update_links(inode, Counts::of(&removed.inode));
         Ok(())
     }
 
@@ -136,25 +154,31 @@ impl DirectoryOperations for Ssdfs {
         let now = inode.now().into();
         let rename = |mode: namespace::RenameMode<'_>| {
             with_space(inode.super_block(), |engine| {
-                engine.rename(old, new, mode, now)
+                let renamed = engine.rename(old, new, mode, now);
+                renamed.as_ref().map_err(|error| *error).map(|renamed| {
+                    (
+                        Counts::of(&renamed.old_directory),
+                        Counts::of(&renamed.new_directory),
+                        renamed.displaced.as_ref().map(Counts::of),
+                    )
+                })
             })
         };
-        let renamed = match mode {
+        let swaps = matches!(mode, RenameMode::Exchange);
+        let (old_parent, new_parent, left) = match mode {
             RenameMode::Move => rename(namespace::RenameMode::Replace),
             RenameMode::Exchange => rename(namespace::RenameMode::Exchange),
             RenameMode::Whiteout(blank) => describe(&blank, &[], |whiteout, _| {
                 rename(namespace::RenameMode::Whiteout(whiteout))
             }),
         }?;
-        update_directory(from.directory, &renamed.old_directory);
-        update_directory(to.directory, &renamed.new_directory);
+        update_directory(from.directory, old_parent);
+        update_directory(to.directory, new_parent);
         inode.mark_changed();
-        match displaced.zip(renamed.displaced.as_ref()) {
-            // A directory that is only swapped may not be locked, and keeps its links.
-            Some((displaced, stored)) if stored.links > 0 && stored.is_directory() => {
-                displaced.mark_changed()
-            }
-            Some((displaced, stored)) => update_links(displaced, stored),
+        match displaced.zip(left) {
+            // One that is only swapped may not be locked, and keeps its links.
+            Some((displaced, _)) if swaps => displaced.mark_changed(),
+            Some((displaced, counts)) => update_links(displaced, counts),
             None => {}
         }
         Ok(())

@@ -11,6 +11,7 @@ use crate::engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
 use crate::engine::format::log::Head;
 use crate::engine::format::wire::{Reader, Writer};
 use crate::engine::format::{Geometry, Leb, Peb, Place};
+use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 
@@ -212,10 +213,10 @@ impl MappingTable {
     pub fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
         let (count, first) = (self.fence, self.search_cursor);
         let len = count.min(Self::SEARCH_WINDOW);
-        self.search_cursor = (first + len) % count;
+        self.search_cursor = (first + len) % count.max(1);
         let table = &*self;
         (first..first + len)
-            .map(move |at| Peb(at % count))
+            .map(move |at| Peb(at % count.max(1)))
             .map(|peb| (peb, table.get(peb)))
     }
 
@@ -262,7 +263,7 @@ impl MappingTable {
         }
         // There are as many LEBs as PEBs, and the anchors take none, so one is free.
         while self.lebs[self.leb_cursor as usize] != [0; 2] {
-            self.leb_cursor = (self.leb_cursor + 1) % self.geometry.pebs;
+            self.leb_cursor = (self.leb_cursor + 1) % self.geometry.pebs.max(1);
         }
         Place::new(Leb(self.leb_cursor), 0)
     }
@@ -284,7 +285,7 @@ impl MappingTable {
 
     /// The mean erase count.
     pub fn mean_erases(&self) -> u32 {
-        (self.erases / u64::from(self.geometry.pebs)) as u32
+        (self.erases / u64::from(self.geometry.pebs.max(1))) as u32
     }
 
     fn push_clean(&mut self, peb: Peb) {
@@ -452,7 +453,7 @@ impl MappingTable {
             }
         }
         self.dead.truncate(kept);
-        batch[..taken].sort_unstable();
+        sort_by_key(&mut batch[..taken], |peb| *peb);
         &batch[..taken]
     }
 

@@ -6,6 +6,7 @@ use super::{Flash, InFlight};
 use crate::engine::error::ensure;
 use crate::engine::format::piece::Address;
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
+use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::{crc32c, Buffer, Vec};
 use core::ops::Range;
@@ -45,7 +46,7 @@ impl InFlight {
 impl Flash {
     /// Plans to read the pieces at `addresses`, which the caller keeps live during this call.
     pub fn plan(&self, addresses: &mut [Address]) -> Result<ReadPlan<'_>> {
-        addresses.sort_unstable();
+        sort_by_key(addresses, |address| *address);
         let mut plan = ReadPlan {
             flash: self,
             stretches: Vec::new(),

@@ -65,7 +65,7 @@ impl Geometry {
         let shift = if zones.is_some() {
             0
         } else {
-            start % stride / PAGE * PAGE
+            start % stride.max(1) / PAGE * PAGE
         };
         let geometry = Self {
             stride,
@@ -78,7 +78,7 @@ impl Geometry {
 
     /// The same erase blocks, as many as `size` bytes hold.
     pub fn resized(self, size: u64) -> Result<Self> {
-        let pebs = (size.saturating_add(self.shift) / self.stride)
+        let pebs = (size.saturating_add(self.shift) / self.stride.max(1))
             .try_into()
             .unwrap_or(u32::MAX);
         Self { pebs, ..self }.checked()
@@ -112,7 +112,7 @@ impl Geometry {
 
     /// The pages that can be written in an erase block.
     pub fn peb_pages(&self) -> u32 {
-        (self.peb_size / PAGE) as u32
+        ((self.peb_size / PAGE) as u32).max(1)
     }
 
     /// Where writing starts in `peb`. Anchors are at multiples of the stride, to be found.

@@ -19,6 +19,7 @@ use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::format::{Peb, PAGE_SIZE};
 use crate::engine::options::VictimPolicy;
+use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 
@@ -88,7 +89,7 @@ impl Collector {
             flash.mapping(|mapping| (mapping.get(peb).record, mapping.geometry().peb_size));
         if !is_levelling {
             let live = footprint(&record.live);
-            self.cost = 16 * live / size.saturating_sub(live).max(size / 64);
+            self.cost = 16 * live / size.saturating_sub(live).max(size / 64).max(1);
         }
         self.is_levelling = is_levelling;
         self.victim = Some(Victim {
@@ -251,6 +252,30 @@ impl Store {
         }
     }
 
+    /// Copies a few live pieces whose log is lost, so that migration can find them again.
+    pub fn relocate(&self, pieces: &[(Descriptor, Address)]) -> Result<()> {
+        self.in_turn(|turn| {
+            let lens = pieces.iter().map(|(piece, _)| u64::from(piece.len));
+            let bytes = lens.map(|len| len + PIECE_OVERHEAD).sum();
+            self.make_room(turn, &[(Head::Cold, bytes)])?;
+            let clock = self.tables.lock().clock;
+            let stamp = self.stamp(clock, Counter::MigrationBytes);
+            let mut addresses = Vec::with_capacity(pieces.len())?;
+            for (_, address) in pieces {
+                addresses.push(*address)?;
+            }
+            let fetched = self.flash.plan(&mut addresses)?.fetch()?;
+            let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, stamp);
+            for (piece, address) in pieces {
+                let bytes = fetched.unchecked(*address)?;
+                builder.push(Head::Cold, &Record::Piece(*piece), bytes)?;
+            }
+            let logs = builder.commit()?;
+            logs.iter().try_for_each(|log| self.apply(log))?;
+            self.checkpoint_if_due(turn)
+        })
+    }
+
     /// Does one step of migration, and returns about how many bytes of I/O it cost.
     ///
     /// Zero means that there is no victim to gain from.
@@ -263,7 +288,7 @@ impl Store {
             .map(|victim| victim.walker.peb);
         let (mut moves, lookups) = self.gather(&mut turn.collector, choice, clock)?;
         self.place(turn, &mut moves, clock);
-        moves.sort_unstable_by_key(|it| (it.head, it.piece.area(), it.piece.block));
+        sort_by_key(&mut moves, |it| (it.head, it.piece.area(), it.piece.block));
 
         let mut copied = 0;
         match insist(|| self.plan(moves.iter().map(|it| &it.row))?.fetch()) {

@@ -13,6 +13,7 @@ use crate::engine::format::log::Head;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::format::{BlockNo, Extent, PAGE_SIZE};
+use crate::engine::sort::sort_by_key;
 use crate::engine::Result;
 use crate::platform::{Arc, Vec};
 
@@ -70,7 +71,7 @@ impl Store {
         let may_diff = options.diffs && working.space.available() > 2 * self.limits().batch_bytes;
         drop(working);
 
-        staged.sort_unstable_by_key(|write| write.block);
+        sort_by_key(&mut staged, |write| write.block);
         encoding.version = self.tables.lock().clock + staged.len().max(1) as u64;
         let (version, mut rest) = (encoding.version, &staged[..]);
         while let Some(first) = rest.first() {
@@ -129,9 +130,9 @@ impl Store {
                 .filter(|(_, piece, _)| piece.form.class == Class::Node);
             nodes.for_each(|(head, ..)| *head = Head::Nodes);
         }
-        encoding
-            .pieces
-            .sort_unstable_by_key(|(head, piece, _)| (*head, piece.area(), piece.block));
+        sort_by_key(&mut encoding.pieces, |(head, piece, _)| {
+            (*head, piece.area(), piece.block)
+        });
         Ok(encoding)
     }
 

@@ -68,7 +68,7 @@ impl Packed {
 
     /// The bytes for each of its blocks.
     pub fn share(&self) -> u64 {
-        self.bytes().len().div_ceil(self.form.blocks.into()) as u64
+        self.bytes().len().div_ceil(self.form.blocks.max(1).into()) as u64
     }
 }
 
@@ -141,7 +141,7 @@ impl Store {
                 );
             }
         }
-        let len = if len > BLOCK_SIZE - MIN_SAVING {
+        let len = if staged.is_verbatim || len > BLOCK_SIZE - MIN_SAVING {
             BLOCK_SIZE
         } else {
             len

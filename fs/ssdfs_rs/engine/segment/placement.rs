@@ -113,7 +113,7 @@ pub(super) fn pick_victim(
     let max_live = max_live.min(size - size / 128 - 2 * PAGE_SIZE as u64);
     let score = |info: &PebInfo| {
         let live = &info.record.live;
-        let (pieces, used) = (u64::from(live.pieces), footprint(live));
+        let (pieces, used) = (u64::from(live.pieces.max(1)), footprint(live));
         let gain = (((size - used) << 12) / used.max(1)).min(1 << 30);
         let age = |since: u64| clock.saturating_sub(since).clamp(1, 1 << 32);
         match policy {

@@ -177,8 +177,8 @@ impl Store {
         const BATCH: u32 = 64;
         let geometry = self.flash.geometry();
         let peb_at = |offset: u64| {
-            (offset.saturating_add(geometry.shift) / geometry.stride).min(geometry.pebs.into())
-                as u32
+            (offset.saturating_add(geometry.shift) / geometry.stride.max(1))
+                .min(geometry.pebs.into()) as u32
         };
         let (first, end) = (
             peb_at(bytes.start.saturating_add(geometry.stride - 1)),

@@ -278,7 +278,7 @@ fn count_held(views: &Views, block: &[Row], held: &mut [(View, u64)]) -> Result<
         .filter(|(_, (count, _))| *count == 1)
     {
         if let Some((_, bytes)) = held.iter_mut().find(|(other, _)| *other == view) {
-            *bytes += ROW_CHARGE + piece_charge(row) / u64::from(row.form.blocks);
+            *bytes += ROW_CHARGE + piece_charge(row) / u64::from(row.form.blocks.max(1));
         }
     }
     Ok(())

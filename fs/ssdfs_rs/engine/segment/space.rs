@@ -127,7 +127,7 @@ impl Limits {
             return 0;
         }
         let taken = room.saturating_sub(pages_for(self.max_piece) as u32 + 1);
-        (pages - taken).div_ceil(self.usable_pages)
+        (pages - taken).div_ceil(self.usable_pages.max(1))
     }
 
     /// The bytes of the offset table that one checkpoint may write.

@@ -109,7 +109,7 @@ impl Store {
                     } else {
                         BLOCK_SIZE as u64
                     };
-                    stored += u64::from(row.address.len.div_ceil(row.form.blocks.into()));
+                    stored += u64::from(row.address.len.div_ceil(row.form.blocks.max(1).into()));
                 }
                 Ok(())
             })?;
