@@ -405,6 +405,8 @@ impl Volume {
             let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
             write.overwrites = target.old == target.new;
             write.may_grow = (block.index + 1) * BLOCK_SIZE as u64 > size;
+            // Without compression, a file of zeros must hold its space like any other.
+            write.is_verbatim = codec == Codec::None && !write.may_grow;
             staged.push(write)?;
         }
         self.store.prepare(&mut staged, habit)?;

@@ -34,6 +34,8 @@ pub struct Staged {
     pub overwrites: bool,
     /// Whether it is likely to be changed soon, so that it is worth caching.
     pub may_grow: bool,
+    /// Whether even its trailing zeros are stored.
+    pub is_verbatim: bool,
     /// Its piece, unless that is left to the commit.
     pub(super) packed: Option<Arc<Packed>>,
 }
@@ -55,6 +57,7 @@ impl Staged {
             codec,
             overwrites: false,
             may_grow: false,
+            is_verbatim: false,
             packed: None,
         }
     }

@@ -5,6 +5,7 @@
 use crate::support::{create, delete, expect_noise, fill, open, settle, write_noise};
 use fastrand::Rng;
 use ssdfs_engine::format::inode::Ino;
+use ssdfs_engine::format::Codec;
 use ssdfs_engine::namespace::Attributes;
 use ssdfs_engine::segment::View;
 use ssdfs_engine::{Error, Options, Volume};
@@ -38,6 +39,21 @@ fn ten_times_the_volume_can_be_written_and_deleted() {
         assert_eq!(free_blocks(&volume), empty);
         fsck(&open(flash.cut()).1);
     }
+}
+
+#[test]
+fn zeros_take_their_full_size_without_compression() {
+    let options = Options {
+        codec: Codec::None,
+        ..Options::default()
+    };
+    let (_flash, volume) = fresh_volume(CRAMPED, options);
+    let (file, free) = (create(&volume, "file").unwrap(), free_blocks(&volume));
+    volume
+        .write_at(&file, 0, &[0; 64 * BLOCK as usize])
+        .unwrap();
+    settle(&volume);
+    assert!(free - free_blocks(&volume) >= 62);
 }
 
 #[test]
