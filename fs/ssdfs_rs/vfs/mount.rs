@@ -216,7 +216,12 @@ impl SuperOperations for Ssdfs {
     }
 
     fn sync(super_block: &SuperBlock) -> Result {
-        super_block.data().sync()
+        let mount = super_block.data();
+        // Programs expect `rm; sync; df` to show the space.
+        if mount.writer().is_ok() {
+            mount.volume.background.finish_freeing(&mount.volume.engine);
+        }
+        mount.sync()
     }
 
     fn freeze(super_block: &SuperBlock) -> Result {

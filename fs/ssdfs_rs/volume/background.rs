@@ -6,7 +6,7 @@
 //! copying, so no budget can stall one.
 
 use super::Volume;
-use crate::engine::Result;
+use crate::engine::{self, Result};
 use crate::linux::kthread::{CurrentThread, Thread};
 use crate::linux::time::monotonic_nanoseconds;
 use crate::platform::{new_mutex, relax, Arc, Mutex};
@@ -92,6 +92,13 @@ impl Background {
     pub fn set_pace(&self, pace: Pace) {
         self.budget.store(pace.budget, Relaxed);
         self.commit_interval.store(pace.commit_interval, Relaxed);
+    }
+
+    /// Frees what is left of deleted files in the thread's stead, unless it is paused.
+    pub fn finish_freeing(&self, engine: &engine::Volume) {
+        while self.step(|| engine.invalidation_step()) == Some(true) {
+            relax();
+        }
     }
 
     /// Runs `step` unless the thread is paused. The engine reports its own failures.
