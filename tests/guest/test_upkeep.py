@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-2.0
+# vm: --disk 128M --mem 512M
+"""The commands of ssdfsctl that work on a mounted volume."""
+
+import errno
+import fcntl
+import json
+import os
+import struct
+import subprocess
+
+from volume import MIB, PAGE, Volume, VolumeTest, noise, run
+
+NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
+LIST_PEBS, RESIZE, SCRUB = 0xC010D504, 0x4010D506, 0xC028D507
+
+
+class Upkeep(VolumeTest):
+    def report(self, *command, status=0):
+        output = run("ssdfsctl", *command, self.root, "--json", status=status)
+        return json.loads(output.splitlines()[0])
+
+    def test_snapshot_is_mounted_rolled_back_to_and_deleted(self):
+        file, view = self.root / "file", Volume(root="/view")
+        file.write_bytes(noise("old", MIB))
+        run("ssdfsctl", "snapshot", "create", self.root, "old")
+        file.write_bytes(b"new")
+        run("ssdfsctl", "snapshot", "create", self.root, "new")
+        listed = self.report("snapshot", "list")
+        self.assertEqual([it["name"] for it in listed], ["old", "new"])
+        self.assertGreaterEqual(listed[0]["held_bytes"], MIB)
+
+        view.mount("ro,snapshot=old")
+        self.assert_holds(view.root / "file", noise("old", MIB))
+        self.assertIn("snapshots: 2", run("ssdfsctl", "status", view.root))
+        for advice, *command in [
+            ("unmount it first", "delete", self.root, "old"),
+            ("unmount it first", "rollback", self.device, "old"),
+            ("read-only", "create", view.root, "other"),
+        ]:
+            self.assertIn(advice, run("ssdfsctl", "snapshot", *command, status=1))
+        view.unmount()
+
+        self.volume.unmount()
+        run("ssdfsctl", "snapshot", "rollback", self.device, "old")
+        self.volume.mount()
+        run("ssdfsctl", "snapshot", "delete", self.root, "old")
+        self.assert_holds(file, noise("old", MIB))
+        self.assertEqual([it["name"] for it in self.report("snapshot", "list")], ["new"])
+
+    def test_resize_keeps_the_files(self):
+        file, contents = self.root / "file", noise("resize", 28 * MIB)
+        file.write_bytes(contents)
+        whole = os.statvfs(self.root).f_blocks
+        self.assertIn("do not fit", run("ssdfsctl", "resize", self.root, "32M", status=1))
+        self.assertIn("enlarge it", run("ssdfsctl", "resize", self.root, "1g", status=1))
+        run("ssdfsctl", "resize", self.root, "44M")
+        self.volume.unmount()
+        run("blkdiscard", "--force", "--zeroout", "--offset", "44M", self.device)
+        self.volume.mount()
+        self.assertLess(os.statvfs(self.root).f_blocks, 44 * MIB // PAGE)
+        self.assert_holds(file, contents)
+        self.assertIn("128 MiB", run("ssdfsctl", "resize", self.root))
+        self.assertEqual(os.statvfs(self.root).f_blocks, whole)
+
+    def test_status_and_tune(self):
+        (self.root / "text").write_bytes(b"compressible " * 80000)
+        run("ssdfsctl", "tune", self.root, "--label", "a\x1b[2J")
+        self.remount()
+        status = self.report("status")
+        self.assertEqual(status["counters"]["user_bytes"], 13 * 80000)
+        self.assertGreater(status["compression_ratio"], 10)
+        self.assertEqual(len(status["pebs"]) * status["peb_bytes"], 128 * MIB)
+        screen = run(*NOBODY, "ssdfsctl", "status", self.root)
+        self.assertIn(r"a\u{1b}[2J", screen)
+        self.assertLessEqual(len(screen.splitlines()), 24)
+        command = ["ssdfsctl", "status", "--watch=1", "--json", self.root]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as watch:
+            reports = [json.loads(watch.stdout.readline()) for _ in range(2)]
+            watch.terminate()
+        self.assertEqual(reports[1]["device"], self.volume.device.resolve().name)
+
+    def test_scrub_names_a_damaged_file_that_is_still_cached(self):
+        self.expect_clean = False
+        for name in ("sound", "victim"):
+            (self.root / name).write_bytes(noise(name, MIB))
+        self.assertGreaterEqual(self.report("scrub")["checked_bytes"], 2 * MIB)
+        self.volume.unmount()
+        with self.volume.device.open("r+b") as device:
+            at = device.read(16 * MIB).index(noise("victim", MIB)[100 * PAGE :][:32])
+            self.volume.mount()
+            (self.root / "victim").read_bytes()
+            device.seek(at)
+            device.write(b"damage")
+            device.flush()
+            os.fsync(device.fileno())
+        report = self.report("scrub", status=1)
+        self.assertEqual((report["files"], report["other_blocks"]), ([f"{self.root}/victim"], 0))
+
+    def test_bad_requests_are_refused(self):
+        for command in (
+            ("snapshot", "create", self.root, "name"),
+            ("resize", self.root, "64M"),
+            ("scrub", self.root),
+            ("tune", self.root, "--label", "name"),
+        ):
+            self.assertIn("try as root", run(*NOBODY, "ssdfsctl", *command, status=1))
+        directory = os.open(self.root, os.O_RDONLY)
+        self.addCleanup(os.close, directory)
+        for number, request, argument in (
+            (errno.EINVAL, RESIZE, struct.pack("QQ", 64 * MIB, 1)),
+            (errno.EINVAL, RESIZE, struct.pack("QQ", 2**64 - 1, 0)),
+            (errno.EINVAL, SCRUB, struct.pack("5Q", 0, 1, 0, 0, 0)),
+            (errno.ENOENT, SCRUB, struct.pack("5Q", 2**64 - 1, 0, 0, 0, 0)),
+            (errno.EFAULT, LIST_PEBS, struct.pack("QII", 2**64 - 1, 2**32 - 1, 0)),
+        ):
+            with self.fails_with(number):
+                fcntl.ioctl(directory, request, argument)

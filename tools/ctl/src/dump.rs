@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssdfsctl dump`: structures as rows of named fields, for a person or as lines of JSON.
+
+use crate::mount::{about, unmounted};
+use crate::snapshot;
+use anyhow::{ensure, Result};
+use serde_json::{json, Value};
+use ssdfs_engine::flash::superblock::find_anchor;
+use ssdfs_engine::format::checkpoint::PebState;
+use ssdfs_engine::format::log::{flags, Head};
+use ssdfs_engine::format::piece::Address;
+use ssdfs_engine::format::record::Record;
+use ssdfs_engine::format::Peb;
+use ssdfs_engine::segment::{Store, View};
+use ssdfs_tools::check::Stored;
+use ssdfs_tools::survey::{survey, File};
+use ssdfs_tools::text::escape;
+use ssdfs_tools::Access;
+use std::fmt::Debug;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use uuid::Uuid;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The image file or unmounted device
+    device: PathBuf,
+    /// What to show [default: superblock]
+    #[command(subcommand)]
+    what: Option<What>,
+    /// Print each row as a line of JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum What {
+    /// The anchor, the roots and the snapshots, after recovery
+    Superblock,
+    /// The mapping table
+    Pebs,
+    /// The logs of all erase blocks, or those of one with their records
+    Logs {
+        /// The physical erase block
+        peb: Option<u32>,
+    },
+    /// All inodes, or one with its entries, extents and extended attributes
+    Inodes {
+        /// The inode number
+        ino: Option<u64>,
+        /// Show this snapshot instead of the live volume
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<String>,
+    },
+}
+
+struct Printer<'a> {
+    out: &'a mut dyn Write,
+    json: bool,
+}
+
+impl Printer<'_> {
+    fn row(&mut self, what: &str, fields: &[(&str, Value)]) -> io::Result<()> {
+        if self.json {
+            let fields = fields.iter().map(|(name, value)| (*name, value.clone()));
+            return writeln!(self.out, "{}", Value::from_iter(fields.chain([("type", what.into())])));
+        }
+        write!(self.out, "{what}")?;
+        for (name, value) in fields {
+            match value.as_str() {
+                Some(text) if !text.is_empty() && !text.contains(' ') => write!(self.out, " {name}={text}"),
+                _ => write!(self.out, " {name}={value}"),
+            }?;
+        }
+        writeln!(self.out)
+    }
+}
+
+macro_rules! row {
+    ($printer:expr, $what:literal, $($name:ident: $value:expr),* $(,)?) => {
+        $printer.row($what, &[$((stringify!($name), json!($value))),*])
+    };
+}
+
+fn word(value: impl Debug) -> String {
+    format!("{value:?}").to_lowercase()
+}
+
+fn superblock(store: &Store, out: &mut Printer<'_>) -> Result<()> {
+    let (anchor, which) = find_anchor(store.device())?;
+    let (geometry, features) = (anchor.geometry, anchor.features);
+    let copies = [0, 1].map(|copy| Vec::from_iter(anchor.copy(copy).iter().map(|peb| peb.0)));
+    row!(out, "anchor",
+        peb: which,
+        sequence: anchor.sequence,
+        uuid: Uuid::from_bytes(anchor.identity.uuid).to_string(),
+        label: escape(anchor.identity.label()),
+        features: [features.compatible, features.read_only_compatible, features.incompatible],
+        superblock_pebs: copies,
+    )?;
+    row!(out, "geometry",
+        pebs: geometry.pebs,
+        stride: geometry.stride,
+        peb_size: geometry.peb_size,
+        shift: geometry.shift,
+    )?;
+    let (clock, ledger, sweep) = store.with_tables(|it| Ok((it.clock, it.ledger, it.sweep)))?;
+    row!(out, "roots",
+        clock: clock,
+        next_block: store.next_block().0,
+        bytes: ledger.bytes,
+        nodes: ledger.nodes,
+        frozen_nodes: ledger.frozen_nodes,
+        sweep: sweep.map(|segment| segment.0),
+        failure: store.failure().map(|error| error.to_string()),
+    )?;
+    for it in store.snapshots()? {
+        row!(out, "snapshot",
+            id: it.id,
+            name: escape(it.name()),
+            parent: it.parent,
+            versions: [it.first, it.end],
+            time: it.time.seconds,
+        )?;
+    }
+    Ok(())
+}
+
+fn pebs(store: &Store, out: &mut Printer<'_>) -> Result<()> {
+    for peb in 0..store.flash().geometry().pebs {
+        let it = store.flash().mapping(|mapping| mapping.get(Peb(peb)).record);
+        if it.state != PebState::Used {
+            row!(out, "peb", peb: peb, state: word(it.state), erases: it.erases)?;
+            continue;
+        }
+        row!(out, "peb",
+            peb: peb,
+            state: word(it.state),
+            erases: it.erases,
+            leb: it.place.leb().0,
+            generation: it.place.generation(),
+            head: word(it.head),
+            pages: it.pages,
+            live_pieces: it.live.pieces,
+            live_bytes: it.live.bytes,
+        )?;
+    }
+    Ok(())
+}
+
+fn record(record: Record, address: Address, out: &mut Printer<'_>) -> io::Result<()> {
+    match record {
+        Record::Free(extent) => row!(out, "free", block: extent.start.0, blocks: extent.len),
+        Record::Sweep(segment) => row!(out, "sweep", segment: segment.0),
+        Record::Piece(it) => row!(out, "piece",
+            block: it.block.0,
+            blocks: it.form.blocks,
+            version: it.version,
+            base_version: it.base_version,
+            class: word(it.form.class),
+            kind: word(it.form.kind),
+            codec: word(it.form.codec),
+            offset: address.offset,
+            len: it.len,
+            ino: it.owner.ino,
+            index: it.owner.index,
+        ),
+    }
+}
+
+fn logs(store: &Store, only: Option<u32>, out: &mut Printer<'_>) -> Result<()> {
+    let (flash, count) = (store.flash(), store.flash().geometry().pebs);
+    ensure!(only.is_none_or(|peb| peb < count), "the volume's PEBs are 0 to {}", count - 1);
+    for peb in only.map_or(0..count, |peb| peb..peb + 1) {
+        let mut walker = flash.walk(Peb(peb));
+        while let Some(log) = flash.next_log(&mut walker)? {
+            let header = log.header;
+            row!(out, "log",
+                peb: peb,
+                page: log.page,
+                pages: header.pages(),
+                sequence: header.sequence.get(),
+                flushed: header.flushed(),
+                clock: header.clock.get(),
+                head: word(Head::decode(header.head)?),
+                commit: header.has(flags::COMMIT),
+                migrated: header.has(flags::MIGRATED),
+                records: log.entries().count(),
+            )?;
+            for entry in log.entries().take_while(|_| only.is_some()) {
+                let (entry, address) = entry?;
+                record(entry, address, out)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn inode(file: &File, in_full: bool, out: &mut Printer<'_>) -> io::Result<()> {
+    let it = &file.inode;
+    row!(out, "inode",
+        ino: it.ino.0,
+        kind: word(it.kind),
+        mode: format!("{:04o}", it.permissions),
+        links: it.links,
+        uid: it.uid,
+        gid: it.gid,
+        size: it.size,
+        blocks: it.blocks,
+        inline: file.inline.as_ref().map_or(0, Vec::len),
+        flags: it.flags,
+        mtime: it.mtime.seconds,
+    )?;
+    if !in_full {
+        return Ok(());
+    }
+    for it in &file.entries.items {
+        row!(out, "entry", name: escape(&it.name), ino: it.ino.0, kind: word(it.kind))?;
+    }
+    for it in &file.mappings.items {
+        row!(out, "extent", index: it.index, block: it.extent.start.0, blocks: it.extent.len, state: word(it.state))?;
+    }
+    for it in &file.attributes.items {
+        row!(out, "xattr", name: escape(&it.name), block: it.extent.map(|it| it.start.0))?;
+    }
+    let faults = [file.entries.fault(), file.mappings.fault(), file.attributes.fault()];
+    faults.iter().flatten().try_for_each(|error| row!(out, "lost", cause: error.to_string()))
+}
+
+fn inodes(store: &Store, view: View, only: Option<u64>, out: &mut Printer<'_>) -> Result<()> {
+    let (mut printed, mut is_found) = (Ok(()), false);
+    let outline = survey(&Stored(store, view), store.flash().seed(), &mut |file| {
+        if printed.is_ok() && only.is_none_or(|ino| ino == file.inode.ino.0) {
+            (printed, is_found) = (inode(&file, only.is_some(), out), true);
+        }
+    });
+    printed?;
+    for (keys, error) in &outline.trail.lost {
+        row!(out, "lost", inodes: [keys.start() >> 3, keys.end() >> 3], cause: error.to_string())?;
+    }
+    ensure!(is_found, "no such inode");
+    Ok(())
+}
+
+pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
+    let volume = about(&arguments.device, || unmounted(&arguments.device, Access::Read))?;
+    let (store, out) = (volume.store(), &mut Printer { out, json: arguments.json });
+    match &arguments.what {
+        None | Some(What::Superblock) => superblock(store, out),
+        Some(What::Pebs) => pebs(store, out),
+        Some(What::Logs { peb }) => logs(store, *peb, out),
+        Some(What::Inodes { ino, snapshot }) => {
+            let view = snapshot.as_ref().map(|name| snapshot::find(&volume, name)).transpose()?;
+            inodes(store, view.unwrap_or(View::LIVE), *ino, out)
+        }
+    }
+}

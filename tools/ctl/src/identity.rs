@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssdfsctl tune` and `identify`: the label and the UUID.
+
+use crate::mount::{about, change, explain, unmounted, Mount};
+use anyhow::{ensure, Result};
+use ssdfs_engine::flash::superblock::find_anchor;
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_tools::{Access, Disk};
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use uuid::Uuid;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("changes").required(true).multiple(true))]
+pub struct Tune {
+    /// A mount point, an unmounted device or an image file
+    target: PathBuf,
+    /// The new label, of up to 64 bytes
+    #[arg(short = 'L', long, group = "changes")]
+    label: Option<OsString>,
+    /// The new UUID, or "random"; the volume has to be unmounted
+    #[arg(short = 'U', long, group = "changes", value_parser = parse_uuid)]
+    uuid: Option<Uuid>,
+}
+
+#[derive(clap::Args)]
+pub struct Identify {
+    /// The device or image file, which may be mounted
+    device: PathBuf,
+}
+
+fn parse_uuid(text: &str) -> Result<Uuid, uuid::Error> {
+    match text {
+        "random" => Ok(Uuid::new_v4()),
+        _ => text.parse(),
+    }
+}
+
+pub fn tune(
+    Tune {
+        target,
+        label,
+        uuid,
+    }: &Tune,
+) -> Result<()> {
+    let label = label.as_deref().map(OsStrExt::as_bytes);
+    about(target, || {
+        if target.is_dir() {
+            let mount = Mount::open(target)?;
+            ensure!(
+                uuid.is_none(),
+                "a mounted volume keeps its UUID: unmount it, and name its device"
+            );
+            let checked = Identity::new([0; 16], label.unwrap_or_default())?;
+            return mount.set_label(checked.label()).map_err(explain);
+        }
+        let volume = unmounted(target, Access::Write)?;
+        let old = volume.store().identity();
+        let uuid = uuid.map_or(old.uuid, Uuid::into_bytes);
+        let new = Identity::new(uuid, label.unwrap_or(old.label()))?;
+        change(&volume, || Ok(volume.store().set_identity(new)?))
+    })
+}
+
+/// A label as blkid encodes it, which is how `LABEL=` looks for it in `/dev/disk/by-label`.
+fn encode(label: &[u8]) -> String {
+    let hex = |byte: u8| format!("\\x{byte:02x}");
+    let mut text = String::new();
+    for chunk in label.utf8_chunks() {
+        for it in chunk.valid().chars() {
+            if it.is_alphanumeric() || "#+-.:=@_".contains(it) || it >= '\u{a0}' {
+                text.push(it);
+            } else {
+                text.extend(it.to_string().bytes().map(hex));
+            }
+        }
+        text.extend(chunk.invalid().iter().copied().map(hex));
+    }
+    text
+}
+
+pub fn identify(Identify { device }: &Identify, out: &mut dyn Write) -> Result<()> {
+    let (anchor, _) = about(device, || {
+        Ok(find_anchor(&Disk::open(device, Access::Peek)?)?)
+    })?;
+    let uuid = Uuid::from_bytes(anchor.identity.uuid);
+    let label = encode(anchor.identity.label());
+    writeln!(out, "ID_FS_TYPE=ssdfs_rs\nID_FS_USAGE=filesystem")?;
+    writeln!(out, "ID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}")?;
+    if !label.is_empty() {
+        writeln!(out, "ID_FS_LABEL={label}\nID_FS_LABEL_ENC={label}")?;
+    }
+    Ok(())
+}

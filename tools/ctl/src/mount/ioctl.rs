@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls of `linux/ssdfs_rs.h`, and those of `linux/fs.h` that the commands need.
+
+#![allow(unsafe_code)]
+
+use super::Mount;
+use crate::uapi::{self, IOCTL_TYPE as OURS};
+use rustix::io::Result;
+use rustix::ioctl::opcode::{read, read_write, write};
+use rustix::ioctl::{ioctl, Opcode, Updater};
+use std::fs::File;
+use std::ops::Range;
+use zerocopy::{FromBytes, FromZeros};
+
+type Label = [u8; 256];
+
+const CREATE_SNAPSHOT: Opcode = write::<uapi::SnapshotRequest>(OURS, uapi::CREATE_SNAPSHOT);
+const DELETE_SNAPSHOT: Opcode = write::<uapi::SnapshotRequest>(OURS, uapi::DELETE_SNAPSHOT);
+const LIST_SNAPSHOTS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS);
+const LIST_PEBS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_PEBS);
+const GET_COMPRESSION: Opcode = read::<uapi::Compression>(OURS, uapi::GET_COMPRESSION);
+const RESIZE: Opcode = write::<uapi::Resize>(OURS, uapi::RESIZE);
+const SCRUB: Opcode = read_write::<uapi::Scrub>(OURS, uapi::SCRUB);
+const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
+const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
+const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
+
+/// Passes `value` to the kernel, and returns what that has made of it.
+///
+/// # Safety
+///
+/// The request must touch nothing but `value`, and memory that `value` lends to it.
+unsafe fn call<const OPCODE: Opcode, T: FromBytes>(file: &File, mut value: T) -> Result<T> {
+    // SAFETY: By the caller's promise. Any bytes are a valid `T`.
+    unsafe { ioctl(file, Updater::<OPCODE, T>::new(&mut value)) }?;
+    Ok(value)
+}
+
+fn padded<const SIZE: usize>(text: &[u8]) -> [u8; SIZE] {
+    std::array::from_fn(|at| text.get(at).copied().unwrap_or(0))
+}
+
+/// A name without its padding.
+pub fn unpadded(field: &[u8]) -> &[u8] {
+    field.split(|byte| *byte == 0).next().unwrap_or_default()
+}
+
+fn naming(name: &str) -> uapi::SnapshotRequest {
+    let name = padded(name.as_bytes());
+    uapi::SnapshotRequest { name, flags: 0 }
+}
+
+impl Mount {
+    /// # Safety
+    ///
+    /// The request must fill a [`uapi::List`] of `T`.
+    unsafe fn list<const OPCODE: Opcode, T: FromBytes + Clone>(
+        &self,
+        flags: u32,
+    ) -> Result<Vec<T>> {
+        let mut entries = vec![T::new_zeroed(); 256];
+        loop {
+            let list = uapi::List {
+                entries: entries.as_mut_ptr().expose_provenance() as u64,
+                count: entries.len() as u32,
+                flags,
+            };
+            // SAFETY: The kernel writes at most `count` entries.
+            let found = unsafe { call::<OPCODE, _>(&self.directory, list) }?.count;
+            entries.resize(found as usize, T::new_zeroed());
+            if found <= list.count {
+                return Ok(entries);
+            }
+        }
+    }
+
+    pub fn snapshots(&self, flags: u32) -> Result<Vec<uapi::Snapshot>> {
+        // SAFETY: It lists snapshots.
+        unsafe { self.list::<LIST_SNAPSHOTS, _>(flags) }
+    }
+
+    pub fn pebs(&self) -> Result<Vec<uapi::Peb>> {
+        // SAFETY: It lists erase blocks.
+        unsafe { self.list::<LIST_PEBS, _>(0) }
+    }
+
+    pub fn create_snapshot(&self, name: &str) -> Result<()> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<CREATE_SNAPSHOT, _>(&self.directory, naming(name)) }.map(drop)
+    }
+
+    pub fn delete_snapshot(&self, name: &str) -> Result<()> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<DELETE_SNAPSHOT, _>(&self.directory, naming(name)) }.map(drop)
+    }
+
+    pub fn compression(&self) -> Result<uapi::Compression> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<GET_COMPRESSION, _>(&self.directory, FromZeros::new_zeroed()) }
+    }
+
+    pub fn resize(&self, bytes: u64) -> Result<()> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<RESIZE, _>(&self.directory, uapi::Resize { bytes, flags: 0 }) }.map(drop)
+    }
+
+    pub fn scrub(&self, segment: u64) -> Result<uapi::Scrub> {
+        let request = uapi::Scrub {
+            segment,
+            ..FromZeros::new_zeroed()
+        };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<SCRUB, _>(&self.directory, request) }
+    }
+
+    pub fn label(&self) -> Result<Vec<u8>> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        let label = unsafe { call::<FS_IOC_GETFSLABEL, Label>(&self.directory, padded(b"")) }?;
+        Ok(unpadded(&label).into())
+    }
+
+    pub fn set_label(&self, label: &[u8]) -> Result<()> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<FS_IOC_SETFSLABEL, Label>(&self.directory, padded(label)) }.map(drop)
+    }
+}
+
+/// A `struct fiemap_extent`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct Extent {
+    offset: u64,
+    address: u64,
+    len: u64,
+    _rest: [u64; 4],
+}
+
+/// A `struct fiemap`, with its extents.
+#[derive(FromBytes)]
+#[repr(C)]
+struct ExtentMap {
+    start: u64,
+    len: u64,
+    _flags: u32,
+    mapped: u32,
+    room: u32,
+    _reserved: u32,
+    extents: [Extent; 64],
+}
+
+/// The logical addresses of a file's extents, in bytes.
+pub fn extents(file: &File) -> Result<Vec<Range<u64>>> {
+    let (mut found, mut start) = (Vec::new(), 0);
+    while start < i64::MAX as u64 {
+        let mut map = ExtentMap::new_zeroed();
+        (map.start, map.len, map.room) = (start, u64::MAX - start, map.extents.len() as u32);
+        // SAFETY: The kernel fills in the header, and at most `room` extents after it.
+        let map = unsafe { call::<FS_IOC_FIEMAP, _>(file, map) }?;
+        let extents = &map.extents[..map.mapped as usize];
+        found.extend(extents.iter().map(|it| it.address..it.address + it.len));
+        start = extents.last().map_or(u64::MAX, |it| it.offset + it.len);
+    }
+    Ok(found)
+}

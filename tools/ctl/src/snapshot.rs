@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssdfsctl snapshot`.
+
+use crate::mount::ioctl::unpadded;
+use crate::mount::{about, change, explain, unmounted, Mount};
+use crate::uapi::LIST_HELD_BYTES;
+use anyhow::{anyhow, ensure, Result};
+use rustix::io::Errno;
+use serde::Serialize;
+use ssdfs_engine::format::snapshot::{is_valid_name, MAX_SNAPSHOTS};
+use ssdfs_engine::segment::View;
+use ssdfs_engine::Volume;
+use ssdfs_tools::text::{escape, Size};
+use ssdfs_tools::{mkfs, Access};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Sync the volume, and keep it as it is under a name
+    Create(Named),
+    /// Show the snapshots, oldest first, with the space that each alone holds
+    List {
+        /// A mount point, an unmounted device or an image file
+        target: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete a snapshot; its space follows in the background
+    Delete(Named),
+    /// Make an unmounted volume what it was in a snapshot, and drop all changes since
+    Rollback {
+        /// The unmounted device or image file
+        device: PathBuf,
+        /// The snapshot, which is kept, as are all others
+        #[arg(value_parser = parse_name)]
+        name: String,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Named {
+    /// A mount point, an unmounted device or an image file
+    target: PathBuf,
+    /// The snapshot's name
+    #[arg(value_parser = parse_name)]
+    name: String,
+}
+
+#[derive(Serialize)]
+struct Listed {
+    name: String,
+    /// Seconds since 1970.
+    time: i64,
+    /// Unknown to those who lack `CAP_SYS_ADMIN`.
+    held_bytes: Option<u64>,
+}
+
+fn parse_name(name: &str) -> Result<String, &'static str> {
+    let valid = is_valid_name(name.as_bytes()).then(|| name.into());
+    valid.ok_or("use 1 to 64 letters, digits or -_.:+@")
+}
+
+fn missing(name: &str) -> anyhow::Error {
+    anyhow!("there is no snapshot {name:?}: see 'ssdfsctl snapshot list'")
+}
+
+fn taken(name: &str) -> anyhow::Error {
+    anyhow!("there is a snapshot {name:?} already: delete it, or choose another name")
+}
+
+/// The view of the snapshot `name`.
+pub fn find(volume: &Volume, name: &str) -> Result<View> {
+    let view = volume.store().open_view(name.as_bytes());
+    view.map_err(|_| missing(name))
+}
+
+fn create(Named { target, name }: &Named) -> Result<()> {
+    if target.is_dir() {
+        let created = Mount::open(target)?.create_snapshot(name);
+        return created.map_err(|errno| match errno {
+            Errno::EXIST => taken(name),
+            Errno::INVAL => anyhow!("a volume has at most {MAX_SNAPSHOTS} snapshots: delete one"),
+            Errno::NOSPC => anyhow!("a snapshot needs room to rewrite the metadata: free some"),
+            Errno::BUSY => anyhow!("the volume is frozen: thaw it first"),
+            other => explain(other),
+        });
+    }
+    let (volume, now) = (unmounted(target, Access::Write)?, mkfs::now()?);
+    ensure!(find(&volume, name).is_err(), taken(name));
+    change(&volume, || {
+        Ok(volume.store().create_snapshot(name.as_bytes(), now)?)
+    })
+}
+
+fn delete(Named { target, name }: &Named) -> Result<()> {
+    if target.is_dir() {
+        let deleted = Mount::open(target)?.delete_snapshot(name);
+        return deleted.map_err(|errno| match errno {
+            Errno::NOENT => missing(name),
+            Errno::BUSY => anyhow!("the snapshot {name:?} is mounted: unmount it first"),
+            other => explain(other),
+        });
+    }
+    let volume = unmounted(target, Access::Write)?;
+    find(&volume, name)?;
+    change(&volume, || {
+        Ok(volume.store().delete_snapshot(name.as_bytes())?)
+    })
+}
+
+fn roll_back(device: &Path, name: &str) -> Result<()> {
+    ensure!(
+        !device.is_dir(),
+        "a mounted volume cannot be rolled back: unmount it, and name its device"
+    );
+    let volume = unmounted(device, Access::Write)?;
+    find(&volume, name)?;
+    change(&volume, || Ok(volume.roll_back(name.as_bytes())?))
+}
+
+fn list(target: &Path) -> Result<Vec<Listed>> {
+    if target.is_dir() {
+        let mount = Mount::open(target)?;
+        let (found, has_bytes) = match mount.snapshots(LIST_HELD_BYTES) {
+            Err(Errno::PERM) => (mount.snapshots(0), false),
+            found => (found, true),
+        };
+        let listed = found.map_err(explain)?.into_iter().map(|it| Listed {
+            name: escape(unpadded(&it.name)),
+            time: it.seconds,
+            held_bytes: has_bytes.then_some(it.held_bytes),
+        });
+        return Ok(listed.collect());
+    }
+    let volume = unmounted(target, Access::Read)?;
+    let (snapshots, held) = (volume.store().snapshots()?, volume.store().space_held()?);
+    let listed = snapshots.iter().zip(held).map(|(it, (_, bytes))| Listed {
+        name: escape(it.name()),
+        time: it.time.seconds,
+        held_bytes: Some(bytes),
+    });
+    Ok(listed.collect())
+}
+
+fn print(snapshots: &[Listed], out: &mut dyn Write) -> Result<()> {
+    /// The last second that has a four-digit year.
+    const LAST: i64 = 253_402_300_799;
+    writeln!(out, "{:20}  {:>10}  NAME", "TAKEN", "HELD")?;
+    for it in snapshots {
+        let time = UNIX_EPOCH + Duration::from_secs(it.time.clamp(0, LAST) as u64);
+        let held = it.held_bytes.map_or("-".into(), |it| Size(it).to_string());
+        let time = humantime::format_rfc3339_seconds(time);
+        writeln!(out, "{time}  {held:>10}  {}", it.name)?;
+    }
+    Ok(())
+}
+
+pub fn run(action: &Action, out: &mut dyn Write) -> Result<()> {
+    match action {
+        Action::Create(named) => about(&named.target, || create(named)),
+        Action::Delete(named) => about(&named.target, || delete(named)),
+        Action::Rollback { device, name } => about(device, || roll_back(device, name)),
+        Action::List { target, json } => {
+            let snapshots = about(target, || list(target))?;
+            if !json {
+                return print(&snapshots, out);
+            }
+            Ok(writeln!(out, "{}", serde_json::to_string(&snapshots)?)?)
+        }
+    }
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssdfsctl status`: gathering the figures.
+
+mod screen;
+
+use crate::mount::{about, explain, field, Mount};
+use anyhow::Result;
+use rustix::fs::fstatvfs;
+use serde::Serialize;
+use ssdfs_engine::counters::Counter;
+use ssdfs_engine::format::checkpoint::PebState;
+use ssdfs_tools::text::escape;
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const YEAR: f64 = 365.25 * 86_400.0;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The mount point
+    mount: PathBuf,
+    /// Print JSON, one line for each report
+    #[arg(long)]
+    json: bool,
+    /// Report again every few seconds
+    #[arg(short, long, value_name = "SECONDS", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "2", value_parser = clap::value_parser!(u64).range(1..))]
+    watch: Option<u64>,
+    /// The erase cycles that the flash is rated for
+    #[arg(short, long, value_name = "CYCLES", default_value_t = 3000)]
+    endurance: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum State {
+    Clean,
+    Used,
+    Reserved,
+    Bad,
+}
+
+#[derive(Clone, Copy, Serialize)]
+struct Peb {
+    state: State,
+    erases: u32,
+    live_bytes: u32,
+}
+
+#[derive(Serialize)]
+struct Status {
+    device: String,
+    label: String,
+    failed: bool,
+    snapshots: usize,
+    total_bytes: u64,
+    available_bytes: u64,
+    compression_ratio: Option<f64>,
+    write_amplification: Option<f64>,
+    counters: BTreeMap<&'static str, u64>,
+    mean_erases: f64,
+    endurance: u32,
+    bytes_per_day: f64,
+    years_left: Option<f64>,
+    peb_bytes: u64,
+    pebs: Vec<Peb>,
+}
+
+fn ratio(above: u64, below: u64) -> Option<f64> {
+    (below > 0).then(|| above as f64 / below as f64)
+}
+
+/// How long `size` bytes of flash last at `rate` bytes a second, with wear spread evenly.
+fn years_left(endurance: u32, mean_erases: f64, size: u64, rate: f64) -> Option<f64> {
+    let cycles = (f64::from(endurance) - mean_erases).max(0.0);
+    (rate > 0.0).then(|| cycles * size as f64 / rate / YEAR)
+}
+
+fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
+    let pebs = mount.pebs().map_err(explain)?.into_iter().map(|it| Peb {
+        state: match PebState::decode(it.state as u8) {
+            Ok(PebState::Clean) => State::Clean,
+            Ok(PebState::Used) => State::Used,
+            Ok(PebState::Bad) => State::Bad,
+            _ => State::Reserved,
+        },
+        erases: it.erases,
+        live_bytes: it.live_bytes,
+    });
+    let pebs: Vec<_> = pebs.collect();
+    let mut counters = BTreeMap::new();
+    for counter in Counter::ALL {
+        counters.insert(counter.name(), mount.number(counter.name())?);
+    }
+    let count = |counter: Counter| counters[counter.name()];
+    let (space, peb_bytes) = (fstatvfs(&mount.directory)?, mount.number("peb_bytes")?);
+    // Damage must not hide the other figures.
+    let sample = mount.compression().ok();
+    let erases = pebs.iter().map(|peb| u64::from(peb.erases)).sum();
+    let mean_erases = ratio(erases, pebs.len() as u64).unwrap_or(0.0);
+    let uptime = field(Path::new("/proc/uptime"), 0)?;
+    let rate = ratio(mount.device_writes()?, uptime).unwrap_or(0.0);
+    Ok(Status {
+        device: mount.device_name()?,
+        label: escape(&mount.label().map_err(explain)?),
+        failed: mount.number("failed")? != 0,
+        snapshots: mount.snapshots(0).map_err(explain)?.len(),
+        total_bytes: space.f_blocks * space.f_frsize,
+        available_bytes: space.f_bavail * space.f_frsize,
+        compression_ratio: sample.and_then(|it| ratio(it.plain_bytes, it.stored_bytes)),
+        write_amplification: ratio(count(Counter::DeviceBytes), count(Counter::UserBytes)),
+        counters,
+        mean_erases,
+        endurance,
+        bytes_per_day: rate * 86_400.0,
+        years_left: years_left(endurance, mean_erases, pebs.len() as u64 * peb_bytes, rate),
+        peb_bytes,
+        pebs,
+    })
+}
+
+pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
+    loop {
+        // Opened each time, so that watching does not keep the volume from being unmounted.
+        let status = about(&arguments.mount, || {
+            gather(&Mount::open(&arguments.mount)?, arguments.endurance)
+        })?;
+        if arguments.json {
+            writeln!(out, "{}", serde_json::to_string(&status)?)?;
+        } else {
+            let clears = arguments.watch.is_some() && io::stdout().is_terminal();
+            write!(out, "{}{status}", if clears { "\x1b[H\x1b[2J" } else { "" })?;
+        }
+        let Some(seconds) = arguments.watch else {
+            return Ok(());
+        };
+        std::thread::sleep(Duration::from_secs(seconds));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_the_years_from_the_cycles_that_are_left() {
+        let a_fill_a_year = 1e9 / YEAR;
+        let years = |erases, rate| years_left(3000, erases, 1_000_000_000, rate).map(f64::round);
+        assert_eq!(years(1000.0, 100.0 * a_fill_a_year), Some(20.0));
+        assert_eq!(years(4000.0, a_fill_a_year), Some(0.0));
+        assert_eq!(years(0.0, 0.0), None);
+    }
+}

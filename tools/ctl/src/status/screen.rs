@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ssdfsctl status`: the figures on a screen of 80 by 24.
+
+use super::{Peb, State, Status};
+use ssdfs_engine::counters::Counter;
+use ssdfs_tools::text::Size;
+use std::fmt;
+
+const COLUMNS: usize = 64;
+const ROWS: usize = 4;
+
+/// Which tenth of `whole` holds `part`.
+fn tenth(part: u64, whole: u64) -> char {
+    char::from(b'0' + (part * 10 / whole.max(1)).min(9) as u8)
+}
+
+fn fill(cell: &[Peb], peb_bytes: u64) -> char {
+    let has = |state| cell.iter().any(|peb| peb.state == state);
+    let live = cell.iter().map(|peb| u64::from(peb.live_bytes)).sum();
+    match (has(State::Bad), has(State::Used), has(State::Reserved)) {
+        (true, ..) => 'X',
+        (_, true, _) => tenth(live, cell.len() as u64 * peb_bytes),
+        (.., true) => 'S',
+        _ => '.',
+    }
+}
+
+fn most_erases(pebs: &[Peb]) -> u64 {
+    pebs.iter().map(|peb| peb.erases.into()).max().unwrap_or(0)
+}
+
+impl Status {
+    fn count(&self, counter: Counter) -> u64 {
+        self.counters[counter.name()]
+    }
+
+    /// The counters whose names start with `group`, as shares of all writes.
+    fn shares(&self, group: &str) -> String {
+        let all = self.count(Counter::DeviceBytes).max(1) as f64;
+        let shares = Counter::ALL.iter().filter_map(|counter| {
+            let name = counter.name().strip_prefix(group)?.strip_suffix("_bytes")?;
+            let percent = 100.0 * self.count(*counter) as f64 / all;
+            Some(format!("{name} {percent:.0}%"))
+        });
+        shares.collect::<Vec<_>>().join(", ")
+    }
+
+    fn map(&self, f: &mut fmt::Formatter<'_>, symbol: impl Fn(&[Peb]) -> char) -> fmt::Result {
+        let per_cell = self.pebs.len().div_ceil(COLUMNS * ROWS).max(1);
+        self.pebs.chunks(per_cell * COLUMNS).try_for_each(|row| {
+            let row: String = row.chunks(per_cell).map(&symbol).collect();
+            writeln!(f, "  {row}")
+        })
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let times = |ratio: Option<f64>| ratio.map_or("unknown".into(), |it| format!("{it:.2}x"));
+        let pebs = |state| self.pebs.iter().filter(|peb| peb.state == state).count();
+        let Self {
+            device,
+            label,
+            snapshots,
+            mean_erases,
+            endurance,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "Volume        {device} \"{label}\", snapshots: {snapshots}"
+        )?;
+        if self.failed {
+            writeln!(f, "FAILED        It takes no more writes: see dmesg")?;
+        }
+        let (total, free) = (Size(self.total_bytes), Size(self.available_bytes));
+        let used = Size(total.0.saturating_sub(free.0));
+        writeln!(
+            f,
+            "Space         {used} used and {free} available, of {total}"
+        )?;
+        writeln!(f, "Compression   {}", times(self.compression_ratio))?;
+        let [user, sent] =
+            [Counter::UserBytes, Counter::DeviceBytes].map(|it| Size(self.count(it)));
+        writeln!(f, "Written       {user} by programs, {sent} to the device")?;
+        writeln!(f, "Amplification {}", times(self.write_amplification))?;
+        writeln!(f, "  by cause    {}", self.shares("cause_"))?;
+        writeln!(
+            f,
+            "  by area     {}",
+            self.shares("area_").replace("superblock", "super")
+        )?;
+        let rate = Size(self.bytes_per_day as u64);
+        match self.years_left {
+            Some(years) => writeln!(
+                f,
+                "Life left     {years:.1} years at {rate} a day and {endurance} cycles"
+            ),
+            None => writeln!(f, "Life left     unknown: nothing was written since boot"),
+        }?;
+
+        let [clean, used, reserved, bad] =
+            [State::Clean, State::Used, State::Reserved, State::Bad].map(pebs);
+        let size = Size(self.peb_bytes);
+        writeln!(
+            f,
+            "\nErase blocks of {size}: {used} used (0-9, in tenths live), {clean} clean (.),"
+        )?;
+        writeln!(f, "{reserved} superblock (S), {bad} bad (X)")?;
+        self.map(f, |cell| fill(cell, self.peb_bytes))?;
+        let most = most_erases(&self.pebs);
+        writeln!(
+            f,
+            "Erases: mean {mean_erases:.1}, most {most} (0-9, in tenths of the most)"
+        )?;
+        self.map(f, |cell| tenth(most_erases(cell), most))
+    }
+}

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that look after a volume, on image files.
+
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_engine::format::inode::{Ino, Timestamp};
+use ssdfs_engine::Options;
+use ssdfs_tools::mkfs::{format_from, Request};
+use ssdfs_tools::{Access, Disk};
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use tempfile::TempDir;
+
+/// A folder with `image`, which holds `file`.
+struct Bench(TempDir);
+
+impl Bench {
+    fn new() -> Self {
+        let bench = Self(TempDir::new().unwrap());
+        fs::create_dir(bench.path("tree")).unwrap();
+        fs::write(bench.path("tree/file"), "contents").unwrap();
+        let request = Request {
+            size: Some(64 << 20),
+            erase_size: None,
+            identity: Identity::new([0x11; 16], b"old").unwrap(),
+            now: Timestamp::default(),
+            force: false,
+            discard: true,
+            options: Options::default(),
+        };
+        let volume = format_from(&bench.path("image"), &request, &bench.path("tree"), None);
+        volume.unwrap().store().close().unwrap();
+        bench
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn output(&self, arguments: &str) -> Output {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ssdfsctl"));
+        command
+            .current_dir(&self.0)
+            .env("SOURCE_DATE_EPOCH", "86400");
+        command.args(arguments.split(' ')).output().unwrap()
+    }
+
+    fn run(&self, arguments: &str) -> String {
+        let output = self.output(arguments);
+        assert!(output.status.success(), "{arguments}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    fn has_file(&self, options: &str) -> bool {
+        let _ = fs::remove_dir_all(self.path("out"));
+        self.run(&format!("extract image out{options}"));
+        fs::read(self.path("out/file")).is_ok_and(|bytes| bytes == b"contents")
+    }
+}
+
+#[test]
+fn rolling_back_keeps_the_other_snapshots() {
+    let bench = Bench::new();
+    bench.run("snapshot create image before");
+    let disk = Disk::open(&bench.path("image"), Access::Write).unwrap();
+    let volume = disk.into_volume().unwrap();
+    volume.make_writable(true).unwrap();
+    volume
+        .unlink(Ino::ROOT, b"file", Timestamp::default())
+        .unwrap();
+    volume.store().close().unwrap();
+    drop(volume);
+    bench.run("snapshot create image after");
+    assert!(!bench.has_file("") && bench.has_file(" --snapshot before"));
+
+    bench.run("snapshot rollback image before");
+    assert!(bench.has_file("") && !bench.has_file(" --snapshot after"));
+    bench.run("snapshot delete image before");
+    let list = bench.run("snapshot list image");
+    let is_right = list.contains("\n1970-01-02T00:00:00Z") && list.ends_with("  after\n");
+    assert!(is_right && !list.contains("before"), "{list}");
+}
+
+#[test]
+fn tunes_the_label_and_the_uuid_apart() {
+    const UUID: &str = "01020304-0506-0708-090a-0b0c0d0e0f10";
+    let bench = Bench::new();
+    bench.run("tune image --label ä/b\n");
+    assert!(bench.run("identify image").contains("UUID=11111111-"));
+    bench.run(&format!("tune image --uuid {UUID}"));
+    let found = bench.run("identify image");
+    assert!(found.contains(&format!("ID_FS_UUID={UUID}\n")), "{found}");
+    assert!(found.contains("ID_FS_LABEL_ENC=ä\\x2fb\\x0a\n"), "{found}");
+    assert!(bench.has_file(""));
+}
+
+#[test]
+fn a_shrunk_image_can_be_cut_short() {
+    let bench = Bench::new();
+    assert!(bench.run("resize image 1g").contains("1 GiB: 8192 erase"));
+    assert!(bench.run("resize image 32M").contains("32 MiB"));
+    let image = File::options()
+        .write(true)
+        .open(bench.path("image"))
+        .unwrap();
+    image.set_len(32 << 20).unwrap();
+    assert!(bench.has_file(""));
+    image.set_len(100 << 20).unwrap();
+    assert!(bench.run("resize image").contains("100 MiB"));
+}
+
+#[test]
+fn a_mistake_gets_advice_and_changes_nothing() {
+    let bench = Bench::new();
+    bench.run("snapshot create image one");
+    let before = fs::read(bench.path("image")).unwrap();
+    for (arguments, advice) in [
+        ("snapshot create image one", "choose another name"),
+        ("snapshot create image a/b", "use 1 to 64 letters"),
+        ("snapshot delete image two", "see 'ssdfsctl snapshot list'"),
+        ("snapshot rollback image two", "no snapshot \"two\""),
+        ("snapshot rollback tree one", "unmount it"),
+        ("snapshot list tree/file", "no ssdfs_rs volume"),
+        ("status image", "name its mount point"),
+        ("scrub tree", "name a volume's mount point"),
+        ("resize image 1M", "from 32 MiB to 128 GiB"),
+        ("resize image big", "as in 512M"),
+        ("tune image", "--label"),
+        (&format!("tune image -L {}", "x".repeat(65)), "64 bytes"),
+        ("extract image tree", "name a new directory"),
+        ("extract missing out", "no such device or file"),
+        ("probe --destroy-data image", "name the block device"),
+    ] {
+        let output = bench.output(arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && message.contains(advice),
+            "{arguments}: {message}"
+        );
+    }
+    assert!(fs::read(bench.path("image")).unwrap() == before);
+}
+
+#[test]
+fn writes_its_manuals_and_completions() {
+    let bench = Bench::new();
+    bench.run("--write-manuals share");
+    let page = fs::read_to_string(bench.path("share/man/man8/ssdfsctl-snapshot-rollback.8"));
+    assert!(page.unwrap().contains("unmounted"));
+    let script = fs::read_to_string(bench.path("share/bash-completion/completions/ssdfsctl"));
+    assert!(script.unwrap().contains("--endurance"));
+}
