@@ -10,6 +10,7 @@ use crate::engine::format::fragment::{self, FragmentKey, Row, BITMAP_LEN, MAX_RO
 use crate::engine::format::record::MAX_RECORD_LEN;
 use crate::engine::format::{Segment, SEGMENT_BLOCKS};
 use crate::engine::map::{Key, Map};
+use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 
@@ -192,7 +193,7 @@ impl Table {
                 keys.push(key)?;
             }
         }
-        keys.sort_unstable();
+        sort_by_key(&mut keys, |key| *key);
         Ok(keys)
     }
 
