@@ -2,9 +2,6 @@
 # shellcheck shell=bash
 # Appended to xfstests' common/rc for every file system: the runner's side of a test.
 
-# The guest has no udev to wait for.
-export UDEV_SETTLE_PROG=true
-
 # Called by check with a test's name and outcome.
 _report_to_runner() {
 	if [[ $2 == fail ]]; then
