@@ -212,6 +212,32 @@ impl Flash {
         Ok((flash, writer, roots))
     }
 
+    /// The erase blocks as a repair has found them, with no write head open.
+    ///
+    /// The anchor comes with which of the two it is. No log is numbered above `sequence`.
+    pub fn rebuilt(
+        device: Arc<dyn Device>,
+        (anchor, good_anchor): (Anchor, u32),
+        mut mapping: MappingTable,
+        sequence: u64,
+        counters: Counters,
+    ) -> Result<(Self, Writer)> {
+        check_device(&*device, &anchor.geometry)?;
+        mapping.reindex()?;
+        let flash = Self::new(device, anchor.seed, anchor.identity, mapping, counters)?;
+        let position = LogPosition {
+            sequence,
+            ..LogPosition::default()
+        };
+        let superblock = Superblock {
+            anchor,
+            good_anchor,
+            next_page: None,
+        };
+        let writer = Writer::new(&flash, position, superblock);
+        Ok((flash, writer))
+    }
+
     /// Writes `bytes`, padded to `pages`, and waits. Returns whether the device took them.
     fn write_now(&self, offset: u64, pages: u32, bytes: &[u8]) -> Result<bool> {
         let data = insist(|| {

@@ -78,6 +78,11 @@ impl Writer {
         }
     }
 
+    /// Where the next logs go.
+    pub fn position(&self) -> LogPosition {
+        self.position
+    }
+
     /// The random number of this mount.
     pub fn epoch(&self) -> u64 {
         self.position.epoch

@@ -14,7 +14,8 @@ use crate::engine::{Error, Options, Result};
 use crate::platform::{new_mutex, random_u64, Arc, Codecs, Condvar};
 
 impl Store {
-    fn assemble(
+    /// A read-only store of these parts. Outside this layer only repair has a use for it.
+    pub fn assemble(
         flash: Flash,
         writer: Writer,
         roots: Roots,

@@ -158,12 +158,17 @@ impl Table {
         self.next_below(FragmentKey::ROOT, from)
     }
 
-    fn next_below(&mut self, key: FragmentKey, from: Segment) -> Result<Option<Segment>> {
+    /// The slots of an index fragment below which there may be rows.
+    pub fn children(&mut self, key: FragmentKey) -> Result<u128> {
         let stored = self
             .rows(key)?
             .iter()
             .fold(0, |slots, row| slots | 1_u128 << row.slot);
-        let present = stored | self.cached(key).map_or(0, |fragment| fragment.changed);
+        Ok(stored | self.cached(key).map_or(0, |fragment| fragment.changed))
+    }
+
+    fn next_below(&mut self, key: FragmentKey, from: Segment) -> Result<Option<Segment>> {
+        let present = self.children(key)?;
         let span = SEGMENT_BLOCKS.pow(u32::from(key.level()) - 1);
         for slot in (0..SEGMENT_BLOCKS as u8).filter(|slot| present >> slot & 1 == 1) {
             let child = key.child(slot);
