@@ -64,12 +64,18 @@ impl Printer<'_> {
     fn row(&mut self, what: &str, fields: &[(&str, Value)]) -> io::Result<()> {
         if self.json {
             let fields = fields.iter().map(|(name, value)| (*name, value.clone()));
-            return writeln!(self.out, "{}", Value::from_iter(fields.chain([("type", what.into())])));
+            return writeln!(
+                self.out,
+                "{}",
+                Value::from_iter(fields.chain([("type", what.into())]))
+            );
         }
         write!(self.out, "{what}")?;
         for (name, value) in fields {
             match value.as_str() {
-                Some(text) if !text.is_empty() && !text.contains(' ') => write!(self.out, " {name}={text}"),
+                Some(text) if !text.is_empty() && !text.contains(' ') => {
+                    write!(self.out, " {name}={text}")
+                }
                 _ => write!(self.out, " {name}={value}"),
             }?;
         }
@@ -129,7 +135,9 @@ fn superblock(store: &Store, out: &mut Printer<'_>) -> Result<()> {
 
 fn pebs(store: &Store, out: &mut Printer<'_>) -> Result<()> {
     for peb in 0..store.flash().geometry().pebs {
-        let it = store.flash().mapping(|mapping| mapping.get(Peb(peb)).record);
+        let it = store
+            .flash()
+            .mapping(|mapping| mapping.get(Peb(peb)).record);
         if it.state != PebState::Used {
             row!(out, "peb", peb: peb, state: word(it.state), erases: it.erases)?;
             continue;
@@ -171,7 +179,11 @@ fn record(record: Record, address: Address, out: &mut Printer<'_>) -> io::Result
 
 fn logs(store: &Store, only: Option<u32>, out: &mut Printer<'_>) -> Result<()> {
     let (flash, count) = (store.flash(), store.flash().geometry().pebs);
-    ensure!(only.is_none_or(|peb| peb < count), "the volume's PEBs are 0 to {}", count - 1);
+    ensure!(
+        only.is_none_or(|peb| peb < count),
+        "the volume's PEBs are 0 to {}",
+        count - 1
+    );
     for peb in only.map_or(0..count, |peb| peb..peb + 1) {
         let mut walker = flash.walk(Peb(peb));
         while let Some(log) = flash.next_log(&mut walker)? {
@@ -224,8 +236,15 @@ fn inode(file: &File, in_full: bool, out: &mut Printer<'_>) -> io::Result<()> {
     for it in &file.attributes.items {
         row!(out, "xattr", name: escape(&it.name), block: it.extent.map(|it| it.start.0))?;
     }
-    let faults = [file.entries.fault(), file.mappings.fault(), file.attributes.fault()];
-    faults.iter().flatten().try_for_each(|error| row!(out, "lost", cause: error.to_string()))
+    let faults = [
+        file.entries.fault(),
+        file.mappings.fault(),
+        file.attributes.fault(),
+    ];
+    faults
+        .iter()
+        .flatten()
+        .try_for_each(|error| row!(out, "lost", cause: error.to_string()))
 }
 
 fn inodes(store: &Store, view: View, only: Option<u64>, out: &mut Printer<'_>) -> Result<()> {
@@ -244,14 +263,25 @@ fn inodes(store: &Store, view: View, only: Option<u64>, out: &mut Printer<'_>) -
 }
 
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
-    let volume = about(&arguments.device, || unmounted(&arguments.device, Access::Read))?;
-    let (store, out) = (volume.store(), &mut Printer { out, json: arguments.json });
+    let volume = about(&arguments.device, || {
+        unmounted(&arguments.device, Access::Read)
+    })?;
+    let (store, out) = (
+        volume.store(),
+        &mut Printer {
+            out,
+            json: arguments.json,
+        },
+    );
     match &arguments.what {
         None | Some(What::Superblock) => superblock(store, out),
         Some(What::Pebs) => pebs(store, out),
         Some(What::Logs { peb }) => logs(store, *peb, out),
         Some(What::Inodes { ino, snapshot }) => {
-            let view = snapshot.as_ref().map(|name| snapshot::find(&volume, name)).transpose()?;
+            let view = snapshot
+                .as_ref()
+                .map(|name| snapshot::find(&volume, name))
+                .transpose()?;
             inodes(store, view.unwrap_or(View::LIVE), *ino, out)
         }
     }

@@ -6,7 +6,7 @@ use crate::mount::{about, unmounted};
 use crate::snapshot;
 use anyhow::{ensure, Result};
 use ssdfs_engine::segment::View;
-use ssdfs_tools::tree::export;
+use ssdfs_tools::tree::{export, Exported};
 use ssdfs_tools::Access;
 use std::path::PathBuf;
 
@@ -29,7 +29,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Some(name) => snapshot::find(&volume, name)?,
         None => View::LIVE,
     };
-    let outcome = export(&volume, view, &arguments.dir)?;
+    conclude(&export(&volume, view, &arguments.dir)?)
+}
+
+/// Tells what was left out, and fails if damage was the cause.
+pub fn conclude(outcome: &Exported) -> Result<()> {
     for (count, what) in [
         (outcome.lost_owners, "owners, with their set-ID bits"),
         (outcome.lost_devices, "device files"),

@@ -7,10 +7,12 @@
 #[macro_use]
 extern crate zerocopy_derive;
 
+mod dump;
 mod extract;
 mod identity;
 mod mount;
 mod probe;
+mod recover;
 mod resize;
 mod scrub;
 mod snapshot;
@@ -41,6 +43,10 @@ enum Command {
     Identify(identity::Identify),
     /// Copy the files of an image or an unmounted device to a directory
     Extract(extract::Arguments),
+    /// Copy what is left of a damaged volume to a directory, if need be from its logs alone
+    Recover(recover::Arguments),
+    /// Show the superblock, erase blocks, logs or inodes of an unmounted volume
+    Dump(dump::Arguments),
     /// Find a device's erase block size by timing it
     Probe(probe::Arguments),
 }
@@ -55,6 +61,8 @@ fn main() -> ExitCode {
         Command::Tune(arguments) => identity::tune(&arguments),
         Command::Identify(arguments) => identity::identify(&arguments, out),
         Command::Extract(arguments) => extract::run(&arguments),
+        Command::Recover(arguments) => recover::run(&arguments, out),
+        Command::Dump(arguments) => dump::run(&arguments, out),
         Command::Probe(arguments) => probe::run(&arguments, out),
     };
     let Err(error) = result else {

@@ -25,11 +25,21 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     let Arguments { device, dir, json } = arguments;
     // The scan can take long, so this is not left to the export.
-    let is_used = dir.read_dir().is_ok_and(|mut entries| entries.next().is_some());
-    ensure!(!is_used, "{} is not empty: name a new directory", dir.display());
+    let is_used = dir
+        .read_dir()
+        .is_ok_and(|mut entries| entries.next().is_some());
+    ensure!(
+        !is_used,
+        "{} is not empty: name a new directory",
+        dir.display()
+    );
     let (volume, repairs) = about(device, || {
         let device = Disk::open(device, Access::Read)?.into_device();
-        Ok(repair::salvage(device, mkfs::now()?, &Progress::on_terminal())?)
+        Ok(repair::salvage(
+            device,
+            mkfs::now()?,
+            &Progress::on_terminal(),
+        )?)
     })?;
     let outcome = export(&volume, View::LIVE, dir)?;
     if *json {
@@ -43,7 +53,9 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
         });
         writeln!(out, "{report:#}")?;
     } else {
-        repairs.iter().try_for_each(|line| writeln!(out, "in memory: {line}"))?;
+        repairs
+            .iter()
+            .try_for_each(|line| writeln!(out, "in memory: {line}"))?;
         writeln!(out, "copied {} names to {}", outcome.names, dir.display())?;
     }
     crate::extract::conclude(&outcome)

@@ -9,6 +9,7 @@ pub mod disk;
 pub mod manual;
 pub mod mkfs;
 pub mod progress;
+pub mod repair;
 pub mod signatures;
 pub mod survey;
 pub mod text;

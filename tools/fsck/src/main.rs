@@ -1,0 +1,274 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsck.ssdfs_rs`: checks and repairs a volume.
+
+#![forbid(unsafe_code)]
+
+use anyhow::{bail, Context, Result};
+use clap::{CommandFactory, Parser};
+use serde::Serialize;
+use ssdfs_engine::device::Device;
+use ssdfs_engine::platform::Arc;
+use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_tools::check::{check_with, Kind, Report, Settings};
+use ssdfs_tools::disk::InUse;
+use ssdfs_tools::progress::Progress;
+use ssdfs_tools::text::Size;
+use ssdfs_tools::{manual, mkfs, repair, signatures, Access, Disk};
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// The exit statuses of fsck(8).
+const CLEAN: u8 = 0;
+const CORRECTED: u8 = 1;
+const UNCORRECTED: u8 = 4;
+const OPERATIONAL_ERROR: u8 = 8;
+const USAGE_ERROR: u8 = 16;
+
+/// Check and repair an ssdfs_rs volume
+#[derive(Parser)]
+#[command(name = "fsck.ssdfs_rs", version, args_override_self = true)]
+#[command(
+    after_help = "Exit status: 0 clean, 1 repaired, 4 problems left, 8 cannot check, 16 wrong usage"
+)]
+struct Arguments {
+    /// The block device or image file
+    device: PathBuf,
+    /// Change nothing
+    #[arg(short, long, group = "mode")]
+    no: bool,
+    /// Repair without asking, even where that gives up damaged files or snapshots
+    #[arg(short, long, group = "mode")]
+    yes: bool,
+    /// For booting: repair only what loses nothing, and without -f only see that the volume opens
+    #[arg(short, short_alias = 'a', long, group = "mode")]
+    preen: bool,
+    /// Read all data and logs too, and verify their checksums
+    #[arg(short, long)]
+    force: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    /// Ignored: fsck(8) passes it, and progress shows on any terminal
+    #[arg(short = 'C', value_name = "FD", num_args = 0..=1, hide = true)]
+    _progress: Option<i32>,
+}
+
+/// All that a run has to tell.
+#[derive(Default, Serialize)]
+struct Outcome {
+    status: u8,
+    /// Absent if the volume was only opened.
+    found: Option<Report>,
+    repairs: Vec<String>,
+    after_repair: Option<Report>,
+    /// Why the volume is beyond repair.
+    failure: Option<String>,
+}
+
+struct Run<'a> {
+    arguments: &'a Arguments,
+    progress: Progress,
+    outcome: Outcome,
+}
+
+impl Run<'_> {
+    /// Prints for a person. Whether anyone reads it changes nothing.
+    fn say(&self, text: impl std::fmt::Display) {
+        if !self.arguments.json {
+            let _ = write!(io::stdout(), "{text}");
+        }
+    }
+
+    fn conclude(&self, text: &str) {
+        self.say(format_args!(
+            "{}: {text}\n",
+            self.arguments.device.display()
+        ));
+    }
+
+    /// Opens the device, and returns it with whether it can be repaired.
+    fn open(&self) -> Result<(Disk, Access)> {
+        let Arguments {
+            device,
+            no,
+            yes,
+            preen,
+            ..
+        } = self.arguments;
+        let access = if *no { Access::Read } else { Access::Write };
+        let (error, fallback) = match Disk::open(device, access) {
+            Ok(disk) => return Ok((disk, access)),
+            Err(error) if *yes => return Err(error),
+            // At boot the root is mounted already.
+            Err(error) if error.is::<InUse>() && (*no || *preen) => (error, Access::Peek),
+            Err(error) => (error, Access::Read),
+        };
+        let disk = Disk::open(device, fallback)?;
+        let caveat = if fallback == Access::Peek {
+            ", and what changes meanwhile looks damaged"
+        } else {
+            ""
+        };
+        eprintln!(
+            "fsck.ssdfs_rs: {}: {error:#}; nothing is repaired{caveat}",
+            device.display()
+        );
+        Ok((disk, fallback))
+    }
+
+    fn check(&self, opened: ssdfs_engine::Result<Volume>, read_data: bool) -> Result<Report> {
+        let progress = self.progress.clone();
+        match opened {
+            Ok(volume) => Ok(check_with(
+                &volume,
+                &Settings {
+                    read_data,
+                    progress,
+                },
+            )),
+            Err(error) if error.is_damage() || error == Error::NotSsdfs => {
+                let mut report = Report::default();
+                report.add(
+                    Kind::Recovery,
+                    None,
+                    format_args!("the volume cannot be opened: {error}"),
+                );
+                Ok(report)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn may_repair(&self, report: &Report) -> bool {
+        let Arguments {
+            yes, preen, json, ..
+        } = *self.arguments;
+        if yes || preen || json || !io::stdin().is_terminal() {
+            return yes || (preen && report.is_harmless());
+        }
+        eprint!("Repair the volume? [y/N] ");
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer).is_ok() && matches!(answer.trim(), "y" | "Y" | "yes")
+    }
+
+    fn repair(&mut self, device: &Arc<dyn Device>) -> Result<u8> {
+        match repair::repair(device.clone(), mkfs::now()?, &self.progress) {
+            Ok(repairs) => self.outcome.repairs = repairs,
+            Err(Error::NotSsdfs) => bail!("{}", Error::NotSsdfs),
+            Err(error) => {
+                self.conclude(&format!("beyond repair: {error}; try ssdfsctl recover"));
+                self.outcome.failure = Some(error.to_string());
+                return Ok(UNCORRECTED);
+            }
+        }
+        self.outcome
+            .repairs
+            .iter()
+            .for_each(|line| self.say(format_args!("repair: {line}\n")));
+        let report = self.check(Volume::open(device.clone(), Options::default()), true)?;
+        self.say(&report);
+        let status = if report.is_clean() {
+            self.conclude(&format!("repaired, {}", usage(&report)));
+            CORRECTED
+        } else {
+            self.conclude("the problems above are beyond repair; try ssdfsctl recover");
+            UNCORRECTED
+        };
+        self.outcome.after_repair = Some(report);
+        Ok(status)
+    }
+
+    fn run(&mut self) -> Result<u8> {
+        let Arguments {
+            yes, preen, force, ..
+        } = *self.arguments;
+        let (mut disk, access) = self.open()?;
+        disk.reports = false;
+        let contents = signatures::identify(&disk).ok().flatten();
+        let device = disk.into_device();
+        let opened = Volume::open(device.clone(), Options::default());
+        match (&opened, contents) {
+            // Logs of an earlier volume can lie under another file system.
+            (Err(Error::NotSsdfs), Some(contents)) => bail!("it holds {contents}"),
+            (Err(Error::NotSsdfs), None) if !(yes && force) => bail!(
+                "{}; if one has lost both anchors, -f -y rebuilds it and ssdfsctl recover copies its files",
+                Error::NotSsdfs
+            ),
+            (Ok(volume), _) if preen && !force && volume.store().failure().is_none() => {
+                self.conclude("opens, and needs no check");
+                return Ok(CLEAN);
+            }
+            _ => {}
+        }
+        let report = self.check(opened, force)?;
+        self.say(&report);
+        self.outcome.found = Some(report.clone());
+        if report.is_clean() {
+            if !report.notes.is_empty() && access == Access::Write && (yes || preen) {
+                rewrite_superblock(device).context("cannot write the superblock")?;
+                self.outcome
+                    .repairs
+                    .push("wrote the anchors and the superblock again".into());
+                self.conclude(&format!("repaired, {}", usage(&report)));
+                return Ok(CORRECTED);
+            }
+            self.conclude(&format!("clean, {}", usage(&report)));
+            return Ok(CLEAN);
+        }
+        if access == Access::Write && self.may_repair(&report) {
+            return self.repair(&device);
+        }
+        self.conclude("not clean; fsck.ssdfs_rs -y repairs it while it is unmounted");
+        Ok(UNCORRECTED)
+    }
+}
+
+/// Every read-write mount does that.
+fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_engine::Result<()> {
+    let volume = Volume::open(device, Options::default())?;
+    volume.make_writable(false)?;
+    volume.store().close()
+}
+
+fn usage(report: &Report) -> String {
+    let (used, capacity) = (Size(report.used_bytes), Size(report.capacity_bytes));
+    format!(
+        "{} inodes, {} snapshots, {used} of {capacity} used",
+        report.inodes, report.snapshots
+    )
+}
+
+fn main() -> ExitCode {
+    manual::write_if_asked(Arguments::command);
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() {
+                USAGE_ERROR
+            } else {
+                CLEAN
+            }
+            .into();
+        }
+    };
+    let mut run = Run {
+        arguments: &arguments,
+        progress: Progress::on_terminal(),
+        outcome: Outcome::default(),
+    };
+    match run.run() {
+        Ok(status) => run.outcome.status = status,
+        Err(error) => {
+            eprintln!("fsck.ssdfs_rs: {}: {error:#}", arguments.device.display());
+            return OPERATIONAL_ERROR.into();
+        }
+    }
+    if arguments.json {
+        let _ = serde_json::to_writer_pretty(io::stdout(), &run.outcome)
+            .map(|()| writeln!(io::stdout()));
+    }
+    run.outcome.status.into()
+}

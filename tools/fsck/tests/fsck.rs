@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsck.ssdfs_rs` on image files: its flags, its output and its exit status.
+
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_engine::namespace::{File, Inodes, NewInode};
+use ssdfs_engine::segment::Budget;
+use ssdfs_engine::{Options, Volume};
+use ssdfs_tools::mkfs::{format, Request};
+use ssdfs_tools::{Access, Disk};
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use tempfile::TempDir;
+
+const CONTENTS: &[u8] = b"contents that are easy to find";
+const STRIDE: usize = 128 << 10;
+
+struct Image {
+    path: PathBuf,
+    _folder: TempDir,
+}
+
+impl Image {
+    /// A volume with `/letter`, which `tamper` gets before it is closed.
+    fn new(tamper: fn(&Volume, Ino)) -> Self {
+        let folder = TempDir::new().unwrap();
+        let (path, now) = (folder.path().join("image"), Timestamp::default());
+        let request = Request {
+            size: Some(32 << 20),
+            erase_size: None,
+            identity: Identity::new([1; 16], b"").unwrap(),
+            now,
+            force: false,
+            discard: true,
+            options: Options {
+                inline_data: false,
+                ..Options::default()
+            },
+        };
+        let volume = format(&path, &request).unwrap();
+        let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
+        let ino = volume
+            .create(Ino::ROOT, b"letter", &new, now)
+            .unwrap()
+            .inode
+            .ino;
+        volume
+            .write_at(&File::new(ino).unwrap(), 0, CONTENTS)
+            .unwrap();
+        tamper(&volume, ino);
+        volume.store().close().unwrap();
+        Self {
+            path,
+            _folder: folder,
+        }
+    }
+
+    fn edited(edit: fn(&mut [u8])) -> Self {
+        let image = Self::new(|_, _| {});
+        let mut bytes = fs::read(&image.path).unwrap();
+        edit(&mut bytes);
+        fs::write(&image.path, bytes).unwrap();
+        image
+    }
+
+    fn run(&self, arguments: &str, status: i32) -> String {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_fsck-ssdfs_rs"));
+        let output = command
+            .args(arguments.split_whitespace())
+            .arg(&self.path)
+            .output()
+            .unwrap();
+        assert_eq!(
+            output.status.code(),
+            Some(status),
+            "{arguments}: {output:?}"
+        );
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    }
+
+    /// Runs fsck, which has to say `words`, and to write only if it ends with 1.
+    fn expect(&self, arguments: &str, status: i32, words: &str) {
+        let before = fs::read(&self.path).unwrap();
+        let printed = self.run(arguments, status);
+        assert!(printed.contains(words), "{arguments}: {printed}");
+        assert_eq!(
+            fs::read(&self.path).unwrap() != before,
+            status == 1,
+            "{arguments}"
+        );
+    }
+}
+
+fn miscount(volume: &Volume, ino: Ino) {
+    let changed = volume.change(Budget::Paid, |txn| {
+        let mut inode = txn.inode(ino)?;
+        inode.links = 3;
+        txn.put_inode(&inode)
+    });
+    changed.unwrap();
+}
+
+#[test]
+fn leaves_a_clean_volume_alone() {
+    let image = Image::new(|_, _| {});
+    for arguments in ["", "-n", "-fy", "-f -a -C0"] {
+        image.expect(arguments, 0, "clean, 2 inodes");
+    }
+    image.expect("-p", 0, "needs no check");
+    image.expect("-n -y", 16, "cannot be used with");
+}
+
+#[test]
+fn preening_mends_a_count() {
+    let image = Image::new(miscount);
+    image.expect(
+        "-n",
+        4,
+        "/letter (inode 3): the link count is 3, and should be 1",
+    );
+    image.expect("", 4, "-y repairs it");
+    image.expect("-fp", 1, "repaired");
+    image.expect("-fn", 0, "clean");
+}
+
+#[test]
+fn only_yes_gives_up_damaged_data() {
+    let image = Image::edited(|bytes| {
+        let at = bytes.windows(CONTENTS.len()).position(|it| it == CONTENTS);
+        bytes[at.unwrap()] ^= 1;
+    });
+    image.expect("-n", 0, "clean");
+    image.expect("-fp", 4, "checksum mismatch");
+    let report: serde_json::Value = serde_json::from_str(&image.run("-fn --json", 4)).unwrap();
+    let problem = &report["found"]["problems"][0];
+    assert_eq!([&problem["kind"], &problem["path"]], ["data", "/letter"]);
+    image.expect("-fy", 1, "/lost+found/#3-letter");
+    image.expect("-fn", 0, "clean");
+}
+
+#[test]
+fn replaces_lost_anchors() {
+    let image = Image::edited(|bytes| bytes[..STRIDE].fill(0));
+    image.expect("-n", 0, "the anchor in PEB 0 is lost");
+    image.expect("-y", 1, "repaired");
+    image.expect("-y", 0, "clean");
+    let image = Image::edited(|bytes| bytes[..2 * STRIDE].fill(0));
+    image.expect("-y", 8, "-f -y rebuilds it");
+    image.expect("-fy", 1, "repaired, 2 inodes");
+}
+
+#[test]
+fn refuses_what_is_no_volume() {
+    Image::edited(|bytes| bytes.fill(0)).expect("-fy", 8, "no ssdfs_rs volume");
+    let image = Image::edited(|bytes| {
+        bytes[..2 * STRIDE].fill(0);
+        bytes[..4].copy_from_slice(b"XFSB");
+    });
+    image.expect("-fy", 8, "xfs");
+}
+
+#[test]
+fn never_writes_to_a_volume_in_use() {
+    let image = Image::new(miscount);
+    let before = fs::read(&image.path).unwrap();
+    let _user = Disk::open(&image.path, Access::Write).unwrap();
+    for (arguments, status) in [("-y", 8), ("", 8), ("-fp", 4), ("-n", 4)] {
+        assert!(image.run(arguments, status).contains("another program"));
+    }
+    assert!(fs::read(&image.path).unwrap() == before);
+}
