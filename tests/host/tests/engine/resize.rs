@@ -55,7 +55,7 @@ fn shrinks_until_it_is_full_and_then_refuses() {
         }
         volume.store().sync().unwrap();
         delete(&volume, "gaps").unwrap();
-        let mut wanted = 32 * MIB;
+        let mut wanted = (32 * MIB).max(48 * shape.geometry().stride);
         while resize(&volume, wanted) == Err(Error::NoSpace) {
             assert_eq!(size(&volume), shape.size);
             wanted += MIB / 2;
