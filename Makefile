@@ -2,23 +2,27 @@
 # Entry points for people. The kernel's build system reads Kbuild instead.
 
 KERNEL ?= stock
+FUZZ_SECONDS ?= 300
 PREFIX ?= /usr/local
 RUSTC ?= rustc
 
 KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module-kdir
 
-.PHONY: help demo shell test lint module tools kdir install clean
+.PHONY: help demo shell test xfstests fuzz lint module tools kdir install deb clean
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
 help:
 	@echo 'make demo       format, fill and check a volume in a guest on the stock kernel'
 	@echo 'make shell      get a shell in that guest, with a volume at /mnt'
 	@echo 'make test       run the host tests, KUnit and the guest selftests'
+	@echo 'make xfstests   run a built xfstests tree in guests (XFSTESTS=DIR, TESTS, FS, KERNEL, GUESTS)'
+	@echo 'make fuzz       mount mutated images under libFuzzer (FUZZ_SECONDS=300)'
 	@echo 'make lint       run rustfmt, clippy, shellcheck, ruff and mypy'
 	@echo 'make module     build the module for guests (KERNEL=stock or debug)'
 	@echo 'make tools      build mkfs.ssdfs_rs, fsck.ssdfs_rs and ssdfsctl in build/bin'
 	@echo 'make KDIR=DIR   build ./ssdfs_rs.ko for the kernel that was built in DIR'
 	@echo 'make install    install the tools, and with KDIR the module (DESTDIR, PREFIX)'
+	@echo 'make deb        build the DKMS and tools packages in build/deb'
 	@echo 'make clean      remove what was built here, and keep the cache'
 
 demo:
@@ -31,6 +35,14 @@ shell:
 test:
 	@tools/vm/setup root
 	@tests/guest/run --cargo
+
+xfstests:
+	$(if $(XFSTESTS),,$(error name a built xfstests tree: make xfstests XFSTESTS=DIR))
+	@set -f; tests/xfstests/run --kernel $(KERNEL) $(FS:%=--fs %) $(GUESTS:%=--guests %) \
+		$(AGAIN:%=--again %) '$(XFSTESTS)' $(TESTS)
+
+fuzz:
+	@tests/fuzz/run -max_total_time=$(FUZZ_SECONDS)
 
 lint:
 	@tools/vm/lint
@@ -48,11 +60,13 @@ kdir:
 	cp build/module-kdir/ssdfs_rs.ko .
 
 install: tools $(if $(KDIR),kdir)
-	install -D -t '$(DESTDIR)$(PREFIX)/sbin' build/bin/mkfs.ssdfs_rs build/bin/fsck.ssdfs_rs
-	install -D -t '$(DESTDIR)$(PREFIX)/bin' build/bin/ssdfsctl
+	packaging/install '$(DESTDIR)' '$(PREFIX)'
 ifdef KDIR
 	$(KBUILD) INSTALL_MOD_PATH='$(abspath $(DESTDIR))' modules_install
 endif
+
+deb: tools
+	@packaging/deb
 
 clean:
 	rm -rf build target ssdfs_rs.ko
