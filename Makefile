@@ -8,13 +8,14 @@ RUSTC ?= rustc
 
 KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module-kdir
 
-.PHONY: help demo shell test xfstests fuzz lint module tools kdir install deb clean
+.PHONY: help demo shell test soak-guest xfstests fuzz lint module tools kdir install deb clean
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
 help:
 	@echo 'make demo       format, fill and check a volume in a guest on the stock kernel'
 	@echo 'make shell      get a shell in that guest, with a volume at /mnt'
 	@echo 'make test       run the host tests, KUnit and the guest selftests'
+	@echo 'make soak-guest run the long guest tests (SSDFS_KILLS=200)'
 	@echo 'make xfstests   run a built xfstests tree in guests (XFSTESTS=DIR, TESTS, FS, KERNEL, GUESTS)'
 	@echo 'make fuzz       mount mutated images under libFuzzer (FUZZ_SECONDS=300)'
 	@echo 'make lint       run rustfmt, clippy, shellcheck, ruff and mypy'
@@ -35,6 +36,10 @@ shell:
 test:
 	@tools/vm/setup root
 	@tests/guest/run --cargo
+
+soak-guest:
+	@tools/vm/setup root
+	@tests/guest/run --soak
 
 xfstests:
 	$(if $(XFSTESTS),,$(error name a built xfstests tree: make xfstests XFSTESTS=DIR))

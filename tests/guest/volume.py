@@ -1,11 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 """Fixtures for tests that use a mounted volume."""
 
+import contextlib
+import errno
+import hashlib
 import os
 import shlex
 import subprocess
 import unittest
+from collections.abc import Iterator
 from pathlib import Path
+
+PAGE, MIB = 1 << 12, 1 << 20
 
 
 def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:
@@ -23,6 +29,29 @@ def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:
 def drop_caches() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def noise(seed: object, length: int) -> bytes:
+    """Bytes that depend on the seed, and do not compress."""
+    return hashlib.shake_128(repr(seed).encode()).digest(length)
+
+
+def fill(path: Path, chunk: bytes) -> int:
+    """Appends copies of the chunk until the volume is full, and returns the file's size."""
+    with path.open("ab", buffering=0) as file:
+        try:
+            while True:
+                file.write(chunk)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+        os.fsync(file.fileno())
+        return file.tell()
+
+
+def kernel_log() -> str:
+    """What the kernel has logged since the last call."""
+    return run("dmesg", "--read-clear")
 
 
 class Volume:
@@ -55,22 +84,52 @@ class Volume:
         mounts = Path("/proc/mounts").read_text().splitlines()
         return any(line.split()[1] == str(self.root) for line in mounts)
 
+    def available(self) -> int:
+        """What df shows, in bytes."""
+        usage = os.statvfs(self.root)
+        return usage.f_bavail * usage.f_frsize
+
+    def counter(self, name: str) -> int:
+        return int(Path("/sys/fs/ssdfs_rs", self.device.resolve().name, name).read_text())
+
+    def _statistic(self, column: int) -> int:
+        stat = Path("/sys/class/block", self.device.resolve().name, "stat")
+        return int(stat.read_text().split()[column])
+
     def bytes_written(self) -> int:
         """What the device has been sent since the guest booted."""
-        stat = Path("/sys/class/block", self.device.resolve().name, "stat")
-        return int(stat.read_text().split()[6]) * 512
+        return self._statistic(6) * 512
+
+    def flushes(self) -> int:
+        return self._statistic(15)
 
 
-class VolumeTest(unittest.TestCase):
+class Test(unittest.TestCase):
+    @contextlib.contextmanager
+    def fails_with(self, *numbers: int) -> Iterator[None]:
+        with self.assertRaises(OSError) as caught:
+            yield
+        self.assertIn(caught.exception.errno, numbers, caught.exception)
+
+    def assert_holds(self, path: Path, expected: bytes | bytearray) -> None:
+        """Unlike assertEqual, this says in one line where a large file differs."""
+        found = path.read_bytes()
+        if found != expected:
+            common = len(os.path.commonprefix([found, bytes(expected)]))
+            self.fail(f"{path} has {len(found)} bytes for {len(expected)}; {common} are right")
+
+
+class VolumeTest(Test):
     """Gives each test a new volume at `self.root`, and has fsck check it afterwards."""
 
+    device = "/dev/disk0"
     mkfs_arguments: tuple[str, ...] = ()
     mount_options = "defaults"
     # Cleared by a test that damages the volume on purpose.
     expect_clean = True
 
     def setUp(self) -> None:
-        self.volume = Volume()
+        self.volume = Volume(self.device)
         self.root = self.volume.root
         self.volume.mkfs(*self.mkfs_arguments)
         self.volume.mount(self.mount_options)
