@@ -54,17 +54,12 @@ fn split_epochs(scan: &Scan) -> (Vec<&Found>, Vec<&Found>) {
     }
     let mut earlier = Vec::new();
     for pair in epochs.windows(2) {
-        // Gaps say nothing here, as they are also what erasing leaves.
-        let is_taken = |found: &&&Found| {
-            let ends = found.log.header.has(flags::COMMIT);
-            ends && found.sequence() < pair[1][0].sequence()
-        };
-        let end = pair[0]
-            .iter()
-            .rfind(is_taken)
-            .map_or(0, |last| last.sequence())
-            .max(flushed(&pair[0]));
-        earlier.extend(pair[0].iter().filter(|found| found.sequence() <= end));
+        // A gap or a missing commit says nothing here, as erasing leaves those too.
+        let (next, flushed) = (pair[1][0].log.header, flushed(&pair[0]));
+        earlier.extend(pair[0].iter().filter(|found| {
+            let own = found.log.header;
+            own.sequence <= flushed || (own.sequence < next.sequence && own.clock <= next.clock)
+        }));
     }
     (earlier, epochs.pop().unwrap_or_default())
 }

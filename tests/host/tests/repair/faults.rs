@@ -1,0 +1,364 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Single faults, most of them under good checksums: what the checker says and a repair does.
+
+use crate::support::{expect_same, listing, open, repair, repaired, Listing};
+use fastrand::Rng;
+use ssdfs_engine::btree::Tree;
+use ssdfs_engine::format::fork::{self, ExtentState, Mapping};
+use ssdfs_engine::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_TREE_ROOT};
+use ssdfs_engine::format::node::{Entry, NodeMut, Value};
+use ssdfs_engine::format::record::Owner;
+use ssdfs_engine::format::{dentry, BlockNo, Extent, BLOCK_SIZE};
+use ssdfs_engine::namespace::{Attributes, File, Inodes, NewInode};
+use ssdfs_engine::platform::Block;
+use ssdfs_engine::segment::{Budget, Transaction, View};
+use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_tests::content::Texture;
+use ssdfs_tests::rig::{fresh_volume, START};
+use ssdfs_tests::{Flash, Image, Shape, MIB};
+use ssdfs_tools::check::{check, Kind};
+
+/// `/dir`, `/dir/sub`, `/dir/sub/file` of three blocks, and its clone `/clone`.
+const DIR: Ino = Ino(3);
+const SUB: Ino = Ino(4);
+const FILE: Ino = Ino(5);
+
+struct Sample {
+    flash: Flash,
+    volume: Volume,
+}
+
+impl Sample {
+    fn new() -> Self {
+        let (flash, volume) = fresh_volume(Shape::plain(32 * MIB), Options::default());
+        let sample = Self { flash, volume };
+        sample.create(Ino::ROOT, "dir", FileType::Directory);
+        sample.create(DIR, "sub", FileType::Directory);
+        let file = sample.write(SUB, "file", 3 * BLOCK_SIZE);
+        let clone = sample.write(Ino::ROOT, "clone", 0);
+        let size = Attributes {
+            min_size: Some(BLOCK_SIZE as u64),
+            ..Attributes::default()
+        };
+        sample
+            .volume
+            .clone_range(&file, 0..1, &clone, 0, &size)
+            .unwrap();
+        sample.volume.store().sync().unwrap();
+        sample
+    }
+
+    fn create(&self, dir: Ino, name: &str, kind: FileType) -> Ino {
+        let new = NewInode::new(kind, 0o755, 0, 0);
+        self.volume
+            .create(dir, name.as_bytes(), &new, START)
+            .unwrap()
+            .inode
+            .ino
+    }
+
+    fn write(&self, dir: Ino, name: &str, len: usize) -> File {
+        let file = File::new(self.create(dir, name, FileType::Regular)).unwrap();
+        let bytes = Texture::Noise.bytes(&mut Rng::with_seed(file.ino().0), len);
+        self.volume.write_at(&file, 0, &bytes).unwrap();
+        file
+    }
+
+    fn listing(&self) -> Listing {
+        listing(&self.volume, View::LIVE)
+    }
+
+    fn block(&self, index: u64) -> BlockNo {
+        self.volume
+            .next_span(View::LIVE, FILE, index)
+            .unwrap()
+            .unwrap()
+            .start
+            .unwrap()
+    }
+
+    fn close(&self) -> Image {
+        self.volume.store().close().unwrap();
+        self.flash.cut()
+    }
+
+    fn tamper(&self, change: impl FnMut(&mut Transaction<'_>) -> Result<()>) -> Image {
+        self.volume.change(Budget::Paid, change).unwrap();
+        self.close()
+    }
+
+    /// Where the base of `block` is on the device.
+    fn offset(&self, block: BlockNo) -> u64 {
+        let store = self.volume.store();
+        let row = store.with_tables(|tables| {
+            tables
+                .chain(View::LIVE, block)?
+                .next()
+                .copied()
+                .ok_or(Error::NotFound)
+        });
+        let address = row.unwrap().address;
+        let peb = store
+            .flash()
+            .mapping(|mapping| mapping.resolve(address.place))
+            .unwrap();
+        store.flash().geometry().offset(peb) + u64::from(address.offset)
+    }
+
+    fn rot(&self, block: BlockNo) -> Image {
+        let mut image = self.close();
+        image.flip(self.offset(block), 1);
+        image
+    }
+}
+
+fn edit(txn: &mut Transaction<'_>, ino: Ino, change: fn(&mut Inode)) -> Result<()> {
+    let mut inode = txn.inode(ino)?;
+    change(&mut inode);
+    txn.put_inode(&inode)
+}
+
+fn put(txn: &mut Transaction<'_>, root: u64, key: u64, value: &[u8]) -> Result<()> {
+    let mut tree = txn.tree(root)?;
+    tree.put(txn, key, value)?;
+    txn.put_tree(root, &tree)
+}
+
+fn name(txn: &mut Transaction<'_>, dir: Ino, ino: Ino, kind: FileType) -> Result<()> {
+    let key = dentry::bucket(txn.hash_seed(), b"extra").start;
+    let entry = dentry::Dentry {
+        ino,
+        kind,
+        name: dentry::Name::Inline(b"extra"),
+    };
+    put(txn, dir.key(Part::Content), key, &entry.encode()?)
+}
+
+/// Checks that `image` has a problem of `kind` that says `words`, and returns it repaired.
+fn mended(image: Image, kind: Kind, words: &str) -> Listing {
+    let report = check(&open(image.clone()).unwrap());
+    let mut problems = report.problems.iter();
+    assert!(
+        problems.any(|it| it.kind == kind && it.to_string().contains(words)),
+        "no {words:?} in:\n{report}"
+    );
+    listing(&repaired(image).unwrap().0, View::LIVE)
+}
+
+#[test]
+fn wrong_bookkeeping_is_mended_with_no_other_change() {
+    type Fault = fn(&mut Transaction<'_>) -> Result<()>;
+    let faults: [(Kind, &str, Fault); 13] = [
+        (
+            Kind::Count,
+            "/dir/sub/file (inode 5): the link count is 7",
+            |txn| edit(txn, FILE, |it| it.links = 7),
+        ),
+        (Kind::Count, "link count is 0", |txn| {
+            edit(txn, FILE, |it| it.links = 0)
+        }),
+        (Kind::Count, "link count is 2", |txn| {
+            edit(txn, DIR, |it| it.links = 2)
+        }),
+        (Kind::Count, "block count", |txn| {
+            edit(txn, FILE, |it| it.blocks = 1)
+        }),
+        (Kind::Count, "count of entries", |txn| {
+            edit(txn, DIR, |it| it.size = 9)
+        }),
+        (Kind::Count, "parent", |txn| {
+            edit(txn, SUB, |it| it.parent = Ino::ROOT)
+        }),
+        (Kind::Count, "next inode", |txn| {
+            txn.put_totals(&Default::default())
+        }),
+        (Kind::Count, "owners", |txn| {
+            txn.put_record(VolumeRecord::SharedExtents as u64, None)
+        }),
+        (Kind::Count, "orphans", |txn| {
+            put(txn, VolumeRecord::Orphans as u64, FILE.0, &[])
+        }),
+        (Kind::Leak, "nothing owns 1", |txn| {
+            txn.add_data(Owner::default(), b"leak").map(|_| ())
+        }),
+        (Kind::Name, "does not exist", |txn| {
+            name(txn, DIR, Ino(99), FileType::Regular)
+        }),
+        (Kind::Name, "2 names", |txn| {
+            name(txn, SUB, DIR, FileType::Directory)
+        }),
+        (Kind::Overlap, "another owner", |txn| {
+            edit(txn, FILE, |it| {
+                it.spare = Extent {
+                    start: INODE_TREE_ROOT,
+                    len: 1,
+                }
+            })
+        }),
+    ];
+    for (kind, words, fault) in faults {
+        let sample = Sample::new();
+        let expected = sample.listing();
+        expect_same(&mended(sample.tamper(fault), kind, words), &expected);
+    }
+}
+
+#[test]
+fn wrong_sums_in_the_tables_are_counted_again() {
+    let sample = Sample::new();
+    let store = sample.volume.store();
+    store
+        .with_tables(|tables| Ok(std::mem::take(&mut tables.ledger)))
+        .unwrap();
+    let peb = sample
+        .flash
+        .image()
+        .locate(sample.offset(sample.block(0)))
+        .0;
+    store
+        .flash()
+        .mapping(|mapping| mapping.edit(peb).record.live.bytes += 1);
+    let image = sample.close();
+    for words in ["used bytes", "b-tree nodes", "PEB"] {
+        expect_same(
+            &mended(image.clone(), Kind::Count, words),
+            &sample.listing(),
+        );
+    }
+}
+
+#[test]
+fn a_detached_cycle_of_directories_goes_to_lost_and_found() {
+    let sample = Sample::new();
+    let expected = sample.listing();
+    let image = sample.tamper(|txn| {
+        name(txn, SUB, DIR, FileType::Directory)?;
+        txn.put_record(Ino::ROOT.key(Part::Content), None)
+    });
+    let seen = mended(image, Kind::Name, "no path");
+    assert_eq!(
+        seen["/lost+found/#3-extra/sub/file"],
+        expected["/dir/sub/file"]
+    );
+    assert_eq!(seen["/lost+found/#6"], expected["/clone"]);
+}
+
+#[test]
+fn a_cycle_of_nodes_and_an_endless_extent_are_cut() {
+    let sample = Sample::new();
+    let (expected, start) = (sample.listing(), sample.block(1));
+    let image = sample.tamper(|txn| {
+        let (block, mut node) = (txn.add_node(Block::zeroed()?)?, Block::zeroed()?);
+        let entry = Entry {
+            key: 0,
+            value: Value::Index(block),
+        };
+        NodeMut(&mut node).fill(1, [entry].into_iter())?;
+        txn.put_node(block, node)?;
+        let mut root = [0; 64];
+        NodeMut(&mut root).fill(2, [entry].into_iter())?;
+        txn.put_tree(FILE.key(Part::Xattrs), &Tree::from_root(&root)?)?;
+        let endless = Mapping {
+            index: 9,
+            extent: Extent {
+                start,
+                len: 1 << 50,
+            },
+            state: ExtentState::Written,
+        };
+        put(txn, FILE.key(Part::Content), 9, &fork::encode(&[endless])?)
+    });
+    let seen = mended(image, Kind::Tree, "linked twice");
+    assert_eq!(seen["/lost+found/#5-file"], expected["/dir/sub/file"]);
+}
+
+#[test]
+fn a_damaged_file_loses_its_name_and_keeps_its_other_blocks() {
+    let sample = Sample::new();
+    let mut expected = sample.listing();
+    let seen = mended(sample.rot(sample.block(1)), Kind::Data, "/dir/sub/file");
+    let mut file = expected.remove("/dir/sub/file").unwrap();
+    file.blocks.remove(&1);
+    assert_eq!(seen["/lost+found/#5-file"], file);
+    assert!(!seen.contains_key("/dir/sub/file") && seen["/clone"] == expected["/clone"]);
+}
+
+#[test]
+fn no_cut_of_a_repair_leaves_a_hole_under_the_old_name() {
+    let sample = Sample::new();
+    let flash = Flash::new(sample.rot(sample.block(1)), 0);
+    flash.cut_one_in(Some(1));
+    repair(&flash).unwrap();
+    let cuts = flash.take_cuts();
+    assert!(cuts.len() > 10);
+    for image in cuts {
+        assert!(!listing(&open(image.clone()).unwrap(), View::LIVE).contains_key("/dir/sub/file"));
+        let seen = listing(&repaired(image).unwrap().0, View::LIVE);
+        assert_eq!(seen["/lost+found/#5-file"].blocks.len(), 2);
+    }
+}
+
+#[test]
+fn only_a_damaged_snapshot_is_deleted() {
+    let sample = Sample::new();
+    let (store, block) = (sample.volume.store(), sample.block(1));
+    store.create_snapshot(b"old", START).unwrap();
+    let offset = sample.offset(block);
+    sample
+        .volume
+        .release(sample.volume.unlink(SUB, b"file", START).unwrap().inode.ino)
+        .unwrap();
+    store.create_snapshot(b"new", START).unwrap();
+    let mut image = sample.close();
+    image.flip(offset, 1);
+    assert_eq!(
+        check(&open(image.clone()).unwrap()).damaged_snapshots,
+        ["old".into()].into()
+    );
+    let (volume, _) = repaired(image).unwrap();
+    assert_eq!(volume.store().open_view(b"old"), Err(Error::NotFound));
+    expect_same(
+        &listing(&volume, volume.store().open_view(b"new").unwrap()),
+        &sample.listing(),
+    );
+}
+
+#[test]
+fn inodes_outlive_the_root_of_their_tree() {
+    let sample = Sample::new();
+    (0..300).for_each(|nth| drop(sample.write(DIR, &nth.to_string(), 5000)));
+    let expected = sample.listing();
+    let seen = mended(sample.rot(INODE_TREE_ROOT), Kind::Tree, "records of inodes");
+    assert_eq!(seen["/dir/sub/file"], expected["/dir/sub/file"]);
+    // The root held the last inodes itself. Their data is found by its descriptors.
+    for nth in 0..300 {
+        let file = &expected[&format!("/dir/{nth}")];
+        let salvaged = || seen.get(&format!("/lost+found/#{}-{nth}", file.inode.ino.0));
+        let found = seen.get(&format!("/dir/{nth}")).or_else(salvaged);
+        assert!(
+            found.is_some_and(|found| found.blocks == file.blocks),
+            "file {nth}"
+        );
+    }
+}
+
+#[test]
+fn a_broken_chain_of_logs_goes_back_and_later_data_is_salvaged() {
+    let sample = Sample::new();
+    let before = sample.listing();
+    let mut writes = Vec::new();
+    for name in ["lost", "later", "last"] {
+        sample.write(Ino::ROOT, name, 5000);
+        sample.volume.store().sync().unwrap();
+        writes.extend(sample.flash.last_write());
+    }
+    let mut image = sample.flash.cut();
+    image.flip(writes[0].0, 1);
+    let seen = mended(image, Kind::Recovery, "changes are lost");
+    assert_eq!(seen["/dir/sub/file"], before["/dir/sub/file"]);
+    assert_eq!(
+        seen["/lost+found/#8"].blocks,
+        sample.listing()["/later"].blocks
+    );
+}

@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The checker, repair and salvage, on a simulated device.
+
+mod damage;
+mod faults;
+mod rebuild;
+mod support;

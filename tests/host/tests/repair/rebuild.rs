@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rebuilding the tables loses nothing while the logs are whole.
+
+use crate::support::{behead, expect_same, listing, listings, open, repair, repaired, used};
+use ssdfs_engine::format::checkpoint::PebState;
+use ssdfs_engine::format::piece::Class;
+use ssdfs_engine::format::record::Record;
+use ssdfs_engine::format::PAGE_SIZE;
+use ssdfs_engine::segment::View;
+use ssdfs_engine::Volume;
+use ssdfs_tests::rig::START;
+use ssdfs_tests::{for_seeds, Flash, Image, Op};
+use ssdfs_tools::check::{check, Kind};
+use ssdfs_tools::progress::Progress;
+use ssdfs_tools::repair::salvage;
+
+/// Only a checkpoint says which versions a rollback has given up.
+fn is_no_rollback(op: &Op) -> bool {
+    !matches!(op, Op::RollBack { .. })
+}
+
+/// Flips a bit in each page at which `chosen` finds a record: in its piece, or in its log's header.
+fn spoil(volume: &Volume, image: &mut Image, in_header: bool, chosen: Class) {
+    let flash = volume.store().flash();
+    let pebs: Vec<_> = flash.mapping(|mapping| {
+        let used = mapping
+            .iter()
+            .filter(|(_, info)| info.record.state == PebState::Used);
+        used.map(|(peb, _)| peb).collect()
+    });
+    for peb in pebs {
+        let (mut walker, start) = (flash.walk(peb), flash.geometry().offset(peb));
+        while let Some(log) = flash.next_log(&mut walker).unwrap() {
+            let mut pieces = log
+                .entries()
+                .map(Result::unwrap)
+                .filter_map(|entry| match entry {
+                    (Record::Piece(piece), address) if piece.form.class == chosen => Some(address),
+                    _ => None,
+                });
+            if !in_header {
+                pieces.for_each(|address| image.flip(start + u64::from(address.offset), 1));
+            } else if pieces.next().is_some() {
+                image.flip(start + u64::from(log.page) * PAGE_SIZE as u64, 1);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sound_volume_stays_as_it_is() {
+    for_seeds(0..12, |rng| {
+        let rig = used(rng, |_| true);
+        let (volume, _) = repaired(rig.flash.cut()).unwrap();
+        let [seen, expected] = [&volume, &rig.volume].map(listings);
+        assert_eq!(seen.len(), expected.len());
+        seen.iter()
+            .zip(&expected)
+            .for_each(|(seen, expected)| expect_same(seen, expected));
+    });
+}
+
+#[test]
+fn the_offset_table_comes_back_from_the_logs() {
+    for_seeds(0..12, |rng| {
+        let rig = used(rng, is_no_rollback);
+        rig.volume.store().close().unwrap();
+        let mut image = rig.flash.cut();
+        spoil(&rig.volume, &mut image, false, Class::Table);
+        assert!(check(&open(image.clone()).unwrap())
+            .kinds
+            .contains(&Kind::Table));
+        let (volume, _) = repaired(image).unwrap();
+        let [seen, expected] = [&volume, &rig.volume].map(listings);
+        assert_eq!(seen.len(), expected.len());
+        seen.iter()
+            .zip(&expected)
+            .for_each(|(seen, expected)| expect_same(seen, expected));
+    });
+}
+
+#[test]
+fn pieces_outlive_the_headers_of_their_logs() {
+    for_seeds(0..8, |rng| {
+        let rig = used(rng, |_| true);
+        rig.volume.store().close().unwrap();
+        let mut image = rig.flash.cut();
+        spoil(&rig.volume, &mut image, true, Class::Node);
+        assert_eq!(
+            check(&open(image.clone()).unwrap()).kinds,
+            [Kind::Log].into()
+        );
+        let (volume, _) = repaired(image).unwrap();
+        assert!(listings(&volume) == listings(&rig.volume));
+    });
+}
+
+#[test]
+fn logs_alone_give_every_synced_file() {
+    for_seeds(0..40, |rng| {
+        let rig = used(rng, is_no_rollback);
+        if rng.bool() {
+            rig.volume.store().close().unwrap();
+        }
+        let (mut image, expected) = (rig.flash.cut(), listing(&rig.volume, View::LIVE));
+        behead(&mut image, rng);
+        let flash = Flash::new(image.clone(), 0);
+        let (salvaged, _) = salvage(flash.device(), START, &Progress::default()).unwrap();
+        expect_same(&listing(&salvaged, View::LIVE), &expected);
+        assert_eq!(flash.traffic().changes(), 0, "salvage wrote");
+        expect_same(&listing(&repaired(image).unwrap().0, View::LIVE), &expected);
+    });
+}
+
+#[test]
+fn a_repair_that_is_cut_short_can_be_run_again() {
+    let mut cuts = 0;
+    for_seeds(0..8, |rng| {
+        let rig = used(rng, is_no_rollback);
+        rig.volume.store().close().unwrap();
+        let (mut image, expected) = (rig.flash.cut(), listing(&rig.volume, View::LIVE));
+        if rng.bool() {
+            behead(&mut image, rng);
+        } else {
+            spoil(&rig.volume, &mut image, false, Class::Table);
+        }
+        let flash = Flash::new(image, rng.u64(..));
+        flash.cut_one_in(Some(5));
+        repair(&flash).unwrap();
+        for image in flash.take_cuts() {
+            cuts += 1;
+            expect_same(&listing(&repaired(image).unwrap().0, View::LIVE), &expected);
+        }
+    });
+    assert!(cuts > 0);
+}
