@@ -201,15 +201,16 @@ impl<'a, T: Operations> BlankInode<'a, T> {
     }
 
     /// Enters the inode in the cache, now that the file system has stored it as `number`.
+    ///
+    /// It allocates nothing, as it is too late to fail for want of memory.
     pub fn insert(
         self,
         number: u64,
         size: u64,
         generation: u32,
         flags: FileFlags,
-        data: T::InodeData,
+        data: KBox<T::InodeData>,
     ) -> Result<CreatedInode<'a, T>> {
-        let data = KBox::new(data, GFP_KERNEL)?;
         let raw = self.raw.as_ptr();
         let file_type = FileType::from_mode(self.attributes().mode).ok_or(EINVAL)?;
         // SAFETY: The inode is ours alone until it is inserted, and `I_NEW` keeps it so afterwards.

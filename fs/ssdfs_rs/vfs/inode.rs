@@ -115,7 +115,12 @@ pub fn adopt<'a>(
     blank: BlankInode<'a, Ssdfs>,
     inode: &stored::Inode,
 ) -> Result<CreatedInode<'a, Ssdfs>> {
-    let state = InodeState::new(inode)?;
+    // The name exists by now, so a passing shortage must not make the call look as if it failed.
+    let state = engine::error::insist(|| {
+        InodeState::new(inode)
+            .and_then(|state| Ok(KBox::new(state, GFP_KERNEL)?))
+            .or(Err(EngineError::NoMemory))
+    })?;
     let created = blank.insert(
         inode.ino.0,
         inode.size,
