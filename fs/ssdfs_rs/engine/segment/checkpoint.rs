@@ -121,6 +121,7 @@ impl Tables {
 
 impl Store {
     /// Writes the changed fragments, leaves first, as each changes its parent.
+    #[inline(never)]
     fn save_table(&self, turn: &mut Turn) -> Result<()> {
         let (version, (_, cost)) =
             self.with_tables(|tables| Ok((tables.clock, tables.table.backlog())))?;
@@ -177,6 +178,7 @@ impl Store {
         builder.commit().map(|_| ())
     }
 
+    #[inline(never)]
     fn encode_roots(&self) -> Result<Vec<u8>> {
         let next_block = self.working.lock().next_block;
         let mut tables = self.tables.lock();

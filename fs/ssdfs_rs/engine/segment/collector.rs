@@ -169,6 +169,7 @@ impl Tables {
 
 impl Store {
     /// Finds the next live pieces, and returns them with the number of descriptors looked at.
+    #[inline(never)]
     fn gather(
         &self,
         collector: &mut Collector,
@@ -222,6 +223,7 @@ impl Store {
     }
 
     /// Gives each piece the head of its hotness, or all one head if clean PEBs are that scarce.
+    #[inline(never)]
     fn place(&self, turn: &mut Turn, moves: &mut [Move], clock: u64) {
         let (Turn { writer, collector }, flash) = (turn, &self.flash);
         if !self.options().grouping {
@@ -280,6 +282,12 @@ impl Store {
     ///
     /// Zero means that there is no victim to gain from.
     pub(super) fn migrate_step(&self, turn: &mut Turn, choice: Choice) -> Result<u64> {
+        let cost = self.copy_step(turn, choice)?;
+        self.checkpoint_if_due(turn).map(|()| cost)
+    }
+
+    #[inline(never)]
+    fn copy_step(&self, turn: &mut Turn, choice: Choice) -> Result<u64> {
         let clock = self.tables.lock().clock;
         let source = turn
             .collector
@@ -327,7 +335,6 @@ impl Store {
             }
             Err(error) => return Err(error),
         }
-        self.checkpoint_if_due(turn)?;
         Ok(if lookups == 0 {
             0
         } else {

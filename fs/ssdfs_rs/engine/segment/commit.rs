@@ -56,6 +56,7 @@ fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
 }
 
 impl Store {
+    #[inline(never)]
     fn encode_batch(&self) -> Result<Encoding> {
         let mut encoding = Encoding::default();
         let working = self.working.lock();
@@ -156,6 +157,11 @@ impl Store {
             ),
         ];
         self.make_room(turn, &needs)?;
+        self.construct_logs(turn, encoding)
+    }
+
+    #[inline(never)]
+    fn construct_logs(&self, turn: &mut Turn, encoding: &Encoding) -> Result<()> {
         let mut builder = LogBuilder::new(
             &self.flash,
             &mut turn.writer,
@@ -185,7 +191,13 @@ impl Store {
         if !encoding.pieces.is_empty() || !encoding.frees.is_empty() {
             self.write_batch(turn, &encoding)?;
         }
+        self.end_commit(encoding);
+        self.checkpoint_if_due(turn).map(|()| changes)
+    }
 
+    /// Lets readers go to the cache and the offset table for what was committed.
+    #[inline(never)]
+    fn end_commit(&self, encoding: Encoding) {
         let mut working = self.working.lock();
         let limit = working.options.cache_blocks;
         for (block, stored) in encoding.cached {
@@ -197,8 +209,6 @@ impl Store {
         let committed = core::mem::take(&mut working.committing);
         working.space.pending -= committed.charge;
         self.recount(&mut working);
-        drop(working);
-        self.checkpoint_if_due(turn).map(|()| changes)
     }
 
     /// Hands all changes so far to the device, and does not wait for them to be durable.

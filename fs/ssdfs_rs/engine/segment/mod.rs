@@ -8,6 +8,9 @@
 //! Lock order: `turn`, `working`, `tables`, then the flash layer's. Only `turn` is held across
 //! I/O, and only those who write to the device take it. Work under the other two that meets an
 //! uncached block gives up with [`Error::Uncached`], and starts again once that has been read.
+//!
+//! A transaction can lead to a commit, that to migration, and that to a checkpoint. Their parts
+//! are `#[inline(never)]`, so that only the one that is running takes room on a kernel stack.
 
 mod apply;
 mod batch;

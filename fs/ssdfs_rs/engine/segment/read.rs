@@ -195,6 +195,7 @@ impl Store {
     }
 
     /// Reads a node into the cache, for a transaction that saw the volume after `changes` changes.
+    #[inline(never)]
     pub(super) fn load_node(&self, view: View, block: BlockNo, changes: u64) -> Result<()> {
         match self.load(view, &[block]) {
             Err(Error::NotFound) if !self.has_view(view) => Err(Error::NotFound),

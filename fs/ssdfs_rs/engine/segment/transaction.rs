@@ -161,6 +161,7 @@ impl Transaction<'_> {
         self.promise = self.promise.saturating_add(bytes);
     }
 
+    #[inline(never)]
     fn publish(self, budget: Budget) -> Result<()> {
         let Self {
             working,
