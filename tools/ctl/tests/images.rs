@@ -151,3 +151,38 @@ fn writes_its_manuals_and_completions() {
     let script = fs::read_to_string(bench.path("share/bash-completion/completions/ssdfsctl"));
     assert!(script.unwrap().contains("--endurance"));
 }
+
+#[test]
+fn recovers_with_anchors_and_checkpoints_zeroed() {
+    let bench = Bench::new();
+    let mut bytes = fs::read(bench.path("image")).unwrap();
+    let pebs = bench.run("dump image pebs");
+    for (line, peb) in pebs.lines().zip(bytes.chunks_mut(128 << 10)) {
+        if line.contains("state=anchor") || line.contains("state=superblock") {
+            peb.fill(0);
+        }
+    }
+    fs::write(bench.path("image"), &bytes).unwrap();
+    assert!(!bench.output("dump image").status.success());
+    assert!(bench.run("recover image out").contains("copied 1 names"));
+    assert_eq!(fs::read(bench.path("out/file")).unwrap(), b"contents");
+    assert!(fs::read(bench.path("image")).unwrap() == bytes);
+    assert!(!bench.output("recover image out").status.success());
+}
+
+#[test]
+fn dumps_each_structure() {
+    let bench = Bench::new();
+    assert!(bench.run("dump image").contains("label=old"));
+    assert!(bench
+        .run("dump image inodes 2")
+        .contains("entry name=file ino=3"));
+    let logs = bench.run("dump image logs --json");
+    let log: serde_json::Value = serde_json::from_str(logs.lines().next().unwrap()).unwrap();
+    assert!(bench
+        .run(&format!("dump image logs {}", log["peb"]))
+        .contains("piece block="));
+    for wrong in ["dump image logs 512", "dump image inodes 99"] {
+        assert_eq!(bench.output(wrong).status.code(), Some(1), "{wrong}");
+    }
+}
