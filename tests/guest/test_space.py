@@ -1,0 +1,162 @@
+# SPDX-License-Identifier: GPL-2.0
+# vm: --kernel stock --disk 64M --disk 256M,zoned
+"""Full volumes, reclaiming, and how much reaches the device."""
+
+import errno
+import mmap
+import os
+import random
+import signal
+import time
+
+from volume import MIB, PAGE, VolumeTest, fill, noise, run
+
+# Blocks are compressed one by one and never merged, so copies of this cost their full size.
+CHUNK = noise("chunk", MIB)
+
+
+def chunks(size: int) -> bytes:
+    return (CHUNK * (size // MIB + 1))[:size]
+
+
+class Space(VolumeTest):
+    def test_what_df_shows_can_be_written_and_deleted_space_returns_at_once(self) -> None:
+        path, shown = self.root / "file", self.volume.available()
+        first = fill(path, CHUNK)
+        self.assertGreaterEqual(first, shown)
+        self.assertLess(self.volume.available(), MIB)
+        path.unlink()
+        second = fill(path, CHUNK)
+        self.assertGreaterEqual(second, shown)
+        self.remount()
+        self.assert_holds(path, chunks(second))
+
+    def test_df_shows_deleted_space_after_sync(self) -> None:
+        self.volume.remount("gc_budget=0")
+        path, shown = self.root / "file", self.volume.available()
+        path.write_bytes(chunks(32 * MIB))
+        os.sync()
+        path.unlink()
+        os.sync()
+        self.assertGreater(self.volume.available(), shown - MIB)
+
+
+class ZonedSpace(Space):
+    device = "/dev/disk1"
+
+
+class FullVolume(VolumeTest):
+    def fill_with_small_files(self) -> int:
+        with self.fails_with(errno.ENOSPC):
+            for count in range(1_000_000):
+                (self.root / f"small-{count}").write_bytes(noise(count, 1000))
+        return count
+
+    def test_ten_times_the_volume_can_be_written_and_deleted(self) -> None:
+        data = chunks(16 * MIB)
+        for number in range(40):
+            with (self.root / str(number)).open("wb", buffering=0) as file:
+                self.assertEqual(file.write(data), len(data))
+                os.fsync(file.fileno())
+            if number:
+                (self.root / str(number - 1)).unlink()
+        self.assertGreaterEqual(self.volume.counter("device_bytes"), 640 * MIB)
+        self.remount()
+        self.assert_holds(self.root / "39", data)
+
+    def test_one_file_fills_three_quarters_and_can_still_be_overwritten(self) -> None:
+        path, dice = self.root / "file", random.Random(1)
+        size = fill(path, CHUNK)
+        self.assertGreaterEqual(size, 48 * MIB)
+        expected = bytearray(chunks(size))
+        with path.open("r+b", buffering=0) as file:
+            for turn in range(4096):
+                start = dice.randrange(size // PAGE) * PAGE
+                expected[start : start + PAGE] = block = noise(turn, PAGE)
+                self.assertEqual(os.pwrite(file.fileno(), block, start), PAGE)
+                if turn % 256 == 255:
+                    os.fsync(file.fileno())
+        self.assertGreater(self.volume.counter("blocks_copied"), 0)
+        self.remount()
+        self.assert_holds(path, expected)
+
+    def test_unlink_and_truncate_work(self) -> None:
+        big = self.root / "big"
+        size = fill(big, CHUNK)
+        count = self.fill_with_small_files()
+        self.remount()
+        os.truncate(big, size - PAGE - 1)
+        for number in range(count):
+            self.assert_holds(self.root / f"small-{number}", noise(number, 1000))
+            (self.root / f"small-{number}").unlink()
+        self.fill_with_small_files()
+        big.unlink()
+        big.write_bytes(chunks(size - 2 * MIB))
+        self.remount()
+        self.assert_holds(big, chunks(size - 2 * MIB))
+
+    def test_a_page_fault_is_refused_and_a_preallocated_write_is_not(self) -> None:
+        with (self.root / "sparse").open("w+b") as sparse, (self.root / "held").open("wb") as held:
+            sparse.truncate(8 * MIB)
+            os.posix_fallocate(held.fileno(), 0, 4 * MIB)
+            fill(self.root / "big", CHUNK)
+            with self.fails_with(errno.ENOSPC):
+                os.posix_fallocate(sparse.fileno(), 0, 8 * MIB)
+            if (child := os.fork()) == 0:
+                mmap.mmap(sparse.fileno(), 0).write(chunks(8 * MIB))
+                os._exit(0)
+            self.assertEqual(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), -signal.SIGBUS)
+            os.fsync(sparse.fileno())
+            held.write(chunks(4 * MIB))
+        self.remount()
+        self.assert_holds(self.root / "held", chunks(4 * MIB))
+
+
+class Writes(VolumeTest):
+    def test_a_small_append_and_fsync_is_one_page_and_one_flush(self) -> None:
+        costs = []
+        with (self.root / "log").open("ab", buffering=0) as file:
+            for turn in range(101):
+                written, flushes = self.volume.bytes_written(), self.volume.flushes()
+                file.write(noise(turn, 100))
+                os.fsync(file.fileno())
+                costs.append(
+                    (self.volume.bytes_written() - written, self.volume.flushes() - flushes)
+                )
+        # The others open an erase block, or take a checkpoint.
+        self.assertGreaterEqual(costs.count((PAGE, 1)), 95, costs)
+
+    def test_a_settled_volume_writes_nothing(self) -> None:
+        for number in range(200):
+            (self.root / str(number)).write_bytes(CHUNK[: 50 * PAGE])
+        os.sync()
+        for number in range(0, 200, 2):
+            (self.root / str(number)).unlink()
+        run("mount", "-o", "remount,commit=1", self.root)
+        os.sync()
+        # Five seconds cover the wait for idleness and several rounds of the thread.
+        totals = [self.volume.bytes_written()]
+        while len(totals) < 6 or totals[-1] != totals[-6]:
+            self.assertLess(len(totals), 120, totals)
+            time.sleep(1)
+            totals.append(self.volume.bytes_written())
+        flushes = self.volume.flushes()
+        os.sync()
+        self.assertEqual(self.volume.bytes_written(), totals[-1])
+        self.assertEqual(self.volume.flushes(), flushes)
+
+    def test_a_reflink_writes_under_two_percent_and_the_copies_stay_apart(self) -> None:
+        original, copy, data = self.root / "original", self.root / "copy", chunks(32 * MIB)
+        original.write_bytes(data)
+        os.sync()
+        before = self.volume.bytes_written()
+        run("cp", "--reflink=always", original, copy)
+        os.sync()
+        self.assertLess(self.volume.bytes_written() - before, len(data) / 50)
+        with copy.open("r+b") as file:
+            file.write(b"changed")
+        self.remount()
+        self.assert_holds(original, data)
+        original.unlink()
+        self.remount()
+        self.assert_holds(copy, b"changed" + data[7:])
