@@ -9,7 +9,6 @@ _report_to_runner() {
 		cp "$RESULT_BASE/$1".* "/share/${1%/*}"
 	fi
 	printf '\n@@ %s %s\n' "$2" "$1"
-	echo >/run/progress
 	[[ $2 != fail ]] || _start_afresh &>/dev/null || _restart_guest
 }
 

@@ -58,6 +58,7 @@ def stage(tree: Path, copy: Path, fstyp: str) -> None:
     shutil.copytree(tree / "tests/generic", copy / "tests/generic")
     copy.chmod(0o755)
     substitute(copy / "check", r"^_stash_test_status\(\)\s*\{", r'\g<0> _report_to_runner "$@"')
+    substitute(copy / "check", r"^_run_seq\(\)\s*\{", r"\g<0> echo >/run/progress")
 
     # Each test looks for a hundred programs, and under emulation a subshell for each is slow.
     config = copy / "common/config"
