@@ -46,19 +46,19 @@ fn one_file_fills_most_of_the_device_and_can_still_be_overwritten() {
 
 #[test]
 fn wear_is_level_when_half_the_volume_is_never_rewritten() {
-    let mut aging = fresh(32 * MIB);
-    let half = aging.volume.usage(View::LIVE).unwrap().free_blocks / 2;
-    aging.write(0, 2 * half).unwrap();
-    for _ in 0..200 {
-        aging.write(half, half).unwrap();
+    for (size, hot_percent) in [(32 * MIB, 100), (64 * MIB, 100), (64 * MIB, 50)] {
+        let mut aging = fresh(size);
+        let half = aging.volume.usage(View::LIVE).unwrap().free_blocks / 2;
+        aging.write(0, half).unwrap();
+        for _ in 0..200 * 100 / hot_percent {
+            aging.write(half, half * hot_percent / 100).unwrap();
+        }
+        let store = aging.volume.store();
+        let census = store.flash().mapping(|mapping| mapping.census());
+        println!("{census:?}");
+        assert!(
+            census.max_erases * 4 <= census.mean_erases * 5,
+            "{size}, {hot_percent}%: {census:?}"
+        );
     }
-    let census = aging
-        .volume
-        .store()
-        .flash()
-        .mapping(|mapping| mapping.census());
-    assert!(
-        census.max_erases * 4 <= census.mean_erases * 5,
-        "{census:?}"
-    );
 }

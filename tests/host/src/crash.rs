@@ -9,9 +9,10 @@
 
 use crate::device::{Defect, Request};
 use crate::rig::Cut;
-use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Rig, Scenario};
+use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario};
 use fastrand::Rng;
-use ssdfs_engine::Error;
+use ssdfs_engine::format::Codec;
+use ssdfs_engine::{Error, Options};
 use std::ops::AddAssign;
 
 /// How lives are run.
@@ -19,10 +20,31 @@ use std::ops::AddAssign;
 pub struct Settings {
     /// Print each operation and cut.
     pub is_tracing: bool,
+    /// Keep every volume full, with compression, diffs, inline data and all sharing on.
+    pub is_full: bool,
     /// A fault of the device that the promise does not cover.
     pub defect: Option<Defect>,
     /// Give every mount the same epoch, as if log checksums were not seeded with it.
     pub repeats_epochs: bool,
+}
+
+impl Settings {
+    fn adjust(self, options: Options) -> Options {
+        if !self.is_full {
+            return options;
+        }
+        Options {
+            codec: match options.codec {
+                Codec::None => Codec::Zstd,
+                codec => codec,
+            },
+            diffs: true,
+            inline_data: true,
+            dictionary: true,
+            dedup: true,
+            ..options
+        }
+    }
 }
 
 /// What has been done.
@@ -51,12 +73,13 @@ impl AddAssign for Tally {
 }
 
 /// The scenario of a life, and its number of cuts. A cut costs as much as the volume holds.
-fn plan(seed: u64) -> (Scenario, u64) {
+fn plan(seed: u64, settings: Settings) -> (Scenario, u64) {
     match seed % 16 {
+        15 => (Scenario::Full, 40),
+        _ if settings.is_full => (Scenario::Cramped, 300),
         3 | 9 => (Scenario::Many, 100),
         5 | 11 => (Scenario::Fragmented, 100),
         1 | 7 | 13 => (Scenario::Cramped, 100),
-        15 => (Scenario::Full, 40),
         _ => (Scenario::Few, 300),
     }
 }
@@ -132,12 +155,14 @@ impl Life {
 
 /// Runs the life that `seed` stands for, and panics at the first broken promise.
 pub fn life(seed: u64, settings: Settings) -> Tally {
+    let full = if settings.is_full { " --full" } else { "" };
     let _replay = OnFailure(format!(
-        "replay: cargo run --release -p ssdfs-tests --bin soak -- --replay {seed}"
+        "replay: cargo run --release -p ssdfs-tests --bin soak --{full} --replay {seed}"
     ));
-    let (scenario, cuts) = plan(seed);
+    let (scenario, cuts) = plan(seed, settings);
     let mut rng = seeded(seed);
-    let (shape, options) = (scenario.shape(&mut rng), workload::options(&mut rng));
+    let shape = scenario.shape(&mut rng);
+    let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);
     if settings.is_tracing {
         eprintln!("{scenario:?} on {shape:?} with {options:?}");
@@ -170,11 +195,19 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     rig.flash.cut_one_in(None);
     rig.run(&mut workload, life.tally.operations)
         .expect("a sound device");
+    let store = rig.volume.store();
+    store.set_options(settings.adjust(store.options()));
     rig.flash.cut_one_in(Some(life.cut_one_in));
 
     life.failing_mounts = pick(&mut life.rng, &[0, 3]);
     while life.tally.cuts < cuts {
-        let op = rig.draw(&mut workload);
+        let op = match rig.draw(&mut workload) {
+            Op::SetOptions(options) => Op::SetOptions(settings.adjust(options)),
+            _ if one_in(&mut life.rng, 500) => {
+                Op::Resize(life.rng.u64(shape.size / 4 * 3..=shape.size))
+            }
+            op => op,
+        };
         let until_failure = one_in(&mut life.rng, 16).then(|| up_to(&mut life.rng, 500));
         let (result, _) = rig.apply_short_of_memory(&op, until_failure);
         assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());

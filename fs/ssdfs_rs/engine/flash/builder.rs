@@ -83,7 +83,7 @@ impl<'a> LogBuilder<'a> {
                 let pages = pages_for(overhead + packed_len) + main_pages;
                 let spot = self
                     .writer
-                    .spot(self.flash, head, pages as u32, self.stamp.victim)?;
+                    .spot(self.flash, head, pages as u32, &self.stamp)?;
                 Draft {
                     head,
                     place: spot.place,

@@ -4,6 +4,7 @@
 //!
 //! It stays in memory, at about 70 bytes an erase block. `mkfs` keeps their number low.
 
+use super::pool::Pool;
 use crate::engine::error::{ensure, insist};
 use crate::engine::format::checkpoint::{Live, PebRecord, PebState};
 use crate::engine::format::fragment::Row;
@@ -88,8 +89,8 @@ pub struct MappingTable {
     pebs: Vec<PebInfo>,
     /// For each LEB, the PEBs of its even and odd generation. An anchor's number means none.
     lebs: Vec<[u32; 2]>,
-    /// The clean PEBs that are not promised, as a binary heap with the least worn on top.
-    clean: Vec<(u32, Peb)>,
+    /// The clean PEBs that are not promised. It has room for all PEBs.
+    clean: Pool,
     /// Every dead PEB, and maybe some that have come alive again. It has room for all PEBs.
     dead: Vec<Peb>,
     bad: u32,
@@ -110,7 +111,7 @@ impl MappingTable {
             geometry,
             pebs: Vec::new(),
             lebs: Vec::new(),
-            clean: Vec::new(),
+            clean: Pool::default(),
             dead: Vec::new(),
             bad: 0,
             erases: 0,
@@ -133,7 +134,7 @@ impl MappingTable {
         let count = self.pebs.len();
         self.clean.clear();
         self.dead.clear();
-        self.clean.reserve(count)?;
+        self.clean.make_room(count)?;
         self.dead.reserve(count)?;
         self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
         self.lebs.fill([0; 2]);
@@ -190,7 +191,7 @@ impl MappingTable {
     /// Adds clean PEBs at the end, or drops unused ones from it.
     pub(super) fn resize(&mut self, geometry: Geometry) -> Result<()> {
         let count = geometry.pebs as usize;
-        self.clean.reserve(count.saturating_sub(self.clean.len()))?;
+        self.clean.make_room(count)?;
         self.dead.reserve(count.saturating_sub(self.dead.len()))?;
         self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
         let unused = PebInfo::new(PebRecord::new(PebState::Clean, 0));
@@ -289,31 +290,21 @@ impl MappingTable {
     }
 
     fn push_clean(&mut self, peb: Peb) {
-        let mut at = self.clean.len();
-        // The heap has room for every PEB.
-        if peb.0 < self.fence && self.clean.push((self.get(peb).record.erases, peb)).is_ok() {
-            while at > 0 && self.clean[at] < self.clean[(at - 1) / 2] {
-                self.clean.swap(at, (at - 1) / 2);
-                at = (at - 1) / 2;
-            }
+        if peb.0 < self.fence {
+            self.clean.put(peb, self.get(peb).record.erases);
         }
     }
 
     /// Promises the least worn clean PEB to the caller.
     pub fn take_clean(&mut self) -> Option<Peb> {
-        let last = self.clean.len().checked_sub(1)?;
-        self.clean.swap(0, last);
-        let (_, peb) = self.clean.pop()?;
-        let mut at = 0;
-        while let Some(child) =
-            (2 * at + 1..last.min(2 * at + 3)).min_by_key(|child| self.clean[*child])
-        {
-            if self.clean[at] < self.clean[child] {
-                break;
-            }
-            self.clean.swap(at, child);
-            at = child;
-        }
+        let peb = self.clean.take_least_worn()?;
+        self.pebs[peb.0 as usize].is_open = true;
+        Some(peb)
+    }
+
+    /// Promises a much worn clean PEB to the caller.
+    pub fn take_worn(&mut self) -> Option<Peb> {
+        let peb = self.clean.take_worn(Self::SEARCH_WINDOW as usize)?;
         self.pebs[peb.0 as usize].is_open = true;
         Some(peb)
     }

@@ -6,6 +6,7 @@
 
 mod builder;
 pub mod mapping;
+mod pool;
 mod read;
 mod recovery;
 mod resize;

@@ -2,6 +2,7 @@
 
 //! The write heads, and the life of an erase block: opened, appended to, sealed, erased.
 
+use super::mapping::MappingTable;
 use super::superblock::Superblock;
 use super::{Flash, InFlight};
 use crate::engine::counters::Counter;
@@ -31,6 +32,8 @@ pub struct Stamp {
     pub cause: Counter,
     /// The erase block that is migrating, to be paired with one that this opens.
     pub victim: Option<Peb>,
+    /// Its pieces have lain still for long, so a worn erase block can rest under them.
+    pub is_settled: bool,
 }
 
 /// Where a log goes.
@@ -183,7 +186,10 @@ impl Writer {
                 .mapping(|mapping| mapping.take_clean())
                 .or_else(|| self.position.next_peb.take());
         }
-        let peb = peb.ok_or(Error::NoSpace)?;
+        Self::erased(flash, peb.ok_or(Error::NoSpace)?)
+    }
+
+    fn erased(flash: &Flash, peb: Peb) -> Result<Peb> {
         if flash.mapping(|mapping| mapping.needs_erase(peb)) {
             insist(|| flash.erase(peb))?;
         }
@@ -203,31 +209,45 @@ impl Writer {
         insist(|| flash.finish(peb))
     }
 
+    /// Gives `head` a new erase block, and the updating window its next.
+    fn open(&mut self, flash: &Flash, head: Head, stamp: &Stamp) -> Result<()> {
+        let worn = stamp
+            .is_settled
+            .then(|| flash.mapping(MappingTable::take_worn));
+        let peb = match worn.flatten() {
+            Some(peb) => {
+                // Recovery would not look there.
+                self.is_chain_broken = true;
+                Self::erased(flash, peb)?
+            }
+            None => self.take_erased(flash, true)?,
+        };
+        let window = self.position.next_peb;
+        self.position.next_peb = flash.mapping(|mapping| {
+            let record = PebRecord {
+                head,
+                place: mapping.place_for(stamp.victim),
+                ..PebRecord::new(PebState::Used, 0)
+            };
+            mapping.occupy(peb, record)?;
+            Ok(window.or_else(|| mapping.take_clean()))
+        })?;
+        self.position.heads[head as usize] = Some(peb);
+        self.is_introduced[head as usize] = false;
+        Ok(())
+    }
+
     /// Finds room for a log of at least `pages` at `head`.
     pub(super) fn spot(
         &mut self,
         flash: &Flash,
         head: Head,
         pages: u32,
-        victim: Option<Peb>,
+        stamp: &Stamp,
     ) -> Result<Spot> {
         if self.room(flash, head) < pages {
             self.seal(flash, head)?;
-            let peb = self.take_erased(flash, true)?;
-            self.position.next_peb = flash.mapping(|mapping| {
-                let place = mapping.place_for(victim);
-                mapping.occupy(
-                    peb,
-                    PebRecord {
-                        head,
-                        place,
-                        ..PebRecord::new(PebState::Used, 0)
-                    },
-                )?;
-                Ok(mapping.take_clean())
-            })?;
-            self.position.heads[head as usize] = Some(peb);
-            self.is_introduced[head as usize] = false;
+            self.open(flash, head, stamp)?;
         }
         let peb = self.position.heads[head as usize].ok_or(Error::NoSpace)?;
         let (geometry, record) =

@@ -294,6 +294,7 @@ impl Store {
             .victim
             .as_ref()
             .map(|victim| victim.walker.peb);
+        let is_settled = turn.collector.is_levelling;
         let (mut moves, lookups) = self.gather(&mut turn.collector, choice, clock)?;
         self.place(turn, &mut moves, clock);
         sort_by_key(&mut moves, |it| (it.head, it.piece.area(), it.piece.block));
@@ -309,6 +310,7 @@ impl Store {
                     .or(source);
                 let stamp = Stamp {
                     victim,
+                    is_settled,
                     ..self.stamp(clock, Counter::MigrationBytes)
                 };
                 let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, stamp);

@@ -144,6 +144,7 @@ impl Store {
             next_block: self.working.lock().next_block,
             cause,
             victim: None,
+            is_settled: false,
         }
     }
 

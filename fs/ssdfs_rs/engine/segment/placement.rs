@@ -147,6 +147,6 @@ pub(super) fn pick_unworn(mapping: &mut MappingTable) -> Option<Peb> {
         .filter(|(_, info)| is_candidate(info))
         .min_by_key(|(_, info)| info.record.erases);
     least
-        .filter(|(_, info)| info.record.erases.saturating_add(mean / 6 + 4) < mean)
+        .filter(|(_, info)| info.record.erases.saturating_add(mean / 8 + 4) < mean)
         .map(|(peb, _)| peb)
 }

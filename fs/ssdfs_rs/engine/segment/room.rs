@@ -46,9 +46,11 @@ impl Store {
     }
 
     /// Starts to move cold data off an erase block that has been spared too long.
+    ///
+    /// An ordinary victim gives way: on a full volume there always is one, and it is picked again.
     fn level_wear(&self, turn: &mut Turn) {
         let (collector, erases) = (&mut turn.collector, self.counters()[Counter::Erases]);
-        if !collector.has_victim()
+        if !collector.is_levelling
             && erases.wrapping_sub(collector.levelled_at) >= LEVELLING_INTERVAL
         {
             collector.levelled_at = erases;
@@ -69,12 +71,17 @@ impl Store {
             _ => collector.debt + bytes * collector.cost.max(8) * (3 + shortage.min(5)) / 64,
         };
         while turn.collector.debt >= self.limits().step_bytes {
-            let is_wanted = turn.collector.is_levelling || self.shortage(turn) > 0;
-            if !is_wanted || !self.has_clean(turn, 0)? {
+            let is_short = self.shortage(turn) > 0;
+            if !(is_short || turn.collector.is_levelling) || !self.has_clean(turn, 0)? {
                 turn.collector.debt = 0;
                 break;
             }
-            let done = self.migrate_step(turn, self.any_victim())?;
+            // Levelling alone is no reason to go on to another victim.
+            let choice = Choice {
+                max_live: if is_short { u64::MAX } else { 0 },
+                ..self.any_victim()
+            };
+            let done = self.migrate_step(turn, choice)?;
             turn.collector.debt = if done == 0 {
                 0
             } else {

@@ -2,78 +2,54 @@
 
 //! Runs the crash tester for as long as is wanted.
 
+use clap::Parser;
 use ssdfs_tests::crash::{life, Settings, Tally};
 use std::panic::catch_unwind;
 use std::process::ExitCode;
 use std::time::Instant;
 
-const USAGE: &str = "\
-usage: soak [--cuts N] [--seed N] [--failures N]
-       soak --replay SEED
+const REPORT_EVERY: u64 = 20_000;
 
-Cuts the power of simulated devices, and checks what each recovers to.
-
-  --cuts N       stop after N cuts (default 1000000)
-  --seed N       the first seed (default 1000, past those of `cargo test`)
-  --failures N   stop after N seeds have failed (default 1)
-  --replay SEED  run one seed, printing each operation";
-
+/// Cuts the power of simulated devices, and checks what each recovers to
+#[derive(Parser)]
 struct Arguments {
+    /// Stop after this many cuts
+    #[arg(long, default_value_t = 1_000_000)]
     cuts: u64,
+    /// The first seed; the default is past those of `cargo test`
+    #[arg(long, default_value_t = 1000)]
     seed: u64,
-    failures: u64,
+    /// Stop after this many seeds have failed
+    #[arg(long, default_value_t = 1)]
+    failures: usize,
+    /// Keep every volume full, with compression, diffs, inline data and all sharing on
+    #[arg(long)]
+    full: bool,
+    /// Run one seed, and print each operation
+    #[arg(long, value_name = "SEED")]
     replay: Option<u64>,
 }
 
-fn parse(mut words: impl Iterator<Item = String>) -> Option<Arguments> {
-    let mut arguments = Arguments {
-        cuts: 1_000_000,
-        seed: 1000,
-        failures: 1,
-        replay: None,
-    };
-    while let Some(option) = words.next() {
-        let value = words.next()?.parse().ok()?;
-        match option.as_str() {
-            "--cuts" => arguments.cuts = value,
-            "--seed" => arguments.seed = value,
-            "--failures" => arguments.failures = value,
-            "--replay" => arguments.replay = Some(value),
-            _ => return None,
-        }
-    }
-    Some(arguments)
-}
-
 fn main() -> ExitCode {
-    const REPORT_EVERY: u64 = 20_000;
-    let Some(arguments) = parse(std::env::args().skip(1)) else {
-        eprintln!("{USAGE}");
-        return ExitCode::from(2);
+    let arguments = Arguments::parse();
+    let settings = Settings {
+        is_tracing: arguments.replay.is_some(),
+        is_full: arguments.full,
+        ..Settings::default()
     };
     if let Some(seed) = arguments.replay {
-        println!(
-            "{:?}",
-            life(
-                seed,
-                Settings {
-                    is_tracing: true,
-                    ..Settings::default()
-                }
-            )
-        );
+        println!("{:?}", life(seed, settings));
         return ExitCode::SUCCESS;
     }
 
     let (start, mut tally, mut failed) = (Instant::now(), Tally::default(), Vec::new());
     for seed in arguments.seed.. {
         let before = tally.cuts;
-        match catch_unwind(|| life(seed, Settings::default())) {
+        match catch_unwind(|| life(seed, settings)) {
             Ok(more) => tally += more,
             Err(_) => failed.push(seed),
         }
-        let is_done =
-            tally.cuts >= arguments.cuts || failed.len() as u64 >= arguments.failures.max(1);
+        let is_done = tally.cuts >= arguments.cuts || failed.len() >= arguments.failures.max(1);
         if is_done || before / REPORT_EVERY < tally.cuts / REPORT_EVERY {
             let Tally {
                 operations,

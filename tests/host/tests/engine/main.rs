@@ -12,6 +12,7 @@ mod dictionary;
 mod formats;
 mod map;
 mod memory;
+mod migration;
 mod races;
 mod resize;
 mod savings;

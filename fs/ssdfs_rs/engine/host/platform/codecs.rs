@@ -14,6 +14,10 @@ const DEFLATE_LEVEL: u8 = 3;
 
 /// Standard CRC-32C, continued from `seed`: `crc32c(0, b"123456789")` is `0xe3069283`.
 pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
+    // A fuzzer's mutations would not get past a real checksum.
+    if cfg!(fuzzing) {
+        return 0x5a5a_5a5a;
+    }
     crc32c::crc32c_append(seed, bytes)
 }
 

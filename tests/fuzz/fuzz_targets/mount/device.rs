@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sparse device in memory that is cheap to copy.
+//!
+//! It lets any page be written at any time, as a damaged mapping table may well ask for that.
+
+use ssdfs_engine::device::{Completion, Device};
+use ssdfs_engine::format::PAGE_SIZE;
+use ssdfs_engine::platform::{self, Buffer};
+use ssdfs_engine::{Error, Result};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+pub const SIZE: u64 = 32 << 20;
+
+/// The pages that have been written, by their offset.
+pub type Pages = BTreeMap<u64, Arc<Vec<u8>>>;
+
+pub struct Memory(pub Mutex<Pages>);
+
+impl Memory {
+    pub fn new(pages: Pages) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(pages)))
+    }
+
+    pub fn device(self: &Arc<Self>) -> platform::Arc<dyn Device> {
+        platform::Arc::from_std(self.clone())
+    }
+}
+
+fn check_range(offset: u64, len: u64) -> Result<()> {
+    assert_eq!(offset % PAGE_SIZE as u64, 0, "a request is not aligned");
+    let is_inside = offset.saturating_add(len) <= SIZE;
+    is_inside.then_some(()).ok_or(Error::Io)
+}
+
+struct Done;
+
+impl Completion for Done {
+    fn wait(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Device for Memory {
+    fn size(&self) -> u64 {
+        SIZE
+    }
+
+    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
+        check_range(offset, buffer.len() as u64)?;
+        let pages = self.0.lock().unwrap();
+        for (page, at) in buffer
+            .chunks_mut(PAGE_SIZE)
+            .zip((offset..).step_by(PAGE_SIZE))
+        {
+            match pages.get(&at) {
+                Some(stored) => page.copy_from_slice(stored),
+                None => page.fill(0),
+            }
+        }
+        Ok(())
+    }
+
+    fn write(
+        &self,
+        offset: u64,
+        data: platform::Arc<Buffer>,
+        _: u8,
+    ) -> Result<platform::Arc<dyn Completion>> {
+        check_range(offset, data.len() as u64)?;
+        let copies = data.chunks(PAGE_SIZE).map(|page| Arc::new(page.to_vec()));
+        self.0
+            .lock()
+            .unwrap()
+            .extend((offset..).step_by(PAGE_SIZE).zip(copies));
+        Ok(platform::Arc::from_std(Arc::new(Done)))
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+        check_range(offset, len)?;
+        self.0
+            .lock()
+            .unwrap()
+            .retain(|at, _| !(offset..offset + len).contains(at));
+        Ok(())
+    }
+
+    fn report(&self, _: std::fmt::Arguments<'_>) {}
+}

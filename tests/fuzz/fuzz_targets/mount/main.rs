@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounts a mutated image, reads all of it, and then changes it.
+//!
+//! Any call may fail. None may panic, hang or take memory without bound. Under `cfg(fuzzing)`
+//! every checksum passes, so that a mutation reaches the decoders.
+
+#![no_main]
+
+mod device;
+mod samples;
+
+use device::Memory;
+use samples::{blocks, Sample, BLOCK, NOW};
+use ssdfs_engine::format::inode::{FileType, Ino};
+use ssdfs_engine::format::Codec;
+use ssdfs_engine::namespace::{Attributes, DirEntry, File, NewInode, RenameMode};
+use ssdfs_engine::segment::View;
+use ssdfs_engine::{Options, Result, Volume};
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
+/// Most are not compressed, so that one changed byte changes one field.
+static SAMPLES: LazyLock<[Sample; 4]> = LazyLock::new(|| {
+    [
+        (Codec::None, true),
+        (Codec::None, false),
+        (Codec::Lz4, true),
+        (Codec::Zstd, false),
+    ]
+    .map(|(codec, is_unmounted)| Sample::new(codec, is_unmounted).expect("a sample volume"))
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    if let Some((choice, changes)) = input.split_first() {
+        let memory = Memory::new(SAMPLES[usize::from(*choice) % SAMPLES.len()].mutated(changes));
+        fastrand::seed(1);
+        let options = Options {
+            dedup: true,
+            stop_on_damage: false,
+            ..Options::default()
+        };
+        if let Ok(volume) = Volume::open(memory.device(), options) {
+            for snapshot in volume.store().snapshots().unwrap_or_default() {
+                read_all(&volume, View(snapshot.id));
+            }
+            _ = change_all(&volume, &read_all(&volume, View::LIVE));
+        }
+    }
+});
+
+/// Returns every entry that it found, with its directory.
+fn read_all(volume: &Volume, view: View) -> Vec<(Ino, DirEntry)> {
+    _ = volume.usage(view);
+    let (mut found, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut pending = vec![(Ino::ROOT, 0)];
+    while let Some((dir, position)) = pending.pop() {
+        let entries = volume.list(view, dir, position).unwrap_or_default();
+        pending.extend(entries.last().map(|last| (dir, last.position + 1)));
+        for entry in entries {
+            assert!(entry.position >= position, "a listing goes backwards");
+            _ = volume.lookup(view, dir, &entry.name);
+            if seen.insert(entry.ino) {
+                _ = read_attributes(volume, view, entry.ino);
+                match entry.kind {
+                    FileType::Directory => pending.push((entry.ino, 0)),
+                    FileType::Symlink => _ = volume.read_link(view, entry.ino),
+                    _ => _ = read_contents(volume, view, entry.ino),
+                }
+            }
+            found.push((dir, entry));
+        }
+    }
+    found
+}
+
+fn read_attributes(volume: &Volume, view: View, ino: Ino) -> Result<()> {
+    for name in volume.list_xattrs(view, ino)?.split(|byte| *byte == 0) {
+        _ = volume.xattr(view, ino, name);
+    }
+    Ok(())
+}
+
+fn read_contents(volume: &Volume, view: View, ino: Ino) -> Result<()> {
+    /// A damaged extent can be of any length.
+    const MOST_BLOCKS: u64 = 32;
+    let mut index = 0;
+    while let Some(span) = volume.next_span(view, ino, index)? {
+        assert!(span.index >= index && span.len > 0, "a map goes backwards");
+        let range = span.index..span.index + span.len.min(MOST_BLOCKS);
+        _ = volume.read_blocks(view, ino, range, &mut |_, _| {});
+        index = span.index + span.len;
+    }
+    Ok(())
+}
+
+fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
+    /// Freeing a damaged extent can take any number of steps.
+    const MOST_STEPS: usize = 32;
+    volume.make_writable(true)?;
+    let (modified, new) = (
+        Attributes::modified(NOW),
+        NewInode::new(FileType::Regular, 0o644, 0, 0),
+    );
+    let target = File::new(volume.create(Ino::ROOT, &[b'n'; 101], &new, NOW)?.inode.ino)?;
+    _ = volume.write_at(&target, 0, &blocks(1, 10));
+    for (dir, entry) in entries.iter().filter(|(dir, _)| *dir == Ino::ROOT) {
+        let file = File::new(entry.ino)?;
+        _ = volume.write_at(&file, 7 * BLOCK - 3, b"changed");
+        _ = volume.write_at(&file, 13 * BLOCK, b"filled");
+        _ = volume.clone_range(&file, 0..16, &target, 4, &modified);
+        _ = volume.punch(&file, 2..3, &modified);
+        _ = volume.truncate(&file, 8 * BLOCK + 1, &modified);
+        _ = volume.rename(
+            (*dir, &entry.name),
+            (*dir, b"last"),
+            RenameMode::Replace,
+            NOW,
+        );
+        _ = volume.release(entry.ino);
+    }
+    _ = volume.store().sync();
+    for (dir, entry) in entries {
+        _ = volume.unlink(*dir, &entry.name, NOW);
+        _ = volume.release(entry.ino);
+    }
+    _ = volume.store().delete_snapshot(b"snapshot");
+    for _ in 0..MOST_STEPS {
+        if volume.background_step(true)? == 0 {
+            break;
+        }
+    }
+    volume.store().close()
+}

@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small volumes that have one of everything.
+
+use crate::device::{Memory, Pages, SIZE};
+use ssdfs_engine::format::anchor::Identity;
+use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_engine::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
+use ssdfs_engine::namespace::{Attributes, Blueprint, File, NewInode};
+use ssdfs_engine::{Options, Result, Volume};
+use std::sync::Arc;
+
+pub const NOW: Timestamp = Timestamp {
+    seconds: 1,
+    nanoseconds: 0,
+};
+pub const BLOCK: u64 = BLOCK_SIZE as u64;
+
+/// An image, and the offsets that are worth changing.
+pub struct Sample {
+    pages: Pages,
+    targets: Vec<u64>,
+}
+
+impl Sample {
+    /// One that was unmounted, or else one whose last changes have to be rolled forward.
+    pub fn new(codec: Codec, is_unmounted: bool) -> Result<Self> {
+        fastrand::seed(0);
+        let blueprint = Blueprint {
+            geometry: Geometry::plan(SIZE, None, None, 0)?,
+            identity: Identity::new([1; 16], b"fuzz")?,
+            root_owner: (0, 0),
+            now: NOW,
+        };
+        let (memory, options) = (
+            Memory::new(Pages::new()),
+            Options {
+                codec,
+                dedup: true,
+                ..Options::default()
+            },
+        );
+        Volume::format(memory.device(), &blueprint, options)?
+            .store()
+            .close()?;
+        let volume = Volume::open(memory.device(), options)?;
+        volume.make_writable(true)?;
+        populate(&volume)?;
+        if is_unmounted {
+            volume.store().close()?;
+        }
+
+        let pages = memory.0.lock().unwrap().clone();
+        // The middle of a run of equal bytes is padding, or a file's contents.
+        let is_dull =
+            |page: &[u8], at: usize| at >= 8 && page[at - 8..at].iter().all(|it| *it == page[at]);
+        let targets = pages.iter().flat_map(|(start, page)| {
+            (0..PAGE_SIZE)
+                .filter(|at| !is_dull(page, *at))
+                .map(move |at| start + at as u64)
+        });
+        let targets = targets.collect();
+        Ok(Self { pages, targets })
+    }
+
+    /// A copy with changes. Each is four bytes: three choose a target, and the last replaces it.
+    pub fn mutated(&self, changes: &[u8]) -> Pages {
+        let mut pages = self.pages.clone();
+        for change in changes.chunks_exact(4) {
+            let nth = u32::from_le_bytes([change[0], change[1], change[2], 0]) as usize;
+            let offset = self.targets[nth % self.targets.len()];
+            let within = offset % PAGE_SIZE as u64;
+            let page = pages.get_mut(&(offset - within)).expect("a written page");
+            Arc::make_mut(page)[within as usize] = change[3];
+        }
+        pages
+    }
+}
+
+/// `count` blocks that differ from each other. The first holds `first` throughout.
+pub fn blocks(first: u8, count: u8) -> Vec<u8> {
+    (first..first + count)
+        .flat_map(|byte| [byte; BLOCK_SIZE])
+        .collect()
+}
+
+fn populate(volume: &Volume) -> Result<()> {
+    let make = |dir, name: &str, new: NewInode<'_>| {
+        File::new(volume.create(dir, name.as_bytes(), &new, NOW)?.inode.ino)
+    };
+    let plain = |kind| NewInode::new(kind, 0o755, 0, 0);
+    let (regular, unchanged) = (plain(FileType::Regular), Attributes::default());
+    let dir = make(Ino::ROOT, "dir", plain(FileType::Directory))?.ino();
+    for nth in 0..40 {
+        let name = format!("{nth:n>width$}", width = if nth % 8 == 0 { 100 } else { 1 });
+        volume.write_at(&make(dir, &name, regular)?, 0, b"inline")?;
+    }
+    let long = [b'x'; 2000];
+    make(
+        dir,
+        "link",
+        NewInode {
+            target: &long,
+            ..plain(FileType::Symlink)
+        },
+    )?;
+    let xattrs: [(&[u8], &[u8]); 2] = [(b"user.short", b"value"), (b"user.long", &long)];
+    let first = make(
+        Ino::ROOT,
+        "first",
+        NewInode {
+            xattrs: &xattrs,
+            ..regular
+        },
+    )?;
+    volume.write_at(&first, 0, &blocks(1, 10))?;
+    volume.preallocate(&first, 12..16, &unchanged)?;
+    volume.write_at(&make(Ino::ROOT, "copy", regular)?, 0, &blocks(1, 4))?;
+    volume.create_unnamed(dir, &regular, NOW)?;
+    volume.store().create_snapshot(b"snapshot", NOW)?;
+
+    for nth in 0..5 {
+        volume.write_at(&first, 7 * BLOCK + nth * 100, b"a diff")?;
+        volume.store().sync()?;
+    }
+    let sparse = make(Ino::ROOT, "sparse", regular)?;
+    (0..48).try_for_each(|nth| volume.write_at(&sparse, nth * 2 * BLOCK, &[nth as u8 + 1]))?;
+    // This leaves a tree in the invalidation queue.
+    volume.truncate(&sparse, 80 * BLOCK, &unchanged)?;
+    volume.store().sync()
+}

@@ -1,0 +1,214 @@
+# SPDX-License-Identifier: GPL-2.0
+# vm: --disk 32M --disk 256M,zoned
+"""Devices that fail, vanish, lose power or rot, and allocations that fail."""
+
+import errno
+import fcntl
+import os
+import struct
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from mapper import SECTOR, Mapper
+from oracles import Oracles, write_synced
+from volume import MIB, PAGE, VolumeTest, drop_caches, kernel_log, noise, run
+
+FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
+ERASE_BLOCK = 128 << 10
+KEPT = noise("kept", 100_000)
+
+
+def cut_power(root: Path) -> None:
+    folder = os.open(root, os.O_RDONLY)
+    fcntl.ioctl(folder, FS_IOC_SHUTDOWN, struct.pack("I", SHUTDOWN_NOLOGFLUSH))
+    os.close(folder)
+
+
+class MappedTest(VolumeTest):
+    def setUp(self) -> None:
+        self.mapper = Mapper(Path("/dev/disk0"))
+        self.addCleanup(self.mapper.remove)
+        self.device = str(self.mapper.device)
+        super().setUp()
+        write_synced(self.root / "kept", KEPT)
+        kernel_log()
+
+
+class FailingDevice(MappedTest):
+    def assert_recovers(self) -> None:
+        self.volume.unmount()
+        self.mapper.heal()
+        self.volume.mount()
+        self.assert_holds(self.root / "kept", KEPT)
+        write_synced(self.root / "later", b"works")
+
+    def test_failed_writes_reach_fsync_and_make_the_volume_read_only(self) -> None:
+        self.mapper.fail_writes()
+        with self.fails_with(errno.EIO):
+            write_synced(self.root / "lost", noise(0, 10 * PAGE))
+        with self.fails_with(errno.EROFS):
+            (self.root / "refused").touch()
+        self.assertIn("read-only", kernel_log())
+        drop_caches()
+        self.assert_holds(self.root / "kept", KEPT)
+        self.assert_recovers()
+
+    def test_a_vanished_device_can_be_unmounted(self) -> None:
+        drop_caches()
+        (self.root / "dirty").write_bytes(noise(0, MIB))
+        self.mapper.become("error")
+        with self.fails_with(errno.EIO):
+            (self.root / "kept").read_bytes()
+        self.assert_recovers()
+
+    def test_an_erase_block_that_fails_writes_is_retired(self) -> None:
+        disk, start, length = self.mapper.disk, 16 * MIB // SECTOR, ERASE_BLOCK // SECTOR
+        rest = self.mapper.sectors - start - length
+        self.mapper.load(
+            f"0 {start} linear {disk} 0\n"
+            f"{start} {length} error\n"
+            f"{start + length} {rest} linear {disk} {start + length}"
+        )
+        data = noise(0, MIB) * 10
+        for turn in range(4):
+            (self.root / str(turn - 1)).unlink(missing_ok=True)
+            write_synced(self.root / str(turn), data)
+        self.assertIn("PEB 128 failed", kernel_log())
+        self.remount()
+        self.assertEqual(self.volume.counter("pebs_bad"), 1)
+        self.assert_holds(self.root / "3", data)
+
+    def test_a_read_only_device_shows_what_was_synced_before_a_cut(self) -> None:
+        self.mapper.become(f"flakey {self.mapper.disk} 0 0 3600 1 drop_writes")
+        (self.root / "kept").unlink()
+        self.volume.unmount()
+        self.mapper.heal()
+        run("blockdev", "--setro", self.device)
+        self.addCleanup(run, "blockdev", "--setrw", self.device)
+        before = self.volume.bytes_written()
+        self.volume.mount("ro")
+        self.assert_holds(self.root / "kept", KEPT)
+        self.volume.unmount()
+        self.assertEqual(self.volume.bytes_written(), before)
+
+
+class Damage(VolumeTest):
+    def damage(self, offset: int, data: bytes) -> None:
+        with self.volume.device.open("r+b", buffering=0) as device:
+            os.pwrite(device.fileno(), data, offset)
+
+    def test_a_damaged_block_gives_eio_and_names_its_inode_and_peb(self) -> None:
+        self.expect_clean = False
+        victim, data = self.root / "victim", noise(0, 64 * PAGE)
+        victim.write_bytes(data)
+        (self.root / "kept").write_bytes(KEPT)
+        self.volume.unmount()
+        offset = self.volume.device.read_bytes().index(data[20 * PAGE :][:64])
+        self.damage(offset + 100, bytes([data[20 * PAGE + 100] ^ 1]))
+        self.volume.mount()
+        kernel_log()
+        with victim.open("rb", buffering=0) as file:
+            with self.fails_with(errno.EIO):
+                os.pread(file.fileno(), PAGE, 20 * PAGE)
+            self.assertEqual(os.pread(file.fileno(), PAGE, 21 * PAGE), data[21 * PAGE :][:PAGE])
+        wanted = rf"inode {victim.stat().st_ino}\b.*PEB {offset // ERASE_BLOCK}\b"
+        self.assertRegex(kernel_log(), wanted)
+        self.assert_holds(self.root / "kept", KEPT)
+        self.volume.unmount()
+        run("fsck.ssdfs_rs", "-f", "-n", self.device, status=4)
+
+    def test_losing_either_anchor_loses_nothing(self) -> None:
+        for anchor in (0, 1):
+            (self.root / str(anchor)).write_bytes(KEPT)
+            self.volume.unmount()
+            self.damage(anchor * ERASE_BLOCK, bytes(ERASE_BLOCK))
+            self.volume.mount()
+            self.assert_holds(self.root / str(anchor), KEPT)
+
+
+class Cuts(VolumeTest):
+    """QEMU forgets write pointers when it is killed, so these cuts are made inside the guest."""
+
+    device = "/dev/disk1"
+
+    def test_a_zoned_disk_recovers_from_cuts_in_mid_write(self) -> None:
+        oracles = Oracles(self.root)
+        oracles.prepare()
+
+        def work(name: str) -> None:
+            while True:
+                oracles.step(name)
+
+        for steps in (5, 10):
+            with ThreadPoolExecutor(len(oracles.all)) as pool:
+                jobs = [pool.submit(work, name) for name in oracles.all if name != "Log"]
+                try:
+                    for _ in range(steps):
+                        oracles.step("Log")
+                    self.assertEqual([job.exception() for job in jobs if job.done()], [])
+                finally:
+                    cut_power(self.root)
+            self.remount()
+            oracles.check()
+
+    def test_a_file_that_was_unlinked_and_open_is_freed(self) -> None:
+        empty = self.volume.available()
+        with (self.root / "file").open("wb", buffering=0) as file:
+            file.write(noise(0, MIB) * 4)
+            (self.root / "file").unlink()
+            os.fsync(file.fileno())
+            cut_power(self.root)
+        self.remount()
+        os.sync()
+        self.assertEqual(os.listdir(self.root), [])
+        self.assertGreater(self.volume.available(), empty - MIB)
+
+
+class FailedAllocations(VolumeTest):
+    DATA = noise(0, 2 * PAGE) + b"text " * 1000
+
+    def attempt(self, nth: int, operation: Callable[[], object]) -> bool:
+        """Fails its nth allocation, then lets it succeed. Says whether it made that many."""
+        with open("/proc/thread-self/fail-nth", "r+b", buffering=0) as control:
+            control.write(b"%d" % nth)
+            try:
+                operation()
+                return int(os.pread(control.fileno(), 20, 0)) == 0
+            except OSError as error:
+                self.assertEqual(error.errno, errno.ENOMEM, error)
+                self.refusals += 1
+            finally:
+                control.write(b"0")
+        operation()
+        return True
+
+    def use(self, folder: Path, nth: int) -> bool:
+        old, new = folder / "old", folder / "new"
+        operations: list[Callable[[], object]] = [
+            folder.mkdir,
+            lambda: write_synced(old, self.DATA),
+            lambda: os.setxattr(old, "user.note", KEPT[:2000]),
+            lambda: os.link(old, folder / "link"),
+            lambda: os.symlink("x" * 1000, folder / "symlink"),
+            lambda: old.rename(new),
+            lambda: os.truncate(new, 2 * PAGE + 1),
+            lambda: os.listdir(folder),
+            (folder / "link").unlink,
+        ]
+        return sum(self.attempt(nth, operation) for operation in operations) > 0
+
+    def test_each_allocation_of_each_operation_fails_in_turn(self) -> None:
+        for kind in ("failslab", "fail_page_alloc"):
+            Path("/sys/kernel/debug", kind, "ignore-gfp-wait").write_text("N")
+            Path("/sys/kernel/debug", kind, "verbose").write_text("0")
+        self.refusals, nth = 0, 1
+        while self.use(self.root / str(nth), nth):
+            nth += 1
+        self.assertGreater(self.refusals, 20)
+        self.remount()
+        for folder in (self.root / str(number) for number in range(1, nth + 1)):
+            self.assertEqual(sorted(os.listdir(folder)), ["new", "symlink"])
+            self.assert_holds(folder / "new", self.DATA[: 2 * PAGE + 1])
+            self.assertEqual(os.getxattr(folder / "new", "user.note"), KEPT[:2000])
+            self.assertEqual((folder / "new").stat().st_nlink, 1)

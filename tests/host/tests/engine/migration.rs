@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Cuts in the middle of migrations, and what the collector makes others wait for.
+
+use crate::support::{create, fill, noise, settle, write_noise};
+use fastrand::Rng;
+use ssdfs_engine::counters::Counter;
+use ssdfs_engine::format::inode::{FileType, Ino};
+use ssdfs_engine::{Options, Volume};
+use ssdfs_tests::content::Data;
+use ssdfs_tests::model::BLOCK;
+use ssdfs_tests::op::Template;
+use ssdfs_tests::rig::fresh_volume;
+use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
+use ssdfs_tests::{seeded, Op, Rig, Shape, MIB};
+use std::collections::BTreeMap;
+
+/// How far a migration pair has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// There is none: the source was not yet paired, or has been erased.
+    Unpaired,
+    Copying,
+    /// The source is empty, and waits for its erase.
+    Drained,
+}
+
+fn stages(volume: &Volume) -> Vec<Stage> {
+    let mut stages: Vec<Stage> = volume.store().flash().mapping(|mapping| {
+        let sources = mapping.iter().filter(|(peb, _)| mapping.is_source(*peb));
+        sources
+            .map(|(_, info)| match info.record.live.pieces {
+                0 => Stage::Drained,
+                _ => Stage::Copying,
+            })
+            .collect()
+    });
+    stages.extend(stages.is_empty().then_some(Stage::Unpaired));
+    stages.sort();
+    stages.dedup();
+    stages
+}
+
+/// A volume with one file of noise, which takes nine tenths of it.
+fn nearly_full(shape: Shape) -> (Rig, Ino, u64) {
+    let mut rig = Rig::new(shape, Options::default());
+    let file = Template::bare(FileType::Regular);
+    rig.apply(&Op::Create((Ino::ROOT, "file".into()), file))
+        .unwrap();
+    let ino = *rig.model().live.nodes.keys().last().unwrap();
+    let blocks = rig.free_blocks() * 9 / 10 / 32 * 32;
+    for first in (0..blocks).step_by(32) {
+        overwrite(&mut rig, ino, 0, first..first + 32);
+    }
+    (rig, ino, blocks)
+}
+
+fn overwrite(rig: &mut Rig, ino: Ino, salt: u64, indexes: impl Iterator<Item = u64>) {
+    let blocks: BTreeMap<u64, Data> = indexes
+        .map(|index| (index, Data::padded(&noise(salt, index))))
+        .collect();
+    let end = (blocks.keys().last().unwrap() + 1) * BLOCK;
+    let size = rig.model().live.nodes[&ino].inode.size.max(end);
+    rig.apply(&Op::WriteBlocks(ino, blocks.into_iter().collect(), size))
+        .unwrap();
+    rig.apply(&Op::Sync).unwrap();
+}
+
+#[test]
+fn a_cut_at_every_request_of_migrations() {
+    let mut rng = seeded(0);
+    let (mut rig, ino, blocks) = nearly_full(CRAMPED);
+    let mut seen = BTreeMap::new();
+    for salt in 1..80 {
+        let is_migrating = rig.volume.store().counters()[Counter::Copied] > 0;
+        rig.flash.cut_one_in(is_migrating.then_some(1));
+        overwrite(&mut rig, ino, salt, (0..8).map(|_| rng.u64(..blocks)));
+        rig.apply(&Op::Background(2, true)).unwrap();
+        for cut in rig.take_cuts() {
+            let mut recovered = cut.recover();
+            for stage in stages(&recovered.volume) {
+                *seen.entry(stage).or_insert(0) += 1;
+            }
+            recovered.make_writable(true).unwrap();
+        }
+    }
+    assert!(
+        seen.len() == 3 && seen.values().all(|cuts| *cuts >= 5),
+        "{seen:?}"
+    );
+}
+
+/// Levelling opens erase blocks where recovery does not look, until the next checkpoint.
+#[test]
+fn cuts_while_wear_is_levelled() {
+    let (mut rig, ino, blocks) = nearly_full(CRAMPED);
+    let unworn = |rig: &Rig| {
+        rig.volume.store().flash().mapping(|mapping| {
+            let used = mapping.iter().map(|(_, info)| info.record);
+            used.filter(|it| it.live.pieces > 0 && it.erases == 1)
+                .count()
+        })
+    };
+    let (cold, mut cuts) = (unworn(&rig), 0);
+    for salt in 1..1000 {
+        let mean = rig.volume.store().flash().mapping(|it| it.mean_erases());
+        rig.flash.cut_one_in((mean > 5).then_some(2));
+        overwrite(&mut rig, ino, salt, blocks - 32..blocks);
+        for cut in rig.take_cuts() {
+            let mut recovered = cut.recover();
+            assert_eq!(recovered.flash.reports(), [""; 0]);
+            recovered.make_writable(true).unwrap();
+            cuts += 1;
+        }
+        if unworn(&rig) < cold / 2 {
+            assert!(cuts >= 100, "{cuts} cuts");
+            return rig.verify();
+        }
+    }
+    panic!("the cold half has not moved");
+}
+
+#[test]
+fn the_collector_rests_on_a_full_volume_where_it_gains_nothing() {
+    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    fill(&volume, &create(&volume, "file").unwrap(), 0);
+    volume.store().sync().unwrap();
+    settle(&volume);
+    assert!(volume.store().counters()[Counter::MigrationBytes] < MIB);
+    let before = flash.traffic();
+    for is_idle in [false, true] {
+        assert_eq!(volume.background_step(is_idle), Ok(0));
+    }
+    let after = flash.traffic();
+    assert_eq!(
+        (after.reads, after.changes()),
+        (before.reads, before.changes())
+    );
+}
+
+#[test]
+fn a_small_sync_waits_for_one_batch_however_much_was_streamed() {
+    let (flash, volume) = fresh_volume(Shape::plain(1024 * MIB), Options::default());
+    let (stream, log) = (
+        create(&volume, "stream").unwrap(),
+        create(&volume, "log").unwrap(),
+    );
+    let (mut rng, mut streamed) = (Rng::with_seed(0), 0);
+    for line in 0..60 {
+        let more = rng.u64(1..2000);
+        write_noise(&volume, &stream, 0, streamed..streamed + more).unwrap();
+        streamed += more;
+        let before = flash.traffic().bytes_written;
+        volume.write_at(&log, line * 4, b"line").unwrap();
+        volume.store().sync().unwrap();
+        let waited = flash.traffic().bytes_written - before;
+        assert!(waited <= 2 * MIB, "{waited} bytes after {streamed} blocks");
+    }
+}
