@@ -8,7 +8,7 @@ RUSTC ?= rustc
 
 KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module-kdir
 
-.PHONY: help demo shell test soak-guest xfstests fuzz lint module tools kdir install deb clean
+.PHONY: help demo shell test soak-guest xfstests fuzz bench lint module tools kdir install deb clean
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
 help:
@@ -18,6 +18,7 @@ help:
 	@echo 'make soak-guest run the long guest tests (SSDFS_KILLS=200)'
 	@echo 'make xfstests   run a built xfstests tree in guests (XFSTESTS=DIR, TESTS, FS, KERNEL, GUESTS)'
 	@echo 'make fuzz       mount mutated images under libFuzzer (FUZZ_SECONDS=300)'
+	@echo 'make bench      time it beside ext4, f2fs, btrfs and xfs in guests (RUNS=3)'
 	@echo 'make lint       run rustfmt, clippy, shellcheck, ruff and mypy'
 	@echo 'make module     build the module for guests (KERNEL=stock or debug)'
 	@echo 'make tools      build mkfs.ssdfs_rs, fsck.ssdfs_rs and ssdfsctl in build/bin'
@@ -48,6 +49,9 @@ xfstests:
 
 fuzz:
 	@tests/fuzz/run -max_total_time=$(FUZZ_SECONDS)
+
+bench:
+	@tests/bench/run $(RUNS:%=--runs %)
 
 lint:
 	@tools/vm/lint

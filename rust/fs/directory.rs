@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directories: looking up, creating, removing, renaming and listing names.
+//! Directories: looking up, creating, removing and renaming names.
 //!
 //! Dentries stay on this side. A file system sees names and inodes, and the dentry cache is
 //! brought up to date here when it succeeds.
 
 use super::{
-    attributes, to_status, BlankInode, CreatedInode, FileSystem, FileType, Inode, InodeRef,
+    attributes, to_status, BlankInode, CreatedInode, Emitter, FileSystem, Inode, InodeRef,
     LockedInode, Operations,
 };
 use crate::linux::bindings;
@@ -81,38 +81,6 @@ pub enum RenameMode<'a, T: FileSystem> {
     Exchange,
     /// This new inode, which hides the name from the layers below in an overlay.
     Whiteout(BlankInode<'a, T>),
-}
-
-/// Receives the entries of a directory: `struct dir_context`.
-///
-/// # Invariants
-///
-/// The pointer is valid during `'a`. It is not a reference, as the callback in the context reaches
-/// through it to a larger structure.
-pub struct Emitter<'a>(*mut bindings::dir_context, PhantomData<&'a mut ()>);
-
-impl Emitter<'_> {
-    /// Where to resume. It is at least 2, as `.` and `..` come first, and `lseek` can set it.
-    pub fn position(&self) -> u64 {
-        // SAFETY: By the invariant.
-        unsafe { (*self.0).pos as u64 }
-    }
-
-    /// Offers the entry at `position`, and says whether it was taken. This may copy to user space.
-    pub fn emit(&mut self, position: u64, name: &[u8], inode: u64, file_type: FileType) -> bool {
-        let Ok(length) = c_int::try_from(name.len()) else {
-            return false;
-        };
-        // SAFETY: By the invariant, and `name` has `length` bytes.
-        unsafe {
-            (*self.0).pos = super::to_loff(position);
-            let taken = bindings::dir_emit(self.0, name.as_ptr(), length, inode, file_type as u32);
-            if taken {
-                (*self.0).pos = super::to_loff(position.saturating_add(1));
-            }
-            taken
-        }
-    }
 }
 
 /// # Safety
@@ -319,21 +287,4 @@ unsafe extern "C" fn rename<T: Operations>(
         _ => Err(EINVAL),
     };
     to_status(mode.and_then(|mode| T::rename(from, inode, to, displaced, mode)))
-}
-
-pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
-    file: *mut bindings::file,
-    context: *mut bindings::dir_context,
-) -> c_int {
-    // SAFETY: The file keeps the directory alive, and the context is ours during the call.
-    let directory = unsafe {
-        if !bindings::dir_emit_dots(file, context) {
-            return 0;
-        }
-        Inode::<T>::from_raw((*file).f_inode)
-    };
-    to_status(T::read_directory(
-        directory,
-        &mut Emitter(context, PhantomData),
-    ))
 }

@@ -3,7 +3,7 @@
 //! How the VFS calls a file system on an open file.
 
 use super::{
-    directory, from_count, page_cache, to_loff, to_status, File, FileSystem, Inode, Kiocb,
+    from_count, listing, page_cache, to_loff, to_status, File, FileSystem, Inode, Kiocb,
     LockedInode, Operations,
 };
 use crate::linux::bindings;
@@ -134,9 +134,9 @@ impl<T: Operations> Table<T> {
     };
 
     pub(super) const DIRECTORY: &'static bindings::file_operations = &bindings::file_operations {
-        llseek: Some(seek_directory),
+        llseek: Some(listing::seek),
         read: Some(bindings::generic_read_dir),
-        iterate_shared: Some(directory::iterate_shared::<T>),
+        iterate_shared: Some(listing::iterate_shared::<T>),
         ..Self::COMMON
     };
 }
@@ -168,12 +168,6 @@ unsafe extern "C" fn llseek<T: Operations>(
         Ok(found) => unsafe { bindings::vfs_setpos(raw, to_loff(found), i64::MAX) },
         Err(error) => error.to_errno().into(),
     }
-}
-
-/// A position in a directory is a cookie, which the largest file's size does not bound.
-unsafe extern "C" fn seek_directory(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
-    // SAFETY: The arguments are the VFS's own.
-    unsafe { bindings::generic_file_llseek_size(file, offset, whence, i64::MAX, i64::MAX) }
 }
 
 unsafe extern "C" fn read_iter<T: Operations>(

@@ -165,8 +165,21 @@ fn flashing_over_a_used_card_brings_nothing_back() {
     volume.write_at(&file, 0, &noise(MIB)).unwrap();
     volume.store().sync().unwrap();
     drop(volume);
+    flash_and_check(&bench);
+}
 
-    // As bmaptool does, this skips what the image never wrote.
+#[test]
+fn flashing_over_an_earlier_build_with_more_checkpoints_brings_nothing_back() {
+    let bench = Bench::new();
+    fs::write(bench.path("tree/large"), noise(70 * MIB)).unwrap();
+    bench.build(FUTURE, "--root tree card 128M");
+    fs::remove_file(bench.path("tree/large")).unwrap();
+    bench.build(FUTURE, "--root tree image 128M");
+    flash_and_check(&bench);
+}
+
+/// As bmaptool does, this skips what the image never wrote.
+fn flash_and_check(bench: &Bench) {
     let card = File::options().write(true).open(bench.path("card"));
     let (card, image) = (card.unwrap(), fs::read(bench.path("image")).unwrap());
     for (nth, page) in (0..).zip(image.chunks(4096)) {

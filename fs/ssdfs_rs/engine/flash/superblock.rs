@@ -174,6 +174,11 @@ impl Flash {
         Ok((flash, writer))
     }
 
+    /// The epoch of mkfs. It follows from the UUID, so that images are reproducible.
+    pub fn first_epoch(&self) -> u64 {
+        !self.seed
+    }
+
     /// The erase blocks as of the last checkpoint, and the segment layer's part of it.
     pub fn open(device: Arc<dyn Device>) -> Result<(Self, Writer, Vec<u8>)> {
         let (anchor, good_anchor) = find_anchor(&*device)?;
@@ -293,6 +298,11 @@ impl Writer {
         self.flush(flash)?;
         self.position.is_closed = closes;
         flash.count(Counter::Checkpoints, 1);
+        if closes && self.position.epoch == flash.first_epoch() {
+            // An earlier mkfs with this UUID may have left records that would follow on from this
+            // one. In a new segment, only one with the very same roots would have its nonce.
+            self.superblock.abandon(flash);
+        }
         if !self.append_checkpoint(flash, roots)? {
             self.move_superblock(flash, roots)?;
         }
@@ -373,7 +383,7 @@ impl Writer {
             }
             let anchor = &mut self.superblock.anchor;
             anchor.sequence = anchor.sequence.saturating_add(1);
-            anchor.nonce = xxh64(self.position.epoch, &anchor.sequence.to_le_bytes());
+            anchor.nonce = xxh64(self.position.epoch ^ anchor.sequence, roots);
             (anchor.superblock, anchor.geometry, anchor.identity) =
                 (pebs, geometry, flash.identity());
             self.superblock.next_page = Some(0);

@@ -51,7 +51,7 @@ impl Store {
         })
     }
 
-    /// Makes an empty, writable store. Its epoch follows from the UUID, so that it is reproducible.
+    /// Makes an empty, writable store.
     pub fn format(
         device: Arc<dyn Device>,
         geometry: Geometry,
@@ -62,7 +62,7 @@ impl Store {
         let (flash, writer) = Flash::create(device, geometry, identity)?;
         let store = Self::assemble(flash, writer, Roots::default(), options, verify_node)?;
         // The first checkpoint says closed, so logs that an earlier run left are never replayed.
-        store.begin_epoch(!store.flash.seed(), true)?;
+        store.begin_epoch(store.flash.first_epoch(), true)?;
         Ok(store)
     }
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# vm: --kernel stock --disk 256M --timeout 3600
+# vm: --kernel stock --disk 256M
 """All of pjdfstest."""
 
 from pathlib import Path

@@ -1,0 +1,109 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Makes golden images in a guest: gild.py FORMAT, with a disk of 32 MiB and tests/golden shared."""
+
+import json
+import lzma
+import os
+import random
+import stat
+import sys
+from pathlib import Path
+
+from manifest import manifest
+from oracles import write_synced
+from test_faults import cut_power
+from volume import MIB, PAGE, Volume, noise, run
+
+TEXT = b"".join(b"line %d of some text\n" % number for number in range(8000))
+
+
+def patch(path: Path, offset: int, data: bytes) -> None:
+    with path.open("r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), data, offset)
+        os.fsync(file.fileno())
+
+
+def make_names(root: Path) -> None:
+    for folder in ("short", "long", "twin"):
+        (root / folder).mkdir()
+    for number in range(150):
+        (root / "short" / str(number)).write_bytes(TEXT[: number * 7])
+    for number in range(8):
+        (root / "long" / f"{number:n>200}").touch()
+        os.link(root / "long" / f"{number:n>200}", root / "twin" / f"{number:n>200}")
+    for name, kind in (("pipe", stat.S_IFIFO), ("disk", stat.S_IFBLK), ("port", stat.S_IFCHR)):
+        os.mknod(root / name, kind | 0o640, os.makedev(300, 70_000))
+    os.mknod(root / "socket", stat.S_IFSOCK | 0o600)
+    os.symlink("short/1", root / "near")
+    os.symlink("far/" * 1000, root / "far")
+    os.chown(root / "short/1", 70_000, 80_000)
+    os.utime(root / "short/1", ns=(-(10**18) - 1, 5 * 10**18 + 1))
+    for number in range(20):
+        os.setxattr(root / "short/2", f"user.{number}", TEXT[: number * 100])
+    os.setxattr(root / "short/3", "trusted.large", TEXT[:65536])
+    run("setfacl", "-m", "u:5:rw,d:g:6:r", root / "twin")
+    run("chattr", "+idA", root / "short/4")
+
+
+def make_contents(root: Path) -> None:
+    for codec in ("zstd", "lz4", "lzo", "zlib", "none"):
+        run("mount", "-o", f"remount,compress={codec},dedup", root)
+        write_synced(root / codec, codec.encode() + TEXT)
+    run("mount", "-o", "remount,compress=zstd", root)
+    for name in ("noise", "deduplicated", "patched"):
+        write_synced(root / name, noise(0, 8 * PAGE + 5))
+    run("cp", "--reflink=always", root / "zstd", root / "clone")
+    run("fallocate", "--length", "100k", root / "preallocated")
+    patch(root / "preallocated", 3 * PAGE, b"written")
+    for extent in range(100):
+        patch(root / "lz4", MIB + extent * 2 * PAGE, b"%d" % extent)
+    patch(root / "lzo", 17 << 40, b"far away")
+    # Block n takes n + 1 changes, which gives every length of chain and both kinds of diff.
+    for turn in range(8):
+        for block in range(turn, 8):
+            patch(root / "patched", block * PAGE + turn * 100, b"turn %d" % turn)
+    patch(root / "patched", 0, TEXT[:2000])
+
+
+def features(volume: Volume) -> None:
+    root = volume.root
+    make_names(root)
+    make_contents(root)
+    for name in ("first", "deleted", "abandoned"):
+        run("ssdfsctl", "snapshot", "create", root, name)
+        patch(root / "zlib", len(name) * PAGE, name.encode())
+        (root / f"short/{100 + len(name)}").unlink()
+    volume.unmount()
+    run("ssdfsctl", "snapshot", "rollback", volume.device, "deleted")
+    volume.mount("gc_budget=0")
+    run("ssdfsctl", "snapshot", "delete", root, "deleted")
+    # These leave an orphan, a queue of extents to free, and logs after the last checkpoint.
+    with (root / "none").open("rb"):
+        (root / "none").unlink()
+        run("cp", "--reflink=always", root / "lz4", root / "queued")
+        (root / "queued").unlink()
+        patch(root / "clone", 5, b"changed")
+        cut_power(root)
+
+
+def migration(volume: Volume) -> None:
+    # Stored whole, and yet small in the archive.
+    volume.remount("compress=none,nodiffs,gc_budget=0")
+    path, dice = volume.root / "file", random.Random(0)
+    blocks = volume.available() * 9 // 10 // PAGE
+    write_synced(path, b"".join(b"%8d" % block * (PAGE // 8) for block in range(blocks)))
+    while volume.counter("blocks_copied") < 500 or not volume.counter("pebs_migrating"):
+        patch(path, dice.randrange(blocks) * PAGE, dice.randbytes(8) * (PAGE // 8))
+    cut_power(volume.root)
+
+
+if __name__ == "__main__":
+    disk = Volume()
+    for make in (features, migration):
+        disk.mkfs("-L", make.__name__)
+        disk.mount()
+        make(disk)
+        disk.unmount()
+        stem = f"/share/{sys.argv[1]}-{make.__name__}"
+        Path(f"{stem}.json").write_text(json.dumps(manifest(disk), indent=0) + "\n")
+        Path(f"{stem}.img.xz").write_bytes(lzma.compress(disk.device.read_bytes(), preset=1))
