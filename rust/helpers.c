@@ -66,6 +66,7 @@ void fs_helper_folio_zero_segment(struct folio *folio, size_t start, size_t end)
 void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { memcpy_from_folio(to, folio, offset, len); }
 void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { memcpy_to_folio(folio, offset, from, len); }
 struct folio *fs_helper_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }
+unsigned int fs_helper_readahead_count(struct readahead_control *control) { return readahead_count(control); }
 void fs_helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 
 /* Block devices */
@@ -88,4 +89,5 @@ void fs_helper_cond_resched(void) { cond_resched(); }
 bool fs_helper_set_freezable(void) { return set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
+struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
 void fs_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }

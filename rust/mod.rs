@@ -15,3 +15,4 @@ pub mod shrinker;
 pub mod sysfs;
 pub mod task;
 pub mod time;
+mod workqueue;

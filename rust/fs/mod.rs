@@ -44,6 +44,7 @@ mod mount;
 mod mount_option;
 mod new_inode;
 mod page_cache;
+mod readahead;
 mod super_block;
 mod xattr;
 
@@ -58,7 +59,7 @@ pub use listing::Emitter;
 pub use mount::{MountContext, MountOperations, Registration};
 pub use mount_option::MountOption;
 pub use new_inode::{BlankInode, CreatedInode, Lookup};
-pub use page_cache::{PageCacheOperations, Readahead, WriteFault, Writeback};
+pub use page_cache::{PageCacheOperations, WriteFault, Writeback};
 pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters};
 pub use xattr::{XattrList, XattrMode, XattrOperations};
 

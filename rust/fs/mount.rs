@@ -10,7 +10,7 @@ use super::{
     mount_option::MountLog, to_status, FileSystem, InodeRef, MountOption, Operations, SuperBlock,
     SuperParameters,
 };
-use crate::linux::{bindings, block::BlockDevice};
+use crate::linux::{bindings, block::BlockDevice, workqueue::OwnedQueue};
 use core::{fmt, marker::PhantomData, mem, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -89,6 +89,7 @@ pub struct Registration<T: FileSystem> {
     #[pin]
     raw: Opaque<bindings::file_system_type>,
     shared: T::Shared,
+    workers: OwnedQueue,
 }
 
 // SAFETY: A type can be unregistered from any thread, and `T::Shared` is `Send`.
@@ -105,6 +106,7 @@ impl<T: Operations> Registration<T> {
         let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
         try_pin_init!(Self {
             shared,
+            workers: OwnedQueue::new(T::NAME)?,
             raw <- Opaque::try_ffi_init(move |raw: *mut bindings::file_system_type| {
                 // SAFETY: `raw` is writable, and pinned until `drop` unregisters it.
                 to_result(unsafe {
@@ -120,6 +122,15 @@ impl<T: Operations> Registration<T> {
                 })
             }),
         })
+    }
+
+    /// The threads that work for all mounts of the type.
+    pub(super) fn workers(super_block: &SuperBlock<T>) -> &OwnedQueue {
+        // SAFETY: A superblock's type is part of a `Registration<T>`, which outlives it.
+        unsafe {
+            let file_system = Opaque::cast_from((*super_block.as_raw()).s_type);
+            &(*kernel::container_of!(file_system, Self, raw)).workers
+        }
     }
 }
 

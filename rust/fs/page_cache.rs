@@ -2,6 +2,7 @@
 
 //! How the page cache calls a file system: to read, to write back, and before a folio is changed.
 
+use super::readahead::readahead;
 use super::{to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio};
 use crate::linux::bindings;
 use core::{marker::PhantomData, num::NonZeroUsize, ops::Range, ptr};
@@ -9,11 +10,8 @@ use kernel::{page::PAGE_SIZE, prelude::*};
 
 /// Operations on the contents of regular files and symbolic links.
 pub trait PageCacheOperations: FileSystem {
-    /// Fills `folio`.
-    fn read_folio(inode: &Inode<Self>, folio: &LockedFolio<'_>) -> Result;
-
-    /// Fills as many of `folios` as is convenient. The rest are read singly if they are needed.
-    fn read_ahead(inode: &Inode<Self>, folios: Readahead<'_>);
+    /// Fills consecutive folios. It may run on another thread than the reader's.
+    fn read_folios(inode: &Inode<Self>, folios: &[LockedFolio<'_>]) -> Result;
 
     /// Stores dirty folios. This runs without the inode's lock, and must not take it.
     fn write_back(inode: &Inode<Self>, folios: &mut Writeback<'_>) -> Result;
@@ -31,25 +29,6 @@ pub trait PageCacheOperations: FileSystem {
     /// Takes back the word of a folio that will not be written back: it was truncated, or the
     /// write that it was locked for copied nothing. The folio is locked.
     fn release_private(inode: &Inode<Self>, word: NonZeroUsize);
-}
-
-/// Consecutive empty folios that a reader is expected to want: `struct readahead_control`.
-///
-/// # Invariants
-///
-/// The pointer is valid, and ours alone, during `'a`.
-pub struct Readahead<'a>(*mut bindings::readahead_control, PhantomData<&'a ()>);
-
-impl<'a> Iterator for Readahead<'a> {
-    type Item = LockedFolio<'a>;
-
-    fn next(&mut self) -> Option<LockedFolio<'a>> {
-        // SAFETY: By the invariant. Each folio comes locked, for us to unlock.
-        unsafe {
-            let folio = bindings::readahead_folio(self.0);
-            (!folio.is_null()).then(|| LockedFolio::from_lock(folio))
-        }
-    }
 }
 
 /// The dirty folios that are to be written now, in ascending order.
@@ -171,14 +150,7 @@ unsafe extern "C" fn read_folio<T: Operations>(
 ) -> c_int {
     // SAFETY: The folio comes locked, for us to unlock. The reader keeps the inode alive.
     let (inode, folio) = unsafe { (owner::<T>(raw), LockedFolio::from_lock(raw)) };
-    to_status(T::read_folio(inode, &folio))
-}
-
-unsafe extern "C" fn readahead<T: Operations>(control: *mut kernel::bindings::readahead_control) {
-    let control = control.cast::<bindings::readahead_control>();
-    // SAFETY: The control is ours during the call, and the reader keeps the inode alive.
-    let inode = unsafe { Inode::<T>::from_raw((*(*control).mapping).host) };
-    T::read_ahead(inode, Readahead(control, PhantomData));
+    to_status(T::read_folios(inode, &[folio]))
 }
 
 unsafe extern "C" fn writepages<T: Operations>(

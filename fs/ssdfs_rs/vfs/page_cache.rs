@@ -10,16 +10,13 @@ use super::{Inode, LockedInode, Ssdfs, BLOCK};
 use crate::engine::error::insist;
 use crate::engine::namespace::{Credit, DirtyBlock, MAX_BATCH};
 use crate::linux::fs::{
-    FileType, LockedFolio, PageCacheOperations, Readahead, WriteFault, Writeback, WritebackFolio,
+    FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
 };
 use crate::platform::{Arc, Block, Vec};
 use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
-
-/// The most folios that wait, locked, for one read.
-const READ_BATCH: usize = 256;
 
 const RESERVED: NonZeroUsize = NonZeroUsize::MIN;
 const IN_PLACE: NonZeroUsize = RESERVED.saturating_add(1);
@@ -167,27 +164,14 @@ impl Batch<'_> {
 }
 
 impl PageCacheOperations for Ssdfs {
-    fn read_folio(inode: &Inode, folio: &LockedFolio<'_>) -> Result {
-        if inode.is(FileType::Symlink) {
-            let mount = inode.mount();
-            folio.fill(&mount.reader()?.read_link(mount.view(), inode.ino())?);
-            return Ok(());
-        }
-        read(inode, core::slice::from_ref(folio))
-    }
-
-    fn read_ahead(inode: &Inode, mut folios: Readahead<'_>) {
-        let mut batch = Vec::new();
-        // After a failure, a folio that is needed is read alone, and the reader gets the error.
-        loop {
-            let gathered = folios
-                .by_ref()
-                .take(READ_BATCH)
-                .try_for_each(|folio| batch.push(folio));
-            if gathered.is_err() || batch.is_empty() || read(inode, &batch).is_err() {
-                return;
+    fn read_folios(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
+        match folios {
+            [folio] if inode.is(FileType::Symlink) => {
+                let mount = inode.mount();
+                folio.fill(&mount.reader()?.read_link(mount.view(), inode.ino())?);
+                Ok(())
             }
-            batch.clear();
+            _ => read(inode, folios),
         }
     }
 

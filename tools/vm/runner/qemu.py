@@ -15,11 +15,11 @@ ZONES = (
     "logical_block_size=4096,physical_block_size=4096"
 )
 KVM = ["-accel", "kvm", "-cpu", "host"]
-# Wider vector units are slower to emulate than to do without.
-TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand"]
+# Wider vector units and SSE4.2's CRC are slower to emulate than to do without.
+TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2"]
 KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 printk.time=1 panic=-1 oops=panic reboot=t sysrq_always_enabled"
-    " mitigations=off no_timer_check tsc=reliable cryptomgr.notests"
+    " mitigations=off no_timer_check tsc=reliable cryptomgr.notests norandmaps"
     # Matches none of the kernel's own suites; guest/init opens it up for the module's.
     " kunit.filter_glob=none"
 )

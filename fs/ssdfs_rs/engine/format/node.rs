@@ -147,9 +147,17 @@ impl<'a> Node<'a> {
     /// The number of records whose key is at most `key`.
     pub fn rank(self, key: u64) -> usize {
         let (mut low, mut high) = (0, self.count());
+        // This is most of the work of a lookup, so it decodes nothing but keys.
+        let key_at = |slot: usize| {
+            let at = self.0.len().checked_sub((slot + 1) * SLOT_SIZE)?;
+            let offset = u16::from_le_bytes(*self.0[at..].first_chunk()?);
+            Some(u64::from_le_bytes(
+                *self.0.get(offset.into()..)?.first_chunk()?,
+            ))
+        };
         while low < high {
             let middle = low.midpoint(high);
-            if self.entry(middle).is_some_and(|entry| entry.key <= key) {
+            if key_at(middle).is_some_and(|found| found <= key) {
                 low = middle + 1;
             } else {
                 high = middle;

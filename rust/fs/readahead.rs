@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Readahead. Long runs are read by workers, so that the device, the processors that verify and
+//! unpack, and the program that waits are all busy at once.
+
+use super::{Inode, LockedFolio, Operations, Registration};
+use crate::linux::bindings;
+use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
+
+/// The most folios that one worker is given.
+const RUN: usize = 64;
+/// This many are not worth waking a worker for.
+const SHORT_RUN: usize = 8;
+
+/// Folios to fill.
+///
+/// # Invariants
+///
+/// They are consecutive, there is at least one, and they belong to `inode`. Eviction has to lock
+/// each of them, so the inode and its superblock live until the last is dropped.
+struct Run<T: Operations> {
+    inode: *const Inode<T>,
+    folios: KVec<LockedFolio<'static>>,
+}
+
+// SAFETY: Any thread may unlock a folio, and use an inode.
+unsafe impl<T: Operations> Send for Run<T> {}
+
+impl<T: Operations> Run<T> {
+    fn read(self) {
+        // SAFETY: By the invariant, as the folios are dropped only after the call.
+        let inode = unsafe { &*self.inode };
+        // A folio that is not filled is read alone if it is needed, and its reader gets the error.
+        let _ = T::read_folios(inode, &self.folios);
+    }
+}
+
+pub(super) unsafe extern "C" fn readahead<T: Operations>(
+    control: *mut kernel::bindings::readahead_control,
+) {
+    let control = control.cast::<bindings::readahead_control>();
+    // SAFETY: The control is ours during the call, and the reader keeps the inode alive.
+    let (inode, count) = unsafe {
+        (
+            Inode::<T>::from_raw((*(*control).mapping).host),
+            bindings::readahead_count(control) as usize,
+        )
+    };
+    let mut empty = core::iter::from_fn(|| {
+        // SAFETY: As above. Each folio comes locked, for us to unlock.
+        unsafe {
+            let folio = bindings::readahead_folio(control);
+            (!folio.is_null()).then(|| LockedFolio::from_lock(folio))
+        }
+    });
+    if count == 1 {
+        // Here the request would wait behind the caller's plug. `read_folio` is called with none.
+        return drop(empty.next());
+    }
+    let workers = Registration::workers(inode.super_block());
+    for first in (0..count).step_by(RUN) {
+        let length = RUN.min(count - first);
+        let Ok(mut folios) = KVec::with_capacity(length, GFP_NOWAIT) else {
+            return;
+        };
+        let gather = |folio| folios.push_within_capacity(folio);
+        if empty.by_ref().take(length).try_for_each(gather).is_err() || folios.is_empty() {
+            return;
+        }
+        let run = Run { inode, folios };
+        if count <= SHORT_RUN {
+            run.read();
+        } else if workers.try_spawn(GFP_NOWAIT, move || run.read()).is_err() {
+            return;
+        }
+    }
+}

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A workqueue of the module's own. Unlike the system's, it can be emptied before the module goes.
+
+use super::bindings;
+use core::{ops::Deref, ptr::NonNull};
+use kernel::{prelude::*, workqueue::Queue};
+
+/// A queue whose work runs on any processor. Dropping it waits for all of that.
+///
+/// # Invariants
+///
+/// Owns the workqueue.
+pub struct OwnedQueue(NonNull<bindings::workqueue_struct>);
+
+// SAFETY: Any thread may use or destroy a workqueue.
+unsafe impl Send for OwnedQueue {}
+// SAFETY: As above.
+unsafe impl Sync for OwnedQueue {}
+
+impl OwnedQueue {
+    /// Makes a queue that memory reclaim may wait for.
+    pub fn new(name: &CStr) -> Result<Self> {
+        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM;
+        // Enough to keep the processors busy while some of the work waits for a device.
+        let max_active = 4 * kernel::cpu::nr_cpu_ids().min(64) as c_int;
+        // SAFETY: The name is a C string, which the function copies.
+        let raw = unsafe { bindings::alloc_workqueue(name.as_char_ptr(), flags, max_active) };
+        NonNull::new(raw).map(Self).ok_or(ENOMEM)
+    }
+}
+
+impl Deref for OwnedQueue {
+    type Target = Queue;
+
+    fn deref(&self) -> &Queue {
+        // SAFETY: By the invariant it lives as long as `self`.
+        unsafe { Queue::from_raw(self.0.as_ptr()) }
+    }
+}
+
+impl Drop for OwnedQueue {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant.
+        unsafe { bindings::destroy_workqueue(self.0.as_ptr()) };
+    }
+}
