@@ -12,7 +12,7 @@ from pathlib import Path
 from manifest import manifest
 from oracles import write_synced
 from test_faults import cut_power
-from volume import MIB, PAGE, Volume, noise, run
+from volume import MIB, PAGE, Volume, fill, noise, run
 
 TEXT = b"".join(b"line %d of some text\n" % number for number in range(8000))
 
@@ -73,6 +73,13 @@ def features(volume: Volume) -> None:
         run("ssdfsctl", "snapshot", "create", root, name)
         patch(root / "zlib", len(name) * PAGE, name.encode())
         (root / f"short/{100 + len(name)}").unlink()
+        if name == "first":
+            # With no room left, a truncate clips the last block.
+            run("fallocate", "--length", str(volume.available() - MIB), root / "filler")
+            run("chattr", "+m", root / "filler")
+            fill(root / "filler", bytes(PAGE))
+            os.truncate(root / "noise", 3 * PAGE + 5)
+            (root / "filler").unlink()
     volume.unmount()
     run("ssdfsctl", "snapshot", "rollback", volume.device, "deleted")
     volume.mount("gc_budget=0")

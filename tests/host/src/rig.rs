@@ -212,9 +212,9 @@ impl Rig {
                 self.keep_partial(op, expected);
             }
             (_, expected) => panic!(
-                "{op:?} gave {result:?}, not {:?}, with {} blocks free; reports: {:?}",
+                "{op:?} gave {result:?}, not {:?}, with {:?}; reports: {:?}",
                 expected.map(drop),
-                self.free_blocks(),
+                self.volume.store().space(),
                 self.flash.reports()
             ),
         }

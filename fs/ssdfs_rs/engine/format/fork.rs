@@ -4,7 +4,7 @@
 
 use super::inode::MAX_FILE_BLOCKS;
 use super::wire::{Reader, Writer};
-use super::{stored_enum, BlockNo, Extent};
+use super::{BlockNo, Extent, BLOCK_SIZE};
 use crate::engine::error::ensure;
 use crate::engine::Result;
 use crate::platform::Vec;
@@ -14,15 +14,50 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 /// The most extents in a fork.
 pub const FORK_EXTENTS: usize = 3;
 
-stored_enum! {
-    /// What the blocks of an extent hold.
-    ExtentState {
-        /// Data.
-        Written = 0,
-        /// Nothing yet. They read as zeros, and room is held for them.
-        Preallocated = 1,
-        /// Data in blocks that were pre-allocated, and so keep all of their room.
-        Filled = 2,
+/// What the blocks of an extent hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExtentState {
+    /// Data.
+    Written,
+    /// Nothing yet. They read as zeros, and room is held for them.
+    Preallocated,
+    /// Data in blocks that were pre-allocated, and so keep all of their room.
+    Filled,
+    /// One block, which reads as zeros after this many bytes. It was truncated when there was no
+    /// room to write it again.
+    Clipped(u16),
+}
+
+impl ExtentState {
+    /// The bytes at the start of each block that count.
+    pub fn kept(self) -> usize {
+        match self {
+            Self::Clipped(kept) => kept.into(),
+            _ => BLOCK_SIZE,
+        }
+    }
+
+    fn pack(self, len: u64) -> u64 {
+        match self {
+            Self::Written => len << 2,
+            Self::Preallocated => len << 2 | 1,
+            Self::Filled => len << 2 | 2,
+            Self::Clipped(kept) => u64::from(kept) << 2 | 3,
+        }
+    }
+
+    fn unpack(packed: u64) -> Result<(Self, u64)> {
+        let number = packed >> 2;
+        Ok(match packed & 3 {
+            0 => (Self::Written, number),
+            1 => (Self::Preallocated, number),
+            2 => (Self::Filled, number),
+            _ => {
+                let is_inside = (1..BLOCK_SIZE as u64).contains(&number);
+                ensure(is_inside, "a block is clipped outside its bytes")?;
+                (Self::Clipped(number as u16), 1)
+            }
+        })
     }
 }
 
@@ -60,7 +95,8 @@ impl Mapping {
     pub fn absorb(&mut self, next: &Self) -> bool {
         let continues = self.end() == next.index
             && self.extent.end() == next.extent.start
-            && self.state == next.state;
+            && self.state == next.state
+            && !matches!(self.state, ExtentState::Clipped(_));
         if continues {
             self.extent.len += next.extent.len;
         }
@@ -74,7 +110,7 @@ pub fn encode(mappings: &[Mapping]) -> Result<Vec<u8>> {
     let mut previous = 0;
     for mapping in mappings {
         bytes.relative(previous, mapping.extent.start.0)?;
-        bytes.number(mapping.extent.len << 2 | mapping.state as u64)?;
+        bytes.number(mapping.state.pack(mapping.extent.len))?;
         previous = mapping.extent.end().0;
     }
     Ok(bytes)
@@ -91,17 +127,14 @@ pub fn decode(key: u64, bytes: &[u8], mappings: &mut Vec<Mapping>) -> Result<()>
     let (mut index, mut previous) = (key, 0);
     for _ in 0..FORK_EXTENTS {
         let start = BlockNo(reader.relative(previous)?);
-        let packed: u64 = reader.number()?;
-        let extent = Extent {
-            start,
-            len: packed >> 2,
-        };
+        let (state, len) = ExtentState::unpack(reader.number()?)?;
+        let extent = Extent { start, len };
         let inside = index.saturating_add(extent.len) <= MAX_FILE_BLOCKS;
         ensure(extent.is_valid() && inside, "an extent is out of range")?;
         mappings.push(Mapping {
             index,
             extent,
-            state: ExtentState::decode(packed as u8 & 3)?,
+            state,
         })?;
         (index, previous) = (index + extent.len, extent.end().0);
         if reader.is_empty() {

@@ -62,10 +62,14 @@ impl Volume {
                 {
                     let extent = sharing.share(edit.txn, mapping.extent)?;
                     let index = in_target(mapping.index);
+                    let state = match mapping.state {
+                        ExtentState::Filled => ExtentState::Written,
+                        state => state,
+                    };
                     new.push(Mapping {
                         index,
                         extent,
-                        state: ExtentState::Written,
+                        state,
                     })?;
                     if extent != mapping.extent {
                         end = mapping.index + extent.len;

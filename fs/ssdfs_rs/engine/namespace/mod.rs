@@ -46,6 +46,7 @@ pub use write::{Credit, DirtyBlock, File, MAX_BATCH};
 pub use xattrs::XattrMode;
 
 use super::device::Device;
+use super::error::insist;
 use super::format::anchor::Identity;
 use super::format::inode::{FileType, Ino, Timestamp, Totals, INODE_TREE_ROOT};
 use super::format::{node, Geometry, BLOCK_SIZE};
@@ -148,7 +149,8 @@ impl Volume {
     /// Makes the live volume what it was in a snapshot. No file may be open.
     pub fn roll_back(&self, snapshot: &[u8]) -> Result<()> {
         self.store.roll_back(snapshot)?;
-        self.count_preallocated()
+        // It has happened, so a passing shortage must not make it look as if it had not.
+        insist(|| self.count_preallocated())
     }
 
     /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.

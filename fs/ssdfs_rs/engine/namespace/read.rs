@@ -85,7 +85,7 @@ impl Volume {
                 rest.next_if(|mapping| mapping.end() <= index);
                 match rest.peek().filter(|mapping| mapping.index <= index) {
                     Some(mapping) => {
-                        indexes.push(index)?;
+                        indexes.push((index, mapping.state.kept()))?;
                         blocks.push(mapping.extent.start.plus(index - mapping.index))?;
                     }
                     None => sink(
@@ -94,10 +94,11 @@ impl Volume {
                     ),
                 }
             }
-            match self
-                .store
-                .read(view, &blocks, &mut |nth, bytes| sink(indexes[nth], bytes))
-            {
+            let mut deliver = |nth: usize, bytes: &[u8]| {
+                let (index, kept) = indexes[nth];
+                sink(index, &bytes[..bytes.len().min(kept)]);
+            };
+            match self.store.read(view, &blocks, &mut deliver) {
                 // A block was freed since it was looked up.
                 Err(Error::NotFound) => tried = Some(mappings),
                 done => return done,

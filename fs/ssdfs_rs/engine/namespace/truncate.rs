@@ -4,12 +4,28 @@
 
 use super::extents::{count_blocks, Extents};
 use super::invalidation::invalidate;
+use super::write::store_inline;
 use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
+use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{Ino, Inode, Part, MAX_FILE_BLOCKS, MAX_FILE_SIZE, MAX_INLINE};
 use crate::engine::format::BLOCK_SIZE;
-use crate::engine::segment::{Budget, View, BLOCK_RESERVE};
+use crate::engine::segment::{Budget, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
 use crate::platform::{Arc, Block};
+
+/// Hides what the last block of a file holds past its size, which takes no new block.
+fn clip_tail(txn: &mut Transaction<'_>, inode: &mut Inode) -> Result<()> {
+    let index = inode.size / BLOCK_SIZE as u64;
+    let kept = (inode.size % BLOCK_SIZE as u64) as usize;
+    let mut extents = Extents::of(txn, inode)?;
+    let Some(mapping) = extents.at(txn, index)? else {
+        let inline = txn.inline(inode.ino)?.unwrap_or_default();
+        return store_inline(txn, inode, &inline[..kept.min(inline.len())]);
+    };
+    let state = ExtentState::Clipped(kept.min(mapping.state.kept()) as u16);
+    extents.replace(txn, index..index + 1, &[Mapping { state, ..mapping }])?;
+    extents.save(txn, inode)
+}
 
 impl Volume {
     /// Sets a file's size, drops all that lies past it, and applies `attributes`.
@@ -29,27 +45,34 @@ impl Volume {
         };
         let tail = self.trimmed_tail(ino, size)?;
         let prepared = self.prepare(ino, &mut habit, tail.as_slice(), size)?;
-        let budget = if tail.is_some() {
-            Budget::Overdraft
-        } else {
-            Budget::Paid
+        let cut = |budget: Budget, end: &dyn Fn(&mut Transaction<'_>, &mut Inode) -> Result<()>| {
+            self.change_inode(budget, ino, |txn| {
+                let mut inode = txn.inode(ino)?;
+                let mut extents = Extents::of(txn, &inode)?;
+                let detached = extents.split_off(txn, kept)?;
+                extents.save(txn, &inode)?;
+                invalidate(txn, detached.0, Part::Content)?;
+                inode.blocks = inode.blocks.saturating_sub(dropped);
+                if kept == 0 {
+                    txn.drop_inline(&mut inode)?;
+                }
+                inode.size = size;
+                end(txn, &mut inode)?;
+                attributes.store(txn, inode)
+            })
         };
-        self.change_inode(budget, ino, |txn| {
-            let mut inode = txn.inode(ino)?;
-            let mut extents = Extents::of(txn, &inode)?;
-            let detached = extents.split_off(txn, kept)?;
-            extents.save(txn, &inode)?;
-            invalidate(txn, detached.0, Part::Content)?;
-            inode.blocks = inode.blocks.saturating_sub(dropped);
-            if kept == 0 {
-                txn.drop_inline(&mut inode)?;
-            }
+        if tail.is_none() {
+            return cut(Budget::Paid, &|_, _| Ok(()));
+        }
+        let rewritten = cut(Budget::Growing, &|txn, inode| {
             // The new tail may not free the old one, which can be shared or part of a run.
-            txn.charge(tail.as_ref().map_or(0, |_| BLOCK_RESERVE));
-            prepared.publish(txn, &mut inode)?;
-            inode.size = size;
-            attributes.store(txn, inode)
-        })
+            txn.charge(BLOCK_RESERVE);
+            prepared.publish(txn, inode)
+        });
+        match rewritten {
+            Err(Error::NoSpace) => cut(Budget::Paid, &clip_tail),
+            done => done,
+        }
     }
 
     /// The number of blocks that extents map from `index` on.

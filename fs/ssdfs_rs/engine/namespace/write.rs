@@ -143,7 +143,7 @@ fn plan(
         let mut is_twin = false;
         let new = match old {
             Some(old)
-                if old.state != ExtentState::Written
+                if matches!(old.state, ExtentState::Preallocated | ExtentState::Filled)
                     && take_sole_ownership(txn, &sharing, &old)? =>
             {
                 Some(Mapping {
@@ -156,7 +156,10 @@ fn plan(
                 is_twin = true;
                 twin.map(|twin| single(index, twin, ExtentState::Written))
             }
-            Some(old) if take_sole_ownership(txn, &sharing, &old)? => Some(old),
+            Some(old) if take_sole_ownership(txn, &sharing, &old)? => Some(Mapping {
+                state: ExtentState::Written,
+                ..old
+            }),
             _ => {
                 if spare.len == 0 {
                     let wanted = (blocks.len() - nth) as u64 + inode.blocks.min(MAX_SPARE);
@@ -175,7 +178,11 @@ fn plan(
     Ok((targets, spare))
 }
 
-fn store_inline(txn: &mut Transaction<'_>, inode: &mut Inode, data: &[u8]) -> Result<()> {
+pub(super) fn store_inline(
+    txn: &mut Transaction<'_>,
+    inode: &mut Inode,
+    data: &[u8],
+) -> Result<()> {
     let data = &data[..data.len().min(MAX_INLINE)];
     let len = data
         .iter()

@@ -290,10 +290,18 @@ fn forks_names_and_attributes() {
         let (mut mappings, mut decoded) = (Vec::<Mapping>::new(), EngineVec::new());
         for _ in 0..rng.usize(1..=fork::FORK_EXTENTS) {
             let index = mappings.last().map_or(up_to(rng, 1 << 50), Mapping::end);
+            let clipped = (ExtentState::Clipped(rng.u16(1..4096)), 1);
+            let whole = [
+                ExtentState::Written,
+                ExtentState::Preallocated,
+                ExtentState::Filled,
+            ];
+            let whole = (pick(rng, &whole), 1 << 40);
+            let (state, longest) = pick(rng, &[whole, clipped]);
             mappings.push(Mapping {
                 index,
-                extent: extent(rng, 1 << 40),
-                state: pick(rng, ExtentState::ALL),
+                extent: extent(rng, longest),
+                state,
             });
         }
         let bytes = fork::encode(&mappings).unwrap();

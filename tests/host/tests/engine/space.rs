@@ -2,11 +2,11 @@
 
 //! Honest space, and a collector that keeps up and knows when to stop.
 
-use crate::support::{create, delete, expect_noise, fill, open, settle, write_noise};
+use crate::support::{create, delete, expect_noise, fill, noise, open, settle, write_noise};
 use fastrand::Rng;
 use ssdfs_engine::format::inode::Ino;
 use ssdfs_engine::format::Codec;
-use ssdfs_engine::namespace::Attributes;
+use ssdfs_engine::namespace::{Attributes, File};
 use ssdfs_engine::segment::View;
 use ssdfs_engine::{Error, Options, Volume};
 use ssdfs_tests::content::Texture;
@@ -153,6 +153,46 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
     settle(&volume);
     assert!(volume.list(View::LIVE, Ino::ROOT, 0).unwrap().is_empty());
     assert_eq!(free_blocks(&volume), empty);
+}
+
+#[test]
+fn any_number_of_shared_files_are_truncated_on_a_full_volume_and_show_no_old_bytes() {
+    let (_flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let files: Vec<_> = (0..1000)
+        .map(|nth| create(&volume, &nth.to_string()).unwrap())
+        .collect();
+    for file in &files {
+        write_noise(&volume, file, 0, 0..2).unwrap();
+    }
+    volume.store().create_snapshot(b"before", START).unwrap();
+    fill(&volume, &create(&volume, "big").unwrap(), 0);
+    let (none, mut seen) = (Attributes::default(), [0; 4096]);
+    let mut expect = |file: &File, kept: usize| {
+        volume
+            .read_at(View::LIVE, file.ino(), BLOCK, &mut seen)
+            .unwrap();
+        assert_eq!(seen[..kept], noise(0, 1)[..kept]);
+        assert!(seen[kept..].iter().all(|byte| *byte == 0));
+    };
+    for file in &files {
+        for kept in [4000, 3900] {
+            volume.truncate(file, BLOCK + kept, &none).unwrap();
+            volume.truncate(file, 2 * BLOCK, &none).unwrap();
+            expect(file, kept as usize);
+        }
+    }
+    fsck(&volume);
+
+    delete(&volume, "big").unwrap();
+    let copy = create(&volume, "copy").unwrap();
+    volume.truncate(&copy, 2 * BLOCK, &none).unwrap();
+    volume
+        .clone_range(&files[999], 0..2, &copy, 0, &none)
+        .unwrap();
+    expect(&copy, 3900);
+    write_noise(&volume, &files[998], 0, 1..2).unwrap();
+    expect(&files[998], 4096);
+    fsck(&volume);
 }
 
 #[test]
