@@ -14,7 +14,7 @@ OPTIONS = ("defaults", "compress=none", "nodiffs", "noinline_data", "nodictionar
 
 
 def small_updates(trial: Trial) -> Work:
-    trial.fill(8 * MIB)
+    (trial.root / "data").write_bytes(trial.dice.randbytes(8 * MIB))
     with (trial.root / "data").open("r+b", buffering=0) as file:
 
         def update() -> None:
@@ -34,7 +34,7 @@ def small_files(trial: Trial) -> Work:
 
 
 def long_names(trial: Trial) -> Work:
-    names = [trial.dice.randbytes(32).hex() for _ in range(500)]
+    names = [trial.dice.randbytes(64).hex() for _ in range(500)]
     trial.start()
     for folder in (trial.root / str(number) for number in range(10)):
         folder.mkdir()
@@ -51,12 +51,11 @@ def plain_copy(trial: Trial) -> Work:
 
 ROWS = {
     "Unpacking source": WORKLOADS["unpack"].run,
-    f"{STEPS} synced log lines": WORKLOADS["appends"].run,
     f"{STEPS} SQLite commits, journal": WORKLOADS["sqlite"].run,
     f"{STEPS} SQLite commits, WAL": WORKLOADS["sqlite-wal"].run,
     f"{STEPS} syncs of ten 32-byte updates to noise": small_updates,
     "3,000 files of 20 to 400 bytes": small_files,
-    "Ten folders of the same 500 long names": long_names,
+    "Ten folders of the same 500 names of 128 bytes": long_names,
     "A plain copy of 16 MiB of noise": plain_copy,
 }
 

@@ -26,7 +26,8 @@ def describe(path: Path) -> str:
         facts.append(digest(os.readlink(bytes(path))))
     elif stat.S_ISREG(it.st_mode):
         with path.open("rb") as file:
-            facts += [fcntl.ioctl(file, FS_IOC_GETFLAGS, bytes(4)).hex(), digest(file.read(1 << 26))]
+            flags = fcntl.ioctl(file, FS_IOC_GETFLAGS, bytes(4))
+            facts += [flags.hex(), digest(file.read(1 << 26))]
             file.seek(max(it.st_size - 4096, 0))
             facts.append(digest(file.read()))
     for name in sorted(os.listxattr(path, follow_symlinks=False)):

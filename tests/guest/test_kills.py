@@ -16,7 +16,9 @@ class Kills(BootTest):
     def test_nothing_that_was_synced_is_lost(self) -> None:
         progress: dict[str, int] = {}
         for kill in range(self.kills):
-            options = f"--kill-after {random.Random(kill).uniform(0.5, 5):.2f}"
+            # One processor is the cheaper to emulate, and two interleave more.
+            delay, cpus = random.Random(kill).uniform(0.1, 2), 1 if kill % 4 else 2
+            options = f"--kill-after {delay:.2f} --cpus {cpus}"
             phase = "resume" if kill else "begin"
             output = self.boot(
                 "victim.py", phase, json.dumps(progress), options=options, status=KILLED
