@@ -54,6 +54,14 @@ class FailingDevice(MappedTest):
         self.assert_holds(self.root / "kept", KEPT)
         self.assert_recovers()
 
+    def test_a_failed_direct_write_reaches_its_caller_however_well_it_compresses(self) -> None:
+        file = os.open(self.root / "lost", os.O_WRONLY | os.O_CREAT | os.O_DIRECT)
+        self.mapper.fail_writes()
+        with self.fails_with(errno.EIO):
+            os.write(file, b"x" * 16 * PAGE)
+        os.close(file)
+        self.assert_recovers()
+
     def test_a_vanished_device_can_be_unmounted(self) -> None:
         drop_caches()
         (self.root / "dirty").write_bytes(noise(0, MIB))

@@ -15,6 +15,10 @@ use kernel::prelude::*;
 /// The most that a direct read fetches at once.
 const DIRECT_CHUNK: usize = 256 << 10;
 
+/// A direct write of this many bytes waits for the device. A smaller one joins the running batch,
+/// as a log of its own would add a page to the few that it has.
+const DIRECT_WAIT: usize = 64 << 10;
+
 /// Reads around the page cache. Blocks are verified and decompressed, so they pass through a buffer
 /// of ours, and the request needs no alignment.
 fn read_direct(request: &mut Kiocb<'_, Ssdfs>, destination: &mut IovIterDest<'_>) -> Result<usize> {
@@ -59,7 +63,7 @@ fn read_direct(request: &mut Kiocb<'_, Ssdfs>, destination: &mut IovIterDest<'_>
 fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) -> Result<usize> {
     let file = request.file();
     let inode = file.inode().lock();
-    let engine = inode.mount().writer()?;
+    let engine = file.inode().mount().writer()?;
     if request.check_write(&inode, source)? == 0 {
         return Ok(0);
     }
@@ -74,6 +78,10 @@ fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) 
         inode.write_back(start..request.position())?;
         // A folio that a mapping has dirtied again stays, and is right.
         let _ = inode.invalidate(start..request.position());
+        if written >= DIRECT_WAIT {
+            drop(inode);
+            engine.store().write_out()?;
+        }
     }
     Ok(written)
 }

@@ -217,6 +217,14 @@ impl Store {
         self.in_turn(|turn| self.commit_in(turn).map(|_| ()))
     }
 
+    /// Waits until the device has accepted all changes so far, without flushing its cache.
+    pub fn write_out(&self) -> Result<()> {
+        self.in_turn(|turn| {
+            self.commit_in(turn)?;
+            turn.writer.drain(&self.flash)
+        })
+    }
+
     pub(super) fn commit_if_full(&self) -> Result<()> {
         self.in_turn(|turn| {
             let is_full = self.working.lock().running.is_full(&self.limits());
