@@ -208,3 +208,28 @@ fn a_failed_read_in_recovery_is_not_taken_for_the_end_of_the_logs() {
         }
     });
 }
+
+#[test]
+fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
+    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let last = Peb(SMALLEST.geometry().pebs - 1);
+    let state = || {
+        volume
+            .store()
+            .flash()
+            .mapping(|it| it.get(last).record.state)
+    };
+    flash.wear_out(last);
+    let file = create(&volume, "file").unwrap();
+    for round in 1..=2 {
+        assert_eq!(state(), PebState::Clean);
+        (0..10).for_each(|salt| write_noise(&volume, &file, salt, 0..2000).unwrap());
+        settle(&volume);
+        assert_eq!((state(), flash.reports().len()), (PebState::Bad, round));
+        for size in [SMALLEST.size / 8 * 7, SMALLEST.size] {
+            assert_eq!(volume.resize(size, &|| false), Ok(true));
+        }
+    }
+    expect_noise(&volume, file.ino(), 0..2000, |_| 9);
+    fsck(&volume);
+}
