@@ -25,9 +25,9 @@ LABEL=spare /mnt ssdfs_rs defaults 0 2
 # What the manual says to do, from a tree with nothing of the project but its packages.
 INSTALL = """
 export DEBIAN_FRONTEND=noninteractive
-alias install='apt-get install --yes --no-install-recommends'
+install() { apt-get install --yes --no-install-recommends "$@"; }
 apt-get update
-install -t trixie-backports linux-image-amd64 linux-headers-amd64 linux-source-7.3
+install -t trixie-backports linux-{image,headers}-amd64 linux-source-7.3 libelf-dev libdw-dev
 install /root/*.deb
 cd /root
 apt-get download hello
@@ -47,7 +47,7 @@ class Debian(BootTest):
         hooks = (
             f"sync-in {self.share} /root",
             f"copy-in {backports} /etc/apt/sources.list.d",
-            'chroot "$1" sh -e /root/install',
+            'chroot "$1" bash -e /root/install',
             'mv "$1/root/fstab" "$1/etc"',
             f"sync-out /boot {self.share}",
         )
