@@ -20,6 +20,8 @@ TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2"]
 KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 printk.time=1 panic=-1 oops=panic reboot=t sysrq_always_enabled"
     " mitigations=off no_timer_check tsc=reliable cryptomgr.notests norandmaps"
+    # Setting an emulated timer at every switch of task costs more than a steady tick.
+    " highres=off nohz=off"
     # Matches none of the kernel's own suites; guest/init opens it up for the module's.
     " kunit.filter_glob=none"
 )
