@@ -4,11 +4,11 @@
 
 use super::{Flash, InFlight};
 use crate::engine::error::ensure;
-use crate::engine::format::piece::Address;
+use crate::engine::format::piece::{self, Address};
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
-use crate::platform::{crc32c, Buffer, Vec};
+use crate::platform::{Buffer, Vec};
 use core::ops::Range;
 
 /// Pieces this many pages apart are still read with one request.
@@ -185,7 +185,7 @@ impl Fetched {
     /// The piece at `address`, which must have `checksum`.
     pub fn piece(&self, address: Address, checksum: u32) -> Result<&[u8]> {
         match self.find(address)? {
-            (_, bytes) if crc32c(0, bytes) == checksum => Ok(bytes),
+            (_, bytes) if piece::checksum(bytes) == checksum => Ok(bytes),
             (peb, _) => Err(Error::Damaged(peb.0)),
         }
     }

@@ -13,10 +13,11 @@ use crate::engine::error::ensure;
 use crate::engine::format::checkpoint::{LogPosition, PebState};
 use crate::engine::format::geometry::ANCHOR_PEBS;
 use crate::engine::format::log::{flags, Head, Log, HEADS, MAX_LOG_PAGES};
+use crate::engine::format::piece;
 use crate::engine::format::record::Record;
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
 use crate::engine::{Error, Result};
-use crate::platform::{crc32c, Vec};
+use crate::platform::Vec;
 
 /// Far more logs, and bytes of records, than a writer leaves between checkpoints.
 const MAX_LOGS: usize = 1 << 16;
@@ -244,7 +245,7 @@ fn pieces_are_intact(flash: &Flash, peb: Peb, log: &Log) -> Result<bool> {
     for entry in log.entries() {
         if let (Record::Piece(descriptor), address) = entry? {
             let start = address.offset as usize - log.page as usize * PAGE_SIZE;
-            if crc32c(0, &bytes[start..][..address.len.into()]) != descriptor.checksum {
+            if piece::checksum(&bytes[start..][..address.len.into()]) != descriptor.checksum {
                 return Ok(false);
             }
         }

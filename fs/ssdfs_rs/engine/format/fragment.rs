@@ -86,7 +86,7 @@ pub struct Row {
     pub version: u64,
     /// Where it is.
     pub address: Address,
-    /// The CRC-32C of its bytes.
+    /// The [`checksum`](super::piece::checksum) of its bytes.
     pub checksum: u32,
     /// How to read it.
     pub form: Form,

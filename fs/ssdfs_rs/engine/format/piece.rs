@@ -5,11 +5,24 @@
 use super::{stored_enum, Place, BLOCK_SIZE};
 use crate::engine::error::ensure;
 use crate::engine::Result;
+use crate::platform::xxh64;
 
 /// The most blocks that are compressed together.
 pub const MAX_RUN: usize = 16;
 /// The most diffs on top of a base.
 pub const MAX_DIFFS: usize = 3;
+
+/// The checksum of a piece: the low half of its XXH64.
+///
+/// Every byte of data passes through here. On a processor with no CRC instruction, Linux computes
+/// CRC-32C a byte at a time, and this hash takes eight.
+pub fn checksum(bytes: &[u8]) -> u32 {
+    // A fuzzer's mutations would not get past a real checksum.
+    if cfg!(fuzzing) {
+        return 0;
+    }
+    xxh64(0, bytes) as u32
+}
 
 stored_enum! {
     /// How a piece's bytes are packed.

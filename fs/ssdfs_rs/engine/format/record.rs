@@ -57,7 +57,7 @@ pub struct Descriptor {
     pub form: Form,
     /// Its length.
     pub len: u16,
-    /// The CRC-32C of its bytes.
+    /// The [`checksum`](super::piece::checksum) of its bytes.
     pub checksum: u32,
     /// Who wrote it.
     pub owner: Owner,

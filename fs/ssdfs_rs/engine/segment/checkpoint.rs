@@ -10,11 +10,11 @@ use crate::engine::flash::{Flash, LogBuilder};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::fragment::{self, FragmentKey, Row};
 use crate::engine::format::log::Head;
-use crate::engine::format::piece::{Class, Form, Kind, MAX_DIFFS};
+use crate::engine::format::piece::{self, Class, Form, Kind, MAX_DIFFS};
 use crate::engine::format::record::{Descriptor, Owner, Record};
 use crate::engine::format::{BlockNo, PAGE_SIZE};
 use crate::engine::Result;
-use crate::platform::{crc32c, Vec};
+use crate::platform::Vec;
 
 const MIB_PAGES: u64 = (1 << 20) / PAGE_SIZE as u64;
 /// Recovery goes through at most about this many logs, pages and changed fragments.
@@ -151,7 +151,7 @@ impl Store {
                 };
                 let mut rows = insist(|| Vec::with_capacity(saving.pieces.len()))?;
                 for bytes in saving.pieces.iter() {
-                    let (checksum, len) = (crc32c(0, bytes), bytes.len() as u16);
+                    let (checksum, len) = (piece::checksum(bytes), bytes.len() as u16);
                     let (block, owner) = (BlockNo(key.0), Owner::default());
                     let piece = Descriptor {
                         block,

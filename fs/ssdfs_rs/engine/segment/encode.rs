@@ -7,11 +7,11 @@
 
 use super::cache::Stored;
 use super::{Staged, Store, View};
-use crate::engine::format::piece::{Class, Form, Kind, MAX_DIFFS, MAX_RUN};
+use crate::engine::format::piece::{self, Class, Form, Kind, MAX_DIFFS, MAX_RUN};
 use crate::engine::format::wire::Writer;
 use crate::engine::format::{diff, BlockNo, Codec, BLOCK_SIZE};
 use crate::engine::{Error, Result};
-use crate::platform::{crc32c, Arc, Block, Vec};
+use crate::platform::{Arc, Block, Vec};
 
 /// The most bytes in a block's diffs together. Past it the block is written whole.
 const MAX_DIFF_BYTES: usize = BLOCK_SIZE * 3 / 4;
@@ -55,7 +55,7 @@ impl Packed {
             checksum: 0,
             bytes,
         };
-        packed.checksum = crc32c(0, packed.bytes());
+        packed.checksum = piece::checksum(packed.bytes());
         Arc::new(packed)
     }
 

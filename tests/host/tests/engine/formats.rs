@@ -16,7 +16,7 @@ use ssdfs_engine::format::fragment::{self, Row, MAX_ROW_LEN};
 use ssdfs_engine::format::inode::{FileType, Ino, Inode};
 use ssdfs_engine::format::log::Head;
 use ssdfs_engine::format::node::{self, Entry, Node, NodeMut, Value};
-use ssdfs_engine::format::piece::{Address, Class, Form, Kind};
+use ssdfs_engine::format::piece::{self, Address, Class, Form, Kind};
 use ssdfs_engine::format::record::{
     Context, Descriptor, Owner, Record, MAX_FREE, MAX_RECORD_LEN, VERSION_END,
 };
@@ -133,8 +133,13 @@ fn diffs() {
 }
 
 #[test]
-fn compression() {
+fn checksums() {
     assert_eq!(crc32c(crc32c(0, b"1234"), b"56789"), 0xe306_9283);
+    assert_eq!(piece::checksum(b"abc"), 0xad77_0999);
+}
+
+#[test]
+fn compression() {
     let codecs = Codecs::new().unwrap();
     for_seeds(0..200, |rng| {
         let (codec, len) = (pick(rng, &Codec::ALL[1..]), 1 + up_to(rng, 65535) as usize);

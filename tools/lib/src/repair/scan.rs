@@ -12,9 +12,9 @@ use ssdfs_engine::format::anchor::{Anchor, Identity};
 use ssdfs_engine::format::checkpoint::{LogPosition, PebRecord, PebState, Roots};
 use ssdfs_engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
 use ssdfs_engine::format::log::{Head, Header, Log, MAX_LOG_PAGES};
-use ssdfs_engine::format::piece::Address;
+use ssdfs_engine::format::piece::{self, Address};
 use ssdfs_engine::format::{Geometry, Leb, Peb, Place, PAGE_SIZE};
-use ssdfs_engine::platform::{crc32c, Arc, Buffer};
+use ssdfs_engine::platform::{Arc, Buffer};
 use ssdfs_engine::{Error, Result};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -246,7 +246,7 @@ impl Scan {
         let span = self.span(peb);
         let range = span.start + u64::from(address.offset)..span.start + address.end();
         let bytes = self.pages.with(range, span.end, <[u8]>::to_vec)?;
-        (crc32c(0, &bytes) == checksum)
+        (piece::checksum(&bytes) == checksum)
             .then_some(bytes)
             .ok_or(Error::Damaged(peb.0))
     }
