@@ -7,8 +7,11 @@ use super::{Inode, LockedFolio, Operations, Registration};
 use crate::linux::bindings;
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
 
-/// The most folios that one worker is given.
-const RUN: usize = 64;
+/// A window is shared between this many workers, if each then gets from `MIN_RUN` to `MAX_RUN`
+/// folios. Fewer would make small requests, and more would keep the reader waiting for the first.
+const SHARES: usize = 4;
+const MIN_RUN: usize = 64;
+const MAX_RUN: usize = 256;
 /// This many are not worth waking a worker for.
 const SHORT_RUN: usize = 8;
 
@@ -58,8 +61,9 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
         return drop(empty.next());
     }
     let workers = Registration::workers(inode.super_block());
-    for first in (0..count).step_by(RUN) {
-        let length = RUN.min(count - first);
+    let share = (count / SHARES).clamp(MIN_RUN, MAX_RUN);
+    for first in (0..count).step_by(share) {
+        let length = share.min(count - first);
         let Ok(mut folios) = KVec::with_capacity(length, GFP_NOWAIT) else {
             return;
         };

@@ -6,18 +6,22 @@
 use super::apply::Tables;
 use super::versions::slot_rows;
 use super::Store;
+use crate::engine::flash::Fetched;
 use crate::engine::format::fragment::{self, FragmentKey, Row, BITMAP_LEN, MAX_ROW_LEN};
 use crate::engine::format::record::MAX_RECORD_LEN;
-use crate::engine::format::{Segment, SEGMENT_BLOCKS};
+use crate::engine::format::{Segment, PAGE_SIZE, SEGMENT_BLOCKS};
 use crate::engine::map::{Key, Map};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
+use core::ops::Range;
 
 /// What saving a changed fragment can cost besides its rows: a piece, and its parent's rows.
 const FRAGMENT_COST: u64 = (BITMAP_LEN + MAX_RECORD_LEN + 4 * MAX_ROW_LEN) as u64;
 /// Work that has started over this often suspends eviction, so that it is sure to finish.
 pub(super) const PATIENCE: u32 = 8;
+/// The most fragments that are read together.
+const READ_AHEAD: u8 = 16;
 
 impl Key for FragmentKey {
     fn bits(self) -> u64 {
@@ -38,6 +42,22 @@ pub struct Fragment {
     pub(super) must_move: bool,
     is_dirty: bool,
     was_used: bool,
+}
+
+impl Fragment {
+    /// The fragment whose base and diffs are `pieces`.
+    fn decode(pieces: &[Row], fetched: &Fetched) -> Result<Self> {
+        let mut decoded = Self {
+            was_used: true,
+            ..Self::default()
+        };
+        for row in pieces {
+            let bytes = fetched.piece(row.address, row.checksum)?;
+            let slots = fragment::apply(bytes, &mut decoded.rows)?;
+            decoded.in_diffs |= if row.form.is_diff() { slots } else { 0 };
+        }
+        Ok(decoded)
+    }
 }
 
 /// The cached fragments.
@@ -270,35 +290,56 @@ impl Store {
         result
     }
 
-    /// Reads a fragment into the cache, unless another thread gets in the way.
+    /// Reads a fragment into the cache, and those that follow it if a reader seems to go in order.
     fn load_fragment(&self, key: FragmentKey) -> Result<()> {
+        let (parent, slot) = key.parent();
+        let previous = slot.checked_sub(1).map(|slot| parent.child(slot));
+        let is_in_order = key.level() == 0
+            && previous.is_some_and(|previous| self.tables.lock().table.cached(previous).is_some());
+        let ahead = slot..(slot + READ_AHEAD).min(SEGMENT_BLOCKS as u8);
+        // A fault in a fragment that nobody asked for must not fail this one.
+        if is_in_order && self.load_fragments(parent, ahead).is_ok() {
+            return Ok(());
+        }
+        self.load_fragments(parent, slot..slot + 1)
+    }
+
+    /// Reads children of `parent` into the cache, unless another thread gets in the way. Of all
+    /// but the first it takes only those that lie close to the one before.
+    fn load_fragments(&self, parent: FragmentKey, slots: Range<u8>) -> Result<()> {
         let mut tables = self.tables.lock();
-        let pieces = match tables.table.pieces_of(key) {
-            Err(Error::Uncached) | Ok([]) => return Ok(()),
-            pieces => Vec::copy_of(pieces?)?,
-        };
+        let mut pieces: Vec<Row> = Vec::new();
+        for key in slots.map(|slot| parent.child(slot)) {
+            let is_cached = tables.table.cached(key).is_some();
+            let own = match tables.table.pieces_of(key) {
+                Err(Error::Uncached) | Ok([]) => break,
+                own => own?,
+            };
+            let is_close = |last: &Row| own.iter().all(|row| are_close(last, row));
+            if is_cached || !pieces.last().is_none_or(is_close) {
+                break;
+            }
+            pieces.extend_from_slice(own)?;
+        }
         let plan = self.plan(pieces.iter())?;
         drop(tables);
 
         let fetched = plan.fetch()?;
-        let mut fragment = Fragment {
-            was_used: true,
-            ..Fragment::default()
-        };
-        for row in pieces.iter() {
-            let slots = fragment::apply(
-                fetched.piece(row.address, row.checksum)?,
-                &mut fragment.rows,
-            )?;
-            fragment.in_diffs |= if row.form.is_diff() { slots } else { 0 };
-        }
-
-        let table = &mut self.tables.lock().table;
-        let is_current = table.pieces_of(key).is_ok_and(|now| *now == *pieces);
-        if is_current && table.cached(key).is_none() {
-            table.shrink((table.evictable() + 1).saturating_sub(table.cache_limit));
-            table.fragments.insert(key, fragment)?;
+        // The one that was asked for comes last, so that the others cannot evict it.
+        for own in pieces.chunk_by(|left, right| left.slot == right.slot).rev() {
+            let fragment = Fragment::decode(own, &fetched)?;
+            let (key, table) = (parent.child(own[0].slot), &mut self.tables.lock().table);
+            if table.pieces_of(key).is_ok_and(|now| now == own) && table.cached(key).is_none() {
+                table.shrink((table.evictable() + 1).saturating_sub(table.cache_limit));
+                table.fragments.insert(key, fragment)?;
+            }
         }
         Ok(())
     }
+}
+
+/// Whether reading both pieces costs one request.
+fn are_close(left: &Row, right: &Row) -> bool {
+    let (left, right) = (left.address, right.address);
+    left.place == right.place && left.end().abs_diff(right.offset.into()) < PAGE_SIZE as u64
 }

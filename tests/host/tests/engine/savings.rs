@@ -2,9 +2,9 @@
 
 //! The room that compression gives, and what diffs cost a reader.
 
-use crate::support::{create, noise, open, write_noise};
+use crate::support::{create, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::format::BLOCK_SIZE;
+use ssdfs_engine::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
 use ssdfs_engine::segment::View;
 use ssdfs_engine::{Error, Options};
 use ssdfs_tests::model::BLOCK;
@@ -121,4 +121,23 @@ fn a_read_is_bounded_after_30000_small_updates() {
 #[ignore = "slow"]
 fn a_read_is_bounded_after_a_million_small_updates() {
     a_cold_read_takes_four_device_reads_at_most(4096, 1_000_000);
+}
+
+#[test]
+fn a_reader_that_goes_in_order_gets_the_offset_table_in_few_requests() {
+    const SEGMENTS: u64 = 64;
+    let (flash, volume) = fresh_volume(Shape::plain(128 * MIB), Options::default());
+    let file = create(&volume, "stream").unwrap();
+    let blocks = SEGMENTS * SEGMENT_BLOCKS;
+    write_noise(&volume, &file, 0, 0..blocks).unwrap();
+    volume.store().close().unwrap();
+
+    let (device, cold) = open(flash.cut());
+    let pass = || {
+        let before = device.traffic().reads;
+        expect_noise(&cold, file.ino(), 0..blocks, |_| 0);
+        device.traffic().reads - before
+    };
+    let for_metadata = pass() - pass();
+    assert!((1..SEGMENTS / 3).contains(&for_metadata), "{for_metadata}");
 }
