@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
-# Appended to xfstests' common/rc: what it knows of other file systems, for this one.
+# Appended to xfstests' common files: what it knows of other file systems, for this one.
 
 # For tests that fill a volume with one repeated byte, which would take a hundred times its size.
 _require_no_compress() { export MOUNT_OPTIONS="$MOUNT_OPTIONS -o compress=none"; }
@@ -27,6 +27,9 @@ _require_label_get_max() {
 
 # What fits in one extended attribute.
 _acl_get_max() { echo $(((65536 - 4) / 8)); }
+
+# Holds SEEK_HOLE and SEEK_DATA to more than the kernel's fallback.
+_fstyp_has_non_default_seek_data_hole() { :; }
 
 _filesystem_timestamp_range() { echo "$((1 << 63)) $(((1 << 63) - 1))"; }
 

@@ -65,7 +65,8 @@ def stage(tree: Path, copy: Path, fstyp: str) -> None:
     substitute(config, r'^export (\w+)="?\$\(type -P ([\w.-]+)\)"?$', r"_find_program \1 \2")
     config.write_text(FIND_PROGRAM + config.read_text())
 
-    with (copy / "common/rc").open("a") as rc:
-        for addition in (HERE / "hooks.sh", HERE / f"{fstyp}.sh"):
-            if addition.exists():
-                rc.write(addition.read_text())
+    # Tests read common/attr after common/rc, and it defines some of the same functions.
+    for common, ours in (("rc", "hooks.sh"), ("rc", f"{fstyp}.sh"), ("attr", f"{fstyp}.sh")):
+        if (HERE / ours).exists():
+            with (copy / "common" / common).open("a") as file:
+                file.write((HERE / ours).read_text())
