@@ -60,7 +60,7 @@ class Debian(BootTest):
 
     def live(self, stage: str, *disks: Path) -> None:
         arguments = (
-            f"{qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID} rootfstype=ssdfs_rs"
+            f"{qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
             f' systemd.run="/root/device_life {stage}"'
             " systemd.run_success_action=poweroff systemd.run_failure_action=poweroff"
         )
