@@ -111,6 +111,15 @@ class FullVolume(VolumeTest):
         self.remount()
         self.assert_holds(self.root / "held", chunks(4 * MIB))
 
+    def test_growing_a_file_keeps_what_is_preallocated_past_its_end(self) -> None:
+        held = self.root / "held"
+        held.touch()
+        run("fallocate", "--keep-size", "--length", str(4 * MIB), held)
+        for size, allocated in ((2 * MIB, 4 * MIB), (MIB, MIB)):
+            os.truncate(held, size)
+            self.remount()
+            self.assertEqual((held.stat().st_size, held.stat().st_blocks * 512), (size, allocated))
+
 
 class Writes(VolumeTest):
     def test_a_small_append_and_fsync_is_one_page_and_one_flush(self) -> None:

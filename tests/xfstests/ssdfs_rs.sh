@@ -19,6 +19,8 @@ _scratch_mkfs_blocksized() {
 	_scratch_mkfs
 }
 
+_small_fs_size_mb() { echo $(($1 < 32 ? 32 : $1)); }
+
 _label_get_max() { echo 64; }
 
 _require_label_get_max() {

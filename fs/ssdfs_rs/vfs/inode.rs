@@ -229,7 +229,17 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
         inode.mark_modified();
     }
     inode
-        .store_with(|engine, attributes| engine.truncate(file, size, attributes))
+        .store_with(|engine, attributes| {
+            if size <= old_size {
+                return engine.truncate(file, size, attributes);
+            }
+            // Growing keeps what is pre-allocated past the new end.
+            let grown = namespace::Attributes {
+                min_size: Some(size),
+                ..*attributes
+            };
+            engine.set_attributes(inode.ino(), &grown)
+        })
         // What is stored past the new size is still there, and must not reappear by surprise.
         .inspect_err(|_| inode.truncate_cache(old_size))
 }
