@@ -112,6 +112,12 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::try_to_writeback_inodes_sb(self.as_raw(), reason) };
     }
 
+    /// Keeps an error for the next `syncfs` on every open file, or on the next to be opened.
+    pub fn record_write_error(&self, error: Error) {
+        // SAFETY: The superblock is valid, and the function changes the word atomically.
+        unsafe { bindings::errseq_set(&raw mut (*self.as_raw()).s_wb_err, error.to_errno()) };
+    }
+
     /// Runs `action` with everything synced and all writers held off.
     pub fn while_frozen(&self, action: impl FnOnce() -> Result) -> Result {
         let holder = bindings::freeze_holder_FREEZE_HOLDER_KERNEL;

@@ -2,6 +2,7 @@
 # vm: --disk 32M --disk 256M,zoned
 """Devices that fail, vanish, lose power or rot, and allocations that fail."""
 
+import ctypes
 import errno
 import fcntl
 import os
@@ -52,6 +53,19 @@ class FailingDevice(MappedTest):
         self.assertIn("read-only", kernel_log())
         drop_caches()
         self.assert_holds(self.root / "kept", KEPT)
+        self.assert_recovers()
+
+    def test_syncfs_reports_a_loss_once_and_fsync_always(self) -> None:
+        libc = ctypes.CDLL(None)
+        with (self.root / "lost").open("wb", buffering=0) as file:
+            self.mapper.fail_writes()
+            file.write(KEPT)
+            self.assertEqual([libc.syncfs(file.fileno()) for _ in range(2)], [-1, 0])
+            for _ in range(2):
+                with self.fails_with(errno.EIO):
+                    os.fsync(file.fileno())
+        with self.assertRaisesRegex(AssertionError, "a fault has stopped the volume"):
+            run("mount", "-o", "remount,rw", self.root)
         self.assert_recovers()
 
     def test_a_failed_direct_write_reaches_its_caller_however_well_it_compresses(self) -> None:

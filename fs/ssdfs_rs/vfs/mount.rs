@@ -24,6 +24,8 @@ pub struct Mount {
     /// Until it has been, no inode without a name can be open.
     has_been_writable: AtomicBool,
     is_shut_down: AtomicBool,
+    /// Whether `syncfs` has been told that the volume stopped with changes unwritten.
+    is_loss_recorded: AtomicBool,
 }
 
 impl Mount {
@@ -156,6 +158,7 @@ impl MountOperations for Ssdfs {
             snapshot,
             has_been_writable: AtomicBool::new(false),
             is_shut_down: AtomicBool::new(false),
+            is_loss_recorded: AtomicBool::new(false),
         };
         if mount.is_live() {
             context
@@ -195,6 +198,10 @@ impl MountOperations for Ssdfs {
         match (super_block.is_read_only(), context.read_only) {
             (true, false) => mount.start_writing(context)?,
             (false, true) => mount.volume.stop_writing()?,
+            (false, false) if mount.writer().is_err() => {
+                let reason = format_args!("a fault has stopped the volume: unmount it first");
+                return Err(context.fail(EIO, reason));
+            }
             _ => {}
         }
         given.over(Settings::of(&mount.volume)).apply(&mount.volume);
@@ -221,7 +228,16 @@ impl SuperOperations for Ssdfs {
         if mount.writer().is_ok() {
             mount.volume.background.finish_freeing(&mount.volume.engine);
         }
-        mount.sync()
+        let synced = mount.sync();
+        let has_stopped = mount.writer().err() == Some(EROFS);
+        let (Err(error), true) = (synced, has_stopped) else {
+            return synced;
+        };
+        // Linux reports a lost write once to each caller of `syncfs`. `fsync` goes on failing.
+        if !mount.is_loss_recorded.swap(true, Relaxed) {
+            super_block.record_write_error(error);
+        }
+        Ok(())
     }
 
     fn freeze(super_block: &SuperBlock) -> Result {
