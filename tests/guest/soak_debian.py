@@ -27,7 +27,8 @@ INSTALL = """
 export DEBIAN_FRONTEND=noninteractive
 install() { apt-get install --yes --no-install-recommends "$@"; }
 apt-get update
-install -t trixie-backports linux-{image,headers}-amd64 linux-source-7.3 libelf-dev libdw-dev
+install -t trixie-backports linux-{image,headers}-amd64 libelf-dev libdw-dev
+install linux-source-7.3="$(dpkg-query -Wf '${Version}' linux-image-amd64)"
 install /root/*.deb
 cd /root
 apt-get download hello
