@@ -51,3 +51,4 @@ CONSTANT(unsigned long, SB_ACTIVE);
 CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(xa_mark_t, PAGECACHE_TAG_DIRTY);

@@ -117,6 +117,8 @@ impl ExtentMap<'_> {
     pub const ENCODED: u32 = bindings::FIEMAP_EXTENT_ENCODED;
     /// The data is stored within the inode.
     pub const INLINE: u32 = bindings::FIEMAP_EXTENT_DATA_INLINE;
+    /// The data is only in the page cache, and has no address yet.
+    pub const DELAYED: u32 = bindings::FIEMAP_EXTENT_DELALLOC;
     /// Allocated, but never written.
     pub const UNWRITTEN: u32 = bindings::FIEMAP_EXTENT_UNWRITTEN;
     /// Other files use the same blocks.

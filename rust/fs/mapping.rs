@@ -44,6 +44,32 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
+    /// Waits for the folios in `range` that are being written back, and starts no others.
+    pub fn wait_for_writeback(&self, range: Range<u64>) -> Result {
+        inclusive(range).map_or(Ok(()), |(first, last)| {
+            // SAFETY: The mapping is valid.
+            to_result(unsafe {
+                bindings::filemap_fdatawait_range_keep_errors(self.mapping(), first, last)
+            })
+        })
+    }
+
+    /// The position of the first dirty folio that holds `position` or follows it.
+    pub fn next_dirty(&self, position: u64) -> Option<u64> {
+        let mut index = c_ulong::try_from(position >> PAGE_SHIFT).ok()?;
+        // SAFETY: The mapping is valid, and the search locks for itself. The folio is not used.
+        let folio = unsafe {
+            let folios = &raw mut (*self.mapping()).i_pages;
+            bindings::xa_find(
+                folios,
+                &mut index,
+                c_ulong::MAX,
+                bindings::PAGECACHE_TAG_DIRTY,
+            )
+        };
+        (!folio.is_null()).then_some((index as u64) << PAGE_SHIFT)
+    }
+
     /// Drops the clean folios that overlap `range`. Fails with `EBUSY` if any are dirty.
     pub fn invalidate(&self, range: Range<u64>) -> Result {
         inclusive(range).map_or(Ok(()), |(first, last)| {

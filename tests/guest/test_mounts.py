@@ -105,6 +105,22 @@ class Mounts(VolumeTest):
         self.volume.unmount()
         self.assertEqual(self.volume.bytes_written(), before)
 
+    def test_norecovery_shows_what_was_synced_and_never_writes(self) -> None:
+        (self.root / "file").write_text("kept")
+        run("sync", self.root / "file")
+        run("xfs_io", "-xc", "shutdown", self.root)
+        self.volume.unmount()
+        before = self.volume.bytes_written()
+        writable = ("mount", "-t", "ssdfs_rs", "-o", "norecovery", self.device, self.root)
+        kernel_log()
+        self.assertIn("only be read-only", run(*writable, status=MOUNT_FAILED) + kernel_log())
+        self.volume.mount("ro,norecovery")
+        self.assertIn("norecovery", run("findmnt", "-no", "OPTIONS", self.root))
+        run("mount", "-o", "remount,rw", self.root, status=MOUNT_FAILED)
+        self.assert_read_only()
+        self.volume.unmount()
+        self.assertEqual(self.volume.bytes_written(), before)
+
     def test_remounting_read_only_and_back(self) -> None:
         (self.root / "file").write_text("kept")
         run("mount", "-o", "remount,ro", self.root)

@@ -121,6 +121,26 @@ class FullVolume(VolumeTest):
             self.assertEqual((held.stat().st_size, held.stat().st_blocks * 512), (size, allocated))
 
 
+class Trimming(VolumeTest):
+    mount_options = "nodiscard"
+
+    def test_fstrim_discards_deleted_space_and_reports_no_more_than_is_free(self) -> None:
+        for name in ("deleted", "kept"):
+            (self.root / name).write_bytes(chunks(16 * MIB))
+            os.sync()
+        (self.root / "deleted").unlink()
+        os.sync()
+        self.remount()
+        before = self.volume.bytes_discarded()
+        reported = int(run("fstrim", "--verbose", self.root).partition("(")[2].split()[0])
+        usage = os.statvfs(self.root)
+        self.assertLessEqual(reported, usage.f_bfree * usage.f_frsize)
+        self.assertLessEqual(reported, self.volume.bytes_discarded() - before)
+        self.assertGreaterEqual(reported, 16 * MIB)
+        self.remount()
+        self.assert_holds(self.root / "kept", chunks(16 * MIB))
+
+
 class Writes(VolumeTest):
     def test_a_small_append_and_fsync_is_one_page_and_one_flush(self) -> None:
         costs = []

@@ -100,6 +100,9 @@ class Volume:
         """What the device has been sent since the guest booted."""
         return self._statistic(6) * 512
 
+    def bytes_discarded(self) -> int:
+        return self._statistic(13) * 512
+
     def flushes(self) -> int:
         return self._statistic(15)
 

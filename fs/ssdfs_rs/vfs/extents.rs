@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Where a file has data: `SEEK_DATA`, `SEEK_HOLE` and FIEMAP.
-//!
-//! Each writes back first, so that the engine's extents tell the whole story.
 
 use super::{Inode, BLOCK};
 use crate::engine::namespace::Span;
@@ -32,6 +30,7 @@ pub fn seek(inode: &Inode, mut offset: u64, sought: Sought) -> Result<u64> {
     if offset >= size {
         return Err(ENXIO);
     }
+    // Then the engine's extents tell the whole story.
     inode.write_back(offset..size)?;
     while offset < size {
         let span = next_span(inode, offset / BLOCK)?;
@@ -52,48 +51,91 @@ pub fn seek(inode: &Inode, mut offset: u64, sought: Sought) -> Result<u64> {
     (sought == Sought::Hole).then_some(size).ok_or(ENXIO)
 }
 
-/// Whether `next` goes on where `span` ends, in the file and in logical blocks.
-fn continues(span: &Span, next: &Span) -> bool {
-    let start = span.start.map(|start| start.plus(span.len));
-    start.is_some()
-        && *next
-            == Span {
-                index: span.index + span.len,
-                len: next.len,
-                start,
-                ..*span
-            }
+/// One answer of FIEMAP.
+struct Extent {
+    bytes: Range<u64>,
+    /// A logical address. It shows what two files share, but not where that is on the device.
+    address: Option<u64>,
+    flags: u32,
 }
 
-/// Reports the extents that overlap `range`.
-///
-/// Addresses are logical. They show what two files share, but not where it is on the device.
-pub fn map(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
-    inode.write_back(range.start..u64::MAX)?;
-    let mut next = next_span(inode, range.start / BLOCK)?;
-    while let Some(mut span) = next.filter(|span| bytes(span).start < range.end) {
-        loop {
-            next = next_span(inode, span.index + span.len)?;
-            match &next {
-                Some(next) if continues(&span, next) && bytes(next).start < range.end => {
-                    span.len += next.len
-                }
-                _ => break,
-            }
-        }
+impl Extent {
+    fn stored(span: &Span) -> Self {
         let flags = [
-            (next.is_none(), ExtentMap::LAST),
             (span.start.is_none(), ExtentMap::INLINE),
             (span.start.is_some() && !span.unwritten, ExtentMap::ENCODED),
             (span.unwritten, ExtentMap::UNWRITTEN),
             (span.shared, ExtentMap::SHARED),
         ];
-        let flags = flags
-            .iter()
-            .filter(|flag| flag.0)
-            .fold(0, |all, flag| all | flag.1);
-        let address = span.start.map_or(0, |start| start.0.wrapping_mul(BLOCK));
-        if !map.push(bytes(&span), address, flags)? {
+        Self {
+            bytes: bytes(span),
+            address: span.start.map(|start| start.0.wrapping_mul(BLOCK)),
+            flags: flags.iter().filter(|it| it.0).map(|it| it.1).sum(),
+        }
+    }
+
+    /// Whether `next` goes on where this ends, in the file and in logical blocks.
+    fn is_continued_by(&self, next: &Self) -> bool {
+        let length = self.bytes.end - self.bytes.start;
+        let end = self.address.map(|address| address.wrapping_add(length));
+        end.is_some()
+            && (next.bytes.start, next.address, next.flags) == (self.bytes.end, end, self.flags)
+    }
+}
+
+/// The runs of dirty folios from `position` on. Whatever was written before and is not in them is
+/// in the engine by the return.
+fn dirty_runs(inode: &Inode, position: u64) -> Result<KVec<Range<u64>>> {
+    /// With more than this, writing them back is simpler than remembering them.
+    const MAX_RUNS: usize = 256;
+    let mut runs: KVec<Range<u64>> = KVec::new();
+    while let Some(dirty) = inode.next_dirty(runs.last().map_or(position, |last| last.end)) {
+        task::relax();
+        let is_full = runs.len() == MAX_RUNS;
+        match runs.last_mut() {
+            Some(last) if last.end == dirty => last.end += BLOCK,
+            _ if is_full => return inode.write_back(position..u64::MAX).map(|()| KVec::new()),
+            _ => runs.push(dirty..dirty + BLOCK, GFP_KERNEL)?,
+        }
+    }
+    inode.wait_for_writeback(position..u64::MAX)?;
+    Ok(runs)
+}
+
+/// The first extent from `position` on: a stored one, or a hole that `dirty` folios will fill.
+fn next_extent(inode: &Inode, dirty: &[Range<u64>], position: u64) -> Result<Option<Extent>> {
+    let stored = next_span(inode, position / BLOCK)?.map(|span| Extent::stored(&span));
+    let hole_end = stored.as_ref().map_or(u64::MAX, |it| it.bytes.start);
+    let delayed = dirty
+        .iter()
+        .map(|run| run.start.max(position)..run.end.min(hole_end))
+        .find(|within| !within.is_empty())
+        .map(|bytes| Extent {
+            bytes,
+            address: None,
+            flags: ExtentMap::DELAYED,
+        });
+    Ok(delayed.or(stored))
+}
+
+/// Reports the extents that overlap `range`.
+pub fn map(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
+    let start = range.start - range.start % BLOCK;
+    let dirty = dirty_runs(inode, start)?;
+    let is_wanted = |extent: &Extent| extent.bytes.start < range.end;
+    let mut next = next_extent(inode, &dirty, start)?;
+    while let Some(mut extent) = next.filter(is_wanted) {
+        loop {
+            next = next_extent(inode, &dirty, extent.bytes.end)?;
+            match &next {
+                Some(next) if extent.is_continued_by(next) && is_wanted(next) => {
+                    extent.bytes.end = next.bytes.end
+                }
+                _ => break,
+            }
+        }
+        let flags = extent.flags | if next.is_none() { ExtentMap::LAST } else { 0 };
+        if !map.push(extent.bytes, extent.address.unwrap_or(0), flags)? {
             break;
         }
     }

@@ -91,7 +91,9 @@ fn trim(file: &File, argument: UserPtr) -> Result {
             .disk
             .with_discards(|| store.trim(start..start.saturating_add(length)))?
     };
-    copy_out(argument, &[start, trimmed, shortest])
+    // The collector's reserve is trimmed too, but programs compare the answer with `df`.
+    let free = mount.volume.engine.usage(View::LIVE)?.free_blocks * super::BLOCK;
+    copy_out(argument, &[start, trimmed.min(free), shortest])
 }
 
 fn shut_down(file: &File, argument: UserPtr) -> Result {

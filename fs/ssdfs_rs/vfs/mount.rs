@@ -21,6 +21,7 @@ pub struct Mount {
     /// The volume.
     pub volume: VolumeRef,
     snapshot: Option<KVec<u8>>,
+    never_writes: bool,
     /// Until it has been, no inode without a name can be open.
     has_been_writable: AtomicBool,
     is_shut_down: AtomicBool,
@@ -77,6 +78,10 @@ impl Mount {
     }
 
     fn start_writing(&self, context: &MountContext<'_, Ssdfs>) -> Result {
+        if self.never_writes {
+            let reason = format_args!("a mount with 'norecovery' can only be read-only");
+            return Err(context.fail(EINVAL, reason));
+        }
         let free_orphans = !self.has_been_writable.load(Relaxed);
         self.volume.start_writing(free_orphans).map_err(|error| {
             // What failed may have come after the volume became writable.
@@ -156,6 +161,7 @@ impl MountOperations for Ssdfs {
         let mount = Mount {
             volume,
             snapshot,
+            never_writes: context.options.never_writes,
             has_been_writable: AtomicBool::new(false),
             is_shut_down: AtomicBool::new(false),
             is_loss_recorded: AtomicBool::new(false),
@@ -191,6 +197,9 @@ impl MountOperations for Ssdfs {
         let (mount, given) = (super_block.data(), context.options);
         if given.snapshot.is_some() && given.snapshot != mount.snapshot {
             return Err(context.fail(EINVAL, format_args!("a remount cannot change the snapshot")));
+        }
+        if given.never_writes && !mount.never_writes {
+            return Err(context.fail(EINVAL, format_args!("a remount cannot add 'norecovery'")));
         }
         if !mount.is_live() {
             return refuse_writable_snapshot(context);
@@ -263,6 +272,9 @@ impl SuperOperations for Ssdfs {
         match &mount.snapshot {
             Some(name) => out.call_printf(format_args!(",snapshot={}", Escaped(name))),
             None => out.call_printf(format_args!(",{}", Settings::of(&mount.volume))),
+        }
+        if mount.never_writes {
+            out.call_printf(format_args!(",norecovery"));
         }
     }
 

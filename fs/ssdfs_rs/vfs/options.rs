@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Mount options. All but `snapshot` belong to the live volume, and a remount can change them.
+//! Mount options. All but `snapshot` and `norecovery` belong to the live volume, and a remount
+//! can change them.
 
 use crate::engine::format::Codec;
 use crate::engine::options::{Options, VictimPolicy};
@@ -31,6 +32,8 @@ const ERROR_POLICIES: &[(&str, bool)] = &[("remount-ro", true), ("continue", fal
 pub struct Given {
     /// The snapshot to show instead of the live volume.
     pub snapshot: Option<KVec<u8>>,
+    /// Whether the mount must never write. Recovery is in memory, so it still takes place.
+    pub never_writes: bool,
     codec: Option<Codec>,
     diffs: Option<bool>,
     inline_data: Option<bool>,
@@ -60,6 +63,7 @@ impl Given {
             "gc_budget" => self.budget = Some(option.number(Pace::BUDGETS)?),
             "commit" => self.commit_interval = Some(option.number(Pace::COMMIT_INTERVALS)?),
             "errors" => self.stop_on_damage = Some(option.choice(ERROR_POLICIES)?),
+            "norecovery" => self.never_writes = option.flag(true)?,
             "snapshot" => {
                 let name = self.snapshot.insert(KVec::new());
                 name.extend_from_slice(option.bytes()?, GFP_KERNEL)?;

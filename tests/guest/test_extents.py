@@ -1,0 +1,60 @@
+# SPDX-License-Identifier: GPL-2.0
+# vm: --kernel debug --disk 64M
+"""What FIEMAP says of a file's blocks."""
+
+import fcntl
+import os
+import struct
+
+from volume import PAGE, VolumeTest, noise, run
+
+FIEMAP, SYNC_FIRST = 0xC020660B, 1
+LAST, DELAYED, ENCODED, INLINE, UNWRITTEN, SHARED = 0x1, 0x6, 0x8, 0x300, 0x800, 0x2000
+HEADER, EXTENT, ROOM = struct.Struct("QQIII4x"), struct.Struct("QQQ16xI12x"), 1000
+
+
+class Extents(VolumeTest):
+    def setUp(self):
+        super().setUp()
+        self.path = self.root / "file"
+        self.file = os.open(self.path, os.O_RDWR | os.O_CREAT)
+        self.addCleanup(os.close, self.file)
+
+    def write(self, first, count):
+        os.pwrite(self.file, noise(first, count * PAGE), first * PAGE)
+
+    def extents(self, flags=0, first=0, count=1 << 40):
+        """Each as its first block, its number of blocks and its flags."""
+        request = HEADER.pack(first * PAGE, count * PAGE, flags, 0, ROOM)
+        answer = bytearray(request + bytes(ROOM * EXTENT.size))
+        fcntl.ioctl(self.file, FIEMAP, answer)
+        found = answer[HEADER.size :][: HEADER.unpack_from(answer)[3] * EXTENT.size]
+        return [(at // PAGE, size // PAGE, kind) for at, _, size, kind in EXTENT.iter_unpack(found)]
+
+    def test_data_in_the_page_cache_is_delayed_until_it_is_synced(self):
+        self.write(4, 2)
+        os.fsync(self.file)
+        self.write(1, 8)
+        self.write(20, 1)
+        around = [(1, 3, DELAYED), (4, 2, ENCODED), (6, 3, DELAYED)]
+        self.assertEqual(self.extents(), [*around, (20, 1, DELAYED | LAST)])
+        self.assertEqual(self.extents(first=2, count=3), [(2, 2, DELAYED), around[1]])
+        synced = self.extents(SYNC_FIRST)
+        blocks = [block for first, count, _ in synced for block in range(first, first + count)]
+        self.assertEqual(blocks, [*range(1, 9), 20])
+        self.assertEqual({kind for _, _, kind in synced}, {ENCODED, ENCODED | LAST})
+
+    def test_no_block_is_left_out_when_very_many_runs_are_dirty(self):
+        for block in range(0, 600, 2):
+            self.write(block, 1)
+        found = [(first, count) for first, count, _ in self.extents()]
+        self.assertEqual(found, [(block, 1) for block in range(0, 600, 2)])
+
+    def test_inline_unwritten_and_shared_blocks_are_told_apart(self):
+        os.write(self.file, b"short")
+        self.assertEqual(self.extents(SYNC_FIRST), [(0, 1, INLINE | LAST)])
+        os.ftruncate(self.file, 0)
+        self.write(0, 2)
+        run("cp", "--reflink=always", self.path, self.root / "copy")
+        os.posix_fallocate(self.file, 5 * PAGE, 3 * PAGE)
+        self.assertEqual(self.extents(), [(0, 2, ENCODED | SHARED), (5, 3, UNWRITTEN | LAST)])
