@@ -22,6 +22,8 @@ KERNEL_ARGUMENTS = (
     " mitigations=off no_timer_check tsc=reliable cryptomgr.notests norandmaps"
     # Setting an emulated timer at every switch of task costs more than a steady tick.
     " highres=off nohz=off"
+    # Clearing each new page is slow, and would hide a page that is shown without being filled.
+    " init_on_alloc=0 psi=0"
     # Matches none of the kernel's own suites; guest/init opens it up for the module's.
     " kunit.filter_glob=none"
 )
