@@ -45,6 +45,7 @@ bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 
 bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool fs_helper_fileattr_has_fsx(const struct file_kattr *attributes) { return fileattr_has_fsx(attributes); }
+bool fs_helper_area_writes_to_file(const struct vm_area_desc *area) { return vma_flags_test_all(&area->vma_flags, VMA_SHARED_BIT, VMA_WRITE_BIT); }
 vm_fault_t fs_helper_vmf_fs_error(int error) { return vmf_fs_error(error); }
 
 /* The page cache */

@@ -23,6 +23,9 @@ pub trait FileOperations: FileSystem {
     /// Writes, and returns the number of bytes.
     fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize>;
 
+    /// Allows or refuses a new mapping. If `writes`, stores through it would change the file.
+    fn check_mapping(file: &File<Self>, writes: bool) -> Result;
+
     /// Makes `range` durable, with all attributes or, if `data_only`, those needed to read it.
     fn sync_file(file: &File<Self>, range: Range<u64>, data_only: bool) -> Result;
 
@@ -191,12 +194,18 @@ unsafe extern "C" fn write_iter<T: Operations>(
 }
 
 unsafe extern "C" fn mmap_prepare<T: Operations>(area: *mut bindings::vm_area_desc) -> c_int {
-    // SAFETY: The description is ours to complete, its file is open, and the table is static.
-    unsafe {
-        bindings::file_accessed((*area).file);
-        (*area).vm_ops = page_cache::Table::<T>::MAPPING;
-    }
-    0
+    // SAFETY: The description is valid, and its file is open.
+    let (file, writes) = unsafe {
+        (
+            File::<T>::from_raw((*area).file),
+            bindings::area_writes_to_file(area),
+        )
+    };
+    to_status(T::check_mapping(file, writes).map(|()| {
+        file.mark_accessed();
+        // SAFETY: The description is ours to complete, and the table is static.
+        unsafe { (*area).vm_ops = page_cache::Table::<T>::MAPPING };
+    }))
 }
 
 unsafe extern "C" fn fsync<T: Operations>(

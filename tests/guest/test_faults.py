@@ -5,6 +5,7 @@
 import ctypes
 import errno
 import fcntl
+import mmap
 import os
 import struct
 from collections.abc import Callable
@@ -53,6 +54,21 @@ class FailingDevice(MappedTest):
         self.assertIn("read-only", kernel_log())
         drop_caches()
         self.assert_holds(self.root / "kept", KEPT)
+        self.assert_recovers()
+
+    def test_a_stopped_volume_refuses_only_the_mappings_that_would_change_it(self) -> None:
+        with (self.root / "kept").open("r+b") as file:
+            self.mapper.fail_writes()
+            with self.fails_with(errno.EIO):
+                write_synced(self.root / "lost", KEPT)
+            with self.fails_with(errno.EROFS):
+                mmap.mmap(file.fileno(), 0)
+            for access in (mmap.ACCESS_READ, mmap.ACCESS_COPY):
+                with mmap.mmap(file.fileno(), 0, access=access) as mapped:
+                    self.assertEqual(mapped[:], KEPT)
+            cut_power(self.root)
+            with self.fails_with(errno.EIO):
+                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         self.assert_recovers()
 
     def test_syncfs_reports_a_loss_once_and_fsync_always(self) -> None:

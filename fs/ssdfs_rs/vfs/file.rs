@@ -103,6 +103,17 @@ impl FileOperations for Ssdfs {
         }
     }
 
+    fn check_mapping(file: &File, writes: bool) -> Result {
+        // An error now is kinder than `SIGBUS` at the first access.
+        let mount = file.inode().mount();
+        if writes {
+            mount.writer()
+        } else {
+            mount.reader()
+        }
+        .map(|_| ())
+    }
+
     fn sync_file(file: &File, range: Range<u64>, data_only: bool) -> Result {
         let inode = file.inode();
         file.write_back(range)?;
