@@ -8,6 +8,7 @@ import os
 import random
 import signal
 import time
+from pathlib import Path
 
 from volume import MIB, PAGE, VolumeTest, fill, noise, run
 
@@ -79,6 +80,15 @@ class FullVolume(VolumeTest):
         self.assertGreater(self.volume.counter("blocks_copied"), 0)
         self.remount()
         self.assert_holds(path, expected)
+
+    def test_a_write_waits_for_the_space_that_running_writeback_returns(self) -> None:
+        threshold = Path("/proc/sys/vm/dirty_background_ratio")
+        self.addCleanup(threshold.write_text, threshold.read_text())
+        threshold.write_text("0")
+        # Each dirty block holds a whole block's room, of which this text uses half.
+        fill(self.root / "text", CHUNK.hex().encode())
+        os.sync()
+        self.assertLess(self.volume.available(), 16 * PAGE)
 
     def test_unlink_and_truncate_work(self) -> None:
         big = self.root / "big"
