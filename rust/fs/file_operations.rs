@@ -108,6 +108,8 @@ pub struct Remap<'a, T: FileSystem> {
     pub target_offset: u64,
     /// The number of bytes, which is not zero.
     pub length: u64,
+    /// Whether the target was opened, mounted or flagged so that each change is durable at once.
+    pub is_synchronous: bool,
 }
 
 pub(super) struct Table<T>(PhantomData<T>);
@@ -288,6 +290,8 @@ unsafe extern "C" fn remap_file_range<T: Operations>(
         target,
         target_offset: target_offset as u64,
         length: length as u64,
+        // SAFETY: The file is open, on `target`.
+        is_synchronous: unsafe { File::<T>::from_raw(target_file) }.is_synchronous(),
     };
     match prepared.and_then(|()| {
         if length == 0 {

@@ -190,6 +190,20 @@ class Cuts(VolumeTest):
             self.remount()
             oracles.check()
 
+    def test_each_change_through_an_o_sync_descriptor_survives(self) -> None:
+        source, target = self.root / "source", self.root / "target"
+        write_synced(source, KEPT)
+        for command, expected in (
+            (f"reflink {source}", KEPT),
+            (f"fpunch 0 {PAGE + 1}", bytes(PAGE + 1) + KEPT[PAGE + 1 :]),
+            (f"copy_range {source}", KEPT),
+            (f"fcollapse 0 {PAGE}", KEPT[PAGE:]),
+        ):
+            run("xfs_io", "-f", "-s", "-c", command, target)
+            cut_power(self.root)
+            self.remount()
+            self.assert_holds(target, expected)
+
     def test_a_file_that_was_unlinked_and_open_is_freed(self) -> None:
         empty = self.volume.available()
         with (self.root / "file").open("wb", buffering=0) as file:

@@ -163,8 +163,11 @@ impl FileOperations for Ssdfs {
         let mount = target.mount();
         let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
         target.set_size(target.size().max(stored.size));
-        target.sync_if_asked();
-        cloned.map(|_| ())
+        cloned?;
+        if request.is_synchronous {
+            mount.sync()?;
+        }
+        Ok(())
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
