@@ -21,6 +21,8 @@ _scratch_mkfs_blocksized() {
 
 _small_fs_size_mb() { echo $(($1 < 32 ? 32 : $1)); }
 
+_require_names_are_bytes() { :; }
+
 _label_get_max() { echo 64; }
 
 _require_label_get_max() {
