@@ -152,11 +152,12 @@ class Overwritten(Oracle):
 class Database(Oracle):
     """Moves money between SQLite rows, with a rollback journal."""
 
-    ACCOUNTS, JOURNAL = 500, "DELETE"
+    ACCOUNTS, JOURNAL, LOCKING = 500, "DELETE", "NORMAL"
 
     @contextlib.contextmanager
     def connect(self) -> Iterator[sqlite3.Connection]:
         with contextlib.closing(sqlite3.connect(self.path)) as database:
+            database.execute(f"PRAGMA locking_mode={self.LOCKING}").fetchall()
             database.executescript(f"PRAGMA journal_mode={self.JOURNAL}; PRAGMA synchronous=EXTRA")
             yield database
 
@@ -190,6 +191,12 @@ class WalDatabase(Database):
     JOURNAL = "WAL"
 
 
+class UnmappedWalDatabase(WalDatabase):
+    """Keeps its index on the heap. A store to a mapped file of a stopped volume is a SIGBUS."""
+
+    LOCKING = "EXCLUSIVE"
+
+
 # The last step of each oracle that is known to have returned.
 Progress = dict[str, int]
 
@@ -197,8 +204,8 @@ Progress = dict[str, int]
 class Oracles:
     """One of each, on one volume."""
 
-    def __init__(self, root: Path) -> None:
-        kinds = (Log, NewFiles, Replaced, Overwritten, Database, WalDatabase)
+    def __init__(self, root: Path, wal: type[WalDatabase] = WalDatabase) -> None:
+        kinds = (Log, NewFiles, Replaced, Overwritten, Database, wal)
         self.all: dict[str, Oracle] = {kind.__name__: kind(root) for kind in kinds}
         self.progress: Progress = dict.fromkeys(self.all, 0)
 

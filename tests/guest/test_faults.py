@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from mapper import SECTOR, Mapper
-from oracles import Oracles, write_synced
+from oracles import Oracles, UnmappedWalDatabase, write_synced
 from volume import MIB, PAGE, VolumeTest, drop_caches, kernel_log, noise, run
 
 FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
@@ -171,7 +171,7 @@ class Cuts(VolumeTest):
     device = "/dev/disk1"
 
     def test_a_zoned_disk_recovers_from_cuts_in_mid_write(self) -> None:
-        oracles = Oracles(self.root)
+        oracles = Oracles(self.root, UnmappedWalDatabase)
         oracles.prepare()
 
         def work(name: str) -> None:
