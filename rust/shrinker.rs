@@ -6,6 +6,12 @@ use super::bindings;
 use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{prelude::*, sync::Arc};
 
+/// The bytes of memory that the kernel manages, by which a cache can be sized.
+pub fn total_memory() -> u64 {
+    // SAFETY: The function only reads a counter.
+    (unsafe { bindings::totalram_pages() } as u64) << kernel::page::PAGE_SHIFT
+}
+
 /// A cache that can be shrunk. It is never asked to within a `NoFsScope`.
 pub trait Shrink: Send + Sync + 'static {
     /// Roughly how many objects could be freed. This must be quick, and must not sleep.

@@ -2,7 +2,7 @@
 
 //! Choices that last for one mount and leave the format alone.
 
-use super::format::Codec;
+use super::format::{Codec, BLOCK_SIZE};
 
 /// How the collector picks the erase block to empty next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,27 @@ pub struct Options {
     pub cache_blocks: usize,
     /// The most offset table fragments to cache, changed ones aside.
     pub cache_fragments: usize,
+    /// There is a checkpoint when this many fragments have changed. Until then they stay in memory.
+    pub changed_fragments: usize,
+}
+
+impl Options {
+    /// The defaults for a machine with `memory` bytes, of which each cache may take a 32nd.
+    pub fn for_memory(memory: u64) -> Self {
+        /// The room for a block's worth of rows doubles when one is added.
+        const FRAGMENT_SIZE: usize = 2 * BLOCK_SIZE;
+        /// With fewer, checkpoints would take much of what migration gains.
+        const MIN_CHANGED_FRAGMENTS: usize = 512;
+        let (most, share) = (Self::default(), memory / 32);
+        let fitting = |size: usize| usize::try_from(share / size as u64).unwrap_or(usize::MAX);
+        Self {
+            cache_blocks: fitting(BLOCK_SIZE).min(most.cache_blocks),
+            cache_fragments: fitting(FRAGMENT_SIZE).min(most.cache_fragments),
+            changed_fragments: fitting(FRAGMENT_SIZE)
+                .clamp(MIN_CHANGED_FRAGMENTS, most.changed_fragments),
+            ..most
+        }
+    }
 }
 
 impl Default for Options {
@@ -53,6 +74,7 @@ impl Default for Options {
             stop_on_damage: true,
             cache_blocks: 16384,
             cache_fragments: 8192,
+            changed_fragments: 2048,
         }
     }
 }

@@ -6,6 +6,7 @@
 use crate::engine::format::Codec;
 use crate::engine::options::{Options, VictimPolicy};
 use crate::linux::fs::MountOption;
+use crate::linux::shrinker::total_memory;
 use crate::volume::{Pace, Volume};
 use core::fmt;
 use kernel::prelude::*;
@@ -123,7 +124,7 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            engine: Options::default(),
+            engine: Options::for_memory(total_memory()),
             pace: Pace::DEFAULT,
             discard: true,
         }

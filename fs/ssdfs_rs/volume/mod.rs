@@ -15,7 +15,7 @@ pub use registry::{Registry, VolumeRef};
 use crate::engine::segment::Store;
 use crate::engine::{self, Options};
 use crate::linux::block::BlockDevice;
-use crate::linux::shrinker::Shrink;
+use crate::linux::shrinker::{total_memory, Shrink};
 use crate::platform::Arc;
 use background::Background;
 use disk::Disk;
@@ -34,8 +34,9 @@ impl Volume {
     /// Recovers the volume into memory, without a write.
     fn open(device: BlockDevice) -> engine::Result<Self> {
         let disk = Arc::new(Disk::new(device)?)?;
+        let options = Options::for_memory(total_memory());
         Ok(Self {
-            engine: engine::Volume::open(Arc(disk.0.clone()), Options::default())?,
+            engine: engine::Volume::open(Arc(disk.0.clone()), options)?,
             disk,
             background: Background::new()?,
         })

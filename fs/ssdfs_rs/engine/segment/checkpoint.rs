@@ -17,10 +17,9 @@ use crate::engine::Result;
 use crate::platform::Vec;
 
 const MIB_PAGES: u64 = (1 << 20) / PAGE_SIZE as u64;
-/// Recovery goes through at most about this many logs, pages and changed fragments.
+/// Recovery goes through at most about this many logs and pages.
 const MAX_LOGS: u64 = 4096;
 const MAX_PAGES: u64 = 64 * MIB_PAGES;
-const MAX_FRAGMENTS: usize = 2048;
 /// It reads the unflushed pages in full, to see whether they are torn.
 const MAX_UNFLUSHED_PAGES: u64 = 16 * MIB_PAGES;
 
@@ -219,7 +218,7 @@ impl Store {
     /// Whether saving the offset table cannot be put off any longer.
     pub(super) fn is_backlog_full(&self) -> bool {
         let (fragments, cost) = self.tables.lock().table.backlog();
-        fragments >= MAX_FRAGMENTS || cost >= self.limits().table_bytes
+        fragments >= self.options().changed_fragments || cost >= self.limits().table_bytes
     }
 
     /// Keeps what recovery has to do within its bounds. It is called between transactions.

@@ -98,6 +98,7 @@ pub fn options(rng: &mut Rng) -> Options {
         grouping: !one_in(rng, 4),
         cache_blocks: pick(rng, &[0, 4, 64, usual.cache_blocks, usual.cache_blocks]),
         cache_fragments: pick(rng, &[0, 4, usual.cache_fragments, usual.cache_fragments]),
+        changed_fragments: pick(rng, &[64, usual.changed_fragments]),
         ..usual
     }
 }

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Failed allocations. An operation fails and changes nothing, or succeeds all the same.
+//! Little memory. If an allocation fails, an operation changes nothing, or succeeds all the same.
 
+use crate::support::{create, write_noise};
+use ssdfs_engine::counters::Counter;
+use ssdfs_engine::format::SEGMENT_BLOCKS;
 use ssdfs_engine::platform::faults;
-use ssdfs_engine::{Error, Volume};
-use ssdfs_tests::rig::fsck;
-use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario};
+use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_tests::rig::{fresh_volume, fsck};
+use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario, Shape, MIB};
 
 fn expect_no_harm(rig: &mut Rig) {
     rig.verify();
@@ -115,4 +118,38 @@ fn each_allocation_of_reading() {
         }
         expect_no_harm(&mut rig);
     });
+}
+
+#[test]
+fn caches_fit_the_machine() {
+    let limits = |memory| {
+        let it = Options::for_memory(memory);
+        (it.cache_blocks, it.cache_fragments, it.changed_fragments)
+    };
+    assert_eq!(limits(80 * MIB), (640, 320, 512));
+    assert_eq!(limits(256 * MIB), (2048, 1024, 1024));
+    assert_eq!(Options::for_memory(u64::MAX), Options::default());
+}
+
+#[test]
+fn scattered_writes_pin_no_more_fragments_than_allowed() {
+    const SEGMENTS: u64 = 40;
+    let checkpoints = |changed_fragments| {
+        let options = Options {
+            changed_fragments,
+            ..Options::default()
+        };
+        let (_flash, volume) = fresh_volume(Shape::plain(64 * MIB), options);
+        let file = create(&volume, "file").unwrap();
+        write_noise(&volume, &file, 0, 0..SEGMENTS * SEGMENT_BLOCKS).unwrap();
+        volume.store().checkpoint().unwrap();
+        let before = volume.store().counters()[Counter::Checkpoints];
+        for index in (0..SEGMENTS).map(|segment| segment * SEGMENT_BLOCKS) {
+            write_noise(&volume, &file, 1, index..index + 1).unwrap();
+            volume.store().sync().unwrap();
+        }
+        volume.store().counters()[Counter::Checkpoints] - before
+    };
+    assert_eq!(checkpoints(64), 0);
+    assert!(checkpoints(8) >= SEGMENTS / 8);
 }
