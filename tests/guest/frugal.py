@@ -24,12 +24,14 @@ def scatter(path: Path, count: int) -> None:
 def churn(volume: Volume) -> None:
     path = volume.root / "file"
     size = fill(path, CHUNK)
+    print(f"{size // MIB} MiB filled", flush=True)
     os.truncate(path, size * 9 // 10)
     while volume.counter("blocks_copied") < 100_000:
         scatter(path, 200_000)
         with (volume.root / "more").open("wb") as file:
             file.writelines(CHUNK for _ in range(volume.available() // MIB - 1))
-    print(f"{size // MIB} MiB filled, {volume.counter('device_bytes') // MIB} MiB written")
+        written, copied = volume.counter("device_bytes") // MIB, volume.counter("blocks_copied")
+        print(f"{written} MiB written, {copied} blocks migrated", flush=True)
     volume.unmount()
     volume.fsck()
 

@@ -9,12 +9,12 @@ use clap::{CommandFactory, Parser};
 use serde::Serialize;
 use ssdfs_engine::device::Device;
 use ssdfs_engine::platform::Arc;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_engine::{Error, Volume};
 use ssdfs_tools::check::{check_with, Kind, Report, Settings};
 use ssdfs_tools::disk::InUse;
 use ssdfs_tools::progress::Progress;
 use ssdfs_tools::text::Size;
-use ssdfs_tools::{manual, mkfs, repair, signatures, Access, Disk};
+use ssdfs_tools::{machine, manual, mkfs, repair, signatures, Access, Disk};
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -167,7 +167,7 @@ impl Run<'_> {
             .repairs
             .iter()
             .for_each(|line| self.say(format_args!("repair: {line}\n")));
-        let report = self.check(Volume::open(device.clone(), Options::default()), true)?;
+        let report = self.check(Volume::open(device.clone(), machine::options()), true)?;
         self.say(&report);
         let status = if report.is_clean() {
             self.conclude(&format!("repaired, {}", usage(&report)));
@@ -188,7 +188,7 @@ impl Run<'_> {
         disk.reports = false;
         let contents = signatures::identify(&disk).ok().flatten();
         let device = disk.into_device();
-        let opened = Volume::open(device.clone(), Options::default());
+        let opened = Volume::open(device.clone(), machine::options());
         match (&opened, contents) {
             // Logs of an earlier volume can lie under another file system.
             (Err(Error::NotSsdfs), Some(contents)) => bail!("it holds {contents}"),
@@ -227,7 +227,7 @@ impl Run<'_> {
 
 /// Every read-write mount does that.
 fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_engine::Result<()> {
-    let volume = Volume::open(device, Options::default())?;
+    let volume = Volume::open(device, machine::options())?;
     volume.make_writable(false)?;
     volume.store().close()
 }

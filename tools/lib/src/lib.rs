@@ -6,6 +6,7 @@
 
 pub mod check;
 pub mod disk;
+pub mod machine;
 pub mod manual;
 pub mod mkfs;
 pub mod progress;

@@ -15,7 +15,7 @@ use rustix::fs::{fallocate, FallocateFlags};
 use ssdfs_engine::device::{Completion, Device, Zones};
 use ssdfs_engine::format::PAGE_SIZE;
 use ssdfs_engine::platform::{self, Buffer};
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_engine::{Error, Result, Volume};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -76,7 +76,7 @@ impl Disk {
 
     /// Opens the volume on the disk, read-only.
     pub fn into_volume(self) -> Result<Volume> {
-        Volume::open(self.into_device(), Options::default())
+        Volume::open(self.into_device(), crate::machine::options())
     }
 
     /// Whether this is a file.

@@ -66,7 +66,7 @@ pub fn salvage(
     let actions = run(device.clone(), Gap::Cross, now, progress)?;
     let options = Options {
         stop_on_damage: false,
-        ..Options::default()
+        ..crate::machine::options()
     };
     Ok((Volume::open(device, options)?, actions))
 }

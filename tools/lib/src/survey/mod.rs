@@ -168,6 +168,13 @@ impl Outline {
     }
 }
 
+/// The names so far that have one hash. Records come by key, so a twin can only be among these.
+#[derive(Default)]
+struct Bucket {
+    first_key: u64,
+    names: HashSet<Vec<u8>>,
+}
+
 /// Puts files together from the records of the inodes b-tree, which come in order.
 pub struct Assembler<'a> {
     forest: &'a Forest<'a>,
@@ -314,24 +321,25 @@ impl<'a> Assembler<'a> {
         }
     }
 
-    /// Checks that a lookup of `name` finds the record at `key`. `names` holds the earlier ones.
-    fn check_key(&self, key: u64, name: &[u8], names: &mut HashSet<Vec<u8>>) -> Result<()> {
-        ensure(
-            bucket(self.seed, name).contains(&key),
-            "a name is under the wrong hash",
-        )?;
-        ensure(names.insert(name.into()), "a name is there twice")
+    /// Checks that a lookup of `name` finds the record at `key`.
+    fn check_key(&self, key: u64, name: &[u8], earlier: &mut Bucket) -> Result<()> {
+        let keys = bucket(self.seed, name);
+        ensure(keys.contains(&key), "a name is under the wrong hash")?;
+        if std::mem::replace(&mut earlier.first_key, keys.start) != keys.start {
+            earlier.names.clear();
+        }
+        ensure(earlier.names.insert(name.into()), "a name is there twice")
     }
 
     fn entries(&self, root: &[u8]) -> Branch<Entry> {
-        let mut names = HashSet::new();
+        let mut earlier = Bucket::default();
         self.branch(root, |key, value| {
             let Dentry { ino, kind, name } = Dentry::decode(value)?;
             let (name, word) = match name {
                 Name::Inline(name) => (name, None),
                 Name::Shared(key) => (self.outline.spell(key)?, Some(key)),
             };
-            self.check_key(key, name, &mut names)?;
+            self.check_key(key, name, &mut earlier)?;
             Ok(Entry {
                 name: name.into(),
                 ino,
@@ -342,10 +350,10 @@ impl<'a> Assembler<'a> {
     }
 
     fn attributes(&self, root: &[u8]) -> Branch<Attribute> {
-        let mut names = HashSet::new();
+        let mut earlier = Bucket::default();
         self.branch(root, |key, record| {
             let Xattr { name, value } = Xattr::decode(record)?;
-            self.check_key(key, name, &mut names)?;
+            self.check_key(key, name, &mut earlier)?;
             Ok(Attribute {
                 name: name.into(),
                 extent: value.extent(),
