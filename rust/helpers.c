@@ -53,6 +53,9 @@ struct folio *fs_helper_page_folio(struct page *page) { return page_folio(page);
 struct folio *fs_helper___filemap_get_folio(struct address_space *mapping, pgoff_t index, fgf_t flags, gfp_t gfp) { return __filemap_get_folio(mapping, index, flags, gfp); }
 struct address_space *fs_helper_folio_owner(const struct folio *folio) { return folio->mapping; }
 loff_t fs_helper_folio_pos(const struct folio *folio) { return folio_pos(folio); }
+unsigned long fs_helper_folio_nr_pages(const struct folio *folio) { return folio_nr_pages(folio); }
+fgf_t fs_helper_fgf_set_order(size_t size) { return fgf_set_order(size); }
+void fs_helper_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
 void fs_helper_folio_get(struct folio *folio) { folio_get(folio); }
 void fs_helper_folio_put(struct folio *folio) { folio_put(folio); }
 void fs_helper_folio_lock(struct folio *folio) { folio_lock(folio); }

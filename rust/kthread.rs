@@ -57,6 +57,21 @@ impl Thread {
         task.wake_up();
         Ok(Self { task, body })
     }
+
+    /// A way to cut its sleep short.
+    pub fn alarm(&self) -> Alarm {
+        Alarm(self.task.clone())
+    }
+}
+
+/// Wakes a [`Thread`]. It has no effect on one that is awake or has ended.
+pub struct Alarm(ARef<Task>);
+
+impl Alarm {
+    /// Ends the current [`CurrentThread::sleep`].
+    pub fn ring(&self) {
+        self.0.wake_up();
+    }
 }
 
 impl Drop for Thread {
@@ -90,8 +105,8 @@ unsafe extern "C" fn run(body: *mut c_void) -> c_int {
 pub struct CurrentThread(NotThreadSafe);
 
 impl CurrentThread {
-    /// Sleeps for `time`, and returns whether the thread should go on. Being stopped cuts the sleep
-    /// short. Suspend pauses the thread here, so it must hold no lock.
+    /// Sleeps for `time`, and returns whether the thread should go on. Being stopped, or an
+    /// [`Alarm`], cuts that short. Suspend pauses the thread here, so it must hold no lock.
     pub fn sleep(&self, time: Msecs) -> bool {
         // SAFETY: By the invariant. The task is running again before this returns.
         unsafe {

@@ -2,15 +2,13 @@
 
 //! Reading and writing a block device.
 
-use super::BlockDevice;
+use super::{BlockDevice, IoBuffer, IoSpace};
 use crate::linux::bindings;
 use core::{
-    ops::{Deref, DerefMut},
     ptr,
     sync::atomic::{AtomicI32, Ordering},
 };
 use kernel::{
-    alloc::{AllocError, Flags},
     error::to_result,
     page::PAGE_SIZE,
     prelude::*,
@@ -19,40 +17,28 @@ use kernel::{
 
 const MAX_BIO_BYTES: usize = bindings::BIO_MAX_VECS as usize * PAGE_SIZE;
 
-/// Memory that a device can reach. An arbitrary slice may not be: it could be on the stack.
-///
-/// # Invariants
-///
-/// One or more whole pages from `kvmalloc`, which aligns such sizes to a page.
-pub struct IoBuffer(KVVec<u8>);
-
-impl IoBuffer {
-    /// Allocates `pages` pages of zeros.
-    pub fn zeroed(pages: usize, flags: Flags) -> Result<Self, AllocError> {
-        let length = pages.checked_mul(PAGE_SIZE).ok_or(AllocError)?;
-        KVVec::zeroed(length, flags).map(Self)
-    }
-}
-
-impl Deref for IoBuffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for IoBuffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
-
 impl BlockDevice {
     /// Fills `buffer` from `offset`, and waits for that.
     pub fn read(&self, offset: u64, buffer: &mut IoBuffer) -> Result {
-        let (start, length) = (buffer.as_mut_ptr(), buffer.len());
-        // SAFETY: The buffer stays borrowed until the last bio, and so every bio, has completed.
+        // SAFETY: The buffer is borrowed for the call.
+        unsafe { self.read_raw(offset, buffer.as_mut_ptr(), buffer.len()) }
+    }
+
+    /// Fills `space` from `offset`, and waits for that.
+    pub fn read_into(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
+        let (start, length) = space.raw_parts();
+        // SAFETY: The memory is ours, and a read that succeeds has written all of it.
+        unsafe {
+            self.read_raw(offset, start, length)?;
+            Ok(space.assume_filled())
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `start` and `length` must be those of an [`IoBuffer`] or [`IoSpace`] that nothing else uses.
+    unsafe fn read_raw(&self, offset: u64, start: *mut u8, length: usize) -> Result {
+        // SAFETY: This returns only once the last bio, and so every bio, has completed.
         unsafe {
             let last = self.chain(bindings::req_op_REQ_OP_READ, 0, offset, start, length)?;
             let status = bindings::submit_bio_wait(last);
@@ -101,8 +87,8 @@ impl BlockDevice {
     ///
     /// # Safety
     ///
-    /// `start` and `length` must be those of an [`IoBuffer`], which is fit for `operation` until
-    /// the last bio completes.
+    /// `start` and `length` must be those of an [`IoBuffer`] or [`IoSpace`], which is fit for
+    /// `operation` until the last bio completes.
     unsafe fn chain(
         &self,
         operation: bindings::blk_opf_t,

@@ -3,9 +3,11 @@
 //! Block devices. Offsets and lengths are in bytes.
 
 mod bio;
+mod buffer;
 mod zone;
 
-pub use bio::{IoBuffer, PendingWrite};
+pub use bio::PendingWrite;
+pub use buffer::{IoBuffer, IoSpace};
 
 use super::bindings;
 use core::{fmt, ops::Range, ptr};

@@ -1,35 +1,54 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Folios of the page cache, each one page long.
+//! Folios of the page cache.
 //!
 //! User space may write to a folio through a mapping at any time, even while it is locked. So its
 //! bytes are only ever copied in and out, and never lent as a slice.
 
 use crate::linux::bindings;
 use core::{
+    cell::Cell,
     marker::PhantomData,
-    mem::ManuallyDrop,
+    mem::{ManuallyDrop, MaybeUninit},
     num::NonZeroUsize,
     ops::Range,
     ptr::{self, NonNull},
 };
-use kernel::{page::PAGE_SIZE, prelude::*};
+use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
+
+/// The most pages in a folio. It leaves four bits of a word for each.
+pub const MAX_FOLIO_PAGES: usize = usize::BITS as usize / 4;
 
 /// A locked folio. Dropping it unlocks it.
 ///
 /// # Invariants
 ///
-/// Owns the lock of, and a reference to, a folio of one page in the cache of an inode that lives
-/// for `'a`.
-pub struct LockedFolio<'a>(NonNull<bindings::folio>, PhantomData<&'a ()>);
+/// Owns the lock of, and a reference to, a folio in the cache of an inode that lives for `'a`. The
+/// folio is `pages` long, which is at most [`MAX_FOLIO_PAGES`].
+pub struct LockedFolio<'a> {
+    raw: NonNull<bindings::folio>,
+    position: u64,
+    pages: usize,
+    /// A bit for each page that `fill` has initialized.
+    filled: Cell<usize>,
+    _inode: PhantomData<&'a ()>,
+}
 
 impl<'a> LockedFolio<'a> {
     /// # Safety
     ///
     /// The caller must hand over what the invariant says is owned.
     pub(super) unsafe fn from_raw(raw: *mut bindings::folio) -> Self {
-        // SAFETY: A folio that we hold a reference to is not null.
-        Self(unsafe { NonNull::new_unchecked(raw) }, PhantomData)
+        // SAFETY: The folio is valid, and the lock keeps it from moving or being split.
+        unsafe {
+            Self {
+                raw: NonNull::new_unchecked(raw),
+                position: bindings::folio_pos(raw) as u64,
+                pages: bindings::folio_nr_pages(raw),
+                filled: Cell::new(0),
+                _inode: PhantomData,
+            }
+        }
     }
 
     /// # Safety
@@ -62,13 +81,29 @@ impl<'a> LockedFolio<'a> {
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::folio {
-        self.0.as_ptr()
+        self.raw.as_ptr()
     }
 
-    /// The offset of its first byte in the file.
-    pub fn position(&self) -> u64 {
-        // SAFETY: The folio is valid, and the lock keeps it in its place.
-        unsafe { bindings::folio_pos(self.as_raw()) as u64 }
+    /// The bytes of the file that it stands for.
+    pub fn bytes(&self) -> Range<u64> {
+        self.position..self.position + (self.pages * PAGE_SIZE) as u64
+    }
+
+    /// How many pages long it is.
+    pub fn pages(&self) -> usize {
+        self.pages
+    }
+
+    /// Whether it is longer than a page.
+    pub fn is_large(&self) -> bool {
+        self.pages > 1
+    }
+
+    /// Which of its pages holds the file's byte at `position`.
+    fn page_at(&self, position: u64) -> Option<usize> {
+        self.bytes()
+            .contains(&position)
+            .then(|| (position - self.position) as usize / PAGE_SIZE)
     }
 
     /// Whether it holds the file's contents.
@@ -83,49 +118,87 @@ impl<'a> LockedFolio<'a> {
         unsafe { bindings::folio_test_dirty(self.as_raw()) }
     }
 
-    /// Fills it with the start of `contents`, then zeros, and marks it up to date.
-    pub fn fill(&self, contents: &[u8]) {
-        let length = contents.len().min(PAGE_SIZE);
-        // SAFETY: Both ranges are within the folio, and together they initialize all of it.
+    /// Fills the page at `position` with the start of `contents`, then zeros, if the folio has
+    /// that page and is not up to date. It is once all of its pages are filled.
+    pub fn fill(&self, position: u64, contents: &[u8]) {
+        let Some(page) = self.page_at(position).filter(|_| !self.is_uptodate()) else {
+            return;
+        };
+        let (start, length) = (page * PAGE_SIZE, contents.len().min(PAGE_SIZE));
+        self.filled.set(self.filled.get() | 1 << page);
+        // SAFETY: Both ranges are within the folio, and together they initialize the page.
         unsafe {
-            bindings::memcpy_to_folio(self.as_raw(), 0, contents.as_ptr(), length);
-            bindings::folio_zero_segment(self.as_raw(), length, PAGE_SIZE);
-            bindings::folio_mark_uptodate(self.as_raw());
+            bindings::memcpy_to_folio(self.as_raw(), start, contents.as_ptr(), length);
+            if length < PAGE_SIZE {
+                bindings::folio_zero_segment(self.as_raw(), start + length, start + PAGE_SIZE);
+            }
+            if self.filled.get() == (1 << self.pages) - 1 {
+                bindings::folio_mark_uptodate(self.as_raw());
+            }
         }
     }
 
-    /// Copies as much of it as fits into `out`. Fails if it is not up to date.
-    pub fn copy_to(&self, out: &mut [u8]) -> Result {
-        if !self.is_uptodate() {
-            return Err(EIO);
+    /// Puts the first `length` bytes of the page at `position` in `out`, then zeros. Fails unless
+    /// the folio has that page and is up to date.
+    pub fn copy_page(
+        &self,
+        position: u64,
+        length: usize,
+        mut out: KBox<MaybeUninit<[u8; PAGE_SIZE]>>,
+    ) -> Result<KBox<[u8; PAGE_SIZE]>> {
+        let page = self.page_at(position).filter(|_| self.is_uptodate());
+        let (start, length) = (page.ok_or(EIO)? * PAGE_SIZE, length.min(PAGE_SIZE));
+        // SAFETY: The page is within the folio and initialized. The two steps cover all of `out`.
+        unsafe {
+            let bytes = out.as_mut_ptr().cast::<u8>();
+            bindings::memcpy_from_folio(bytes, self.as_raw(), start, length);
+            bytes.add(length).write_bytes(0, PAGE_SIZE - length);
+            Ok(out.assume_init())
         }
-        let length = out.len().min(PAGE_SIZE);
-        // SAFETY: `length` bytes are within both, and the folio's are initialized.
-        unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.as_raw(), 0, length) };
-        Ok(())
     }
 
-    /// Zeroes `range` of it, and queues it for writeback. Fails if it is not up to date.
-    pub fn zero_and_dirty(&self, range: Range<usize>) -> Result {
-        if !self.is_uptodate() || range.start > range.end || range.end > PAGE_SIZE {
+    /// Zeroes the file's bytes in `range`. Fails unless the folio has them and is up to date.
+    pub(super) fn zero(&self, range: Range<u64>) -> Result {
+        let own = self.bytes();
+        if !self.is_uptodate() || ![own.start, range.start, range.end, own.end].is_sorted() {
             return Err(EINVAL);
         }
+        let [start, end] = [range.start, range.end].map(|byte| (byte - own.start) as usize);
         // SAFETY: The range is within the folio, which is locked.
-        unsafe {
-            bindings::folio_zero_segment(self.as_raw(), range.start, range.end);
-            bindings::folio_mark_dirty(self.as_raw());
-        }
+        unsafe { bindings::folio_zero_segment(self.as_raw(), start, end) };
         Ok(())
     }
 
-    /// Whether the file system has attached a word to it.
-    pub fn has_private(&self) -> bool {
-        // SAFETY: The folio is valid, and the lock guards the word.
-        !unsafe { bindings::folio_get_private(self.as_raw()) }.is_null()
+    /// Zeroes the file's bytes in `range`, and queues the folio for writeback.
+    pub fn zero_and_dirty(&self, range: Range<u64>) -> Result {
+        self.zero(range)?;
+        // SAFETY: The folio is locked.
+        unsafe { bindings::folio_mark_dirty(self.as_raw()) };
+        Ok(())
     }
 
-    /// Attaches a word, and returns the one that it replaces. If the folio leaves the cache with a
-    /// word attached, that goes to `PageCacheOperations::release_private`.
+    /// Waits until an earlier state of it is no longer being written back.
+    pub fn wait_for_writeback(&self) {
+        // SAFETY: The folio is valid.
+        unsafe { bindings::folio_wait_writeback(self.as_raw()) };
+    }
+
+    /// Takes a regular file's folio out of the cache and of all mappings, dirty or not.
+    pub fn remove(self) -> Result {
+        self.wait_for_writeback();
+        let raw = self.as_raw();
+        // SAFETY: The folio is locked, in its owner's cache, and not under writeback.
+        to_result(unsafe { bindings::generic_error_remove_folio(bindings::folio_owner(raw), raw) })
+    }
+
+    /// The word that the file system has attached to it.
+    pub fn private(&self) -> Option<NonZeroUsize> {
+        // SAFETY: The folio is valid, and the lock guards the word.
+        NonZeroUsize::new(unsafe { bindings::folio_get_private(self.as_raw()) }.addr())
+    }
+
+    /// Attaches a word, and returns the one that it replaces. The kernel does not split a folio
+    /// that has one, and calls `PageCacheOperations::abandon` before it drops any of it.
     pub fn replace_private(&self, word: Option<NonZeroUsize>) -> Option<NonZeroUsize> {
         // SAFETY: The folio is valid, the lock guards the word, and nobody follows it as a pointer.
         unsafe {
@@ -146,7 +219,7 @@ impl<'a> LockedFolio<'a> {
     ///
     /// It must not be under writeback already.
     pub(super) unsafe fn start_writeback(self) -> WritebackFolio<'a> {
-        let folio = WritebackFolio(self.0, PhantomData);
+        let folio = WritebackFolio(self.raw, PhantomData);
         let raw = self.into_raw();
         // SAFETY: We hold the lock. Our reference passes to `folio`.
         unsafe {

@@ -96,7 +96,7 @@ impl Attributes {
 /// # Invariants
 ///
 /// The inode belongs to a [`SuperBlock<T>`], and `i_private` points to a `T::InodeData` that lives
-/// until the inode is evicted. Its page cache holds only folios of one page.
+/// until the inode is evicted. Its folios have at most `MAX_FOLIO_PAGES` pages.
 #[repr(transparent)]
 pub struct Inode<T: FileSystem>(Opaque<bindings::inode>, PhantomData<T>);
 

@@ -2,7 +2,7 @@
 
 //! What a file system can do to an inode's page cache: `struct address_space`.
 
-use super::{to_loff, FileSystem, Inode, LockedFolio, LockedInode};
+use super::{to_loff, FileSystem, Inode, LockedFolio, LockedInode, MAX_FOLIO_PAGES};
 use crate::linux::bindings;
 use core::ops::Range;
 use kernel::{
@@ -29,9 +29,12 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Locks the folio at `position` for a write, adding an empty one to the cache if need be.
-    pub fn folio_for_write(&self, position: u64) -> Result<LockedFolio<'_>> {
-        self.find_folio(position, bindings::FGP_WRITEBEGIN)
+    /// Locks the folio at `position` for a write. If there is none it adds an empty one, of at most
+    /// `length` bytes or one page.
+    pub fn folio_for_write(&self, position: u64, length: usize) -> Result<LockedFolio<'_>> {
+        // SAFETY: The function only computes.
+        let order = unsafe { bindings::fgf_set_order(length.max(PAGE_SIZE)) };
+        self.find_folio(position, bindings::FGP_WRITEBEGIN | order)
     }
 
     /// Writes back the dirty folios in `range`, and waits for them.
@@ -54,20 +57,28 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
-    /// The position of the first dirty folio that holds `position` or follows it.
-    pub fn next_dirty(&self, position: u64) -> Option<u64> {
+    /// Locks the first dirty folio that holds `position` or follows it. It may be clean by then.
+    pub fn next_dirty(&self, position: u64) -> Option<LockedFolio<'_>> {
         let mut index = c_ulong::try_from(position >> PAGE_SHIFT).ok()?;
-        // SAFETY: The mapping is valid, and the search locks for itself. The folio is not used.
-        let folio = unsafe {
-            let folios = &raw mut (*self.mapping()).i_pages;
-            bindings::xa_find(
-                folios,
-                &mut index,
-                c_ulong::MAX,
-                bindings::PAGECACHE_TAG_DIRTY,
-            )
-        };
-        (!folio.is_null()).then_some((index as u64) << PAGE_SHIFT)
+        loop {
+            // SAFETY: The mapping is valid, and the search locks for itself. The folio is not used.
+            let found = unsafe {
+                let folios = &raw mut (*self.mapping()).i_pages;
+                bindings::xa_find(
+                    folios,
+                    &mut index,
+                    c_ulong::MAX,
+                    bindings::PAGECACHE_TAG_DIRTY,
+                )
+            };
+            if found.is_null() {
+                return None;
+            }
+            match self.find_folio((index as u64) << PAGE_SHIFT, 0) {
+                Ok(folio) => return Some(folio),
+                Err(_) => index = index.checked_add(1)?,
+            }
+        }
     }
 
     /// Drops the clean folios that overlap `range`. Fails with `EBUSY` if any are dirty.
@@ -124,16 +135,25 @@ impl<T: FileSystem> LockedInode<T> {
         }
     }
 
+    /// Writes back and drops every folio that overlaps `range`, whose contents are about to be
+    /// replaced. The caller blocks faults.
+    pub fn drop_cache(&self, range: Range<u64>) -> Result {
+        // A folio that was only punched could stay, with zeros in place of the new contents.
+        const FOLIO: u64 = (MAX_FOLIO_PAGES * PAGE_SIZE) as u64;
+        let end = range.end.checked_next_multiple_of(FOLIO);
+        let whole = range.start - range.start % FOLIO..end.unwrap_or(u64::MAX);
+        self.write_back(whole.clone())?;
+        self.punch_cache(whole);
+        Ok(())
+    }
+
     /// Clears what a mapping may have stored after the end of the file, before the file grows.
     pub fn zero_cached_tail(&self) {
         let size = self.size();
-        let used = size as usize % PAGE_SIZE;
-        if used == 0 {
-            return;
-        }
-        if let Ok(folio) = self.find_folio(size, 0) {
-            // SAFETY: The range is within the folio.
-            unsafe { bindings::folio_zero_segment(folio.as_raw(), used, PAGE_SIZE) };
+        let tail = size..size.next_multiple_of(PAGE_SIZE as u64);
+        if !tail.is_empty() {
+            // Nothing can have been stored in a folio that is missing, or has not been read.
+            let _ = self.find_folio(size, 0).and_then(|folio| folio.zero(tail));
         }
     }
 }

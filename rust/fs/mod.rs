@@ -53,7 +53,7 @@ pub use directory::{DirectoryOperations, Entry, RenameMode};
 pub use export::ExportOperations;
 pub use file::{File, Kiocb};
 pub use file_operations::{Allocation, FileOperations, Remap, Sought};
-pub use folio::{LockedFolio, WritebackFolio};
+pub use folio::{LockedFolio, WritebackFolio, MAX_FOLIO_PAGES};
 pub use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
 pub use listing::Emitter;
 pub use mount::{MountContext, MountOperations, Registration};

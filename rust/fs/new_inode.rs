@@ -116,6 +116,8 @@ unsafe fn attach<T: Operations>(
                 (*raw).i_op = attributes::Table::<T>::REGULAR;
                 (*raw).__bindgen_anon_3.i_fop = file_operations::Table::<T>::REGULAR;
                 (*raw).i_data.a_ops = page_cache::Table::<T>::OPERATIONS;
+                let order = super::MAX_FOLIO_PAGES.ilog2();
+                bindings::mapping_set_folio_order_range(&raw mut (*raw).i_data, 0, order);
             }
             FileType::Directory => {
                 (*raw).i_op = directory::Table::<T>::OPERATIONS;

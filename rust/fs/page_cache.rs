@@ -5,30 +5,35 @@
 use super::readahead::readahead;
 use super::{to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio};
 use crate::linux::bindings;
-use core::{marker::PhantomData, num::NonZeroUsize, ops::Range, ptr};
-use kernel::{page::PAGE_SIZE, prelude::*};
+use core::{marker::PhantomData, ops::Range, ptr};
+use kernel::prelude::*;
 
 /// Operations on the contents of regular files and symbolic links.
 pub trait PageCacheOperations: FileSystem {
-    /// Fills consecutive folios. It may run on another thread than the reader's.
+    /// Fills folios, which are in ascending order. It may run on another thread than the reader's.
     fn read_folios(inode: &Inode<Self>, folios: &[LockedFolio<'_>]) -> Result;
+
+    /// Replaces a large folio with single pages. This is done to one that readahead has failed to
+    /// fill, so that a bad page does not take its neighbours with it, and to one that a mapping is
+    /// about to change, as the kernel would not tell which of its pages do.
+    fn split(inode: &Inode<Self>, folio: LockedFolio<'_>) -> Result;
 
     /// Stores dirty folios. This runs without the inode's lock, and must not take it.
     fn write_back(inode: &Inode<Self>, folios: &mut Writeback<'_>) -> Result;
 
-    /// Locks the folio that holds `range`, which `write` is about to change. Unless the range is
-    /// all of it, it must be up to date.
+    /// Locks the folio at the start of `range`, which `write` is about to change as far as the
+    /// folio goes. Unless that is all of it, it must be up to date.
     fn begin_write(inode: &LockedInode<Self>, range: Range<u64>) -> Result<LockedFolio<'_>>;
 
-    /// Locks the folio that a shared mapping is about to change. Returns `None` if that is gone.
+    /// Locks the page that a shared mapping is about to change. Returns `None` if that is gone.
     fn begin_mapped_write<'a>(
         inode: &Inode<Self>,
         fault: &WriteFault<'a>,
     ) -> Result<Option<LockedFolio<'a>>>;
 
-    /// Takes back the word of a folio that will not be written back: it was truncated, or the
-    /// write that it was locked for copied nothing. The folio is locked.
-    fn release_private(inode: &Inode<Self>, word: NonZeroUsize);
+    /// Learns that `range` of a folio with a private word will not be written back: it was
+    /// truncated, or a write copied nothing. If that is all of the folio, the word must go.
+    fn abandon(inode: &Inode<Self>, folio: &LockedFolio<'_>, range: Range<u64>);
 }
 
 /// The dirty folios that are to be written now, in ascending order.
@@ -138,19 +143,17 @@ unsafe fn owner<'a, T: FileSystem>(folio: *mut bindings::folio) -> &'a Inode<T> 
     unsafe { Inode::from_raw((*bindings::folio_owner(folio)).host) }
 }
 
-fn release_private<T: Operations>(inode: &Inode<T>, folio: &LockedFolio<'_>) {
-    if let Some(word) = folio.replace_private(None) {
-        T::release_private(inode, word);
-    }
-}
-
 unsafe extern "C" fn read_folio<T: Operations>(
     _file: *mut bindings::file,
     raw: *mut bindings::folio,
 ) -> c_int {
     // SAFETY: The folio comes locked, for us to unlock. The reader keeps the inode alive.
     let (inode, folio) = unsafe { (owner::<T>(raw), LockedFolio::from_lock(raw)) };
-    to_status(T::read_folios(inode, &[folio]))
+    if !folio.is_large() {
+        return to_status(T::read_folios(inode, &[folio]));
+    }
+    let look_again = bindings::positive_aop_returns_AOP_TRUNCATED_PAGE as c_int;
+    T::split(inode, folio).map_or_else(Error::to_errno, |()| look_again)
 }
 
 unsafe extern "C" fn writepages<T: Operations>(
@@ -202,16 +205,16 @@ unsafe extern "C" fn write_end<T: Operations>(
         )
     };
     // A short copy into a folio that was not read leaves a gap. The caller tries again.
-    if copied == 0 || !(folio.is_uptodate() || copied as usize == PAGE_SIZE) {
+    let (start, end) = (position as u64, position as u64 + u64::from(copied));
+    if copied == 0 || !(folio.is_uptodate() || folio.bytes() == (start..end)) {
         if !folio.is_dirty() {
-            release_private(inode, &folio);
+            T::abandon(inode, &folio, folio.bytes());
         }
         return 0;
     }
-    // The size grows under the folio's lock, or writeback could cut off what was just written.
-    let end = position as u64 + u64::from(copied);
     // SAFETY: The folio is locked, and every byte of it has been initialized.
     unsafe { bindings::folio_mark_uptodate(raw) };
+    // The size grows under the folio's lock, or writeback could cut off what was just written.
     if end > inode.size() {
         inode.set_size(end);
     }
@@ -225,9 +228,12 @@ unsafe extern "C" fn invalidate_folio<T: Operations>(
     offset: usize,
     length: usize,
 ) {
-    if offset == 0 && length == PAGE_SIZE {
-        // SAFETY: The folio is locked and still in the cache. The caller keeps the lock.
-        unsafe { LockedFolio::borrow(raw, |folio| release_private(owner::<T>(raw), folio)) };
+    // SAFETY: The folio is locked and still in the cache. The caller keeps the lock.
+    unsafe {
+        LockedFolio::borrow(raw, |folio| {
+            let start = folio.bytes().start + offset as u64;
+            T::abandon(owner::<T>(raw), folio, start..start + length as u64);
+        });
     }
 }
 
@@ -240,7 +246,7 @@ unsafe extern "C" fn release_folio<T: Operations>(
         LockedFolio::borrow(raw, |folio| {
             let releasable = !folio.is_dirty() && gfp & bindings::__GFP_FS != 0;
             if releasable {
-                release_private(owner::<T>(raw), folio);
+                T::abandon(owner::<T>(raw), folio, folio.bytes());
             }
             releasable
         })
@@ -265,7 +271,16 @@ unsafe extern "C" fn page_mkwrite<T: Operations>(
         mapping: inode.mapping(),
         _inode: PhantomData,
     };
-    match T::begin_mapped_write(inode, &fault) {
+    // SAFETY: The fault holds the folio, which can shrink but never grows.
+    let locked = if unsafe { bindings::folio_nr_pages(raw) } > 1 {
+        let large = fault.lock().filter(LockedFolio::is_large);
+        large
+            .map_or(Ok(()), |folio| T::split(inode, folio))
+            .map(|()| None)
+    } else {
+        T::begin_mapped_write(inode, &fault)
+    };
+    match locked {
         // SAFETY: The folio is locked. The caller takes over the lock, but not our reference.
         Ok(Some(folio)) if folio.as_raw() == raw => unsafe {
             bindings::folio_mark_dirty(raw);

@@ -8,7 +8,7 @@ use crate::linux::bindings;
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
 
 /// A window is shared between this many workers, if each then gets from `MIN_RUN` to `MAX_RUN`
-/// folios. Fewer would make small requests, and more would keep the reader waiting for the first.
+/// pages. Fewer would make small requests, and more would keep the reader waiting for the first.
 const SHARES: usize = 4;
 const MIN_RUN: usize = 64;
 const MAX_RUN: usize = 256;
@@ -62,13 +62,15 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
     }
     let workers = Registration::workers(inode.super_block());
     let share = (count / SHARES).clamp(MIN_RUN, MAX_RUN);
-    for first in (0..count).step_by(share) {
-        let length = share.min(count - first);
-        let Ok(mut folios) = KVec::with_capacity(length, GFP_NOWAIT) else {
-            return;
-        };
-        let gather = |folio| folios.push_within_capacity(folio);
-        if empty.by_ref().take(length).try_for_each(gather).is_err() || folios.is_empty() {
+    loop {
+        let (mut folios, mut pages) = (KVec::new(), 0);
+        for folio in empty.by_ref() {
+            pages += folio.pages();
+            if folios.push(folio, GFP_NOWAIT).is_err() || pages >= share {
+                break;
+            }
+        }
+        if folios.is_empty() {
             return;
         }
         let run = Run { inode, folios };

@@ -6,7 +6,7 @@ import fcntl
 import os
 import struct
 
-from volume import PAGE, VolumeTest, noise, run
+from volume import PAGE, PUNCH_HOLE, VolumeTest, fallocate, noise, run
 
 FIEMAP, SYNC_FIRST = 0xC020660B, 1
 LAST, DELAYED, ENCODED, INLINE, UNWRITTEN, SHARED = 0x1, 0x6, 0x8, 0x300, 0x800, 0x2000
@@ -49,6 +49,11 @@ class Extents(VolumeTest):
             self.write(block, 1)
         found = [(first, count) for first, count, _ in self.extents()]
         self.assertEqual(found, [(block, 1) for block in range(0, 600, 2)])
+
+    def test_a_hole_in_a_dirty_large_folio_is_not_delayed(self):
+        self.write(0, 16)
+        fallocate(self.file, PUNCH_HOLE, 4 * PAGE, 2 * PAGE)
+        self.assertEqual(self.extents(), [(0, 4, DELAYED), (6, 10, DELAYED | LAST)])
 
     def test_inline_unwritten_and_shared_blocks_are_told_apart(self):
         os.write(self.file, b"short")

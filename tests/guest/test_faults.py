@@ -156,6 +156,24 @@ class Damage(VolumeTest):
         self.volume.unmount()
         run("fsck.ssdfs_rs", "-f", "-n", self.device, status=4)
 
+    def test_a_damaged_block_spares_the_neighbours_that_are_read_ahead_with_it(self) -> None:
+        victim, data, bad = self.root / "victim", noise(0, 1024 * PAGE), 1000
+        victim.write_bytes(data)
+        self.volume.unmount()
+        offset = self.volume.device.read_bytes().index(data[bad * PAGE :][:64])
+        self.damage(offset, bytes([data[bad * PAGE] ^ 1]))
+        self.volume.mount()
+        with victim.open("r+b", buffering=0) as file:
+            for start in range(0, len(data), PAGE):
+                if start == bad * PAGE:
+                    with self.fails_with(errno.EIO):
+                        os.pread(file.fileno(), PAGE, start)
+                else:
+                    self.assertEqual(os.pread(file.fileno(), PAGE, start), data[start:][:PAGE])
+            os.pwrite(file.fileno(), data[bad * PAGE :][:PAGE], bad * PAGE)
+        self.remount()
+        self.assert_holds(victim, data)
+
     def test_losing_either_anchor_loses_nothing(self) -> None:
         for anchor in (0, 1):
             (self.root / str(anchor)).write_bytes(KEPT)

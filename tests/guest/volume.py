@@ -2,6 +2,7 @@
 """Fixtures for tests that use a mounted volume."""
 
 import contextlib
+import ctypes
 import errno
 import hashlib
 import os
@@ -12,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PAGE, MIB = 1 << 12, 1 << 20
+PUNCH_HOLE, COLLAPSE_RANGE = 0x3, 0x8
 
 
 def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:
@@ -47,6 +49,13 @@ def fill(path: Path, chunk: bytes) -> int:
                 raise
         os.fsync(file.fileno())
         return file.tell()
+
+
+def fallocate(file: int, mode: int, offset: int, length: int) -> None:
+    """Unlike the program of that name, this does not sync the file."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    if libc.fallocate(file, mode, ctypes.c_int64(offset), ctypes.c_int64(length)):
+        raise OSError(ctypes.get_errno(), "fallocate")
 
 
 def kernel_log() -> str:

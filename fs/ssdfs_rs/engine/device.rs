@@ -15,6 +15,12 @@ pub trait Device: Send + Sync {
     /// Fills `buffer` from `offset`, and waits for it.
     fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()>;
 
+    /// Reads `pages` into a new buffer, which a device need not clear first.
+    fn read_new(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(pages)?;
+        self.read(offset, &mut buffer).map(|()| buffer)
+    }
+
     /// Starts writing `data`, with a placement hint counted from 0.
     ///
     /// Writes to one erase block come in order, and must reach a zoned device in order. An error

@@ -5,7 +5,8 @@
 use super::allocate;
 use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE};
 use crate::engine::Result;
-use crate::linux::block::IoBuffer;
+use crate::linux::block::{IoBuffer, IoSpace};
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::KBox;
 
@@ -54,6 +55,13 @@ impl Block {
         allocate(KBox::zeroed).map(Self)
     }
 
+    /// A block that `write` initializes, which saves clearing it first.
+    pub fn written_by(
+        write: impl FnOnce(KBox<MaybeUninit<[u8; BLOCK_SIZE]>>) -> Result<KBox<[u8; BLOCK_SIZE]>>,
+    ) -> Result<Self> {
+        write(allocate(KBox::new_uninit)?).map(Self)
+    }
+
     /// The first block's worth of `bytes`, padded with zeros.
     pub fn copy_of(bytes: &[u8]) -> Result<Self> {
         let mut block = Self::zeroed()?;
@@ -70,6 +78,16 @@ impl Buffer {
     /// A buffer of `pages` pages of zeros.
     pub fn zeroed(pages: usize) -> Result<Self> {
         allocate(|flags| IoBuffer::zeroed(pages, flags)).map(Self)
+    }
+
+    /// Room for a buffer of `pages` pages.
+    pub fn space(pages: usize) -> Result<IoSpace> {
+        allocate(|flags| IoSpace::new(pages, flags))
+    }
+
+    /// A buffer of `pages` pages: as much of `parts` as fits, and then zeros.
+    pub fn joined<'a>(pages: usize, parts: impl Iterator<Item = &'a [u8]>) -> Result<Self> {
+        Ok(Self(Self::space(pages)?.fill(parts)))
     }
 }
 

@@ -27,16 +27,23 @@ impl<T> Vec<T> {
     }
 
     /// Makes room for `additional` more items.
+    #[inline]
     pub fn reserve(&mut self, additional: usize) -> Result<()> {
         if additional <= self.0.capacity() - self.0.len() {
             return Ok(());
         }
+        self.grow(additional)
+    }
+
+    #[cold]
+    fn grow(&mut self, additional: usize) -> Result<()> {
         // Growing from one item would reallocate three times on the way to eight.
         let at_least = 64 / size_of::<T>().max(1);
         allocate(|flags| self.0.reserve(additional.max(at_least), flags))
     }
 
     /// Appends `item`.
+    #[inline]
     pub fn push(&mut self, item: T) -> Result<()> {
         self.reserve(1)?;
         self.0.push_within_capacity(item).or(Err(Error::NoMemory))

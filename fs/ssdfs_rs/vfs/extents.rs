@@ -2,7 +2,7 @@
 
 //! Where a file has data: `SEEK_DATA`, `SEEK_HOLE` and FIEMAP.
 
-use super::{Inode, BLOCK};
+use super::{credits, Inode, BLOCK};
 use crate::engine::namespace::Span;
 use crate::linux::fs::{ExtentMap, Sought};
 use crate::linux::task;
@@ -83,26 +83,34 @@ impl Extent {
     }
 }
 
-/// The runs of dirty folios from `position` on. Whatever was written before and is not in them is
+/// The runs of changed blocks from `position` on. Whatever was written before and is not in them is
 /// in the engine by the return.
 fn dirty_runs(inode: &Inode, position: u64) -> Result<KVec<Range<u64>>> {
     /// With more than this, writing them back is simpler than remembering them.
     const MAX_RUNS: usize = 256;
     let mut runs: KVec<Range<u64>> = KVec::new();
-    while let Some(dirty) = inode.next_dirty(runs.last().map_or(position, |last| last.end)) {
-        task::relax();
-        let is_full = runs.len() == MAX_RUNS;
-        match runs.last_mut() {
-            Some(last) if last.end == dirty => last.end += BLOCK,
-            _ if is_full => return inode.write_back(position..u64::MAX).map(|()| KVec::new()),
-            _ => runs.push(dirty..dirty + BLOCK, GFP_KERNEL)?,
+    let mut next = position;
+    while let Some(folio) = inode.next_dirty(next) {
+        let own = next.max(folio.bytes().start)..folio.bytes().end;
+        next = own.end;
+        let is_changed = |start: &u64| credits::is_changed(&folio, start / BLOCK);
+        for start in own.step_by(BLOCK as usize).filter(is_changed) {
+            match runs.last_mut() {
+                Some(last) if last.end == start => last.end += BLOCK,
+                _ => runs.push(start..start + BLOCK, GFP_KERNEL)?,
+            }
         }
+        drop(folio);
+        if runs.len() > MAX_RUNS {
+            return inode.write_back(position..u64::MAX).map(|()| KVec::new());
+        }
+        task::relax();
     }
     inode.wait_for_writeback(position..u64::MAX)?;
     Ok(runs)
 }
 
-/// The first extent from `position` on: a stored one, or a hole that `dirty` folios will fill.
+/// The first extent from `position` on: a stored one, or a hole that `dirty` blocks will fill.
 fn next_extent(inode: &Inode, dirty: &[Range<u64>], position: u64) -> Result<Option<Extent>> {
     let stored = next_span(inode, position / BLOCK)?.map(|span| Extent::stored(&span));
     let hole_end = stored.as_ref().map_or(u64::MAX, |it| it.bytes.start);

@@ -81,7 +81,8 @@ fn unshare(inode: &LockedInode, range: &Range<u64>) -> Result {
             index = index.min(end).min(span.index + BLOCKS_AT_ONCE);
             for position in (span.index..index).map(|index| index * BLOCK) {
                 task::relax();
-                Ssdfs::begin_write(inode, position..position)?.zero_and_dirty(0..0)?;
+                Ssdfs::begin_write(inode, position..position + 1)?
+                    .zero_and_dirty(position..position)?;
             }
             inode.write_back(span.index * BLOCK..index * BLOCK)?;
         }
@@ -127,9 +128,7 @@ fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
     if next_span(inode, index)?.is_none_or(|span| span.index != index || span.unwritten) {
         return Ok(());
     }
-    let offset = |position: u64| (position - index * BLOCK) as usize;
-    Ssdfs::begin_write(inode, range.clone())?
-        .zero_and_dirty(offset(range.start)..offset(range.end))?;
+    Ssdfs::begin_write(inode, range.clone())?.zero_and_dirty(range.clone())?;
     // Now, so that it becomes durable no later than the rest of the hole.
     inode.write_back(range)
 }
@@ -144,8 +143,7 @@ fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
     if inserts && range.end - range.start > MAX_FILE_SIZE - size {
         return Err(EFBIG);
     }
-    inode.write_back(range.start..u64::MAX)?;
-    inode.punch_cache(range.start..u64::MAX);
+    inode.drop_cache(range.start..u64::MAX)?;
     let (file, blocks) = (inode.file()?, range.start / BLOCK..range.end / BLOCK);
     let stored = with_space(inode.super_block(), |engine| {
         if inserts {

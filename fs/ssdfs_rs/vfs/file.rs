@@ -144,7 +144,7 @@ impl FileOperations for Ssdfs {
         if end > target.size() {
             target.zero_cached_tail();
         }
-        target.punch_cache(to * BLOCK..(to + blocks) * BLOCK);
+        target.drop_cache(to * BLOCK..(to + blocks) * BLOCK)?;
         let attributes = Attributes {
             min_size: Some(end),
             ..Attributes::default()

@@ -22,7 +22,7 @@ pub struct InodeState {
     file: Option<namespace::File>,
     birth: Timestamp,
     flags: AtomicU32,
-    /// The number of folios that hold a credit.
+    /// The number of blocks that hold a credit.
     pub credits: AtomicUsize,
     /// The engine's count of blocks, unless that has changed since it was read.
     ///

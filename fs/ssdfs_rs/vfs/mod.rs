@@ -9,6 +9,7 @@
 //! [`InodeState`](inode::InodeState), then the engine's own. Space is waited for before a folio is
 //! locked, and writeback takes neither of the inode's two semaphores.
 
+mod credits;
 mod directory;
 mod errno;
 mod extents;
@@ -47,5 +48,5 @@ type InodeRef<'a> = fs::InodeRef<'a, Ssdfs>;
 type LockedInode = fs::LockedInode<Ssdfs>;
 type File = fs::File<Ssdfs>;
 
-/// The size of a block, and of a folio.
+/// The size of a block, and of a page.
 const BLOCK: u64 = BLOCK_SIZE as u64;

@@ -2,95 +2,44 @@
 
 //! Moving file contents between the page cache and the engine.
 //!
-//! A folio gets a [`Credit`] before it is dirtied, and keeps it as its private word until writeback
-//! spends it. That is why a full volume fails `write` or a page fault, and never writeback.
+//! Readahead and large writes make large folios, which are quick. Whatever needs care is left to
+//! single pages: a partial read, a wait for space, a bad block and a store through a mapping.
 
-use super::mount::with_space;
-use super::{Inode, LockedInode, Ssdfs, BLOCK};
+use super::{credits, Inode, LockedInode, Ssdfs, BLOCK};
 use crate::engine::error::insist;
-use crate::engine::namespace::{Credit, DirtyBlock, MAX_BATCH};
+use crate::engine::namespace::{DirtyBlock, MAX_BATCH};
+use crate::engine::Error as EngineError;
 use crate::linux::fs::{
     FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
+    MAX_FOLIO_PAGES,
 };
+use crate::linux::task::NoFsScope;
 use crate::platform::{Arc, Block, Vec};
-use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
-const RESERVED: NonZeroUsize = NonZeroUsize::MIN;
-const IN_PLACE: NonZeroUsize = RESERVED.saturating_add(1);
-
-fn to_word(credit: Credit) -> NonZeroUsize {
-    match credit {
-        Credit::Reserved => RESERVED,
-        Credit::InPlace => IN_PLACE,
-    }
-}
-
-fn from_word(word: NonZeroUsize) -> Credit {
-    if word == RESERVED {
-        Credit::Reserved
-    } else {
-        Credit::InPlace
-    }
-}
-
-/// Locks a folio with `lock`, which returns `None` if it is gone, and sees that it has a credit.
-fn lock_with_credit<'a>(
-    inode: &Inode,
-    lock: impl Fn() -> Result<Option<LockedFolio<'a>>>,
-) -> Result<Option<LockedFolio<'a>>> {
-    let engine = &inode.mount().volume.engine;
-    let grant = |folio: &LockedFolio<'_>, credit| {
-        inode.data().credits.fetch_add(1, Ordering::Relaxed);
-        folio.replace_private(Some(to_word(credit)));
-    };
-    let index = match lock()? {
-        Some(folio) if !folio.has_private() => match engine.try_reserve_block() {
-            Some(credit) => {
-                grant(&folio, credit);
-                return Ok(Some(folio));
-            }
-            None => folio.position() / BLOCK,
-        },
-        settled => return Ok(settled),
-    };
-
-    // The folio is unlocked again, because finding space may mean writing back its neighbours.
-    let credit = with_space(inode.super_block(), |engine| {
-        engine.reserve_block(inode.ino(), index)
-    })?;
-    let locked = lock();
-    match &locked {
-        Ok(Some(folio)) if !folio.has_private() => grant(folio, credit),
-        _ => engine.return_credit(credit),
-    }
-    locked
-}
-
-/// Fills consecutive folios.
+/// Fills folios that are in ascending order, with few gaps.
 fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
-    let Some(first) = folios.first().map(|folio| folio.position() / BLOCK) else {
+    let (Some(first), Some(last)) = (folios.first(), folios.last()) else {
         return Ok(());
     };
     let mount = inode.mount();
-    let range = first..first + folios.len() as u64;
+    let range = first.bytes().start / BLOCK..last.bytes().end / BLOCK;
     mount
         .reader()?
         .read_blocks(mount.view(), inode.ino(), range, &mut |index, contents| {
             // A block that comes twice is the same both times, as its folio is locked.
-            if let Some(folio) = folios
-                .get((index - first) as usize)
-                .filter(|folio| !folio.is_uptodate())
-            {
-                folio.fill(contents);
+            let position = index * BLOCK;
+            let nth = folios.partition_point(|folio| folio.bytes().end <= position);
+            if let Some(folio) = folios.get(nth) {
+                folio.fill(position, contents);
             }
         })?;
     Ok(())
 }
 
-/// Copies of folios on their way to the engine.
+/// Copies of changed blocks on their way to the engine.
 struct Batch<'a> {
     inode: &'a Inode,
     blocks: Vec<DirtyBlock>,
@@ -98,68 +47,70 @@ struct Batch<'a> {
     size: u64,
 }
 
-impl Batch<'_> {
-    /// Adds a copy of `folio`, so that what is checksummed is what is written.
+impl<'a> Batch<'a> {
+    fn new(inode: &'a Inode) -> Self {
+        Self {
+            inode,
+            blocks: Vec::new(),
+            size: 0,
+        }
+    }
+
+    /// Adds copies from a folio that was dirty, so that what is checksummed is what is written.
     fn add(&mut self, folio: &LockedFolio<'_>) -> Result {
         let (inode, size) = (self.inode, self.inode.size());
-        let Some(length) = size
-            .checked_sub(folio.position())
-            .filter(|length| *length > 0)
-        else {
-            // It is being truncated, which also returns its credit.
-            return Ok(());
-        };
-        let data = insist(|| {
-            let mut block = Block::zeroed()?;
-            folio
-                .copy_to(&mut block[..length.min(BLOCK) as usize])
-                .or(Err(crate::engine::Error::Io))?;
-            Arc::new(block)
-        })?;
-        let credit = folio
-            .replace_private(None)
-            .map(from_word)
-            .unwrap_or_else(|| {
-                // Dirtied without a fault, by I/O into pages that were pinned before the last writeback.
-                inode.data().credits.fetch_add(1, Ordering::Relaxed);
-                inode
-                    .mount()
-                    .volume
-                    .engine
-                    .try_reserve_block()
-                    .unwrap_or(Credit::InPlace)
+        let mut outcome = Ok(());
+        for (index, credit) in credits::take(inode, folio) {
+            let position = index * BLOCK;
+            if position >= size {
+                // It is being truncated, or the write that it was meant for fell short.
+                credits::give_back(inode, credit);
+                continue;
+            }
+            let length = BLOCK.min(size - position) as usize;
+            let added = insist(|| {
+                let copy = |out| {
+                    folio
+                        .copy_page(position, length, out)
+                        .or(Err(EngineError::Io))
+                };
+                let data = Arc::new(Block::written_by(copy)?)?;
+                self.blocks.push(DirtyBlock {
+                    index,
+                    data,
+                    credit,
+                })
             });
-        self.size = size;
-        Ok(self.blocks.push(DirtyBlock {
-            index: folio.position() / BLOCK,
-            data,
-            credit,
-        })?)
+            match added {
+                Ok(()) => self.size = size,
+                Err(_) => credits::give_back(inode, credit),
+            }
+            outcome = outcome.and(added);
+        }
+        Ok(outcome.inspect_err(|error| inode.record_write_error((*error).into()))?)
     }
 
     fn write(&mut self) -> Result {
-        if self.blocks.is_empty() {
-            return Ok(());
-        }
         let (inode, mount) = (self.inode, self.inode.mount());
-        let written = mount.reader().and_then(|engine| {
-            let file = inode.file()?;
-            Ok(insist(|| {
-                engine.write_blocks(file, &self.blocks, self.size)
-            })?)
-        });
-        if written.is_err() {
-            self.blocks
-                .iter()
-                .for_each(|block| mount.volume.engine.return_credit(block.credit));
+        let mut outcome = Ok(());
+        for blocks in self.blocks.chunks(MAX_BATCH) {
+            let written = mount.reader().and_then(|engine| {
+                let file = inode.file()?;
+                Ok(insist(|| engine.write_blocks(file, blocks, self.size))?)
+            });
+            if let Err(error) = written {
+                blocks
+                    .iter()
+                    .for_each(|block| mount.volume.engine.return_credit(block.credit));
+                inode.record_write_error(error);
+                outcome = Err(error);
+            }
+            inode.forget_block_count();
+            let waiting = &inode.data().credits;
+            waiting.fetch_sub(blocks.len(), Ordering::Release);
         }
-        inode.forget_block_count();
-        inode
-            .data()
-            .credits
-            .fetch_sub(self.blocks.len(), Ordering::Release);
         self.blocks.clear();
-        written.map(|_| ())
+        outcome
     }
 }
 
@@ -168,52 +119,81 @@ impl PageCacheOperations for Ssdfs {
         match folios {
             [folio] if inode.is(FileType::Symlink) => {
                 let mount = inode.mount();
-                folio.fill(&mount.reader()?.read_link(mount.view(), inode.ino())?);
+                folio.fill(0, &mount.reader()?.read_link(mount.view(), inode.ino())?);
                 Ok(())
             }
             _ => read(inode, folios),
         }
     }
 
-    fn write_back(inode: &Inode, folios: &mut Writeback<'_>) -> Result {
-        let mut batch = Batch {
-            inode,
-            blocks: insist(|| Vec::with_capacity(MAX_BATCH))?,
-            size: 0,
-        };
-        let mut in_flight: Vec<WritebackFolio<'_>> = insist(|| Vec::with_capacity(MAX_BATCH))?;
-        let mut outcome = Ok(());
-        let mut note = |result: Result| {
-            if let Err(error) = result {
-                inode.record_write_error(error);
-                outcome = result;
-            }
-        };
-        while let Some((folio, copied)) = folios.next(|folio| batch.add(folio)) {
-            note(copied);
-            in_flight.push(folio)?;
-            if in_flight.len() == MAX_BATCH {
-                note(batch.write());
-                in_flight.clear();
+    fn split(inode: &Inode, folio: LockedFolio<'_>) -> Result {
+        // Reclaim must not wait for writeback that needs one of the folios that are locked here.
+        let _scope = NoFsScope::enter();
+        if folio.is_dirty() {
+            folio.wait_for_writeback();
+            let mut batch = Batch::new(inode);
+            // As after writeback, a failure is kept for the next `fsync`.
+            let _ = batch.add(&folio).and(batch.write());
+        }
+        let Range { mut start, end } = folio.bytes();
+        let mut pages = KVec::with_capacity(MAX_FOLIO_PAGES, GFP_KERNEL);
+        folio.remove()?;
+
+        // Left as a gap, it could be filled with a large folio again.
+        while start < end.min(inode.size()) {
+            let page = inode.folio_for_write(start, 0)?;
+            start = page.bytes().end;
+            if let (Ok(pages), false) = (&mut pages, page.is_uptodate()) {
+                let _ = pages.push_within_capacity(page);
             }
         }
-        note(batch.write());
-        outcome
+        // A page that is not filled is read alone if it is needed, and its reader gets the error.
+        let _ = read(inode, pages.as_deref().unwrap_or(&[]));
+        Ok(())
+    }
+
+    fn write_back(inode: &Inode, folios: &mut Writeback<'_>) -> Result {
+        let mut batch = Batch::new(inode);
+        let mut in_flight: Vec<WritebackFolio<'_>> = insist(|| Vec::with_capacity(MAX_BATCH))?;
+        let mut outcome = Ok(());
+        while let Some((folio, copied)) = folios.next(|folio| batch.add(folio)) {
+            outcome = outcome.and(copied);
+            in_flight.push(folio)?;
+            if in_flight.len().max(batch.blocks.len()) >= MAX_BATCH {
+                outcome = outcome.and(batch.write());
+                in_flight.clear();
+                inode.mount().volume.offload_commit();
+            }
+        }
+        outcome.and(batch.write())
     }
 
     fn begin_write(inode: &LockedInode, range: Range<u64>) -> Result<LockedFolio<'_>> {
-        let lock = || {
-            let folio = inode.folio_for_write(range.start)?;
-            if !folio.is_uptodate() && range.end - range.start < BLOCK {
-                if folio.position() < inode.size() {
-                    read(inode, core::slice::from_ref(&folio))?;
-                } else {
-                    folio.fill(&[]);
-                }
-            }
-            Ok(Some(folio))
+        // A new folio is only as long as the write can fill.
+        let is_aligned = range.start % BLOCK == 0;
+        let mut length = if is_aligned {
+            range.end - range.start
+        } else {
+            0
         };
-        lock_with_credit(inode, lock)?.ok_or(EIO)
+        let lock = || loop {
+            let folio =
+                inode.folio_for_write(range.start, core::mem::take(&mut length) as usize)?;
+            let own = folio.bytes();
+            let is_ready =
+                folio.is_uptodate() || (range.start == own.start && own.end <= range.end);
+            if folio.is_large() && !(is_ready && credits::try_grant(inode, &folio, range.clone())) {
+                Self::split(inode, folio)?;
+                continue;
+            }
+            if !is_ready && own.start < inode.size() {
+                read(inode, core::slice::from_ref(&folio))?;
+            } else if !is_ready {
+                folio.fill(own.start, &[]);
+            }
+            return Ok(Some(folio));
+        };
+        credits::lock_with_credit(inode, lock)?.ok_or(EIO)
     }
 
     fn begin_mapped_write<'a>(
@@ -221,13 +201,14 @@ impl PageCacheOperations for Ssdfs {
         fault: &WriteFault<'a>,
     ) -> Result<Option<LockedFolio<'a>>> {
         inode.mount().writer()?;
-        lock_with_credit(inode, || {
-            Ok(fault.lock().filter(|folio| folio.position() < inode.size()))
+        credits::lock_with_credit(inode, || {
+            Ok(fault
+                .lock()
+                .filter(|folio| folio.bytes().start < inode.size()))
         })
     }
 
-    fn release_private(inode: &Inode, word: NonZeroUsize) {
-        inode.mount().volume.engine.return_credit(from_word(word));
-        inode.data().credits.fetch_sub(1, Ordering::Relaxed);
+    fn abandon(inode: &Inode, folio: &LockedFolio<'_>, range: Range<u64>) {
+        credits::abandon(inode, folio, range);
     }
 }

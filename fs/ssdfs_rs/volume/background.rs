@@ -125,7 +125,7 @@ fn run(volume: &Volume, thread: &CurrentThread) {
     // Bytes that may still be spent. A step can overdraw it, and later rounds pay that back.
     let mut allowance = 0;
     let mut tick = QUIET_TICK;
-    while thread.sleep(tick) {
+    while commit_while_resting(volume, thread, tick) {
         let (now, pace) = (milliseconds(), background.pace());
         if background.was_used.swap(false, Relaxed) {
             last_used = now;
@@ -143,6 +143,20 @@ fn run(volume: &Volume, thread: &CurrentThread) {
             last_clean = now;
         }
     }
+}
+
+/// Lets `time` pass, but commits for writers that ask. Returns whether the thread should go on.
+fn commit_while_resting(volume: &Volume, thread: &CurrentThread, time: u32) -> bool {
+    let end = milliseconds() + u64::from(time);
+    while let left @ 1.. = end.saturating_sub(milliseconds()) {
+        if !thread.sleep(left as u32) {
+            return false;
+        }
+        if volume.store().is_nearly_full() {
+            volume.background.step(|| volume.store().commit());
+        }
+    }
+    true
 }
 
 /// Works until the allowance is spent or a user returns, and says whether there is more to do.

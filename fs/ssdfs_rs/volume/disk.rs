@@ -134,6 +134,11 @@ impl Device for Disk {
         request(|| self.device.read(offset, &mut buffer.0))
     }
 
+    fn read_new(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let space = Buffer::space(pages)?;
+        request(|| self.device.read_into(offset, space)).map(Buffer)
+    }
+
     fn write(&self, offset: u64, data: Arc<Buffer>, stream: u8) -> Result<Arc<dyn Completion>> {
         let stream = match u8::try_from(self.device.write_streams()).unwrap_or(u8::MAX) {
             0 => 0,

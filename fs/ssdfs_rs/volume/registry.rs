@@ -7,7 +7,7 @@ use crate::engine::segment::View;
 use crate::engine::{Error, Result};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::FileSystem;
-use crate::linux::kthread::Thread;
+use crate::linux::kthread::{Alarm, Thread};
 use crate::linux::shrinker::Shrinker;
 use crate::linux::sysfs::{Directory, Files};
 use crate::platform::{new_mutex, Arc, Mutex, Vec};
@@ -23,7 +23,7 @@ pub struct Registry {
 struct OpenVolume {
     _files: Files<Volume>,
     _shrinker: Shrinker<Volume>,
-    _thread: Thread,
+    thread: Thread,
     volume: Arc<Volume>,
     /// One entry for each mount.
     views: Vec<View>,
@@ -58,7 +58,7 @@ impl Registry {
                     .or(Err(Error::NoMemory))?
             }
         };
-        let volume = open.volume.clone();
+        let (volume, alarm) = (open.volume.clone(), open.thread.alarm());
         let view = snapshot.map_or(Ok(View::LIVE), |name| volume.store().open_view(name));
         let view = view.and_then(|view| open.views.push(view).map(|()| view));
         if !open.views.is_empty() {
@@ -69,6 +69,7 @@ impl Registry {
             view: view?,
             registry: this.clone(),
             volume,
+            alarm,
         })
     }
 
@@ -78,7 +79,7 @@ impl Registry {
         Ok(OpenVolume {
             _files: sysfs::publish(directory, &volume)?,
             _shrinker: Shrinker::register(name.as_c_str(), volume.0.clone())?,
-            _thread: background::spawn(volume.clone())?,
+            thread: background::spawn(volume.clone())?,
             volume,
             views: Vec::new(),
         })
@@ -90,9 +91,17 @@ pub struct VolumeRef {
     registry: Arc<Registry>,
     volume: Arc<Volume>,
     view: View,
+    alarm: Alarm,
 }
 
 impl VolumeRef {
+    /// Has the volume's thread commit a batch that is nearly full, while the caller fills the next.
+    pub fn offload_commit(&self) {
+        if self.store().is_nearly_full() {
+            self.alarm.ring();
+        }
+    }
+
     /// What the mount shows.
     pub fn view(&self) -> View {
         self.view

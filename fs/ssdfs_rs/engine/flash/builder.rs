@@ -9,6 +9,7 @@ use crate::engine::error::insist;
 use crate::engine::format::log::{flags, Head, Header, Log, Preamble, MAX_LOG_PAGES};
 use crate::engine::format::piece::Address;
 use crate::engine::format::record::{Area, Context, Record, MAX_RECORD_LEN};
+use crate::engine::format::wire::ZEROS;
 use crate::engine::format::{pages_for, Place, PAGE_SIZE};
 use crate::engine::Result;
 use crate::platform::{Arc, Buffer, Vec};
@@ -164,20 +165,15 @@ impl<'a> LogBuilder<'a> {
         header.seal(preamble.as_ref(), &records, self.writer.epoch(), page);
 
         let data = insist(|| {
-            let mut data = Buffer::zeroed(header.pages())?;
             let front = [
                 header.as_bytes(),
                 preamble.as_ref().map_or(&[], IntoBytes::as_bytes),
                 &packed,
                 &records,
+                &ZEROS[..header.main_start() - header.records().end],
             ];
-            for (mut at, parts) in [(0, &front[..]), (header.main_start(), &main[..])] {
-                for part in parts {
-                    data[at..at + part.len()].copy_from_slice(part);
-                    at += part.len();
-                }
-            }
-            Arc::new(data)
+            let parts = front.into_iter().chain(main.iter().copied());
+            Arc::new(Buffer::joined(header.pages(), parts)?)
         })?;
         let spent = [
             (Counter::DeviceBytes, data.len()),

@@ -115,13 +115,15 @@ impl Flash {
             .map(|write| write.page)
             .min()
             .unwrap_or(pages.end);
-        let mut buffer = Buffer::zeroed(pages.len())?;
         let offset = self.page_offset(peb, pages.start);
         if on_device == pages.end {
-            self.device.read(offset, &mut buffer)?;
-        } else if on_device > pages.start {
-            let mut front = Buffer::zeroed((on_device - pages.start) as usize)?;
-            self.device.read(offset, &mut front)?;
+            return self.device.read_new(offset, pages.len());
+        }
+        let mut buffer = Buffer::zeroed(pages.len())?;
+        if on_device > pages.start {
+            let front = self
+                .device
+                .read_new(offset, (on_device - pages.start) as usize)?;
             buffer[..front.len()].copy_from_slice(&front);
         }
         for write in writes {

@@ -273,7 +273,11 @@ pub fn apply(piece: &[u8], rows: &mut Vec<Row>) -> Result<u128> {
     while !reader.is_empty() {
         row = Row::decode(&mut reader, &row)?;
         ensure(rows.len() < MAX_ROWS, "a table fragment has too many rows")?;
-        rows.insert(rows.partition_point(|other| other.slot <= row.slot), row)?;
+        if rows.last().is_none_or(|last| last.slot <= row.slot) {
+            rows.push(row)?;
+        } else {
+            rows.insert(rows.partition_point(|other| other.slot <= row.slot), row)?;
+        }
     }
     Ok(bitmap)
 }

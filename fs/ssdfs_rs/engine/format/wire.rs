@@ -2,6 +2,7 @@
 
 //! Variable-length numbers: seven bits a byte, low bits first, the top bit set on all but the last.
 
+use super::PAGE_SIZE;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 use zerocopy::FromBytes;
@@ -125,4 +126,17 @@ impl Writer for Vec<u8> {
 /// `bit` if `condition` holds, and otherwise no bits.
 pub fn flag(condition: bool, bit: u8) -> u8 {
     u8::from(condition) * bit
+}
+
+/// A page of zeros.
+pub static ZEROS: [u8; PAGE_SIZE] = [0; PAGE_SIZE];
+
+/// Truncates `bytes`, or pads it with zeros. The kernel's `resize` would store them one at a time.
+pub fn resize_zeroed(bytes: &mut Vec<u8>, len: usize) -> Result<()> {
+    bytes.truncate(len);
+    bytes.reserve(len - bytes.len())?;
+    while bytes.len() < len {
+        bytes.extend_from_slice(&ZEROS[..PAGE_SIZE.min(len - bytes.len())])?;
+    }
+    Ok(())
 }

@@ -294,11 +294,11 @@ impl Volume {
         })
     }
 
-    /// Like [`Volume::reserve_block`], but only if that needs no I/O, so that it can be called
-    /// with a folio locked.
-    pub fn try_reserve_block(&self) -> Option<Credit> {
+    /// Like [`Volume::reserve_block`], for each of `count` blocks, but only if that needs no I/O.
+    /// So it can be called with a folio locked.
+    pub fn try_reserve_blocks(&self, count: usize) -> Option<Credit> {
         self.store
-            .reserve(BLOCK_RESERVE)
+            .reserve(count as u64 * BLOCK_RESERVE)
             .ok()
             .map(|()| Credit::Reserved)
     }

@@ -73,7 +73,9 @@ impl Staged {
 /// The changes of any number of transactions, which are committed as one.
 #[derive(Default)]
 pub(super) struct Batch {
-    pub blocks: Map<BlockNo, Staged>,
+    blocks: Map<BlockNo, Staged>,
+    /// Every block that has been in `blocks`, in rising order, which is how most of them come.
+    order: Vec<BlockNo>,
     /// These take effect after the writes, as no block is written once it is free.
     pub frees: Vec<Extent>,
     /// Its share of the pending space.
@@ -94,8 +96,36 @@ impl Batch {
             || self.frees.len() >= MAX_FREED_EXTENTS
     }
 
-    /// Adds a write. It does not fail if `blocks` has room.
+    /// Whether a stream of writes is about to fill it.
+    pub fn is_nearly_full(&self, limits: &Limits) -> bool {
+        self.bytes >= limits.batch_bytes / 4 * 3 || self.blocks.len() >= limits.batch_blocks / 4 * 3
+    }
+
+    /// Copies of its writes, by block.
+    pub fn writes(&self) -> Result<Vec<Staged>> {
+        let mut writes = Vec::with_capacity(self.blocks.len())?;
+        let mut staged = self
+            .order
+            .iter()
+            .filter_map(|block| self.blocks.get(*block));
+        staged.try_for_each(|write| writes.push(write.clone()))?;
+        Ok(writes)
+    }
+
+    /// Makes room, so that adding this many writes and freed extents does not fail.
+    pub fn reserve(&mut self, writes: usize, frees: usize) -> Result<()> {
+        self.blocks.reserve(writes)?;
+        self.order.reserve(writes)?;
+        self.frees.reserve(frees)
+    }
+
+    /// Adds a write.
     pub fn stage(&mut self, staged: Staged) -> Result<()> {
+        if self.order.last().is_none_or(|last| *last < staged.block) {
+            self.order.push(staged.block)?;
+        } else if let Err(place) = self.order.binary_search(&staged.block) {
+            self.order.insert(place, staged.block)?;
+        }
         self.bytes += staged.size();
         self.bytes -= self
             .blocks
@@ -104,7 +134,7 @@ impl Batch {
         Ok(())
     }
 
-    /// Adds a freed extent. It does not fail if `frees` has room.
+    /// Adds a freed extent.
     pub fn free(&mut self, extent: Extent) -> Result<()> {
         for block in (extent.start.0..extent.end().0).map(BlockNo) {
             self.bytes -= self.blocks.remove(block).map_or(0, |old| old.size());

@@ -60,19 +60,13 @@ impl Store {
     fn encode_batch(&self) -> Result<Encoding> {
         let mut encoding = Encoding::default();
         let working = self.working.lock();
-        let mut staged = Vec::with_capacity(working.committing.blocks.len())?;
-        working
-            .committing
-            .blocks
-            .iter()
-            .try_for_each(|(_, write)| staged.push(write.clone()))?;
+        let staged = working.committing.writes()?;
         encoding.frees = Vec::copy_of(&working.committing.frees)?;
         let options = working.options;
         // A diff adds to what its block takes, which nothing has reserved.
         let may_diff = options.diffs && working.space.available() > 2 * self.limits().batch_bytes;
         drop(working);
 
-        sort_by_key(&mut staged, |write| write.block);
         encoding.version = self.tables.lock().clock + staged.len().max(1) as u64;
         let (version, mut rest) = (encoding.version, &staged[..]);
         while let Some(first) = rest.first() {
@@ -223,6 +217,12 @@ impl Store {
             self.commit_in(turn)?;
             turn.writer.drain(&self.flash)
         })
+    }
+
+    /// Whether a stream of writes is about to fill the running batch. A thread that commits it now
+    /// spares the writer that work.
+    pub fn is_nearly_full(&self) -> bool {
+        self.working.lock().running.is_nearly_full(&self.limits())
     }
 
     pub(super) fn commit_if_full(&self) -> Result<()> {

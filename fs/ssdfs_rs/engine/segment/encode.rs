@@ -8,7 +8,7 @@
 use super::cache::Stored;
 use super::{Staged, Store, View};
 use crate::engine::format::piece::{self, Class, Form, Kind, MAX_DIFFS, MAX_RUN};
-use crate::engine::format::wire::Writer;
+use crate::engine::format::wire::{resize_zeroed, Writer};
 use crate::engine::format::{diff, BlockNo, Codec, BLOCK_SIZE};
 use crate::engine::{Error, Result};
 use crate::platform::{Arc, Block, Vec};
@@ -116,7 +116,7 @@ impl Store {
         if codec == Codec::None || limit <= start {
             return Ok(None);
         }
-        front.resize(limit, 0)?;
+        resize_zeroed(&mut front, limit)?;
         let len = self.codecs.compress(codec, input, &mut front[start..])?;
         len.map(|len| Vec::copy_of(&front[..start + len]))
             .transpose()

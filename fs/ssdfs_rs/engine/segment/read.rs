@@ -8,7 +8,7 @@ use crate::engine::error::ensure;
 use crate::engine::flash::{Fetched, ReadPlan};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Address, Class};
-use crate::engine::format::wire::Reader;
+use crate::engine::format::wire::{resize_zeroed, Reader};
 use crate::engine::format::{diff, BlockNo, Codec, BLOCK_SIZE};
 use crate::engine::{Error, Result};
 use crate::platform::{Arc, Block, Codecs, Vec};
@@ -50,7 +50,7 @@ impl Decoder {
         } else {
             let len = usize::from(first.form.blocks) * BLOCK_SIZE;
             if self.run_address.take() != Some(first.address) || self.run.len() != len {
-                self.run.resize(len, 0)?;
+                resize_zeroed(&mut self.run, len)?;
                 codecs.decompress(first.form.codec, piece(first)?, &mut self.run)?;
             }
             self.run_address = Some(first.address);
@@ -65,13 +65,13 @@ impl Decoder {
         };
         self.patched.clear();
         self.patched.extend_from_slice(base)?;
-        self.patched.resize(BLOCK_SIZE, 0)?;
+        resize_zeroed(&mut self.patched, BLOCK_SIZE)?;
         for row in diffs {
             let mut edits = piece(row)?;
             if row.form.codec != Codec::None {
                 let mut reader = Reader(edits);
-                self.unpacked_diff
-                    .resize(reader.below(BLOCK_SIZE as u64 + 1)? as usize, 0)?;
+                let len = reader.below(BLOCK_SIZE as u64 + 1)? as usize;
+                resize_zeroed(&mut self.unpacked_diff, len)?;
                 codecs.decompress(row.form.codec, reader.0, &mut self.unpacked_diff)?;
                 edits = &self.unpacked_diff;
             }

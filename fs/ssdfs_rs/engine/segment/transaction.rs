@@ -119,8 +119,11 @@ impl Transaction<'_> {
             staged.block.0 < self.next_block,
             "a block is in use and was never allocated",
         )?;
-        self.writes.retain(|write| write.block != staged.block);
-        self.writes.push(staged)
+        match self.writes.iter_mut().find(|it| it.block == staged.block) {
+            Some(earlier) => *earlier = staged,
+            None => self.writes.push(staged)?,
+        }
+        Ok(())
     }
 
     /// Takes logical block numbers. They cost nothing until they are written.
@@ -176,8 +179,7 @@ impl Transaction<'_> {
             working
                 .space
                 .check(budget, charge.saturating_add_signed(promise))?;
-            working.running.blocks.reserve(writes.len())?;
-            working.running.frees.reserve(frees.len())?;
+            working.running.reserve(writes.len(), frees.len())?;
             working.changes += 1;
         }
         for write in writes {

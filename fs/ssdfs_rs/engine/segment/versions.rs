@@ -99,7 +99,21 @@ impl Chain {
 
 /// Where the rows of `slot` are among a fragment's.
 pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
-    rows.partition_point(|row| row.slot < slot)..rows.partition_point(|row| row.slot <= slot)
+    // Mostly each slot has one row, and they are written in order.
+    let guess = usize::from(slot).min(rows.len());
+    let is_start = rows[..guess].last().is_none_or(|row| row.slot < slot)
+        && rows.get(guess).is_none_or(|row| row.slot >= slot);
+    let start = if is_start {
+        guess
+    } else {
+        rows.partition_point(|row| row.slot < slot)
+    };
+    start
+        ..start
+            + rows[start..]
+                .iter()
+                .take_while(|row| row.slot == slot)
+                .count()
 }
 
 /// The rows of `slot`.

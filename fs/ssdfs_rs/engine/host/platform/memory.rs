@@ -72,6 +72,15 @@ impl Buffer {
         faults::allocation()?;
         Ok(Self(vec![0; pages * BLOCK_SIZE].into()))
     }
+
+    /// A buffer of `pages` pages: as much of `parts` as fits, and then zeros.
+    pub fn joined<'a>(pages: usize, parts: impl Iterator<Item = &'a [u8]>) -> Result<Self> {
+        faults::allocation()?;
+        let mut bytes = Vec::with_capacity(pages * BLOCK_SIZE);
+        parts.for_each(|part| bytes.extend_from_slice(part));
+        bytes.resize(pages * BLOCK_SIZE, 0);
+        Ok(Self(bytes.into()))
+    }
 }
 
 macro_rules! deref_to_bytes {

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory for transfers.
+
+use core::ops::{Deref, DerefMut};
+use kernel::{
+    alloc::{AllocError, Flags},
+    page::PAGE_SIZE,
+    prelude::*,
+};
+
+/// Memory that a device can reach. An arbitrary slice may not be: it could be on the stack.
+///
+/// # Invariants
+///
+/// One or more whole pages from `kvmalloc`, which aligns such sizes to a page.
+pub struct IoBuffer(KVVec<u8>);
+
+impl IoBuffer {
+    /// Allocates `pages` pages of zeros.
+    pub fn zeroed(pages: usize, flags: Flags) -> Result<Self, AllocError> {
+        let length = pages.checked_mul(PAGE_SIZE).ok_or(AllocError)?;
+        KVVec::zeroed(length, flags).map(Self)
+    }
+}
+
+impl Deref for IoBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for IoBuffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+/// An [`IoBuffer`] that has no contents yet, which saves clearing what is about to be overwritten.
+///
+/// # Invariants
+///
+/// `bytes` is empty. Its capacity is `length`, in memory that is fit for an [`IoBuffer`].
+pub struct IoSpace {
+    bytes: KVVec<u8>,
+    length: usize,
+}
+
+impl IoSpace {
+    /// Allocates `pages` pages.
+    pub fn new(pages: usize, flags: Flags) -> Result<Self, AllocError> {
+        let length = pages.checked_mul(PAGE_SIZE).ok_or(AllocError)?;
+        let bytes = KVVec::with_capacity(length, flags)?;
+        Ok(Self { bytes, length })
+    }
+
+    /// Fills it with as much of `parts` as fits, and then zeros.
+    pub fn fill<'a>(mut self, parts: impl Iterator<Item = &'a [u8]>) -> IoBuffer {
+        let (mut next, mut room) = self.raw_parts();
+        for part in parts {
+            let length = part.len().min(room);
+            // SAFETY: There is `room` at `next`, and nothing else refers to this memory.
+            unsafe {
+                next.copy_from_nonoverlapping(part.as_ptr(), length);
+                next = next.add(length);
+            }
+            room -= length;
+        }
+        // SAFETY: As above, and this initializes the rest.
+        unsafe {
+            next.write_bytes(0, room);
+            self.assume_filled()
+        }
+    }
+
+    /// Where it starts, and its length.
+    pub(super) fn raw_parts(&mut self) -> (*mut u8, usize) {
+        (self.bytes.as_mut_ptr(), self.length)
+    }
+
+    /// # Safety
+    ///
+    /// Every byte must have been written.
+    pub(super) unsafe fn assume_filled(mut self) -> IoBuffer {
+        // SAFETY: By the invariant and the caller's promise.
+        unsafe { self.bytes.inc_len(self.length) };
+        IoBuffer(self.bytes)
+    }
+}
