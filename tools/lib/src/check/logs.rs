@@ -6,48 +6,94 @@ use super::table::Findings;
 use super::{Kind, Report};
 use crate::progress::Progress;
 use ssdfs_engine::format::fragment::{FragmentKey, Row};
-use ssdfs_engine::format::piece::{Address, Class};
-use ssdfs_engine::format::record::{Descriptor, Record};
-use ssdfs_engine::format::Peb;
+use ssdfs_engine::format::piece::{Address, Class, Form};
+use ssdfs_engine::format::record::Record;
+use ssdfs_engine::format::{BlockNo, Peb};
 use ssdfs_engine::segment::versions::run_range;
 use ssdfs_engine::segment::{Store, Tables};
 use ssdfs_engine::Result;
 
-fn is_live(tables: &mut Tables, piece: &Descriptor, address: Address) -> Result<bool> {
-    let rows = match FragmentKey(piece.block.0) {
-        key if piece.form.class == Class::Table && key.is_valid() => tables.table.pieces_of(key)?,
-        _ if piece.form.class == Class::Table => &[],
-        _ => {
-            let rows = tables
-                .table
-                .rows(FragmentKey::leaf(piece.block.segment()))?;
-            &rows[run_range(
-                rows,
-                &Row {
-                    slot: piece.block.slot(),
-                    form: piece.form,
-                    ..Row::FIRST
-                },
-            )]
-        }
-    };
-    let described = (address, piece.version, piece.checksum, piece.form);
-    Ok(rows
-        .iter()
-        .any(|row| (row.address, row.version, row.checksum, row.form) == described))
+/// For each fragment that the cache may hold, this many descriptors are gathered. They then take
+/// about as much memory as it does.
+const PIECES_PER_FRAGMENT: usize = 256;
+
+/// What a descriptor says that a row must say too.
+struct Described {
+    block: BlockNo,
+    version: u64,
+    address: Address,
+    checksum: u32,
+    form: Form,
+    peb: Peb,
 }
 
-/// The number of live pieces in `peb` that an intact log describes.
-fn count_described(store: &Store, peb: Peb) -> Result<u32> {
-    let (mut walker, mut count) = (store.flash().walk(peb), 0);
-    while let Some(log) = store.flash().next_log(&mut walker)? {
-        for entry in log.entries() {
-            if let (Record::Piece(piece), address) = entry? {
-                count += u32::from(store.with_tables(|tables| is_live(tables, &piece, address))?);
+impl Described {
+    fn is_live(&self, tables: &mut Tables) -> Result<bool> {
+        let Self { block, form, .. } = *self;
+        let rows = match FragmentKey(block.0) {
+            key if form.class == Class::Table && key.is_valid() => tables.table.pieces_of(key)?,
+            _ if form.class == Class::Table => &[],
+            _ => {
+                let rows = tables.table.rows(FragmentKey::leaf(block.segment()))?;
+                let first = Row {
+                    slot: block.slot(),
+                    form,
+                    ..Row::FIRST
+                };
+                &rows[run_range(rows, &first)]
+            }
+        };
+        let described = (self.address, self.version, self.checksum, form);
+        Ok(rows
+            .iter()
+            .any(|row| (row.address, row.version, row.checksum, row.form) == described))
+    }
+}
+
+/// Counts the live pieces that intact logs describe.
+///
+/// On an aged volume each piece of a log is in another fragment of the table. So they are looked up
+/// many at a time and in order, which reads each fragment once for all of them.
+struct Tally<'a> {
+    store: &'a Store,
+    waiting: Vec<Described>,
+    most_waiting: usize,
+    /// By PEB.
+    counts: Vec<Result<u32>>,
+}
+
+impl Tally<'_> {
+    fn walk(&mut self, peb: Peb) -> Result<()> {
+        let mut walker = self.store.flash().walk(peb);
+        while let Some(log) = self.store.flash().next_log(&mut walker)? {
+            for entry in log.entries() {
+                let (Record::Piece(piece), address) = entry? else {
+                    continue;
+                };
+                self.waiting.push(Described {
+                    block: piece.block,
+                    version: piece.version,
+                    address,
+                    checksum: piece.checksum,
+                    form: piece.form,
+                    peb,
+                });
+                if self.waiting.len() >= self.most_waiting {
+                    self.look_up();
+                }
             }
         }
+        Ok(())
     }
-    Ok(count)
+
+    fn look_up(&mut self) {
+        self.waiting.sort_unstable_by_key(|piece| piece.block);
+        for piece in self.waiting.drain(..) {
+            let is_live = self.store.with_tables(|tables| piece.is_live(tables));
+            let count = &mut self.counts[piece.peb.0 as usize];
+            *count = count.and_then(|count| Ok(count + u32::from(is_live?)));
+        }
+    }
 }
 
 pub(super) fn check(store: &Store, findings: &Findings, progress: &Progress, report: &mut Report) {
@@ -60,8 +106,21 @@ pub(super) fn check(store: &Store, findings: &Findings, progress: &Progress, rep
             .filter(|(_, live)| live.pieces > 0)
     };
     progress.begin("Checking logs", used().count() as u64);
+    let mut tally = Tally {
+        store,
+        waiting: Vec::new(),
+        most_waiting: store.options().cache_fragments.max(1) * PIECES_PER_FRAGMENT,
+        counts: vec![Ok(0); findings.live.len()],
+    };
+    for (peb, _) in used() {
+        if let Err(error) = tally.walk(Peb(peb)) {
+            tally.counts[peb as usize] = Err(error);
+        }
+        progress.advance(1);
+    }
+    tally.look_up();
     for (peb, live) in used() {
-        match count_described(store, Peb(peb)) {
+        match tally.counts[peb as usize] {
             Ok(count) if count >= live.pieces => {}
             Ok(count) => {
                 let lacking = live.pieces - count;
@@ -71,6 +130,5 @@ pub(super) fn check(store: &Store, findings: &Findings, progress: &Progress, rep
             }
             Err(error) => report.add(Kind::Log, None, format_args!("PEB {peb}: {error}")),
         }
-        progress.advance(1);
     }
 }
