@@ -19,7 +19,7 @@ const SHORT_RUN: usize = 8;
 ///
 /// # Invariants
 ///
-/// They are consecutive, there is at least one, and they belong to `inode`. Eviction has to lock
+/// They are ascending, there is at least one, and they belong to `inode`. Eviction has to lock
 /// each of them, so the inode and its superblock live until the last is dropped.
 struct Run<T: Operations> {
     inode: *const Inode<T>,
