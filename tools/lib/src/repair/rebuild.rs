@@ -186,7 +186,7 @@ pub fn next_block(catalog: &Catalog<'_>) -> BlockNo {
 /// Copies the pieces that the collector could never find to logs that describe them.
 fn redescribe(store: &Store, evidence: &Evidence<'_>, rows: &Rows, views: &[Owning]) -> Result<()> {
     const AT_ONCE: usize = 16 * PAGE_SIZE;
-    let (mut batch, mut bytes) = (Vec::new(), 0);
+    let mut strays = Vec::new();
     for (segment, rows) in rows {
         for row in pieces(rows) {
             let copies = evidence.copies(*segment, row);
@@ -213,12 +213,18 @@ fn redescribe(store: &Store, evidence: &Evidence<'_>, rows: &Rows, views: &[Owni
                 checksum: row.checksum,
                 owner: Owner::default(),
             });
-            batch.push((piece, row.address));
-            bytes += usize::from(piece.len) + size_of::<Descriptor>();
-            if bytes >= AT_ONCE {
-                store.relocate(&std::mem::take(&mut batch))?;
-                bytes = 0;
-            }
+            strays.push((piece, row.address));
+        }
+    }
+    // On a full volume, each erase block that is emptied makes the room for the next.
+    strays.sort_by_key(|(_, address)| *address);
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    for (piece, address) in strays {
+        batch.push((piece, address));
+        bytes += usize::from(piece.len) + size_of::<Descriptor>();
+        if bytes >= AT_ONCE {
+            store.relocate(&std::mem::take(&mut batch))?;
+            bytes = 0;
         }
     }
     store.relocate(&batch)

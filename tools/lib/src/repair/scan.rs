@@ -11,7 +11,7 @@ use ssdfs_engine::flash::Flash;
 use ssdfs_engine::format::anchor::{Anchor, Identity};
 use ssdfs_engine::format::checkpoint::{LogPosition, PebRecord, PebState, Roots};
 use ssdfs_engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
-use ssdfs_engine::format::log::{Head, Header, Log, MAX_LOG_PAGES};
+use ssdfs_engine::format::log::{Header, Log, MAX_LOG_PAGES};
 use ssdfs_engine::format::piece::{self, Address};
 use ssdfs_engine::format::{Geometry, Leb, Peb, Place, PAGE_SIZE};
 use ssdfs_engine::platform::{Arc, Buffer};
@@ -163,7 +163,7 @@ pub struct Scan {
     /// By sequence number.
     pub logs: Vec<Found>,
     pub places: BTreeMap<Place, Peb>,
-    /// Whether a log that described blocks is known to be unreadable.
+    /// Whether a log that may have described blocks is known to be unreadable.
     pub has_holes: bool,
 }
 
@@ -367,9 +367,8 @@ impl Scan {
         let live = record
             .filter(|record| record.live.pieces > 0)
             .map_or(0, |record| record.pages);
-        let has_blocks = record.is_none_or(|record| record.head != Head::Tables);
-        self.has_holes |=
-            has_blocks && pages < live.max(logs.last().map_or(0, |last| last.log.end()));
+        // Even the offset table's erase blocks count: short of room, migration uses any head.
+        self.has_holes |= pages < live.max(logs.last().map_or(0, |last| last.log.end()));
         let place = stated.filter(|place| !logs.is_empty() && place.leb().0 < MAX_PEBS);
         (peb, place.or(record.map(|record| record.place)), logs)
     }
