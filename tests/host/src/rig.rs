@@ -188,7 +188,7 @@ impl Rig {
         }
         let expected = self.model().after(op, now);
         count.inspect(|count| faults::fail_allocation_after(*count));
-        let result = op.run(&self.volume, now);
+        let mut result = op.run(&self.volume, now);
         let was_starved = !faults::cancel() && count.is_some();
         if self.is_tracing && result.is_err() {
             eprintln!("  {result:?}");
@@ -207,9 +207,11 @@ impl Rig {
                 self.end_call();
                 return (result, was_starved);
             }
-            (Err(Error::NoMemory), expected) if was_starved => self.keep_partial(op, expected),
+            (Err(Error::NoMemory), expected) if was_starved => {
+                result = self.keep_partial(op, expected).and(result);
+            }
             (Err(Error::NoSpace), expected) if self.may_lack_space(op) => {
-                self.keep_partial(op, expected);
+                result = self.keep_partial(op, expected).and(result);
             }
             (_, expected) => panic!(
                 "{op:?} gave {result:?}, not {:?}, with {:?}; reports: {:?}",
@@ -239,14 +241,20 @@ impl Rig {
             .is_some_and(|it| self.free_blocks() < it + nodes + METADATA_BLOCKS)
     }
 
-    /// Takes into the model the steps that a failed operation has done.
-    fn keep_partial(&mut self, op: &Op, whole: Result<Model>) {
+    /// Takes into the model the steps that a failed operation has done, unless the device fails.
+    fn keep_partial(&mut self, op: &Op, whole: Result<Model>) -> Result<()> {
         let (Some(ino), Ok(whole)) = (op.stepwise(), whole) else {
-            return;
+            return Ok(());
         };
         let mut seen = self.model().clone();
         let likely = Some(&*seen.live.nodes[&ino]);
-        let node = observe::node(&self.volume, View::LIVE, ino, likely).expect("a readable file");
+        let node = match observe::node(&self.volume, View::LIVE, ino, likely) {
+            Err(Error::Io) if self.flash.traffic().failures > 0 => {
+                self.history.push(op, whole);
+                return Err(Error::Io);
+            }
+            node => node.expect("a readable file"),
+        };
         let is_shift = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
         assert!(
             !is_shift || likely == Some(&node),
@@ -255,6 +263,7 @@ impl Rig {
         seen.live.nodes.insert(ino, node.into());
         self.history.push(op, whole);
         self.history.go_back_to(seen);
+        Ok(())
     }
 
     /// Checks what the model leaves out: which blocks are mapped.
