@@ -18,36 +18,22 @@ use kernel::{
 const MAX_BIO_BYTES: usize = bindings::BIO_MAX_VECS as usize * PAGE_SIZE;
 
 impl BlockDevice {
-    /// Fills `buffer` from `offset`, and waits for that.
-    pub fn read(&self, offset: u64, buffer: &mut IoBuffer) -> Result {
-        // SAFETY: The buffer is borrowed for the call.
-        unsafe { self.read_raw(offset, buffer.as_mut_ptr(), buffer.len()) }
-    }
-
     /// Fills `space` from `offset`, and waits for that.
-    pub fn read_into(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
+    pub fn read(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
         let (start, length) = space.raw_parts();
-        // SAFETY: The memory is ours, and a read that succeeds has written all of it.
-        unsafe {
-            self.read_raw(offset, start, length)?;
-            Ok(space.assume_filled())
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `start` and `length` must be those of an [`IoBuffer`] or [`IoSpace`] that nothing else uses.
-    unsafe fn read_raw(&self, offset: u64, start: *mut u8, length: usize) -> Result {
-        // SAFETY: This returns only once the last bio, and so every bio, has completed.
-        unsafe {
+        // SAFETY: The memory is ours, and we wait until the last bio, and so every bio, completes.
+        let status = unsafe {
             let last = self.chain(bindings::req_op_REQ_OP_READ, 0, offset, start, length)?;
             let status = bindings::submit_bio_wait(last);
             bindings::bio_put(last);
             if bindings::is_vmalloc_addr(start.cast()) {
                 bindings::invalidate_kernel_vmap_range(start.cast(), length as c_int);
             }
-            to_result(status)
-        }
+            status
+        };
+        to_result(status)?;
+        // SAFETY: A read that succeeds has written all of it.
+        Ok(unsafe { space.assume_filled() })
     }
 
     /// Starts writing `data` at `offset`, to a placement stream or, with 0, to none.

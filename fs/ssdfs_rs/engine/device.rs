@@ -12,14 +12,8 @@ pub trait Device: Send + Sync {
     /// The size in bytes.
     fn size(&self) -> u64;
 
-    /// Fills `buffer` from `offset`, and waits for it.
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()>;
-
-    /// Reads `pages` into a new buffer, which a device need not clear first.
-    fn read_new(&self, offset: u64, pages: usize) -> Result<Buffer> {
-        let mut buffer = Buffer::zeroed(pages)?;
-        self.read(offset, &mut buffer).map(|()| buffer)
-    }
+    /// Reads `pages` from `offset` into a new buffer, and waits for it.
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer>;
 
     /// Starts writing `data`, with a placement hint counted from 0.
     ///

@@ -6,8 +6,7 @@
 use crate::engine::format::Codec;
 use crate::engine::options::{Options, VictimPolicy};
 use crate::linux::fs::MountOption;
-use crate::linux::shrinker::total_memory;
-use crate::volume::{Pace, Volume};
+use crate::volume::{default_options, Pace, Volume};
 use core::fmt;
 use kernel::prelude::*;
 
@@ -124,7 +123,7 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            engine: Options::for_memory(total_memory()),
+            engine: default_options(),
             pace: Pace::DEFAULT,
             discard: true,
         }

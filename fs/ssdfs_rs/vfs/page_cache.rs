@@ -136,19 +136,19 @@ impl PageCacheOperations for Ssdfs {
             let _ = batch.add(&folio).and(batch.write());
         }
         let Range { mut start, end } = folio.bytes();
-        let mut pages = KVec::with_capacity(MAX_FOLIO_PAGES, GFP_KERNEL);
+        let mut pages = insist(|| Vec::with_capacity(MAX_FOLIO_PAGES))?;
         folio.remove()?;
 
         // Left as a gap, it could be filled with a large folio again.
         while start < end.min(inode.size()) {
             let page = inode.folio_for_write(start, 0)?;
             start = page.bytes().end;
-            if let (Ok(pages), false) = (&mut pages, page.is_uptodate()) {
-                let _ = pages.push_within_capacity(page);
+            if !page.is_uptodate() {
+                pages.push(page)?;
             }
         }
         // A page that is not filled is read alone if it is needed, and its reader gets the error.
-        let _ = read(inode, pages.as_deref().unwrap_or(&[]));
+        let _ = read(inode, &pages);
         Ok(())
     }
 

@@ -130,13 +130,9 @@ impl Device for Disk {
         self.device.size()
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
-        request(|| self.device.read(offset, &mut buffer.0))
-    }
-
-    fn read_new(&self, offset: u64, pages: usize) -> Result<Buffer> {
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
         let space = Buffer::space(pages)?;
-        request(|| self.device.read_into(offset, space)).map(Buffer)
+        request(|| self.device.read(offset, space)).map(Buffer)
     }
 
     fn write(&self, offset: u64, data: Arc<Buffer>, stream: u8) -> Result<Arc<dyn Completion>> {

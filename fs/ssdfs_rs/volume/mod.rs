@@ -20,6 +20,11 @@ use crate::platform::Arc;
 use background::Background;
 use disk::Disk;
 
+/// The engine's defaults, with caches that fit this machine's memory.
+pub fn default_options() -> Options {
+    Options::for_memory(total_memory())
+}
+
 /// The engine on a device.
 pub struct Volume {
     /// The file system.
@@ -34,9 +39,8 @@ impl Volume {
     /// Recovers the volume into memory, without a write.
     fn open(device: BlockDevice) -> engine::Result<Self> {
         let disk = Arc::new(Disk::new(device)?)?;
-        let options = Options::for_memory(total_memory());
         Ok(Self {
-            engine: engine::Volume::open(Arc(disk.0.clone()), options)?,
+            engine: engine::Volume::open(Arc(disk.0.clone()), default_options())?,
             disk,
             background: Background::new()?,
         })

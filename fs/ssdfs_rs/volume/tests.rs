@@ -34,7 +34,8 @@ impl Device for MemoryDevice {
         MIN_VOLUME_SIZE
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> engine::Result<()> {
+    fn read(&self, offset: u64, count: usize) -> engine::Result<Buffer> {
+        let mut buffer = Buffer::zeroed(count)?;
         let pages = self.0.lock();
         for (nth, chunk) in buffer.chunks_mut(PAGE_SIZE).enumerate() {
             match pages
@@ -45,7 +46,7 @@ impl Device for MemoryDevice {
                 None => chunk.fill(0),
             }
         }
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(

@@ -117,10 +117,11 @@ impl Device for Ssd {
         self.state().bytes.len() as u64
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(pages)?;
         let len = buffer.len();
         buffer.copy_from_slice(&self.state().bytes[offset as usize..][..len]);
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(&self, offset: u64, data: Arc<Buffer>, _stream: u8) -> Result<Arc<dyn Completion>> {

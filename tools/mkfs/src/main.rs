@@ -9,7 +9,8 @@ use clap::Parser;
 use ssdfs_engine::format::anchor::Identity;
 use ssdfs_engine::format::BLOCK_SIZE;
 use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Volume};
+use ssdfs_engine::Volume;
+use ssdfs_tools::machine;
 use ssdfs_tools::mkfs::{self, Request};
 use ssdfs_tools::text::{escape, parse_size, Size};
 use std::ffi::OsString;
@@ -86,7 +87,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         now: mkfs::now()?,
         force: arguments.force,
         discard: !arguments.no_discard,
-        options: Options::default(),
+        options: machine::options(),
     };
     let volume = match &arguments.root {
         Some(root) => mkfs::format_from(&arguments.device, &request, root, arguments.owner)?,

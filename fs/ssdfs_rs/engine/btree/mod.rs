@@ -12,6 +12,7 @@ mod remove;
 
 use super::error::ensure;
 use super::format::node::{self, Entry, Node, NodeMut, Value};
+use super::format::wire::resize_zeroed;
 use super::format::{BlockNo, BLOCK_SIZE};
 use super::segment::Transaction;
 use super::Result;
@@ -196,7 +197,7 @@ impl Tree {
             At::Block(block) => txn.put_node(block, build(level, entries)?),
             At::Inline => {
                 let mut bytes = Vec::new();
-                bytes.resize(size_of_node(entries.clone()), 0)?;
+                resize_zeroed(&mut bytes, size_of_node(entries.clone()))?;
                 NodeMut(&mut bytes).fill(level, entries)?;
                 self.inline_root = Bytes::Inline(Arc::new(bytes)?);
                 Ok(())

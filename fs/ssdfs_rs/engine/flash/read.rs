@@ -117,13 +117,13 @@ impl Flash {
             .unwrap_or(pages.end);
         let offset = self.page_offset(peb, pages.start);
         if on_device == pages.end {
-            return self.device.read_new(offset, pages.len());
+            return self.device.read(offset, pages.len());
         }
         let mut buffer = Buffer::zeroed(pages.len())?;
         if on_device > pages.start {
             let front = self
                 .device
-                .read_new(offset, (on_device - pages.start) as usize)?;
+                .read(offset, (on_device - pages.start) as usize)?;
             buffer[..front.len()].copy_from_slice(&front);
         }
         for write in writes {

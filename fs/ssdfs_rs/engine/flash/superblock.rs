@@ -78,9 +78,7 @@ pub fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
     if offset + PAGE_SIZE as u64 > device.size() {
         return Err(Error::NotSsdfs);
     }
-    let mut page = Buffer::zeroed(1)?;
-    device.read(offset, &mut page)?;
-    let anchor = Anchor::decode(&page)?;
+    let anchor = Anchor::decode(&device.read(offset, 1)?)?;
     (offset == 0 || offset == anchor.geometry.stride)
         .then_some(anchor)
         .ok_or(Error::NotSsdfs)
@@ -124,8 +122,7 @@ pub fn read_record(
             return Ok(None);
         }
         let (_, offset, pages) = locate(anchor, copy, at, end);
-        let mut buffer = Buffer::zeroed(pages as usize)?;
-        device.read(offset, &mut buffer)?;
+        let buffer = device.read(offset, pages as usize)?;
         let mut skip = 0;
         if at == page {
             header = Header::peek(&buffer);

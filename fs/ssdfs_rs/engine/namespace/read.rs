@@ -7,6 +7,7 @@ use super::sharing::Sharing;
 use super::{Inodes, Volume};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{FileType, Ino, MAX_FILE_BLOCKS};
+use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::{BlockNo, BLOCK_SIZE};
 use crate::engine::segment::View;
 use crate::engine::{Error, Result};
@@ -139,7 +140,7 @@ impl Volume {
             return Err(Error::Invalid("not a symbolic link"));
         }
         let mut target = Vec::new();
-        target.resize(inode.size as usize, 0)?;
+        resize_zeroed(&mut target, inode.size as usize)?;
         self.read_at(view, ino, 0, &mut target)?;
         if target.is_empty() || target.contains(&0) {
             return self.blame(ino, Err(Error::Corrupt("a symbolic link is malformed")));

@@ -7,6 +7,7 @@ use super::{Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Inode, Part};
 use crate::engine::format::record::Owner;
+use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::xattr::{self, Value, Xattr};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Transaction, View};
@@ -112,7 +113,7 @@ impl Volume {
             for nth in 0..len.div_ceil(BLOCK_SIZE) {
                 blocks.push(start.plus(nth as u64))?;
             }
-            value.resize(blocks.len() * BLOCK_SIZE, 0)?;
+            resize_zeroed(&mut value, blocks.len() * BLOCK_SIZE)?;
             let read = self.store.read(view, &blocks, &mut |nth, bytes| {
                 value[nth * BLOCK_SIZE..][..bytes.len()].copy_from_slice(bytes);
             });

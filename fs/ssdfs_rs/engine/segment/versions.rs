@@ -108,12 +108,13 @@ pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
     } else {
         rows.partition_point(|row| row.slot < slot)
     };
-    start
-        ..start
-            + rows[start..]
-                .iter()
-                .take_while(|row| row.slot == slot)
-                .count()
+    let is_alone = rows.get(start + 1).is_none_or(|row| row.slot != slot);
+    let near = if is_alone {
+        &rows[..rows.len().min(start + 1)]
+    } else {
+        rows
+    };
+    start..start + near[start..].partition_point(|row| row.slot == slot)
 }
 
 /// The rows of `slot`.

@@ -47,7 +47,8 @@ impl Device for Memory {
         SIZE
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
+    fn read(&self, offset: u64, count: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(count)?;
         check_range(offset, buffer.len() as u64)?;
         let pages = self.0.lock().unwrap();
         for (page, at) in buffer
@@ -59,7 +60,7 @@ impl Device for Memory {
                 None => page.fill(0),
             }
         }
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(

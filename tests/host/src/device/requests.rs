@@ -164,7 +164,8 @@ impl Device for Flash {
         self.state().current.shape.size
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(pages)?;
         let mut state = self.state();
         if state.reads_are_slow && one_in(&mut state.rng, 8) {
             drop(state);
@@ -175,7 +176,7 @@ impl Device for Flash {
         state.traffic.reads += 1;
         state.traffic.bytes_read += buffer.len() as u64;
         state.admit(Request::Read)?;
-        state.current.read(offset, buffer);
+        state.current.read(offset, &mut buffer);
         if state.unflushed.iter().any(|it| !it.is_complete) {
             for (page, at) in buffer
                 .chunks_mut(PAGE_SIZE)
@@ -186,7 +187,7 @@ impl Device for Flash {
                 }
             }
         }
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(

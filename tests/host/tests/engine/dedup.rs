@@ -203,11 +203,11 @@ impl Device for Interrupted {
         self.inner.size()
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
-        self.inner.read(offset, buffer)?;
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let buffer = self.inner.read(offset, pages)?;
         let interlude = self.interlude.lock().unwrap().take();
         interlude.into_iter().for_each(|interlude| interlude());
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(

@@ -208,8 +208,10 @@ impl Device for Disk {
         self.size
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
-        self.checked("read", offset, self.read_at(offset, buffer))
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(pages)?;
+        self.checked("read", offset, self.read_at(offset, &mut buffer))?;
+        Ok(buffer)
     }
 
     fn write(

@@ -34,15 +34,17 @@ impl Device for Overlay {
         self.below.size()
     }
 
-    fn read(&self, offset: u64, buffer: &mut Buffer) -> Result<()> {
-        let (pages, range) = (self.pages(), offset..offset + buffer.len() as u64);
-        if pages.range(range.clone()).count() < buffer.len() / PAGE_SIZE {
-            self.below.read(offset, buffer)?;
-        }
+    fn read(&self, offset: u64, count: usize) -> Result<Buffer> {
+        let (pages, range) = (self.pages(), offset..offset + (count * PAGE_SIZE) as u64);
+        let mut buffer = if pages.range(range.clone()).count() < count {
+            self.below.read(offset, count)?
+        } else {
+            Buffer::zeroed(count)?
+        };
         for (at, page) in pages.range(range) {
             buffer[(at - offset) as usize..][..PAGE_SIZE].copy_from_slice(page);
         }
-        Ok(())
+        Ok(buffer)
     }
 
     fn write(&self, offset: u64, data: Arc<Buffer>, _stream: u8) -> Result<Arc<dyn Completion>> {

@@ -22,7 +22,7 @@ use ssdfs_engine::format::snapshot::History;
 use ssdfs_engine::format::{node, BlockNo, Peb, Segment, PAGE_SIZE};
 use ssdfs_engine::segment::versions::Lineage;
 use ssdfs_engine::segment::{piece_charge, Store, ROW_CHARGE};
-use ssdfs_engine::{platform, Options, Result};
+use ssdfs_engine::{platform, Result};
 use std::ops::Range;
 
 /// The live volume or a snapshot, with the blocks that its trees own.
@@ -264,7 +264,13 @@ pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Re
         sequence,
         checkpoint.map(|it| it.counters).unwrap_or_default(),
     )?;
-    let store = Store::assemble(flash, writer, roots, Options::default(), node::verify)?;
+    let store = Store::assemble(
+        flash,
+        writer,
+        roots,
+        crate::machine::options(),
+        node::verify,
+    )?;
     for (segment, rows) in &rows {
         store.with_tables(|tables| {
             tables.table.edit(FragmentKey::leaf(*segment))?.rows = platform::Vec::copy_of(rows)?;

@@ -55,13 +55,12 @@ pub struct Pages {
 
 impl Pages {
     fn fetch(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        if let Ok(buffer) = self.device.read(offset, pages) {
+            return Ok(buffer);
+        }
         let mut buffer = Buffer::zeroed(pages)?;
-        if self.device.read(offset, &mut buffer).is_err() {
-            buffer.fill(0);
-            for (nth, page) in (0..)
-                .zip(buffer.chunks_mut(PAGE_SIZE))
-                .filter(|_| pages > 1)
-            {
+        if pages > 1 {
+            for (nth, page) in (0..).zip(buffer.chunks_mut(PAGE_SIZE)) {
                 page.copy_from_slice(&self.fetch(offset + nth * PAGE, 1)?);
             }
         }
