@@ -8,6 +8,7 @@ import os
 import re
 import struct
 import threading
+import unittest
 from pathlib import Path
 
 from volume import MIB, PAGE, VolumeTest, noise, run
@@ -59,6 +60,13 @@ class Narrow(VolumeTest):
         self.memory[:16] = struct.pack("QII", self.buffer + 100, 2, 0)
         self.assertEqual(self.call(I386_IOCTL, self.folder, LIST_SNAPSHOTS, self.buffer), 0)
         self.assertEqual((self.memory[8], self.memory[100:105]), (1, b"name\0"))
+
+
+class Boot(unittest.TestCase):
+    def test_the_second_processor_starts_once_the_memory_map_is_settled(self):
+        log = run("dmesg")
+        self.assertLess(log.rindex(" pci 0000:"), log.index("Booting Node 0 Processor 1"))
+        self.assertEqual(os.sched_getaffinity(0), {0, 1})
 
 
 class Neighbours(VolumeTest):

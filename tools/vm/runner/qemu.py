@@ -27,6 +27,9 @@ KERNEL_ARGUMENTS = (
     # Matches none of the kernel's own suites; guest/init opens it up for the module's.
     " kunit.filter_glob=none"
 )
+# QEMU 10.0 can abort if the memory map changes under a second emulated processor, as it does while
+# Linux probes PCI. guest/init starts the others once the devices are set up.
+ONE_CPU_AT_FIRST = "maxcpus=1"
 PROBE_SECONDS = 10
 
 
@@ -34,7 +37,7 @@ def quoted(path: Path) -> str:
     return str(path).replace(",", ",,")
 
 
-def machine(kernel: str, binds: list[Path], *, kunit: bool = False) -> list[str]:
+def machine(kernel: str, binds: list[Path], *arguments: str) -> list[str]:
     return [
         str(VM / "enter"),
         *(word for path in binds for word in ("--bind", str(path))),
@@ -43,7 +46,7 @@ def machine(kernel: str, binds: list[Path], *, kunit: bool = False) -> list[str]
         *("qemu-system-x86_64", "-nodefaults", "-no-reboot", "-display", "none"),
         *("-machine", "q35,sata=off,smbus=off,i8042=off,vmport=off"),
         *("-kernel", str(CACHE / "boot" / kernel / "vmlinuz")),
-        *("-append", f"{KERNEL_ARGUMENTS} kunit.enable={kunit:d}"),
+        *("-append", " ".join((KERNEL_ARGUMENTS, *arguments))),
     ]
 
 
@@ -97,7 +100,7 @@ def command(options: Options, run: Path, images: list[Path], *, terminal: bool) 
     binds = [disk.backing for disk in options.disks if isinstance(disk.backing, Path)]
     if options.share:
         binds.append(options.share)
-    words = machine(options.kernel, binds, kunit=options.kunit)
+    words = machine(options.kernel, binds, f"kunit.enable={options.kunit:d}", ONE_CPU_AT_FIRST)
     words += KVM if kvm_boots(options.kernel) else TCG
     words += ["-smp", str(options.cpus), "-m", f"{options.mem >> 20}M"]
     words += ["-initrd", str(boot / "initrd"), "-pidfile", str(run / "pid")]
