@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from results import FAILED, NOT_RUN, PASSED, Result, Results
+from results import FAILED, NOT_RUN, PASSED, UNFINISHED, Result, Results
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 VM = CHECKOUT / "tools/vm"
 # The test, scratch and dm-log-writes disks.
 DISKS = ("5G", "12G", "5G")
-# How long after the guest's own watchdog we give up on a kernel that no longer runs it.
+# How long past the time limit a silent guest is given up on.
 GRACE_SECONDS = 120
 OUTCOMES = {"pass": PASSED, "fail": FAILED, "notrun": NOT_RUN}
 REPORT = re.compile(r"\n@@ (pass|fail|notrun) (\S+)\n")
@@ -37,6 +37,7 @@ class Setup:
     kernel: str
     cpus: int
     limit: int
+    soak: int | None
     # Closing the other end of this pipe stops every guest.
     stop: int
 
@@ -57,7 +58,7 @@ def command(setup: Setup, image: Path, log: Path, tests: list[str]) -> list[str]
         *("--cpus", str(setup.cpus), "--share", str(setup.folder), "--log", str(log)),
         *(word for disk in (*DISKS, str(image)) for word in ("--disk", disk)),
         *("--", "/src/tests/xfstests/guest", setup.fstyp, setup.mount_options),
-        *(str(setup.limit), *tests),
+        *(str(setup.limit), str(setup.soak or ""), *tests),
     ]
 
 
@@ -72,7 +73,7 @@ def output(setup: Setup, words: list[str]) -> Iterator[str]:
             while True:
                 ready = select.select([pipe, setup.stop], [], [], setup.limit + GRACE_SECONDS)[0]
                 if not ready:
-                    yield "\n@@ hung\n"
+                    yield "\n@@ silent\n"
                 if ready != [pipe] or not (data := os.read(pipe, 65536)):
                     return
                 yield data.decode(errors="replace")
@@ -91,12 +92,18 @@ def reason(outcome: str, text: str) -> str:
     return f"{first}: {difference[1][:100]}" if difference else first
 
 
-def cause_of_death(setup: Setup, text: str) -> str:
+def verdict(limit: int, text: str) -> tuple[str, str]:
+    """The outcome of a test that check never reported on, and the reason."""
+    late = f"still running after {limit} s"
     if fault := FAULT.search(text):
-        return fault[1] + fault[2]
-    if "@@ hung" in text:
-        return f"still running after {setup.limit} s"
-    return "the guest ended during the test"
+        return FAILED, fault[1] + fault[2]
+    if "@@ sound" in text:
+        return UNFINISHED, f"{late}; killed, it left sound volumes"
+    if "@@ unmounted" in text:
+        return FAILED, f"{late}; killed, it left a volume that fsck did not pass"
+    if "@@ overdue" in text or "@@ silent" in text:
+        return FAILED, f"{late}, and hung"
+    return FAILED, "the guest ended during the test"
 
 
 def run(setup: Setup, tests: list[str], results: Results) -> list[str]:
@@ -108,7 +115,7 @@ def run(setup: Setup, tests: list[str], results: Results) -> list[str]:
 
     def record(outcome: str, why: str, transcript: str) -> None:
         test = left.pop(0)
-        if outcome == FAILED:
+        if outcome in (FAILED, UNFINISHED):
             (setup.folder / f"{test}.check").write_text(f"{transcript}\nKernel log: {log}\n")
         seconds = round(time.monotonic() - began) if began else 0
         results.add(Result(test, outcome, why, seconds, version))
@@ -130,7 +137,7 @@ def run(setup: Setup, tests: list[str], results: Results) -> list[str]:
     if stopped(setup):
         return left
     if began:
-        record(FAILED, cause_of_death(setup, text), text)
+        record(*verdict(setup.limit, text), text)
     elif left == tests:
         raise BootError(f"{text}\nthe guest ended before its first test")
     return left

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 PASSED, FAILED, NOT_RUN, EXCLUDED = "passed", "failed", "not run", "excluded"
+UNFINISHED = "unfinished"
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,13 @@ class Results:
         with self.lock, self.path.open("a") as file:
             file.write(json.dumps(asdict(result)) + "\n")
             self.latest[result.test] = result
-            line = f"{result.test} {result.outcome:8} {result.seconds:4} s  {result.reason}"
+            line = f"{result.test} {result.outcome:10} {result.seconds:4} s  {result.reason}"
             print(line.rstrip(), flush=True)
 
     def summary(self, tests: list[str]) -> str:
         results = [self.latest[test] for test in sorted(tests) if test in self.latest]
         lines = []
-        for outcome in (EXCLUDED, NOT_RUN, FAILED):
+        for outcome in (EXCLUDED, NOT_RUN, UNFINISHED, FAILED):
             by_reason = defaultdict(list)
             for result in results:
                 if result.outcome == outcome:
@@ -54,7 +55,7 @@ class Results:
             lines.append("Commits: " + " ".join(sorted({result.commit for result in results})))
         counts = [
             f"{sum(result.outcome == outcome for result in results)} {outcome}"
-            for outcome in (PASSED, FAILED, NOT_RUN, EXCLUDED)
+            for outcome in (PASSED, FAILED, UNFINISHED, NOT_RUN, EXCLUDED)
         ]
         if left := len(tests) - len(results):
             counts.append(f"{left} still to run")
