@@ -10,7 +10,7 @@ import signal
 import time
 from pathlib import Path
 
-from volume import MIB, PAGE, VolumeTest, fill, noise, run
+from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, fallocate, fill, noise, run
 
 # Blocks are compressed one by one and never merged, so copies of this cost their full size.
 CHUNK = noise("chunk", MIB)
@@ -47,11 +47,18 @@ class ZonedSpace(Space):
 
 
 class FullVolume(VolumeTest):
-    def fill_with_small_files(self) -> int:
+    def fill_with_small_files(self, size: int = 1000) -> int:
         with self.fails_with(errno.ENOSPC):
             for count in range(1_000_000):
-                (self.root / f"small-{count}").write_bytes(noise(count, 1000))
+                (self.root / f"small-{count}").write_bytes(noise(count, size))
         return count
+
+    def fill_to_the_last_node(self) -> None:
+        fill(self.root / "big", CHUNK)
+        self.remount()
+        with self.fails_with(errno.ENOSPC):
+            for count in range(1_000_000):
+                (self.root / f"empty-{count}").touch()
 
     def test_ten_times_the_volume_can_be_written_and_deleted(self) -> None:
         data = chunks(16 * MIB)
@@ -104,6 +111,40 @@ class FullVolume(VolumeTest):
         big.write_bytes(chunks(size - 2 * MIB))
         self.remount()
         self.assert_holds(big, chunks(size - 2 * MIB))
+
+    def write_comb(self, name: str) -> bytes:
+        """Writes a file of many extents, in which every other block is a hole."""
+        with (self.root / name).open("wb", buffering=0) as file:
+            file.write(chunks(8 * MIB))
+            for start in range(0, 8 * MIB, 2 * PAGE):
+                fallocate(file.fileno(), PUNCH_HOLE, start, PAGE)
+        return (self.root / name).read_bytes()
+
+    def test_a_reflink_replaces_a_file_of_many_extents(self) -> None:
+        source, target = self.root / "source", self.root / "target"
+        source.write_bytes(data := noise("source", len(self.write_comb("target"))))
+        self.fill_to_the_last_node()
+        run("xfs_io", "-c", f"reflink {source}", target)
+        self.remount()
+        self.assert_holds(target, data)
+
+    def test_deduplicating_two_files_makes_room(self) -> None:
+        self.write_comb("first")
+        data, second = self.write_comb("second"), self.root / "second"
+        self.fill_to_the_last_node()
+        run("xfs_io", "-c", f"dedupe {self.root / 'first'} 0 0 {len(data)}", second)
+        self.assertGreater(fill(self.root / "more", CHUNK), 3 * MIB)
+        self.remount()
+        self.assert_holds(second, data)
+
+    def test_deleting_every_other_file_of_one_block_makes_room(self) -> None:
+        fill(self.root / "big", CHUNK)
+        os.truncate(self.root / "big", (self.root / "big").stat().st_size - 4 * MIB)
+        count = self.fill_with_small_files(PAGE)
+        self.remount()
+        for number in range(0, count, 2):
+            (self.root / f"small-{number}").unlink()
+        self.assertGreater(fill(self.root / "large", CHUNK), 0.9 * PAGE * count / 2)
 
     def test_a_page_fault_is_refused_and_a_preallocated_write_is_not(self) -> None:
         with (self.root / "sparse").open("w+b") as sparse, (self.root / "held").open("wb") as held:

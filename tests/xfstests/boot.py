@@ -16,7 +16,7 @@ from results import FAILED, NOT_RUN, PASSED, UNFINISHED, Result, Results
 CHECKOUT = Path(__file__).resolve().parents[2]
 VM = CHECKOUT / "tools/vm"
 # The test, scratch and dm-log-writes disks.
-DISKS = ("5G", "12G", "5G")
+DISKS = ("6G", "12G", "5G")
 # How long past the time limit a silent guest is given up on.
 GRACE_SECONDS = 120
 OUTCOMES = {"pass": PASSED, "fail": FAILED, "notrun": NOT_RUN}
