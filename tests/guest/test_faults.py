@@ -27,6 +27,30 @@ def cut_power(root: Path) -> None:
     os.close(folder)
 
 
+class Sizes(VolumeTest):
+    def test_a_size_is_not_stored_ahead_of_appended_data(self) -> None:
+        data, source = noise("appended", MIB), self.root / "source"
+        write_synced(source, b"cloned")
+        expected = {
+            "truncate 1m": data,
+            "truncate 5000": data[:5000],
+            "truncate 2m": data + bytes(MIB),
+            "falloc 1m 1m": data + bytes(MIB),
+            "fzero 1m 1m": data + bytes(MIB),
+            "fpunch 512k 1m": data[: MIB // 2] + bytes(MIB // 2),
+            f"reflink {source} 0 1m 6": data + b"cloned",
+        }
+        for number, command in enumerate(expected):
+            (self.root / str(number)).write_bytes(data)
+            run("xfs_io", "-c", command, self.root / str(number))
+        write_synced(self.root / "other", b"commits the changes above")
+        cut_power(self.root)
+        self.remount()
+        found = [(self.root / str(number)).read_bytes() for number in range(len(expected))]
+        wrong = [it for it, held in zip(expected, found, strict=True) if held != expected[it]]
+        self.assertEqual(wrong, [])
+
+
 class MappedTest(VolumeTest):
     def setUp(self) -> None:
         self.mapper = Mapper(Path("/dev/disk0"))

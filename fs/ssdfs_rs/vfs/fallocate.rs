@@ -55,6 +55,9 @@ fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Re
         inode.file()?,
         range.start / BLOCK..range.end.div_ceil(BLOCK),
     );
+    if let Some(size) = new_size {
+        inode.write_back_appended(size)?;
+    }
     let attributes = Attributes {
         min_size: new_size,
         ..Attributes::default()
@@ -103,6 +106,9 @@ fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
     // If the last folio is dropped while dirty, nothing else would store the size that it set.
     let (size, whole) = (inode.size(), first * BLOCK..end * BLOCK);
     let min_size = (whole.start < size && size <= whole.end).then_some(size);
+    if min_size.is_some() {
+        inode.write_back_appended(whole.start)?;
+    }
     inode.punch_cache(whole);
     let (file, attributes) = (
         inode.file()?,

@@ -141,6 +141,7 @@ impl FileOperations for Ssdfs {
         let (from, to) = (request.source_offset / BLOCK, request.target_offset / BLOCK);
         let (blocks, end) = (length.div_ceil(BLOCK), request.target_offset + length);
         let (source_file, target_file) = (source.file()?, target.file()?);
+        target.write_back_appended(request.target_offset)?;
         if end > target.size() {
             target.zero_cached_tail();
         }

@@ -164,6 +164,18 @@ impl Inode {
         *self.data().stored_blocks.lock() = None;
     }
 
+    /// Writes back what was appended below `end`, before a size that covers it is stored.
+    ///
+    /// Otherwise a power cut would leave a file of that size with zeros in place of the data.
+    pub(super) fn write_back_appended(&self, end: u64) -> Result {
+        if self.data().credits.load(Ordering::Acquire) == 0 {
+            return Ok(());
+        }
+        let mount = self.mount();
+        let stored = mount.reader()?.inode(mount.view(), self.ino())?.size;
+        self.write_back(stored.min(end)..end)
+    }
+
     /// Gives the engine the attributes as they are in memory. The size goes with the contents.
     pub(super) fn store_attributes(&self) -> Result {
         self.store_with(|engine, attributes| engine.set_attributes(self.ino(), attributes))
@@ -218,6 +230,7 @@ impl Inode {
 fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -> Result {
     let file = inode.file()?;
     let _faults = inode.block_faults();
+    inode.write_back_appended(size)?;
     let old_size = inode.size();
     if size > old_size {
         inode.zero_cached_tail();
