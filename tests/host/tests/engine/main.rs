@@ -10,6 +10,7 @@ mod device;
 mod device_failures;
 mod dictionary;
 mod formats;
+mod links;
 mod map;
 mod memory;
 mod migration;
