@@ -55,13 +55,7 @@ fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Re
         inode.file()?,
         range.start / BLOCK..range.end.div_ceil(BLOCK),
     );
-    if let Some(size) = new_size {
-        inode.write_back_appended(size)?;
-    }
-    let attributes = Attributes {
-        min_size: new_size,
-        ..Attributes::default()
-    };
+    let attributes = inode.prepare_size(new_size)?;
     with_space(inode.super_block(), |engine| {
         engine.preallocate(file, blocks.clone(), &attributes)
     })?;
@@ -104,19 +98,10 @@ fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
         return Ok(());
     }
     // If the last folio is dropped while dirty, nothing else would store the size that it set.
-    let (size, whole) = (inode.size(), first * BLOCK..end * BLOCK);
-    let min_size = (whole.start < size && size <= whole.end).then_some(size);
-    if min_size.is_some() {
-        inode.write_back_appended(whole.start)?;
-    }
+    let (file, size, whole) = (inode.file()?, inode.size(), first * BLOCK..end * BLOCK);
+    let drops_last = whole.start < size && size <= whole.end;
     inode.punch_cache(whole);
-    let (file, attributes) = (
-        inode.file()?,
-        Attributes {
-            min_size,
-            ..Attributes::default()
-        },
-    );
+    let attributes = inode.prepare_size(drops_last.then_some(size))?;
     with_space(inode.super_block(), |engine| {
         engine.punch(file, first..end, &attributes)
     })

@@ -5,7 +5,6 @@
 use super::mount::with_space;
 use super::{extents, fallocate, ioctl, File, Inode, Ssdfs, BLOCK};
 use crate::engine::counters::Counter;
-use crate::engine::namespace::Attributes;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use crate::linux::task;
 use core::ops::Range;
@@ -141,15 +140,11 @@ impl FileOperations for Ssdfs {
         let (from, to) = (request.source_offset / BLOCK, request.target_offset / BLOCK);
         let (blocks, end) = (length.div_ceil(BLOCK), request.target_offset + length);
         let (source_file, target_file) = (source.file()?, target.file()?);
-        target.write_back_appended(request.target_offset)?;
+        let attributes = target.prepare_size(Some(end))?;
         if end > target.size() {
             target.zero_cached_tail();
         }
         target.drop_cache(to * BLOCK..(to + blocks) * BLOCK)?;
-        let attributes = Attributes {
-            min_size: Some(end),
-            ..Attributes::default()
-        };
         let cloned = with_space(target.super_block(), |engine| {
             engine.clone_range(
                 source_file,

@@ -164,16 +164,21 @@ impl Inode {
         *self.data().stored_blocks.lock() = None;
     }
 
-    /// Writes back what was appended below `end`, before a size that covers it is stored.
+    /// Readies the file for a change that stores `size`, and returns attributes that grow it so.
     ///
-    /// Otherwise a power cut would leave a file of that size with zeros in place of the data.
-    pub(super) fn write_back_appended(&self, end: u64) -> Result {
-        if self.data().credits.load(Ordering::Acquire) == 0 {
-            return Ok(());
+    /// What was appended below `size` is written back first. Otherwise a power cut would leave a
+    /// file of that size with zeros in place of the data.
+    pub(super) fn prepare_size(&self, size: Option<u64>) -> Result<namespace::Attributes> {
+        let is_dirty = self.data().credits.load(Ordering::Acquire) > 0;
+        if let Some(end) = size.filter(|_| is_dirty) {
+            let mount = self.mount();
+            let stored = mount.reader()?.inode(mount.view(), self.ino())?.size;
+            self.write_back(stored.min(end)..end)?;
         }
-        let mount = self.mount();
-        let stored = mount.reader()?.inode(mount.view(), self.ino())?.size;
-        self.write_back(stored.min(end)..end)
+        Ok(namespace::Attributes {
+            min_size: size,
+            ..Default::default()
+        })
     }
 
     /// Gives the engine the attributes as they are in memory. The size goes with the contents.
@@ -230,7 +235,7 @@ impl Inode {
 fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -> Result {
     let file = inode.file()?;
     let _faults = inode.block_faults();
-    inode.write_back_appended(size)?;
+    let min_size = inode.prepare_size(Some(size))?.min_size;
     let old_size = inode.size();
     if size > old_size {
         inode.zero_cached_tail();
@@ -248,7 +253,7 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
             }
             // Growing keeps what is pre-allocated past the new end.
             let grown = namespace::Attributes {
-                min_size: Some(size),
+                min_size,
                 ..*attributes
             };
             engine.set_attributes(inode.ino(), &grown)
