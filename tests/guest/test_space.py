@@ -47,18 +47,16 @@ class ZonedSpace(Space):
 
 
 class FullVolume(VolumeTest):
-    def fill_with_small_files(self, size: int = 1000) -> int:
+    def fill_with_small_files(self, size: int = 1000, prefix: str = "small") -> int:
         with self.fails_with(errno.ENOSPC):
             for count in range(1_000_000):
-                (self.root / f"small-{count}").write_bytes(noise(count, size))
+                (self.root / f"{prefix}-{count}").write_bytes(noise(count, size))
         return count
 
     def fill_to_the_last_node(self) -> None:
         fill(self.root / "big", CHUNK)
         self.remount()
-        with self.fails_with(errno.ENOSPC):
-            for count in range(1_000_000):
-                (self.root / f"empty-{count}").touch()
+        self.fill_with_small_files(0, "empty")
 
     def test_ten_times_the_volume_can_be_written_and_deleted(self) -> None:
         data = chunks(16 * MIB)

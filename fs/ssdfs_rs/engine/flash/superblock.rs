@@ -15,7 +15,7 @@ use crate::engine::format::anchor::{Anchor, Features, Identity, MAX_SUPERBLOCK_P
 use crate::engine::format::checkpoint::{Header, LogPosition, PebRecord, PebState};
 use crate::engine::format::checkpoint::{MAX_FIXED_LEN, MAX_PEB_RECORD_LEN};
 use crate::engine::format::geometry::{strides, ANCHOR_PEBS};
-use crate::engine::format::wire::{Reader, Writer as _};
+use crate::engine::format::wire::{resize_zeroed, Reader, Writer as _};
 use crate::engine::format::{pages_for, Geometry, Peb, PAGE_SIZE};
 use crate::engine::{Error, Result};
 use crate::platform::{xxh64, Arc, Buffer, Vec};
@@ -321,7 +321,7 @@ impl Writer {
         }
         let record = insist(|| {
             let mut record = Vec::new();
-            record.resize(size_of::<Header>(), 0)?;
+            resize_zeroed(&mut record, size_of::<Header>())?;
             self.position.encode(&flash.counters(), &mut record)?;
             record.counted(roots)?;
             flash.mapping(|mapping| mapping.encode(page == 0, &mut record))?;

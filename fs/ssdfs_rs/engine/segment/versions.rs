@@ -100,21 +100,13 @@ impl Chain {
 /// Where the rows of `slot` are among a fragment's.
 pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
     // Mostly each slot has one row, and they are written in order.
-    let guess = usize::from(slot).min(rows.len());
-    let is_start = rows[..guess].last().is_none_or(|row| row.slot < slot)
-        && rows.get(guess).is_none_or(|row| row.slot >= slot);
-    let start = if is_start {
-        guess
-    } else {
-        rows.partition_point(|row| row.slot < slot)
-    };
-    let is_alone = rows.get(start + 1).is_none_or(|row| row.slot != slot);
-    let near = if is_alone {
-        &rows[..rows.len().min(start + 1)]
-    } else {
-        rows
-    };
-    start..start + near[start..].partition_point(|row| row.slot == slot)
+    let guess = usize::from(slot);
+    let is_at = |index: usize| rows.get(index).is_some_and(|row| row.slot == slot);
+    if is_at(guess) && !is_at(guess + 1) && !guess.checked_sub(1).is_some_and(is_at) {
+        return guess..guess + 1;
+    }
+    let start = rows.partition_point(|row| row.slot < slot);
+    start..start + rows[start..].partition_point(|row| row.slot == slot)
 }
 
 /// The rows of `slot`.
