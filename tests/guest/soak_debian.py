@@ -28,8 +28,8 @@ export DEBIAN_FRONTEND=noninteractive
 install() { apt-get install --yes --no-install-recommends "$@"; }
 apt-get update
 install -t trixie-backports linux-{image,headers}-amd64 libelf-dev libdw-dev
-install linux-source-7.3="$(dpkg-query -Wf '${Version}' linux-image-amd64)"
-install /root/*.deb
+install /root/*.deb linux-source-7.3="$(dpkg-query -Wf '${Version}' linux-image-amd64)" ||
+    { tail /var/lib/dkms/ssdfs-rs/*/build/make.log; exit 1; }
 cd /root
 apt-get download hello
 apt-get clean
