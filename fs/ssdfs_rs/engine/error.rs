@@ -47,6 +47,8 @@ pub enum Error {
     TooBig,
     /// No such extended attribute (`ENODATA`).
     NoAttribute,
+    /// The calling task is being killed, so long work ended early (`EINTR`).
+    Killed,
     /// Work under a lock needs a read from the device. The engine reads it with the lock dropped
     /// and starts the work again, so no caller sees this.
     Uncached,
@@ -79,6 +81,7 @@ impl fmt::Display for Error {
             Self::TooManyLinks => "too many links",
             Self::TooBig => "too large",
             Self::NoAttribute => "no such attribute",
+            Self::Killed => "ended by a signal",
             Self::Uncached => "a block was not in memory",
         })
     }

@@ -17,8 +17,13 @@ pub use sync::{Condvar, Guard, Mutex};
 pub use vec::Vec;
 
 use crate::engine::{Error, Result};
-use crate::linux::task::NoFsScope;
+use crate::linux::task::{self, NoFsScope};
 use kernel::alloc::{flags, Flags};
+
+/// Fails if the calling task is being killed.
+pub fn check_not_killed() -> Result<()> {
+    task::check_not_killed().or(Err(Error::Killed))
+}
 
 /// Runs an allocation for the engine.
 ///

@@ -23,6 +23,7 @@ impl From<Error> for kernel::error::Error {
             Error::TooManyLinks => EMLINK,
             Error::TooBig => EFBIG,
             Error::NoAttribute => ENODATA,
+            Error::Killed => EINTR,
         }
     }
 }

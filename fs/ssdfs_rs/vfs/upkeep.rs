@@ -5,7 +5,6 @@
 use super::ioctl::{copy_in, copy_out};
 use super::File;
 use crate::engine::format::Segment;
-use crate::linux::task;
 use crate::platform::Vec;
 use crate::uapi;
 use kernel::prelude::*;
@@ -56,9 +55,7 @@ pub fn resize(file: &File, argument: UserPtr) -> Result {
         return Err(EINVAL);
     }
     let _writable = file.want_write()?;
-    let engine = file.inode().mount().writer()?;
-    let is_done = engine.resize(request.bytes, &|| task::check_not_killed().is_err())?;
-    is_done.then_some(()).ok_or(EINTR)
+    Ok(file.inode().mount().writer()?.resize(request.bytes)?)
 }
 
 pub fn scrub(file: &File, argument: UserPtr) -> Result {

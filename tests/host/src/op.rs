@@ -248,7 +248,7 @@ impl Op {
             Self::CreateSnapshot(name) => store.create_snapshot(name, now),
             Self::DeleteSnapshot(name) => store.delete_snapshot(name),
             Self::RollBack(name) => volume.roll_back(name),
-            Self::Resize(size) => volume.resize(*size, &|| false).map(drop),
+            Self::Resize(size) => volume.resize(*size),
             Self::Sync => store.sync(),
             Self::Commit => store.commit(),
             Self::Checkpoint => store.checkpoint(),

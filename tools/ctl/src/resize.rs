@@ -70,9 +70,9 @@ fn unmounted(path: &Path, wanted: Option<u64>) -> Result<(u64, u64)> {
     let size = choose(wanted, room, stride)?;
     disk.extend(size)?;
     let volume = disk.into_volume()?;
-    change(&volume, || match volume.resize(size, &|| false) {
+    change(&volume, || match volume.resize(size) {
         Err(Error::NoSpace) => Err(too_full(size)),
-        resized => Ok(resized.map(drop)?),
+        resized => Ok(resized?),
     })?;
     Ok((volume.store().flash().geometry().pebs.into(), stride))
 }

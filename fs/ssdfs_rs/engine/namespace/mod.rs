@@ -155,10 +155,9 @@ impl Volume {
 
     /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.
     ///
-    /// `NoSpace` means that its contents would not fit. A shrink asks `is_cancelled` between its
-    /// steps, and then returns `false` at the old size.
-    pub fn resize(&self, size: u64, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
-        self.with_space(|| self.store.resize(size, is_cancelled))
+    /// `NoSpace` means that its contents would not fit. A shrink that is `Killed` keeps the old size.
+    pub fn resize(&self, size: u64) -> Result<()> {
+        self.with_space(|| self.store.resize(size))
     }
 
     /// The layer below: syncing, snapshots, counters, caches and the collector.

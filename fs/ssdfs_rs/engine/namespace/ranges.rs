@@ -15,7 +15,7 @@ use crate::engine::format::inode::{Ino, Inode, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Habit, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
-use crate::platform::{Arc, Block};
+use crate::platform::{check_not_killed, relax, Arc, Block};
 use core::ops::Range;
 
 /// The most forks that one step changes.
@@ -76,8 +76,9 @@ impl Edit<'_, '_> {
 impl Volume {
     /// Runs `step` from `cursor` on, each time in a transaction, until it returns no next cursor.
     ///
-    /// Only the first step is held to `budget` unless it is `Growing`, and only the first fails
-    /// for lack of memory, so that a shift is not left half done.
+    /// Work that is `Growing` can end between steps, for lack of space or at a fatal signal. Other
+    /// work is held to `budget` only in its first step, and only a first step fails for lack of
+    /// memory, so that a shift is not left half done.
     pub(super) fn in_steps(
         &self,
         ino: Ino,
@@ -115,7 +116,10 @@ impl Volume {
                 (inode, None) => return Ok(inode),
             }
             has_begun = true;
-            if budget == Budget::Overdraft {
+            relax();
+            if budget == Budget::Growing {
+                check_not_killed()?;
+            } else {
                 budget = Budget::Paid;
             }
         }

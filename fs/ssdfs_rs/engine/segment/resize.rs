@@ -14,7 +14,7 @@ use crate::engine::format::log::Head;
 use crate::engine::format::{Geometry, Peb};
 use crate::engine::options::VictimPolicy;
 use crate::engine::{Error, Result};
-use crate::platform::{relax, wait_for_memory};
+use crate::platform::{check_not_killed, relax, wait_for_memory};
 
 /// Picks no victim after the one that was aimed at.
 const NO_OTHER: Choice = Choice {
@@ -24,13 +24,7 @@ const NO_OTHER: Choice = Choice {
 
 impl Store {
     /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.
-    ///
-    /// Returns `false`, at the old size, if `is_cancelled` has ended a shrink.
-    pub(in crate::engine) fn resize(
-        &self,
-        size: u64,
-        is_cancelled: &dyn Fn() -> bool,
-    ) -> Result<bool> {
+    pub(in crate::engine) fn resize(&self, size: u64) -> Result<()> {
         let geometry = self.flash.geometry_at(size)?;
         let leaving = {
             let mut working = self.working.lock();
@@ -48,13 +42,12 @@ impl Store {
             }
             leaving
         };
-        let resize = || {
-            if leaving > 0 && !self.vacate(&geometry, is_cancelled)? {
-                return Ok(false);
-            }
-            self.adopt(geometry).map(|()| true)
+        let vacated = if leaving > 0 {
+            self.vacate(&geometry)
+        } else {
+            Ok(())
         };
-        let outcome = resize();
+        let outcome = vacated.and_then(|()| self.adopt(geometry));
 
         let _turn = self.turn.lock();
         self.flash
@@ -80,28 +73,22 @@ impl Store {
         })
     }
 
-    /// Empties the erase blocks that `goal` lacks, and returns whether it got to the end.
-    fn vacate(&self, goal: &Geometry, is_cancelled: &dyn Fn() -> bool) -> Result<bool> {
+    /// Empties the erase blocks that `goal` lacks.
+    fn vacate(&self, goal: &Geometry) -> Result<()> {
         // Others get their turns in between.
         let repeat = |step: &mut dyn FnMut(&mut Turn) -> Result<bool>| loop {
-            if is_cancelled() {
-                return Ok(false);
-            }
+            check_not_killed()?;
             if !self.in_turn(&mut *step)? {
-                return Ok(true);
+                return Ok::<_, Error>(());
             }
             relax();
         };
-        if !repeat(&mut |turn| self.lower_fence(turn, goal))? {
-            return Ok(false);
-        }
+        repeat(&mut |turn| self.lower_fence(turn, goal))?;
         // The volume's own collector must not work on these, as they give it no room.
         let mut mover = Collector::default();
         let leaving = goal.pebs..self.flash.geometry().pebs;
         let mut pebs = leaving.clone().map(Peb);
-        if !repeat(&mut |turn| self.move_out(turn, &mut mover, &mut pebs))? {
-            return Ok(false);
-        }
+        repeat(&mut |turn| self.move_out(turn, &mut mover, &mut pebs))?;
         self.checkpoint()?;
         for peb in leaving.map(Peb) {
             loop {
@@ -118,7 +105,7 @@ impl Store {
                 }
             }
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Moves the fence past the clean erase blocks that can be spared. Says if more is to do.

@@ -10,6 +10,7 @@ use crate::engine::format::log::Head;
 use crate::engine::format::PAGE_SIZE;
 use crate::engine::options::VictimPolicy;
 use crate::engine::{Error, Result};
+use crate::platform::check_not_killed;
 use core::ops::Range;
 
 /// Wear is looked at once in this many erases.
@@ -195,6 +196,7 @@ impl Store {
         while self.in_turn(|turn| self.erase_dead(turn))? > 0 {}
         let mut trimmed = 0;
         for start in (first..end).step_by(BATCH as usize) {
+            check_not_killed()?;
             trimmed +=
                 self.in_turn(|turn| turn.writer.trim(&self.flash, start..end.min(start + BATCH)))?;
         }

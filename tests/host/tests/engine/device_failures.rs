@@ -227,7 +227,7 @@ fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
         settle(&volume);
         assert_eq!((state(), flash.reports().len()), (PebState::Bad, round));
         for size in [SMALLEST.size / 8 * 7, SMALLEST.size] {
-            assert_eq!(volume.resize(size, &|| false), Ok(true));
+            assert_eq!(volume.resize(size), Ok(()));
         }
     }
     expect_noise(&volume, file.ino(), 0..2000, |_| 9);

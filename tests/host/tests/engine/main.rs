@@ -17,6 +17,7 @@ mod migration;
 mod races;
 mod resize;
 mod savings;
+mod signals;
 mod space;
 mod support;
 mod upkeep;

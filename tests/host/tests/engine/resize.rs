@@ -3,32 +3,29 @@
 //! Growing and shrinking a volume that is in use, with power cuts.
 
 use crate::support::{create, delete, expect_noise, fill, open, write_noise};
+use ssdfs_engine::platform::faults::kill_when;
 use ssdfs_engine::{Error, Options, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{seeded, workload, Op, Rig, Scenario, Shape, KIB, MIB};
-use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 fn size(volume: &Volume) -> u64 {
     volume.store().flash().geometry().size()
 }
 
-fn resize(volume: &Volume, size: u64) -> Result<bool, Error> {
-    volume.resize(size, &|| false)
-}
-
 #[test]
 fn a_grown_volume_holds_what_a_new_one_does() {
     let (flash, volume) = fresh_volume(Shape::plain(96 * MIB), Options::default());
     let capacity = volume.store().space().capacity;
-    resize(&volume, 32 * MIB).unwrap();
+    volume.resize(32 * MIB).unwrap();
     let (first, second) = (
         create(&volume, "first").unwrap(),
         create(&volume, "second").unwrap(),
     );
     let before = fill(&volume, &first, 1);
 
-    assert_eq!(resize(&volume, 96 * MIB), Ok(true));
+    assert_eq!(volume.resize(96 * MIB), Ok(()));
     assert_eq!(volume.store().space().capacity, capacity);
     let after = fill(&volume, &second, 2);
     assert!(after > 2 * before, "{before} blocks, and then {after}");
@@ -56,7 +53,7 @@ fn shrinks_until_it_is_full_and_then_refuses() {
         volume.store().sync().unwrap();
         delete(&volume, "gaps").unwrap();
         let mut wanted = (32 * MIB).max(48 * shape.geometry().stride);
-        while resize(&volume, wanted) == Err(Error::NoSpace) {
+        while volume.resize(wanted) == Err(Error::NoSpace) {
             assert_eq!(size(&volume), shape.size);
             wanted += MIB / 2;
         }
@@ -83,20 +80,22 @@ fn shrinks_until_it_is_full_and_then_refuses() {
 #[test]
 fn a_refused_or_cancelled_resize_changes_nothing() {
     let (_flash, volume) = fresh_volume(Shape::plain(64 * MIB), Options::default());
+    let volume = Rc::new(volume);
     let capacity = volume.store().space().capacity;
     for wrong in [0, MIB, 65 * MIB, u64::MAX] {
         assert!(
-            matches!(resize(&volume, wrong), Err(Error::Invalid(_))),
+            matches!(volume.resize(wrong), Err(Error::Invalid(_))),
             "{wrong}"
         );
     }
     for steps in 0..3 {
-        let asked = Cell::new(0);
-        let is_cancelled = || {
-            assert!(matches!(resize(&volume, 48 * MIB), Err(Error::Invalid(_))));
-            asked.replace(asked.get() + 1) == steps
+        let (other, mut asked) = (volume.clone(), 0..);
+        let is_killed = move || {
+            assert!(matches!(other.resize(48 * MIB), Err(Error::Invalid(_))));
+            asked.next() == Some(steps)
         };
-        assert_eq!(volume.resize(32 * MIB, &is_cancelled), Ok(false));
+        let shrunk = kill_when(is_killed, || volume.resize(32 * MIB));
+        assert_eq!(shrunk, Err(Error::Killed));
         assert_eq!(
             (size(&volume), volume.store().space().capacity),
             (64 * MIB, capacity)
@@ -104,7 +103,7 @@ fn a_refused_or_cancelled_resize_changes_nothing() {
     }
     assert!(fill(&volume, &create(&volume, "file").unwrap(), 0) * 4096 > 48 * MIB);
     volume.store().close().unwrap();
-    assert_eq!(resize(&volume, 64 * MIB), Err(Error::ReadOnly));
+    assert_eq!(volume.resize(64 * MIB), Err(Error::ReadOnly));
 }
 
 #[test]
@@ -125,9 +124,9 @@ fn writers_and_readers_go_on_meanwhile() {
                 write_noise(&volume, &file, 0, at..at + 1).unwrap();
             }
         });
-        let outcomes = [32, 64, 40, 32, 64, 32].map(|size| resize(&volume, size * MIB));
+        let outcomes = [32, 64, 40, 32, 64, 32].map(|size| volume.resize(size * MIB));
         is_over.store(true, Relaxed);
-        assert_eq!(outcomes, [Ok(true); 6]);
+        assert_eq!(outcomes, [Ok(()); 6]);
     });
     expect_noise(&volume, file.ino(), 0..BLOCKS, |_| 0);
 }

@@ -29,3 +29,9 @@ pub fn wait_for_memory() {
 
 /// Lets other threads run, in the middle of long work. Called with no spinning lock held.
 pub fn relax() {}
+
+/// Fails with [`Killed`](crate::Error::Killed) if the calling task is being killed. Long work asks
+/// wherever it can stop. On a host, only a test makes it so.
+pub fn check_not_killed() -> crate::Result<()> {
+    faults::signal()
+}
