@@ -3,16 +3,14 @@
 //! How the VFS calls a file system on an open file.
 
 use super::{
-    from_count, listing, page_cache, to_loff, to_status, File, FileSystem, Inode, Kiocb,
-    LockedInode, Operations,
+    from_count, listing, page_cache, remap, to_loff, to_status, File, FileSystem, Inode, Kiocb,
+    Operations, Remap,
 };
 use crate::linux::bindings;
 use core::{marker::PhantomData, ops::Range};
 use kernel::{
-    error::to_result,
     iov::{IovIterDest, IovIterSource},
     prelude::*,
-    types::ScopeGuard,
 };
 
 /// Operations on open regular files. `sync` and `ioctl` serve directories too.
@@ -93,25 +91,6 @@ impl Allocation {
     }
 }
 
-/// A checked request to clone or deduplicate.
-///
-/// Faults on both files are blocked and both ranges are written back. They start on block
-/// boundaries, and end on one or at the end of the source. For deduplication they compared equal.
-pub struct Remap<'a, T: FileSystem> {
-    /// The file whose blocks are to be shared.
-    pub source: &'a LockedInode<T>,
-    /// Where they start.
-    pub source_offset: u64,
-    /// The file that gets them. It may be the source.
-    pub target: &'a LockedInode<T>,
-    /// Where they go.
-    pub target_offset: u64,
-    /// The number of bytes, which is not zero.
-    pub length: u64,
-    /// Whether the target was opened, mounted or flagged so that each change is durable at once.
-    pub is_synchronous: bool,
-}
-
 pub(super) struct Table<T>(PhantomData<T>);
 
 impl<T: Operations> Table<T> {
@@ -134,7 +113,7 @@ impl<T: Operations> Table<T> {
         splice_read: Some(bindings::filemap_splice_read),
         splice_write: Some(bindings::iter_file_splice_write),
         fallocate: Some(fallocate::<T>),
-        remap_file_range: Some(remap_file_range::<T>),
+        remap_file_range: Some(remap::remap_file_range::<T>),
         ..Self::COMMON
     };
 
@@ -244,63 +223,4 @@ unsafe extern "C" fn ioctl<T: Operations>(
     // SAFETY: The caller keeps the file open.
     let file = unsafe { File::from_raw(file) };
     to_status(T::ioctl(file, command, UserPtr::from_addr(argument))) as c_long
-}
-
-unsafe extern "C" fn remap_file_range<T: Operations>(
-    source_file: *mut bindings::file,
-    source_offset: i64,
-    target_file: *mut bindings::file,
-    target_offset: i64,
-    mut length: i64,
-    flags: c_uint,
-) -> i64 {
-    if flags & !(bindings::REMAP_FILE_DEDUP | bindings::REMAP_FILE_ADVISORY) != 0 {
-        return EINVAL.to_errno().into();
-    }
-    // SAFETY: The VFS has checked that both are open regular files on one superblock. The locking
-    // functions order the two inodes, or lock once if they are the same, and the guard undoes them.
-    let (source, target, _locks) = unsafe {
-        let (source, target) = ((*source_file).f_inode, (*target_file).f_inode);
-        bindings::lock_two_nondirectories(source, target);
-        bindings::filemap_invalidate_lock_two((*source).i_mapping, (*target).i_mapping);
-        let locks = ScopeGuard::new(move || {
-            bindings::filemap_invalidate_unlock_two((*source).i_mapping, (*target).i_mapping);
-            bindings::unlock_two_nondirectories(source, target);
-        });
-        (
-            LockedInode::from_raw(source),
-            LockedInode::from_raw(target),
-            locks,
-        )
-    };
-    // SAFETY: The files are open and locked. This may shorten `length`.
-    let prepared = to_result(unsafe {
-        bindings::generic_remap_file_range_prep(
-            source_file,
-            source_offset,
-            target_file,
-            target_offset,
-            &mut length,
-            flags,
-        )
-    });
-    let request = Remap {
-        source,
-        source_offset: source_offset as u64,
-        target,
-        target_offset: target_offset as u64,
-        length: length as u64,
-        // SAFETY: The file is open, on `target`.
-        is_synchronous: unsafe { File::<T>::from_raw(target_file) }.is_synchronous(),
-    };
-    match prepared.and_then(|()| {
-        if length == 0 {
-            Ok(())
-        } else {
-            T::remap(&request)
-        }
-    }) {
-        Ok(()) => length,
-        Err(error) => error.to_errno().into(),
-    }
 }

@@ -45,6 +45,7 @@ mod mount_option;
 mod new_inode;
 mod page_cache;
 mod readahead;
+mod remap;
 mod super_block;
 mod xattr;
 
@@ -52,7 +53,7 @@ pub use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Sta
 pub use directory::{DirectoryOperations, Entry, RenameMode};
 pub use export::ExportOperations;
 pub use file::{File, Kiocb};
-pub use file_operations::{Allocation, FileOperations, Remap, Sought};
+pub use file_operations::{Allocation, FileOperations, Sought};
 pub use folio::{LockedFolio, WritebackFolio, MAX_FOLIO_PAGES};
 pub use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
 pub use listing::Emitter;
@@ -60,6 +61,7 @@ pub use mount::{MountContext, MountOperations, Registration};
 pub use mount_option::MountOption;
 pub use new_inode::{BlankInode, CreatedInode, Lookup};
 pub use page_cache::{PageCacheOperations, WriteFault, Writeback};
+pub use remap::Remap;
 pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters};
 pub use xattr::{XattrList, XattrMode, XattrOperations};
 

@@ -3,10 +3,11 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from volume import run
+from volume import VolumeTest, run
 
 SECTOR = 512
 
@@ -35,8 +36,27 @@ class Mapper:
     def fail_writes(self) -> None:
         self.become(f"flakey {self.disk} 0 0 3600 1 error_writes")
 
+    @contextmanager
+    def stalled(self) -> Iterator[None]:
+        """Holds back every request."""
+        run("dmsetup", "suspend", "--nolockfs", self.name)
+        try:
+            yield
+        finally:
+            run("dmsetup", "resume", self.name)
+
     def remove(self) -> None:
         run("dmsetup", "remove", self.name)
+
+
+class MappedTest(VolumeTest):
+    """Gives each test a volume on a `Mapper`."""
+
+    def setUp(self) -> None:
+        self.mapper = Mapper(Path("/dev/disk0"))
+        self.addCleanup(self.mapper.remove)
+        self.device = str(self.mapper.device)
+        super().setUp()
 
 
 @dataclass

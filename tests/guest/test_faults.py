@@ -12,7 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from mapper import SECTOR, Mapper
+from mapper import SECTOR, MappedTest
 from oracles import Oracles, UnmappedWalDatabase, write_synced
 from volume import MIB, PAGE, VolumeTest, drop_caches, kernel_log, noise, run
 
@@ -51,17 +51,12 @@ class Sizes(VolumeTest):
         self.assertEqual(wrong, [])
 
 
-class MappedTest(VolumeTest):
+class FailingDevice(MappedTest):
     def setUp(self) -> None:
-        self.mapper = Mapper(Path("/dev/disk0"))
-        self.addCleanup(self.mapper.remove)
-        self.device = str(self.mapper.device)
         super().setUp()
         write_synced(self.root / "kept", KEPT)
         kernel_log()
 
-
-class FailingDevice(MappedTest):
     def assert_recovers(self) -> None:
         self.volume.unmount()
         self.mapper.heal()

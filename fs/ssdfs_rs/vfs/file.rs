@@ -140,6 +140,8 @@ impl FileOperations for Ssdfs {
         let (from, to) = (request.source_offset / BLOCK, request.target_offset / BLOCK);
         let (blocks, end) = (length.div_ceil(BLOCK), request.target_offset + length);
         let (source_file, target_file) = (source.file()?, target.file()?);
+        let _unchanging = source.data().cloning.lock();
+        request.admit_readers();
         let attributes = target.prepare_size(Some(end))?;
         if end > target.size() {
             target.zero_cached_tail();

@@ -29,6 +29,8 @@ pub struct InodeState {
     /// The lock is also held from reading the attributes to storing them, so that older ones never
     /// overwrite newer.
     stored_blocks: Mutex<Option<u64>>,
+    /// Held while the file is the source of a clone, which it can be read during but not changed.
+    pub cloning: Mutex<()>,
 }
 
 impl InodeState {
@@ -42,6 +44,7 @@ impl InodeState {
             flags: AtomicU32::new(inode.flags),
             credits: AtomicUsize::new(0),
             stored_blocks: new_mutex!(Some(inode.blocks))?,
+            cloning: new_mutex!(())?,
         })
     }
 }

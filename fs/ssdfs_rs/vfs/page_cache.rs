@@ -200,6 +200,8 @@ impl PageCacheOperations for Ssdfs {
         inode: &Inode,
         fault: &WriteFault<'a>,
     ) -> Result<Option<LockedFolio<'a>>> {
+        // Waits for a clone of this file. No other can start during the fault.
+        drop(inode.data().cloning.lock());
         inode.mount().writer()?;
         credits::lock_with_credit(inode, || {
             Ok(fault
