@@ -9,7 +9,7 @@ use super::Volume;
 use crate::engine::{self, Result};
 use crate::linux::kthread::{CurrentThread, Thread};
 use crate::linux::time::monotonic_nanoseconds;
-use crate::platform::{new_mutex, relax, Arc, Mutex};
+use crate::platform::{check_not_killed, new_mutex, relax, Arc, Mutex};
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -95,8 +95,10 @@ impl Background {
     }
 
     /// Frees what is left of deleted files in the thread's stead, unless it is paused.
+    ///
+    /// A caller that is being killed leaves the rest to the thread, or to the next mount.
     pub fn finish_freeing(&self, engine: &engine::Volume) {
-        while self.step(|| engine.invalidation_step()) == Some(true) {
+        while check_not_killed().is_ok() && self.step(|| engine.invalidation_step()) == Some(true) {
             relax();
         }
     }
