@@ -5,9 +5,8 @@
 import json
 from pathlib import Path
 
-from mapper import read_log
+from mapper import MappedTest, read_log
 from oracles import Oracles, write_synced
-from test_faults import MappedTest
 from volume import Volume, run
 
 
