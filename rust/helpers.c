@@ -5,6 +5,7 @@
  */
 
 #include "bindings.h"
+#include "fs/helpers.c"
 
 /* Superblocks */
 blk_mode_t fs_helper_sb_open_mode(unsigned int flags) { return sb_open_mode(flags); }
@@ -14,64 +15,6 @@ void fs_helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb)
 void fs_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 bool fs_helper_dev_is_anonymous(dev_t dev) { return MAJOR(dev) == UNNAMED_MAJOR; }
 struct backing_dev_info *fs_helper_bdi_get(struct backing_dev_info *bdi) { return bdi_get(bdi); }
-
-/* Inodes */
-bool fs_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
-bool fs_helper_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
-bool fs_helper_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
-loff_t fs_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
-void fs_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
-uid_t fs_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
-gid_t fs_helper_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
-void fs_helper_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
-void fs_helper_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
-struct timespec64 fs_helper_inode_get_atime(const struct inode *inode) { return inode_get_atime(inode); }
-struct timespec64 fs_helper_inode_get_mtime(const struct inode *inode) { return inode_get_mtime(inode); }
-struct timespec64 fs_helper_inode_get_ctime(const struct inode *inode) { return inode_get_ctime(inode); }
-void fs_helper_inode_set_atime_to_ts(struct inode *inode, struct timespec64 ts) { inode_set_atime_to_ts(inode, ts); }
-void fs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 ts) { inode_set_mtime_to_ts(inode, ts); }
-u32 fs_helper_new_encode_dev(dev_t dev) { return new_encode_dev(dev); }
-dev_t fs_helper_new_decode_dev(u32 dev) { return new_decode_dev(dev); }
-void fs_helper_mark_inode_dirty(struct inode *inode) { mark_inode_dirty(inode); }
-void fs_helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
-int fs_helper_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs set, void *data) { return security_inode_init_security(inode, dir, name, set, data); }
-
-/* Files */
-struct dentry *fs_helper_dget(struct dentry *dentry) { return dget(dentry); }
-int fs_helper_finish_open_simple(struct file *file, int error) { return finish_open_simple(file, error); }
-void fs_helper_file_accessed(struct file *file) { file_accessed(file); }
-ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
-bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
-bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
-bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
-bool fs_helper_fileattr_has_fsx(const struct file_kattr *attributes) { return fileattr_has_fsx(attributes); }
-bool fs_helper_area_writes_to_file(const struct vm_area_desc *area) { return vma_flags_test_all(&area->vma_flags, VMA_SHARED_BIT, VMA_WRITE_BIT); }
-vm_fault_t fs_helper_vmf_fs_error(int error) { return vmf_fs_error(error); }
-
-/* The page cache */
-struct folio *fs_helper_page_folio(struct page *page) { return page_folio(page); }
-struct folio *fs_helper___filemap_get_folio(struct address_space *mapping, pgoff_t index, fgf_t flags, gfp_t gfp) { return __filemap_get_folio(mapping, index, flags, gfp); }
-struct address_space *fs_helper_folio_owner(const struct folio *folio) { return folio->mapping; }
-loff_t fs_helper_folio_pos(const struct folio *folio) { return folio_pos(folio); }
-unsigned long fs_helper_folio_nr_pages(const struct folio *folio) { return folio_nr_pages(folio); }
-fgf_t fs_helper_fgf_set_order(size_t size) { return fgf_set_order(size); }
-void fs_helper_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
-void fs_helper_folio_get(struct folio *folio) { folio_get(folio); }
-void fs_helper_folio_put(struct folio *folio) { folio_put(folio); }
-void fs_helper_folio_lock(struct folio *folio) { folio_lock(folio); }
-bool fs_helper_folio_test_uptodate(const struct folio *folio) { return folio_test_uptodate(folio); }
-bool fs_helper_folio_test_dirty(const struct folio *folio) { return folio_test_dirty(folio); }
-void fs_helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
-void fs_helper_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
-void fs_helper_folio_attach_private(struct folio *folio, void *data) { folio_attach_private(folio, data); }
-void *fs_helper_folio_get_private(const struct folio *folio) { return folio_get_private(folio); }
-void *fs_helper_folio_detach_private(struct folio *folio) { return folio_detach_private(folio); }
-void fs_helper_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
-void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { memcpy_from_folio(to, folio, offset, len); }
-void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { memcpy_to_folio(folio, offset, from, len); }
-struct folio *fs_helper_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }
-unsigned int fs_helper_readahead_count(struct readahead_control *control) { return readahead_count(control); }
-void fs_helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 
 /* Block devices */
 struct bio *fs_helper_bio_alloc(struct block_device *bdev, unsigned short vectors, blk_opf_t op, gfp_t gfp) { return bio_alloc(bdev, vectors, op, gfp); }

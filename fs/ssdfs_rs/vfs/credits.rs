@@ -6,7 +6,7 @@
 //! until writeback spends it. That is why a full volume fails `write` or a page fault, and never
 //! writeback. It is also why a small write to a large folio costs only its own blocks.
 
-use super::mount::with_space;
+use super::space::with_space;
 use super::{Inode, BLOCK};
 use crate::engine::namespace::Credit;
 use crate::linux::fs::{LockedFolio, MAX_FOLIO_PAGES};

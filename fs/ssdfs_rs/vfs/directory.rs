@@ -2,7 +2,7 @@
 
 //! Directory operations. The engine makes each change, and its answer is copied to the inodes.
 
-use super::mount::with_space;
+use super::space::with_space;
 use super::{inode, Inode, InodeRef, LockedInode, Ssdfs};
 use crate::engine::format::inode::{self as stored, Timestamp};
 use crate::engine::namespace::{self, NewInode};

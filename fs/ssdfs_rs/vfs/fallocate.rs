@@ -3,7 +3,7 @@
 //! `fallocate`. The engine handles whole blocks, and parts of blocks go through the page cache.
 
 use super::extents::next_span;
-use super::mount::with_space;
+use super::space::with_space;
 use super::{File, LockedInode, Ssdfs, BLOCK};
 use crate::engine::format::inode::MAX_FILE_SIZE;
 use crate::engine::namespace::Attributes;

@@ -2,7 +2,7 @@
 
 //! Reading, writing, syncing and cloning open files.
 
-use super::mount::with_space;
+use super::space::with_space;
 use super::{extents, fallocate, ioctl, File, Inode, Ssdfs, BLOCK};
 use crate::engine::counters::Counter;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};

@@ -20,6 +20,7 @@ mod ioctl;
 mod mount;
 mod options;
 mod page_cache;
+mod space;
 mod upkeep;
 mod xattr;
 

@@ -2,7 +2,7 @@
 
 //! Extended attributes, which include ACLs and security labels.
 
-use super::mount::with_space;
+use super::space::with_space;
 use super::{Inode, Ssdfs};
 use crate::engine::namespace::{self, Attributes};
 use crate::engine::Error as EngineError;

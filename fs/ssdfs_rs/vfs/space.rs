@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for the space that dirty folios hold.
+
+use super::SuperBlock;
+use crate::engine::{self, Error as EngineError};
+use kernel::prelude::*;
+
+/// Runs a change that needs space. Dirty folios hold more than they will use, so if it is short
+/// they are written back and it is tried again. The caller must not hold a folio's lock.
+pub fn with_space<T>(
+    super_block: &SuperBlock,
+    mut change: impl FnMut(&engine::Volume) -> engine::Result<T>,
+) -> Result<T> {
+    let engine = super_block.data().writer()?;
+    match change(engine) {
+        Err(EngineError::NoSpace) => super_block.try_write_back(),
+        done => return Ok(done?),
+    }
+    Ok(change(engine)?)
+}
