@@ -191,6 +191,12 @@ impl Volume {
         self.store.background_step(idle)
     }
 
+    /// Does one bounded piece of the deferred work that copies nothing: freeing deleted files,
+    /// sweeping deleted snapshots, erasing. Returns whether there was any.
+    pub fn cleanup_step(&self) -> Result<bool> {
+        Ok(self.store.is_writable() && (self.reclaim_step()? || self.store.erase_step()?))
+    }
+
     /// Finishes freeing all that was deleted, and returns whether that gave any space.
     pub fn reclaim_space(&self) -> Result<bool> {
         let before = self.store.space().available();

@@ -149,6 +149,11 @@ impl Store {
         }
     }
 
+    /// Erases a batch of dead erase blocks if that takes no flush, and returns whether it did.
+    pub fn erase_step(&self) -> Result<bool> {
+        self.in_turn(|turn| Ok(turn.writer.unflushed_pages() == 0 && self.erase_dead(turn)? > 0))
+    }
+
     /// Does one bounded piece of deferred work, and returns about how many bytes of I/O it cost.
     ///
     /// Zero means that nothing is left to do. An `idle` device gets work that could have waited.
