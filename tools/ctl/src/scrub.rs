@@ -45,7 +45,9 @@ fn verify(mount: &Mount, progress: &Progress) -> Result<(u64, BTreeSet<u64>)> {
     loop {
         let step = match mount.scrub(segment) {
             Err(Errno::NOENT) => return Ok((bytes, damaged)),
-            Err(Errno::IO) => bail!("the offset table is damaged: unmount, and run fsck.ssdfs_rs"),
+            Err(Errno::IO) => {
+                bail!("the offset table is damaged: unmount, and run fsck.ssdfs_rs -f -y")
+            }
             step => step.map_err(explain)?,
         };
         let is_damaged = |slot: &u64| step.damaged[*slot as usize / 64] >> (slot % 64) & 1 == 1;
@@ -136,7 +138,7 @@ pub fn run(Arguments { mount, json }: &Arguments, out: &mut dyn Write) -> Result
     }
     ensure!(
         report.damaged_blocks == 0,
-        "the volume is damaged: restore the files named, and run fsck.ssdfs_rs for the rest"
+        "the volume is damaged: restore the files named, then unmount and run fsck.ssdfs_rs -f -y"
     );
     Ok(())
 }

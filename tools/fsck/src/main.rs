@@ -8,7 +8,9 @@ use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
 use ssdfs_engine::device::Device;
+use ssdfs_engine::format::inode::Ino;
 use ssdfs_engine::platform::Arc;
+use ssdfs_engine::segment::View;
 use ssdfs_engine::{Error, Volume};
 use ssdfs_tools::check::{check_with, Kind, Report, Settings};
 use ssdfs_tools::disk::InUse;
@@ -153,12 +155,25 @@ impl Run<'_> {
         io::stdin().read_line(&mut answer).is_ok() && matches!(answer.trim(), "y" | "Y" | "yes")
     }
 
-    fn repair(&mut self, device: &Arc<dyn Device>) -> Result<u8> {
+    /// Names a command that can still copy files, if there is one.
+    fn last_resort(&self, device: &Arc<dyn Device>) -> Result<&'static str> {
+        let has_root = |volume: Volume| volume.inode(View::LIVE, Ino::ROOT);
+        let salvaged = repair::salvage(device.clone(), mkfs::now()?, &self.progress);
+        if salvaged.and_then(|(volume, _)| has_root(volume)).is_ok() {
+            return Ok("; try ssdfsctl recover");
+        }
+        let opened = Volume::open(device.clone(), machine::options());
+        let advice = opened.and_then(has_root).map(|_| "; try ssdfsctl extract");
+        Ok(advice.unwrap_or_default())
+    }
+
+    fn repair(&mut self, device: &Arc<dyn Device>, has_volume: bool) -> Result<u8> {
         match repair::repair(device.clone(), mkfs::now()?, &self.progress) {
             Ok(repairs) => self.outcome.repairs = repairs,
-            Err(Error::NotSsdfs) => bail!("{}", Error::NotSsdfs),
+            Err(error @ (Error::NotSsdfs | Error::Invalid(_))) if !has_volume => bail!("{error}"),
             Err(error) => {
-                self.conclude(&format!("beyond repair: {error}; try ssdfsctl recover"));
+                let advice = self.last_resort(device)?;
+                self.conclude(&format!("beyond repair: {error}{advice}"));
                 self.outcome.failure = Some(error.to_string());
                 return Ok(UNCORRECTED);
             }
@@ -172,8 +187,12 @@ impl Run<'_> {
         let status = if report.is_clean() {
             self.conclude(&format!("repaired, {}", usage(&report)));
             CORRECTED
+        } else if report.live_kinds().is_empty() {
+            self.conclude("a snapshot cannot be changed; ssdfsctl snapshot delete removes it");
+            UNCORRECTED
         } else {
-            self.conclude("the problems above are beyond repair; try ssdfsctl recover");
+            let advice = self.last_resort(device)?;
+            self.conclude(&format!("the problems above are beyond repair{advice}"));
             UNCORRECTED
         };
         self.outcome.after_repair = Some(report);
@@ -187,6 +206,7 @@ impl Run<'_> {
         let (mut disk, access) = self.open()?;
         disk.reports = false;
         let contents = signatures::identify(&disk).ok().flatten();
+        let contents = contents.filter(|name| *name != signatures::OURS);
         let device = disk.into_device();
         let opened = Volume::open(device.clone(), machine::options());
         match (&opened, contents) {
@@ -202,6 +222,7 @@ impl Run<'_> {
             }
             _ => {}
         }
+        let has_volume = !matches!(opened, Err(Error::NotSsdfs));
         let report = self.check(opened, force)?;
         self.say(&report);
         self.outcome.found = Some(report.clone());
@@ -218,9 +239,13 @@ impl Run<'_> {
             return Ok(CLEAN);
         }
         if access == Access::Write && self.may_repair(&report) {
-            return self.repair(&device);
+            return self.repair(&device, has_volume);
         }
-        self.conclude("not clean; fsck.ssdfs_rs -y repairs it while it is unmounted");
+        // Without -f, the next run may not find what this one has.
+        let flags = if force { "-f -y" } else { "-y" };
+        self.conclude(&format!(
+            "not clean; fsck.ssdfs_rs {flags} repairs it while it is unmounted"
+        ));
         Ok(UNCORRECTED)
     }
 }

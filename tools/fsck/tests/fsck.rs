@@ -136,7 +136,10 @@ fn only_yes_gives_up_damaged_data() {
     let report: serde_json::Value = serde_json::from_str(&image.run("-fn --json", 4)).unwrap();
     let problem = &report["found"]["problems"][0];
     assert_eq!([&problem["kind"], &problem["path"]], ["data", "/letter"]);
-    image.expect("-fy", 1, "/lost+found/#3-letter");
+    let advice = image.run("-fn", 4);
+    let (_, advice) = advice.split_once("; fsck.ssdfs_rs").unwrap();
+    let (flags, _) = advice.split_once("repairs it").unwrap();
+    image.expect(flags, 1, "/lost+found/#3-letter");
     image.expect("-fn", 0, "clean");
 }
 
@@ -159,6 +162,45 @@ fn refuses_what_is_no_volume() {
         bytes[..4].copy_from_slice(b"XFSB");
     });
     image.expect("-fy", 8, "xfs");
+}
+
+#[test]
+fn refuses_a_volume_that_something_has_replaced() {
+    let image = Image::edited(|bytes| bytes[..4].copy_from_slice(b"XFSB"));
+    for arguments in ["-y", "-p", "-fy", "-n"] {
+        image.expect(arguments, 8, "it holds an xfs file system");
+    }
+}
+
+#[test]
+fn refuses_the_disk_around_a_partition() {
+    for (start, has_table) in [(STRIDE, true), (STRIDE, false), (1 << 20, false)] {
+        let image = Image::new(|_, _| {});
+        let mut disk = vec![0; start];
+        if has_table {
+            disk[510..512].copy_from_slice(b"\x55\xaa");
+        }
+        disk.extend(fs::read(&image.path).unwrap());
+        fs::write(&image.path, disk).unwrap();
+        for arguments in ["-y", "-p", "-fy"] {
+            let reason = match (has_table, arguments) {
+                (true, _) => "partition table",
+                (false, "-fy") => "start further in",
+                (false, _) => "no ssdfs_rs volume",
+            };
+            image.expect(arguments, 8, reason);
+        }
+    }
+}
+
+#[test]
+fn does_not_advise_a_recovery_that_would_fail() {
+    let image = Image::edited(|bytes| bytes[2 * STRIDE..].fill(0));
+    let printed = image.run("-y", 4);
+    assert!(
+        printed.contains("beyond repair") && !printed.contains("ssdfsctl"),
+        "{printed}"
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@
 //! [`Flash`] is what readers share. [`Writer`] is everything that writes, and there is one.
 
 mod builder;
+pub mod foreign;
 pub mod mapping;
 mod pool;
 mod read;

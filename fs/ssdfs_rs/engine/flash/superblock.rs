@@ -7,7 +7,7 @@
 
 use super::mapping::MappingTable;
 use super::retire::MAX_ATTEMPTS;
-use super::{Flash, Writer};
+use super::{foreign, Flash, Writer};
 use crate::engine::counters::{Counter, Counters};
 use crate::engine::device::Device;
 use crate::engine::error::insist;
@@ -73,19 +73,52 @@ impl Superblock {
     }
 }
 
-/// The anchor at `offset`, if it is intact and belongs there.
-pub fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
+fn decode_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
     if offset + PAGE_SIZE as u64 > device.size() {
         return Err(Error::NotSsdfs);
     }
-    let anchor = Anchor::decode(&device.read(offset, 1)?)?;
+    Anchor::decode(&device.read(offset, 1)?)
+}
+
+/// The anchor at `offset`, if it is intact and its geometry has one there.
+pub fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
+    let anchor = decode_anchor(device, offset)?;
     (offset == 0 || offset == anchor.geometry.stride)
         .then_some(anchor)
         .ok_or(Error::NotSsdfs)
 }
 
+/// Whether `anchor`, found one stride into the device, is the first of a volume that starts there.
+///
+/// The two anchors are alike, so only their surroundings tell. Such a volume, in a partition or in
+/// a file, has its other anchor and both copies of its superblock one stride further on. As the
+/// copies are often neighbours, one of them can seem to be in place for either start.
+fn starts_another_volume(device: &dyn Device, anchor: &Anchor) -> Result<bool> {
+    let count = |is_there: Result<bool>| match is_there {
+        Err(Error::NoMemory) => Err(Error::NoMemory),
+        is_there => Ok(u32::from(is_there == Ok(true))),
+    };
+    let copies = |start| -> Result<u32> {
+        let has = |copy| read_record_from(device, start, anchor, copy, 0).map(|it| it.is_some());
+        Ok(count(has(0))? + count(has(1))?)
+    };
+    let stride = anchor.geometry.stride;
+    let twin = decode_anchor(device, 2 * stride).map(|twin| twin.seed == anchor.seed);
+    Ok(count(twin)? + copies(stride)? > copies(0)?)
+}
+
 /// The anchor that is in force, and which of the two it is.
+///
+/// There is none if the device has since been given to [something else](foreign).
 pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
+    let found = latest_anchor(device);
+    if matches!(found, Err(Error::NoMemory | Error::NotSsdfs)) {
+        return found;
+    }
+    foreign::identify(device)?.map_or(found, |contents| Err(contents.refusal))
+}
+
+fn latest_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
     let first = read_anchor(device, 0);
     if let Err(error @ (Error::NoMemory | Error::Unsupported(_))) = first {
         return Err(error);
@@ -101,6 +134,7 @@ pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
             (Err(Error::NoMemory), _) => return Err(Error::NoMemory),
             (Ok(second), Ok(first))
                 if second.seed != first.seed || second.sequence <= first.sequence => {}
+            (Ok(second), Err(_)) if starts_another_volume(device, &second)? => {}
             (Ok(second), _) => return Ok((second, 1)),
             (Err(_), _) => {}
         }
@@ -115,6 +149,17 @@ pub fn read_record(
     copy: usize,
     page: u32,
 ) -> Result<Option<(Vec<u8>, u32)>> {
+    read_record_from(device, 0, anchor, copy, page)
+}
+
+/// Like [`read_record`], for a volume that begins at byte `start` of the device.
+fn read_record_from(
+    device: &dyn Device,
+    start: u64,
+    anchor: &Anchor,
+    copy: usize,
+    page: u32,
+) -> Result<Option<(Vec<u8>, u32)>> {
     let (mut bytes, mut header) = (Vec::new(), None);
     let (mut at, mut end) = (page, page + 1);
     while at < end {
@@ -122,7 +167,10 @@ pub fn read_record(
             return Ok(None);
         }
         let (_, offset, pages) = locate(anchor, copy, at, end);
-        let buffer = device.read(offset, pages as usize)?;
+        if start + offset + u64::from(pages) * PAGE_SIZE as u64 > device.size() {
+            return Ok(None);
+        }
+        let buffer = device.read(start + offset, pages as usize)?;
         let mut skip = 0;
         if at == page {
             header = Header::peek(&buffer);

@@ -4,5 +4,6 @@
 
 mod damage;
 mod faults;
+mod foreign;
 mod rebuild;
 mod support;

@@ -44,7 +44,8 @@ pub fn explain(errno: Errno) -> anyhow::Error {
         Errno::PERM => "this needs CAP_SYS_ADMIN: try as root",
         Errno::ROFS => "it is mounted read-only: name a read-write mount of the live volume",
         Errno::NOTTY => "the loaded module is older than this tool: upgrade it",
-        Errno::IO => "the volume has failed: see dmesg, then unmount it and run fsck.ssdfs_rs",
+        Errno::IO =>
+            "the volume has failed: see dmesg, then unmount it and run fsck.ssdfs_rs -f -y",
         other => return other.into(),
     })
 }

@@ -78,6 +78,8 @@ pub struct Report {
     pub used_bytes: u64,
     /// The bytes that can be filled.
     pub capacity_bytes: u64,
+    #[serde(skip)]
+    live_kinds: BTreeSet<Kind>,
     /// The snapshot that is being checked.
     #[serde(skip)]
     pub(super) snapshot: Option<String>,
@@ -94,9 +96,17 @@ impl Report {
         self.kinds.iter().all(|kind| kind.is_harmless())
     }
 
+    /// The kinds of the problems, listed or not, that are not a snapshot's.
+    pub fn live_kinds(&self) -> &BTreeSet<Kind> {
+        &self.live_kinds
+    }
+
     /// Records a problem.
     pub fn add(&mut self, kind: Kind, inode: Option<u64>, message: impl fmt::Display) {
         self.kinds.insert(kind);
+        if self.snapshot.is_none() {
+            self.live_kinds.insert(kind);
+        }
         if !kind.is_harmless() {
             self.damaged_snapshots.extend(self.snapshot.clone());
         }

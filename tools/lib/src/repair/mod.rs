@@ -28,10 +28,13 @@ use rebuild::Owning;
 use scan::Scan;
 use ssdfs_engine::device::Device;
 use ssdfs_engine::error::ensure;
+use ssdfs_engine::flash::foreign;
+use ssdfs_engine::flash::superblock::read_anchor;
+use ssdfs_engine::format::geometry::MIN_PEB_SIZE;
 use ssdfs_engine::format::inode::Timestamp;
 use ssdfs_engine::format::snapshot::History;
-use ssdfs_engine::format::{Extent, SEGMENT_BLOCKS};
-use ssdfs_engine::platform::Arc;
+use ssdfs_engine::format::{Extent, PAGE_SIZE, SEGMENT_BLOCKS};
+use ssdfs_engine::platform::{Arc, Buffer};
 use ssdfs_engine::segment::versions::Lineage;
 use ssdfs_engine::segment::{Budget, Store};
 use ssdfs_engine::{Options, Result, Volume};
@@ -63,12 +66,23 @@ pub fn salvage(
     progress: &Progress,
 ) -> Result<(Volume, Vec<String>)> {
     let device = overlay::Overlay::over(device);
+    hide_foreign(&*device)?;
     let actions = run(device.clone(), Gap::Cross, now, progress)?;
     let options = Options {
         stop_on_damage: false,
         ..crate::machine::options()
     };
     Ok((Volume::open(device, options)?, actions))
+}
+
+/// Clears the signature of whatever was made over the volume, whose files may still be wanted.
+fn hide_foreign(overlay: &dyn Device) -> Result<()> {
+    if foreign::identify(overlay)?.is_none() {
+        return Ok(());
+    }
+    let start = read_anchor(overlay, 0).map_or(0, |_| PAGE_SIZE);
+    let zeros = Buffer::zeroed((MIN_PEB_SIZE as usize - start) / PAGE_SIZE)?;
+    overlay.write(start as u64, Arc::new(zeros)?, 0)?.wait()
 }
 
 fn run(
@@ -208,10 +222,7 @@ fn clear_up(store: &Store, progress: &Progress, actions: &mut Vec<String>) -> Re
         progress: progress.clone(),
     };
     let (report, leaks) = check_store(store, &settings);
-    let hides_owners = report
-        .problems
-        .iter()
-        .any(|it| it.snapshot.is_none() && it.kind == Kind::Tree);
+    let hides_owners = report.live_kinds().contains(&Kind::Tree);
     ensure(!hides_owners, "a b-tree cannot be read after its repair")?;
     for leak in leaks {
         for start in (0..leak.len).step_by(SEGMENT_BLOCKS as usize) {

@@ -7,7 +7,7 @@ use ssdfs_engine::counters::Counters;
 use ssdfs_engine::device::Device;
 use ssdfs_engine::flash::superblock::find_anchor;
 use ssdfs_engine::flash::walk::Walker;
-use ssdfs_engine::flash::Flash;
+use ssdfs_engine::flash::{foreign, Flash};
 use ssdfs_engine::format::anchor::{Anchor, Identity};
 use ssdfs_engine::format::checkpoint::{LogPosition, PebRecord, PebState, Roots};
 use ssdfs_engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
@@ -112,17 +112,27 @@ impl Pages {
     }
 
     /// Makes up an anchor from the first erase block that starts with a log.
+    ///
+    /// Logs that follow an anchor of their own are of a volume in a partition or in a file.
     fn infer_anchor(&self, progress: &Progress) -> Result<Anchor> {
+        if let Some(contents) = foreign::identify(&*self.device)? {
+            return Err(contents.refusal);
+        }
+        let mut enclosed = HashSet::new();
         let size = self.device.size() / PAGE * PAGE;
         progress.begin("Looking for logs", size / PAGE);
         for offset in (0..size).step_by(PAGE_SIZE) {
             progress.advance(1);
+            if let Ok(anchor) = self.with(offset..offset + PAGE, size, Anchor::decode)? {
+                enclosed.insert(anchor.seed);
+            }
             if self.header(offset, size)?.is_none() {
                 continue;
             }
             let Some(preamble) = self
                 .log(&(offset..size), 0, None)?
                 .and_then(|(_, log)| log.preamble)
+                .filter(|preamble| !enclosed.contains(&preamble.seed.get()))
             else {
                 continue;
             };
@@ -148,7 +158,11 @@ impl Pages {
                 });
             }
         }
-        Err(Error::NotSsdfs)
+        Err(if enclosed.is_empty() {
+            Error::NotSsdfs
+        } else {
+            Error::Invalid("its only volumes start further in, as those in partitions do")
+        })
     }
 }
 
