@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod backups;
 pub mod check;
 pub mod disk;
 pub mod machine;

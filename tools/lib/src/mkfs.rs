@@ -5,17 +5,19 @@
 use crate::disk::Limits;
 use crate::text::Size;
 use crate::tree::{self, Stamping};
-use crate::{signatures, Access, Disk};
+use crate::{backups, signatures, Access, Disk};
 use anyhow::{bail, ensure, Context, Result};
 use ssdfs_engine::device::{Device, Zones};
 use ssdfs_engine::flash::superblock::pebs_per_copy;
 use ssdfs_engine::format::anchor::{Identity, MAX_SUPERBLOCK_PEBS};
-use ssdfs_engine::format::geometry::strides;
+use ssdfs_engine::format::geometry::{strides, ANCHOR_PEBS, MIN_PEBS};
 use ssdfs_engine::format::inode::Timestamp;
 use ssdfs_engine::format::Geometry;
 use ssdfs_engine::namespace::Blueprint;
 use ssdfs_engine::{Options, Volume};
 use std::fs::{self, File};
+use std::iter;
+use std::ops::Range;
 use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -59,6 +61,14 @@ pub fn now() -> Result<Timestamp> {
 
 /// Divides `size` bytes into erase blocks, by default each a whole number of the device's own.
 fn plan(size: u64, wanted: Option<u64>, zones: Option<Zones>, limits: Limits) -> Result<Geometry> {
+    if let Some(zones) = zones {
+        let count = size / zones.size;
+        ensure!(
+            count >= MIN_PEBS.into(),
+            "a volume needs {MIN_PEBS} erase blocks, and {} has {count} zones",
+            Size(size)
+        );
+    }
     let divide = |erase_size| Geometry::plan(size, erase_size, zones, limits.start);
     let mut geometry = divide(wanted).with_context(|| match wanted {
         Some(wanted) => format!(
@@ -132,6 +142,16 @@ pub fn format_from(
     Err(error)
 }
 
+/// Erases the first `size` bytes, except the zones that have `failed`. The engine retires those.
+fn erase_around(disk: &Disk, size: u64, failed: Vec<Range<u64>>) -> Result<()> {
+    let mut start = 0;
+    for gap in failed.into_iter().chain(iter::once(size..size)) {
+        disk.erase(start, gap.start - start)?;
+        start = gap.end;
+    }
+    Ok(())
+}
+
 fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
     let mut disk = Disk::open(path, Access::Write)?;
     disk.discards = request.discard;
@@ -148,6 +168,15 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
         "it is empty: to fill an image, give its size"
     );
     let geometry = plan(size, request.erase_size, disk.zones(), disk.limits())?;
+    let failed = disk
+        .failed_zones(geometry.size())
+        .context("cannot list its zones")?;
+    if let Some(zone) = failed.first().map(|zone| zone.start / geometry.stride) {
+        ensure!(
+            zone >= ANCHOR_PEBS.into(),
+            "zone {zone} is read-only or offline, and an anchor can be nowhere else"
+        );
+    }
     if !request.force {
         if let Some(contents) = signatures::identify(&disk).context("cannot read it")? {
             bail!("it holds {contents}: use -f to overwrite that");
@@ -156,7 +185,9 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
 
     disk.extend(size)
         .with_context(|| format!("cannot extend it to {}", Size(size)))?;
-    disk.erase(0, geometry.size())?;
+    // Before the discard, which may take the superblock that leads to them and leave them.
+    backups::wipe(&disk).context("cannot wipe its old superblocks")?;
+    erase_around(&disk, geometry.size(), failed)?;
     signatures::wipe(&disk).context("cannot wipe its old signatures")?;
     disk.flush()?;
     disk.forget_partitions();

@@ -171,3 +171,72 @@ fn refuses_an_image_that_is_in_use() {
     );
     assert_eq!(image.path.metadata().unwrap().blocks(), 0);
 }
+
+/// A superblock of ext4 with 4 KiB blocks and sparse copies.
+fn ext4_superblock(group_blocks: u32) -> Vec<u8> {
+    let mut bytes = vec![0; 1024];
+    (bytes[24], bytes[56], bytes[57], bytes[100]) = (2, 0x53, 0xef, 1);
+    bytes[32..36].copy_from_slice(&group_blocks.to_le_bytes());
+    bytes
+}
+
+/// A superblock of xfs with 4 KiB blocks.
+fn xfs_superblock(group_bytes: u64, groups: u32) -> Vec<u8> {
+    let mut bytes = b"XFSB\0\0\x10\0".to_vec();
+    bytes.resize(84, 0);
+    bytes.extend(
+        [(group_bytes / 4096) as u32, groups]
+            .into_iter()
+            .flat_map(u32::to_be_bytes),
+    );
+    bytes
+}
+
+#[test]
+fn leaves_no_spare_superblock_even_without_a_discard() {
+    const SIZE: u64 = 1024 * MIB;
+    let btrfs = [&[0; 64][..], b"_BHRfS_M"].concat();
+    let gpt = [
+        &b"EFI PART"[..],
+        &[0; 24],
+        &(500 * MIB / 512 - 1).to_le_bytes(),
+    ]
+    .concat();
+    let mebibytes = |counts: &[u64]| counts.iter().map(|it| it * MIB).collect::<Vec<_>>();
+    // With no first superblock, the spares are where they are by default.
+    for (superblock, first, spares) in [
+        (
+            ext4_superblock(32768),
+            None,
+            mebibytes(&[128, 384, 640, 896]),
+        ),
+        (
+            ext4_superblock(28160),
+            Some(1024),
+            mebibytes(&[110, 330, 550, 770, 990]),
+        ),
+        (
+            xfs_superblock(SIZE / 4, 4),
+            None,
+            mebibytes(&[256, 512, 768]),
+        ),
+        (
+            xfs_superblock(333 * MIB, 3),
+            Some(0),
+            mebibytes(&[333, 666]),
+        ),
+        (btrfs, None, mebibytes(&[64])),
+        (gpt, Some(512), vec![500 * MIB - 512]),
+    ] {
+        let offsets = first.iter().chain(&spares);
+        let marks: Vec<_> = offsets.map(|at| (*at, &superblock[..])).collect();
+        let image = Image::holding(SIZE, &marks);
+        image.format(&["-f", "-K"]);
+        let (file, mut left) = (File::open(&image.path).unwrap(), vec![0; superblock.len()]);
+        for offset in spares {
+            file.read_exact_at(&mut left, offset).unwrap();
+            assert!(left.iter().all(|byte| *byte == 0), "one is at {offset}");
+        }
+        assert!(image.path.metadata().unwrap().blocks() * 512 < 2 * MIB);
+    }
+}

@@ -51,6 +51,8 @@ pub struct Zone {
     pub is_sequential: bool,
     /// Whether it is partly written.
     pub is_active: bool,
+    /// Whether it is read-only or offline, so that it can be neither written nor reset.
+    pub has_failed: bool,
 }
 
 /// The zone that holds `offset`.
@@ -58,6 +60,8 @@ pub fn zone_at(device: &File, offset: u64) -> io::Result<Zone> {
     const HAS_CAPACITY: u32 = 1;
     const CONVENTIONAL: u8 = 1;
     const OPEN_OR_CLOSED: Range<u8> = 2..5;
+    const READ_ONLY: u8 = 0xd;
+    const OFFLINE: u8 = 0xf;
     let mut report = Report::default();
     (report.header.sector, report.header.zones) = (offset / SECTOR, 1);
     // SAFETY: The kernel fills in the header and at most the one zone that it asks for.
@@ -73,6 +77,7 @@ pub fn zone_at(device: &File, offset: u64) -> io::Result<Zone> {
         capacity: report.capacity * SECTOR,
         is_sequential: report.kind != CONVENTIONAL,
         is_active: OPEN_OR_CLOSED.contains(&report.condition),
+        has_failed: matches!(report.condition, READ_ONLY | OFFLINE),
     })
 }
 

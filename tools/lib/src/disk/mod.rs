@@ -18,6 +18,7 @@ use ssdfs_engine::platform::{self, Buffer};
 use ssdfs_engine::{Error, Result, Volume};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -122,23 +123,37 @@ impl Disk {
     }
 
     /// Removes whatever a range holds: with zeros, or by resetting the zones that it touches.
+    ///
+    /// Zones that are read-only or offline are stepped over.
     pub fn wipe(&self, offset: u64, len: u64) -> io::Result<()> {
-        let mut is_sequential = self.zones.is_some();
-        for zone in self.zones_in(offset, len) {
-            let zone = zone?;
-            is_sequential &= zone.is_sequential;
-            if zone.is_sequential {
-                ioctl::reset_zone(&self.file, &zone)?;
-            }
+        if self.zones.is_none() {
+            return self.zero(offset..offset + len);
         }
-        let mut bytes = vec![0; len as usize];
+        self.zones_in(offset, len).try_for_each(|zone| match zone? {
+            zone if zone.has_failed => Ok(()),
+            zone if zone.is_sequential => ioctl::reset_zone(&self.file, &zone),
+            zone => self.zero(zone.range.start.max(offset)..zone.range.end.min(offset + len)),
+        })
+    }
+
+    fn zero(&self, range: Range<u64>) -> io::Result<()> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
         // Zeros are not written again, which keeps an image sparse and saves a device the wear.
-        let is_zero = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
-        if is_sequential || self.read_at(offset, &mut bytes).is_ok() && is_zero(&bytes) {
+        if self.read_at(range.start, &mut bytes).is_ok() && bytes.iter().all(|byte| *byte == 0) {
             return Ok(());
         }
         bytes.fill(0);
-        self.write_at(offset, &bytes)
+        self.write_at(range.start, &bytes)
+    }
+
+    /// The zones within the first `len` bytes that are read-only or offline.
+    pub(crate) fn failed_zones(&self, len: u64) -> io::Result<Vec<Range<u64>>> {
+        let mut failed = Vec::new();
+        for zone in self.zones_in(0, len) {
+            let zone = zone?;
+            failed.extend(zone.has_failed.then_some(zone.range));
+        }
+        Ok(failed)
     }
 
     /// Has the kernel drop the partitions of a table that was wiped.
@@ -233,6 +248,7 @@ impl Device for Disk {
 
     fn erase(&self, offset: u64, len: u64) -> Result<()> {
         let reset = self.zones_in(offset, len).try_for_each(|zone| match zone? {
+            zone if zone.has_failed => Err(io::Error::other("it is read-only or offline")),
             zone if zone.is_sequential => ioctl::reset_zone(&self.file, &zone),
             _ => Ok(()),
         });
