@@ -6,8 +6,10 @@ import errno
 import fcntl
 import json
 import os
+import re
 import struct
 import subprocess
+from pathlib import Path
 
 from volume import MIB, PAGE, Volume, VolumeTest, noise, run
 
@@ -82,20 +84,35 @@ class Upkeep(VolumeTest):
 
     def test_scrub_names_a_damaged_file_that_is_still_cached(self):
         self.expect_clean = False
+        # Its path is longer than any that Linux takes.
+        parts = ["deep" * 60] * 20
+        os.chdir(self.root)
+        for part in parts:
+            os.mkdir(part)
+            os.chdir(part)
+        Path("hidden").write_bytes(noise("hidden", MIB))
+        os.chdir("/")
         for name in ("sound", "victim"):
             (self.root / name).write_bytes(noise(name, MIB))
         self.assertGreaterEqual(self.report("scrub")["checked_bytes"], 2 * MIB)
         self.volume.unmount()
         with self.volume.device.open("r+b") as device:
-            at = device.read(16 * MIB).index(noise("victim", MIB)[100 * PAGE :][:32])
+            start = device.read(16 * MIB)
             self.volume.mount()
             (self.root / "victim").read_bytes()
-            device.seek(at)
-            device.write(b"damage")
+            for name in ("hidden", "victim"):
+                device.seek(start.index(noise(name, MIB)[100 * PAGE :][:32]))
+                device.write(b"damage")
             device.flush()
             os.fsync(device.fileno())
         report = self.report("scrub", status=1)
-        self.assertEqual((report["files"], report["other_blocks"]), ([f"{self.root}/victim"], 0))
+        files = [str(self.root.joinpath(*parts, "hidden")), f"{self.root}/victim"]
+        self.assertEqual((report["files"], report["other_blocks"]), (files, 0))
+
+        advice = re.search(r"run (fsck.*)", run("ssdfsctl", "scrub", self.root, status=1))
+        self.volume.unmount()
+        run(*advice[1].split(), self.device, status=1)
+        self.volume.fsck()
 
     def test_bad_requests_are_refused(self):
         for command in (

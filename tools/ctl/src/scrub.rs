@@ -10,7 +10,9 @@ use serde::Serialize;
 use ssdfs_engine::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
 use ssdfs_tools::progress::Progress;
 use ssdfs_tools::text::Size;
+use ssdfs_tools::tree::{Directories, Directory};
 use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -63,31 +65,36 @@ struct Search<'a> {
     device: u64,
     damaged: &'a BTreeSet<u64>,
     claimed: BTreeSet<u64>,
-    pending: Vec<PathBuf>,
+    directories: Directories,
+    /// Names, each with its directory.
+    pending: Vec<(Directory, OsString)>,
 }
 
 impl Search<'_> {
-    /// Whether `path` has a damaged block. Damaged metadata gives `EIO`.
-    fn visit(&mut self, path: &Path) -> io::Result<bool> {
+    /// Whether the file has a damaged block. Damaged metadata gives `EIO`.
+    fn visit(&mut self, parent: Directory, name: &OsStr) -> Result<bool> {
+        let reached = self.directories.reach(parent)?;
+        let path = &reached.path.join(name);
         let metadata = path.symlink_metadata()?;
         if metadata.dev() != self.device {
             return Ok(false);
         }
         if metadata.is_dir() {
+            let directory = self.directories.add(parent, name);
             for entry in path.read_dir()? {
-                self.pending.push(entry?.path());
+                self.pending.push((directory, entry?.file_name()));
             }
         } else if metadata.is_symlink() {
             path.read_link()?;
         }
-        llistxattr(path, &mut [0_u8; 0][..])?;
+        llistxattr(path, &mut [0_u8; 0][..]).map_err(io::Error::from)?;
         if !metadata.is_file() {
             return Ok(false);
         }
         // It may have been replaced since, by a link or a pipe.
         let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
         let file = File::options().read(true).custom_flags(flags).open(path)?;
-        let extents = ioctl::extents(&file)?.into_iter();
+        let extents = ioctl::extents(&file).map_err(io::Error::from)?.into_iter();
         let hits: Vec<_> = extents.flat_map(|it| self.damaged.range(it)).collect();
         self.claimed.extend(hits.iter().copied());
         Ok(!hits.is_empty())
@@ -100,13 +107,17 @@ fn scrub(root: &Path, progress: &Progress) -> Result<Report> {
         device: root.metadata()?.dev(),
         damaged: &damaged,
         claimed: BTreeSet::new(),
-        pending: vec![root.canonicalize()?],
+        directories: Directories::new(&root.canonicalize()?),
+        pending: vec![(Directory::ROOT, ".".into())],
     };
     let mut files = Vec::new();
-    while let Some(path) = search.pending.pop().filter(|_| !damaged.is_empty()) {
-        let is_io = |error| Errno::from_io_error(&error) == Some(Errno::IO);
-        if search.visit(&path).unwrap_or_else(is_io) {
-            files.push(shown(&path));
+    while let Some((parent, name)) = search.pending.pop().filter(|_| !damaged.is_empty()) {
+        let is_io = |error: anyhow::Error| {
+            error.downcast_ref().and_then(Errno::from_io_error) == Some(Errno::IO)
+        };
+        if search.visit(parent, &name).unwrap_or_else(is_io) {
+            let path = search.directories.path(parent).join(name);
+            files.push(shown(&path.components().collect::<PathBuf>()));
         }
     }
     files.sort_unstable();

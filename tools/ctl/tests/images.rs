@@ -2,13 +2,16 @@
 
 //! The commands that look after a volume, on image files.
 
+use rustix::fs::{linkat, mkdirat, openat, readlinkat, symlinkat, AtFlags, Mode, OFlags};
 use ssdfs_engine::format::anchor::Identity;
 use ssdfs_engine::format::inode::{Ino, Timestamp};
 use ssdfs_engine::Options;
 use ssdfs_tools::mkfs::{format_from, Request};
 use ssdfs_tools::{Access, Disk};
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::io::{Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use tempfile::TempDir;
 
@@ -17,9 +20,15 @@ struct Bench(TempDir);
 
 impl Bench {
     fn new() -> Self {
-        let bench = Self(TempDir::new().unwrap());
+        Self::with(TempDir::new().unwrap(), |_| {})
+    }
+
+    /// `add` gets the tree before it is copied.
+    fn with(folder: TempDir, add: impl FnOnce(&Path)) -> Self {
+        let bench = Self(folder);
         fs::create_dir(bench.path("tree")).unwrap();
         fs::write(bench.path("tree/file"), "contents").unwrap();
+        add(&bench.path("tree"));
         let request = Request {
             size: Some(64 << 20),
             erase_size: None,
@@ -185,4 +194,54 @@ fn dumps_each_structure() {
     for wrong in ["dump image logs 512", "dump image inodes 99"] {
         assert_eq!(bench.output(wrong).status.code(), Some(1), "{wrong}");
     }
+}
+
+/// Deeper than descriptors and a recursion would last, with paths of 27,000 bytes.
+const DEPTH: usize = 3000;
+
+fn open_in(directory: &File, name: &str, flags: OFlags) -> File {
+    let mode = Mode::from_raw_mode(0o640);
+    openat(directory, name, flags, mode).unwrap().into()
+}
+
+/// The end of the chain of directories that starts with `branch`.
+fn descend(root: &Path, branch: &str, mut before_step: impl FnMut(&File)) -> File {
+    let mut directory = File::open(root.join(branch)).unwrap();
+    for _ in 0..DEPTH {
+        before_step(&directory);
+        directory = open_in(&directory, "downward", OFlags::RDONLY);
+    }
+    directory
+}
+
+#[test]
+fn copies_a_tree_of_any_depth_in_and_out() {
+    // A disk can take a minute to remove so many directories.
+    let bench = Bench::with(TempDir::new_in("/dev/shm").unwrap(), |tree| {
+        let [left, right] = ["left", "right"].map(|branch| {
+            fs::create_dir(tree.join(branch)).unwrap();
+            let mode = Mode::from_raw_mode(0o750);
+            descend(tree, branch, |it| mkdirat(it, "downward", mode).unwrap())
+        });
+        let mut file = open_in(&left, "file", OFlags::CREATE | OFlags::WRONLY);
+        file.write_all(b"deep").unwrap();
+        linkat(&left, "file", &right, "twin", AtFlags::empty()).unwrap();
+        symlinkat("twin", &right, "link").unwrap();
+    });
+    for command in ["extract", "recover"] {
+        bench.run(&format!("{command} image {command}"));
+        let [left, right] = ["left", "right"].map(|it| descend(&bench.path(command), it, |_| {}));
+        let (mut file, mut text) = (open_in(&left, "file", OFlags::RDONLY), String::new());
+        file.read_to_string(&mut text).unwrap();
+        let twin = open_in(&right, "twin", OFlags::RDONLY).metadata().unwrap();
+        assert_eq!(
+            (&*text, twin.ino()),
+            ("deep", file.metadata().unwrap().ino())
+        );
+        assert_eq!(readlinkat(&right, "link", []).unwrap().as_bytes(), b"twin");
+        assert_eq!(left.metadata().unwrap().mode() & 0o777, 0o750);
+    }
+    // The folder's own removal takes a descriptor for each level.
+    let removal = Command::new("rm").arg("-rf").arg(bench.0.path()).status();
+    assert!(removal.unwrap().success());
 }

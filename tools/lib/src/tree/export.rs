@@ -5,7 +5,7 @@
 //! The volume is not trusted. Each name is one path component and is created exclusively, so a
 //! path only ever leads through directories that were made here. Those stay private to the end.
 
-use super::{shown, xattr_names, CHUNK};
+use super::{shown, xattr_names, Directories, Directory, CHUNK};
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{lsetxattr, mknodat, utimensat, AtFlags, Mode, Timespec, Timestamps};
 use rustix::fs::{XattrFlags, CWD};
@@ -15,11 +15,11 @@ use ssdfs_engine::format::BLOCK_SIZE;
 use ssdfs_engine::segment::View;
 use ssdfs_engine::Volume;
 use std::collections::HashMap;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{lchown, symlink, DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 const SET_ID: u32 = 0o6000;
 
@@ -54,47 +54,65 @@ pub fn export(volume: &Volume, view: View, target: &Path) -> Result<Exported> {
     let mut exporter = Exporter {
         volume,
         view,
-        made: HashMap::from([(root.ino, target.clone())]),
-        directories: vec![(target, root)],
+        directories: Directories::new(&target),
+        made: HashMap::from([(root.ino, (Directory::ROOT, OsString::new()))]),
+        empty: vec![(Directory::ROOT, root.ino)],
+        unfinished: Vec::new(),
         outcome: Exported::default(),
     };
-    let mut next = 0;
-    while let Some((path, directory)) = exporter.directories.get(next).cloned() {
-        let filled = exporter.fill(&path, directory.ino);
-        exporter.note(&path, filled)?;
-        next += 1;
+    while let Some((directory, ino)) = exporter.empty.pop() {
+        let filled = exporter.fill(directory, ino);
+        exporter.note(directory, None, filled)?;
     }
-    while let Some((path, directory)) = exporter.directories.pop() {
-        let finished = exporter.finish(&path, &directory);
-        exporter.note(&path, finished)?;
+    while let Some(((parent, name), inode)) = exporter.unfinished.pop() {
+        let reached = exporter.directories.reach(parent);
+        let finished = reached.and_then(|it| exporter.finish(&it.path.join(&name), &inode));
+        exporter.note(parent, Some(&name), finished)?;
     }
+    let finished = exporter.finish(&target, &root);
+    exporter.note(Directory::ROOT, None, finished)?;
     Ok(exporter.outcome)
 }
+
+/// A name in a directory of the copy.
+type Name = (Directory, OsString);
 
 struct Exporter<'a> {
     volume: &'a Volume,
     view: View,
+    directories: Directories,
     /// The first name of each inode that can have several.
-    made: HashMap<Ino, PathBuf>,
-    /// Parents first.
-    directories: Vec<(PathBuf, Inode)>,
+    made: HashMap<Ino, Name>,
+    /// The directories that are still to be filled.
+    empty: Vec<(Directory, Ino)>,
+    /// The directories below the root, parents first.
+    unfinished: Vec<(Name, Inode)>,
     outcome: Exported,
 }
 
 impl Exporter<'_> {
     /// Records a fault of the volume. One of the target ends the export.
-    fn note(&mut self, path: &Path, result: Result<()>) -> Result<()> {
-        match result {
-            Err(error) if error.is::<ssdfs_engine::Error>() => {
-                let message = format!("{}: {error}", shown(path));
-                self.outcome.damaged.push(message);
-                Ok(())
-            }
-            result => result.with_context(|| shown(path)),
+    fn note(
+        &mut self,
+        directory: Directory,
+        name: Option<&OsStr>,
+        result: Result<()>,
+    ) -> Result<()> {
+        let Err(error) = result else {
+            return Ok(());
+        };
+        let mut path = self.directories.path(directory);
+        path.extend(name);
+        if !error.is::<ssdfs_engine::Error>() {
+            return Err(error.context(shown(&path)));
         }
+        let message = format!("{}: {error}", shown(&path));
+        self.outcome.damaged.push(message);
+        Ok(())
     }
 
-    fn fill(&mut self, path: &Path, directory: Ino) -> Result<()> {
+    fn fill(&mut self, copy: Directory, directory: Ino) -> Result<()> {
+        let reached = self.directories.reach(copy)?;
         let mut position = 0;
         loop {
             let entries = self.volume.list(self.view, directory, position)?;
@@ -103,24 +121,25 @@ impl Exporter<'_> {
             };
             position = last.position + 1;
             for entry in entries.iter() {
-                let child = path.join(OsStr::from_bytes(&entry.name));
-                let added = self.add(directory, &entry.name, &child);
-                self.note(&child, added)?;
+                let name = OsStr::from_bytes(&entry.name);
+                let added = self.add((copy, directory), &entry.name, &reached.path.join(name));
+                self.note(copy, Some(name), added)?;
             }
         }
     }
 
-    fn add(&mut self, directory: Ino, name: &[u8], path: &Path) -> Result<()> {
+    fn add(&mut self, (copy, directory): (Directory, Ino), name: &[u8], path: &Path) -> Result<()> {
         let refuse = |why| Err(ssdfs_engine::Error::Corrupt(why).into());
         if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') {
             return refuse("a name is not one path component");
         }
         let inode = self.volume.lookup(self.view, directory, name)?;
-        if let Some(first) = self.made.get(&inode.ino) {
+        if let Some((parent, first)) = self.made.get(&inode.ino) {
             if inode.is_directory() {
                 return refuse("a directory has two names");
             }
-            fs::hard_link(first, path)?;
+            let parent = self.directories.reach(*parent)?;
+            fs::hard_link(parent.path.join(first), path)?;
             self.outcome.names += 1;
             return Ok(());
         }
@@ -144,11 +163,14 @@ impl Exporter<'_> {
             }
         }
         self.outcome.names += 1;
+        let name = OsStr::from_bytes(name);
         if inode.links > 1 || inode.is_directory() {
-            self.made.insert(inode.ino, path.into());
+            self.made.insert(inode.ino, (copy, name.into()));
         }
         if inode.is_directory() {
-            self.directories.push((path.into(), inode));
+            self.empty
+                .push((self.directories.add(copy, name), inode.ino));
+            self.unfinished.push(((copy, name.into()), inode));
             return Ok(());
         }
         self.finish(path, &inode)

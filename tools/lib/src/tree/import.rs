@@ -5,7 +5,7 @@
 //! The result must not depend on the file system that holds the directory: names are sorted,
 //! zeros become holes whether or not they were stored, and access and change times are not read.
 
-use super::{shown, xattr_names, CHUNK};
+use super::{shown, xattr_names, Directories, Directory, CHUNK};
 use anyhow::{anyhow, ensure, Context, Result};
 use rustix::fs::{lgetxattr, llistxattr, seek, SeekFrom};
 use rustix::io::Errno;
@@ -14,6 +14,7 @@ use ssdfs_engine::format::BLOCK_SIZE;
 use ssdfs_engine::namespace::{self, Attributes, NewInode, XattrMode};
 use ssdfs_engine::{Error, Volume};
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -54,27 +55,29 @@ pub fn import(volume: &Volume, root: &Path, stamping: Stamping) -> Result<()> {
         stamping,
         linked: HashMap::new(),
         // Through the dot, a root that is a symbolic link is followed.
-        pending: vec![(root.join("."), Ino::ROOT)],
+        directories: Directories::new(&root.join(".")),
+        pending: vec![(Directory::ROOT, Ino::ROOT)],
         buffer: vec![0; CHUNK as usize],
     };
-    while let Some((path, ino)) = importer.pending.pop() {
-        let listing = fs::read_dir(&path).and_then(|entries| {
-            let names = entries.map(|entry| Ok(entry?.file_name()));
-            names.collect::<Result<Vec<_>, _>>()
+    while let Some((directory, ino)) = importer.pending.pop() {
+        let listing = importer.directories.reach(directory).and_then(|reached| {
+            let names = fs::read_dir(&reached.path)?.map(|entry| Ok(entry?.file_name()));
+            Ok((names.collect::<Result<Vec<_>>>()?, reached))
         });
-        let mut names = blame(&path, listing.map_err(Into::into))?;
+        let (mut names, reached) = blame(listing, || importer.directories.path(directory))?;
         names.sort_unstable();
         for name in names {
-            let path = path.join(&name);
-            blame(&path, importer.add(ino, name.as_bytes(), &path))?;
+            let added = importer.add((directory, ino), &name, &reached.path.join(&name));
+            blame(added, || importer.directories.path(directory).join(&name))?;
         }
-        blame(&path, importer.finish(ino, &path, &path.metadata()?))?;
+        let finished = importer.finish(ino, &reached.path, &reached.path.metadata()?);
+        blame(finished, || importer.directories.path(directory))?;
     }
     Ok(())
 }
 
-fn blame<T>(path: &Path, result: Result<T>) -> Result<T> {
-    let path = || shown(&path.components().collect::<PathBuf>());
+fn blame<T>(result: Result<T>, path: impl Fn() -> PathBuf) -> Result<T> {
+    let path = || shown(&path().components().collect::<PathBuf>());
     result.map_err(|error| match error.downcast_ref() {
         Some(Error::NoSpace) => anyhow!("the volume is full at {}: make it larger", path()),
         _ => error.context(format!("cannot copy {}", path())),
@@ -86,17 +89,23 @@ struct Importer<'a> {
     stamping: Stamping,
     /// The copies of files that have several names, by device and inode.
     linked: HashMap<(u64, u64), Ino>,
-    /// Directories that are still empty.
-    pending: Vec<(PathBuf, Ino)>,
+    directories: Directories,
+    /// Those whose copies are still empty.
+    pending: Vec<(Directory, Ino)>,
     buffer: Vec<u8>,
 }
 
 impl Importer<'_> {
-    fn add(&mut self, directory: Ino, name: &[u8], path: &Path) -> Result<()> {
+    fn add(
+        &mut self,
+        (source, directory): (Directory, Ino),
+        name: &OsStr,
+        path: &Path,
+    ) -> Result<()> {
         let (metadata, now) = (path.symlink_metadata()?, self.stamping.now);
         let identity = (metadata.dev(), metadata.ino());
         if let Some(ino) = self.linked.get(&identity) {
-            self.volume.link(directory, name, *ino, now)?;
+            self.volume.link(directory, name.as_bytes(), *ino, now)?;
             return Ok(());
         }
         let kind = FileType::decode((metadata.mode() >> 12) as u8)?;
@@ -111,9 +120,10 @@ impl Importer<'_> {
             target: target.as_os_str().as_bytes(),
             ..NewInode::new(kind, metadata.mode() as u16, uid, gid)
         };
-        let ino = self.volume.create(directory, name, &new, now)?.inode.ino;
+        let created = self.volume.create(directory, name.as_bytes(), &new, now)?;
+        let ino = created.inode.ino;
         if kind == FileType::Directory {
-            self.pending.push((path.into(), ino));
+            self.pending.push((self.directories.add(source, name), ino));
             return Ok(());
         }
         if metadata.nlink() > 1 {

@@ -2,9 +2,11 @@
 
 //! Copying a tree of files into a volume and out of one, with no mount.
 
+mod directories;
 mod export;
 mod import;
 
+pub use directories::{Directories, Directory, Reached};
 pub use export::{export, Exported};
 pub use import::{check_source, import, Stamping};
 
