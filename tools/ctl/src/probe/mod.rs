@@ -8,6 +8,7 @@ use crate::mount::about;
 use anyhow::{ensure, Result};
 use method::{Finding, Timer};
 use ssdfs_engine::device::Device;
+use ssdfs_engine::format::Geometry;
 use ssdfs_tools::text::Size;
 use ssdfs_tools::{Access, Disk};
 use std::io::Write;
@@ -52,7 +53,7 @@ impl Timer for Disk {
 }
 
 /// Returns the size that the device reports, and what timing finds.
-fn probe(arguments: &Arguments) -> Result<(u64, Finding)> {
+fn probe(arguments: &Arguments) -> Result<(Disk, Finding)> {
     let access = if arguments.destroy_data {
         Access::Write
     } else {
@@ -76,11 +77,13 @@ fn probe(arguments: &Arguments) -> Result<(u64, Finding)> {
     } else {
         method::by_reading
     };
-    Ok((disk.limits().erase_size, method(&mut disk)?))
+    let finding = method(&mut disk)?;
+    Ok((disk, finding))
 }
 
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
-    let (reported, Finding { erase_size, costs }) = about(&arguments.device, || probe(arguments))?;
+    let (disk, Finding { erase_size, costs }) = about(&arguments.device, || probe(arguments))?;
+    let reported = disk.limits().erase_size;
     if arguments.json {
         let report = serde_json::json!({
             "reported_bytes": reported, "erase_bytes": erase_size, "costs": costs,
@@ -100,6 +103,15 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
         writeln!(out, "The device reports a unit of {}.", Size(reported))?;
     }
     match erase_size {
+        Some(size)
+            if Geometry::plan(disk.size(), Some(size), None, disk.limits().start).is_err() =>
+        {
+            writeln!(
+            out,
+            "The erase block is probably {}, which a volume here cannot have: keep the default.",
+            Size(size)
+        )
+        }
         Some(size) => writeln!(
             out,
             "The erase block is probably {}: use mkfs.ssdfs_rs --erase-size {}K",
