@@ -5,5 +5,6 @@
 mod damage;
 mod faults;
 mod foreign;
+mod guard;
 mod rebuild;
 mod support;
