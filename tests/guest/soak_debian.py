@@ -19,8 +19,8 @@ AS_ROOT = ("sudo",) if os.geteuid() else ()
 ROOT_UUID, DATA_UUID = (f"{digit * 8}-0000-4000-8000-000000000000" for digit in "12")
 FSTAB = f"""
 UUID={ROOT_UUID} / ssdfs_rs noatime 0 1
-UUID={DATA_UUID} /srv ssdfs_rs defaults 0 2
-LABEL=spare /mnt ssdfs_rs defaults 0 2
+/dev/disk/by-uuid/{DATA_UUID} /srv ssdfs_rs defaults 0 2
+LABEL=spare /mnt ssdfs_rs defaults 0 0
 """
 # What the manual says to do, from a tree with nothing of the project but its packages.
 INSTALL = """
