@@ -5,7 +5,7 @@
 //! A handle is three 32-bit words for an inode: the halves of its number, and its generation.
 //! Three more may follow for its directory.
 
-use super::{FileSystem, Inode, InodeRef, Operations, SuperBlock};
+use super::{to_status, FileSystem, Inode, InodeRef, Operations, SuperBlock};
 use crate::linux::bindings;
 use core::{marker::PhantomData, ptr};
 use kernel::prelude::*;
@@ -34,6 +34,7 @@ impl<T: Operations> Table<T> {
             fh_to_dentry: Some(fh_to_dentry::<T>),
             fh_to_parent: Some(fh_to_parent::<T>),
             get_parent: Some(get_parent::<T>),
+            commit_metadata: Some(commit_metadata::<T>),
             // SAFETY: The other fields are optional functions, pointers and flags.
             ..unsafe { core::mem::zeroed() }
         };
@@ -121,6 +122,12 @@ unsafe extern "C" fn fh_to_parent<T: Operations>(
             handle.cast::<Words>().add(1).read(),
         )
     }
+}
+
+/// Without this, NFS would sync only an inode that is dirty, and one that was stored at once is not.
+unsafe extern "C" fn commit_metadata<T: Operations>(inode: *mut bindings::inode) -> c_int {
+    // SAFETY: The caller keeps the inode alive.
+    to_status(T::write_inode(unsafe { Inode::from_raw(inode) }, true))
 }
 
 unsafe extern "C" fn get_parent<T: Operations>(
