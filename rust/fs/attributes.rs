@@ -2,7 +2,9 @@
 
 //! Reading and changing an inode's attributes: `stat`, `chmod`, `truncate`, `chattr` and FIEMAP.
 
-use super::{acl, to_status, xattr, FileSystem, Inode, LockedInode, Operations};
+use super::{
+    acl, to_loff, to_status, xattr, Attributes, FileSystem, Inode, LockedInode, Operations,
+};
 use crate::linux::{bindings, time::Timestamp};
 use core::{marker::PhantomData, ops::Range};
 use kernel::{error::to_result, prelude::*};
@@ -18,7 +20,8 @@ pub trait InodeOperations: FileSystem {
     /// The flags that `lsattr` shows.
     fn flags(inode: &Inode<Self>) -> FileFlags;
 
-    /// Stores new flags, or fails with `EOPNOTSUPP` if one is not supported.
+    /// Stores new flags, or fails with `EOPNOTSUPP` if one is not supported. Faults are blocked
+    /// until the flags are in force.
     fn set_flags(inode: &LockedInode<Self>, flags: FileFlags) -> Result;
 
     /// Reports the extents of a regular file that overlap `range`, in order.
@@ -27,6 +30,10 @@ pub trait InodeOperations: FileSystem {
 
 /// What a file system adds to `stat`.
 pub struct Stat {
+    /// The length to show.
+    pub size: u64,
+    /// What direct I/O should align its buffers, offsets and lengths to, if the inode allows it.
+    pub direct_alignment: Option<u32>,
     /// The room that the inode takes, or will take once it is written back.
     pub allocated_bytes: u64,
     /// When it was created.
@@ -74,18 +81,56 @@ impl FileFlags {
     }
 }
 
-/// A checked request to change mode, owner, times or size: `struct iattr`.
+/// A checked request to change mode, owner, times, size or an ACL: `struct iattr`.
 ///
 /// # Invariants
 ///
-/// `idmap` is valid, and `setattr_prepare` has accepted `request` for `inode`.
+/// `idmap` is valid, `request` keeps the type of `inode`, and `before` was read from `inode`.
 pub struct AttributeChange<'a, T: FileSystem> {
     inode: &'a LockedInode<T>,
     idmap: *mut bindings::mnt_idmap,
     request: &'a bindings::iattr,
+    acl: Option<acl::Update>,
+    before: Attributes,
 }
 
-impl<T: FileSystem> AttributeChange<'_, T> {
+impl<T: Operations> AttributeChange<'_, T> {
+    /// # Safety
+    ///
+    /// `idmap` must be valid, and `request` must keep the type of `inode`.
+    pub(super) unsafe fn carry_out(
+        inode: &LockedInode<T>,
+        idmap: *mut bindings::mnt_idmap,
+        request: &bindings::iattr,
+        acl: Option<acl::Update>,
+    ) -> Result {
+        let change = AttributeChange {
+            inode,
+            idmap,
+            request,
+            acl,
+            before: inode.attributes(),
+        };
+        T::change_attributes(inode, &change)
+    }
+
+    /// The extended attribute of an ACL that changes too: its name, and its value unless it is
+    /// removed. It must be stored atomically with the mode, or the two could grant too much.
+    pub fn acl(&self) -> Option<(&[u8], Option<&[u8]>)> {
+        self.acl.as_ref().map(acl::Update::xattr)
+    }
+
+    /// Applies the change, ACL included, if `store` succeeds. That sees the new attributes.
+    pub fn apply_if<E>(&self, store: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        self.apply();
+        // SAFETY: By the invariant, and the inode is locked.
+        store().inspect_err(|_| unsafe { self.before.write(self.inode.as_raw()) })?;
+        if let Some(acl) = &self.acl {
+            acl.cache(self.inode);
+        }
+        Ok(())
+    }
+
     /// The new length, if the file is being truncated or extended.
     pub fn size(&self) -> Option<u64> {
         (self.request.ia_valid & bindings::ATTR_SIZE != 0).then_some(self.request.ia_size as u64)
@@ -96,7 +141,7 @@ impl<T: FileSystem> AttributeChange<'_, T> {
         self.request.ia_valid & bindings::ATTR_MTIME != 0
     }
 
-    /// Copies everything but the size into the inode.
+    /// Copies everything but the size and the ACL into the inode.
     pub fn apply(&self) {
         // SAFETY: By the invariant, and the inode is locked.
         unsafe { bindings::setattr_copy(self.idmap, self.inode.as_raw(), self.request) };
@@ -180,6 +225,11 @@ unsafe extern "C" fn getattr<T: Operations>(
     out.attributes |= u64::from(set);
     out.attributes_mask |= u64::from(all);
     to_status(T::stat(inode).map(|stat| {
+        out.size = to_loff(stat.size);
+        if let Some(alignment) = stat.direct_alignment {
+            (out.dio_mem_align, out.dio_offset_align) = (alignment, alignment);
+            out.result_mask |= wanted & bindings::STATX_DIOALIGN;
+        }
         out.blocks = stat.allocated_bytes.div_ceil(512);
         out.btime = stat.birth.into();
         out.result_mask |= bindings::STATX_BTIME;
@@ -197,20 +247,13 @@ unsafe extern "C" fn setattr<T: Operations>(
             to_result(bindings::setattr_prepare(idmap, dentry, request))?;
             (LockedInode::<T>::from_raw((*dentry).d_inode), &*request)
         };
-        T::change_attributes(
-            inode,
-            &AttributeChange {
-                inode,
-                idmap,
-                request,
-            },
-        )?;
-        if request.ia_valid & bindings::ATTR_MODE != 0 {
-            let mode = inode.attributes().mode;
-            // SAFETY: As above.
-            to_result(unsafe { bindings::posix_acl_chmod(idmap, dentry, mode) })?;
-        }
-        Ok(())
+        inode.check_mutable()?;
+        let acl = match request.ia_valid & bindings::ATTR_MODE {
+            0 => None,
+            _ => acl::Update::for_mode(inode, request.ia_mode)?,
+        };
+        // SAFETY: The arguments are the VFS's own.
+        unsafe { AttributeChange::carry_out(inode, idmap, request, acl) }
     };
     to_status(change())
 }
@@ -243,6 +286,7 @@ unsafe extern "C" fn fileattr_set<T: Operations>(
             FileFlags((*request).flags),
         )
     };
+    let _faults = inode.block_faults();
     // SAFETY: The inode is locked.
     to_status(T::set_flags(inode, flags).map(|()| unsafe { T::flags(inode).apply(inode.as_raw()) }))
 }

@@ -21,6 +21,9 @@ pub trait FileOperations: FileSystem {
     /// Writes, and returns the number of bytes.
     fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize>;
 
+    /// Learns that a file which was open for writing has lost its last descriptor and mapping.
+    fn close_writer(inode: &Inode<Self>);
+
     /// Allows or refuses a new mapping. If `writes`, stores through it would change the file.
     fn check_mapping(file: &File<Self>, writes: bool) -> Result;
 
@@ -106,6 +109,7 @@ impl<T: Operations> Table<T> {
 
     pub(super) const REGULAR: &'static bindings::file_operations = &bindings::file_operations {
         open: Some(open),
+        release: Some(release::<T>),
         llseek: Some(llseek::<T>),
         read_iter: Some(read_iter::<T>),
         write_iter: Some(write_iter::<T>),
@@ -133,6 +137,18 @@ unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file
     }
 }
 
+unsafe extern "C" fn release<T: Operations>(
+    inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
+    // SAFETY: The file is ours alone, and keeps its inode alive until after the call.
+    let (inode, mode) = unsafe { (Inode::from_raw(inode), (*file).f_mode) };
+    if mode & bindings::FMODE_WRITE != 0 {
+        T::close_writer(inode);
+    }
+    0
+}
+
 unsafe extern "C" fn llseek<T: Operations>(
     raw: *mut bindings::file,
     offset: i64,
@@ -154,6 +170,14 @@ unsafe extern "C" fn llseek<T: Operations>(
     }
 }
 
+/// Refuses a count above what a transfer took from its iterator, whose length went from `before` to
+/// `after`. The caller would use that many bytes of its buffer.
+fn check_count(count: usize, before: usize, after: usize) -> Result<usize> {
+    (count <= before.saturating_sub(after))
+        .then_some(count)
+        .ok_or(EIO)
+}
+
 unsafe extern "C" fn read_iter<T: Operations>(
     request: *mut bindings::kiocb,
     destination: *mut bindings::iov_iter,
@@ -161,7 +185,9 @@ unsafe extern "C" fn read_iter<T: Operations>(
     // SAFETY: The request and the iterator are ours during the call.
     let (mut request, destination) =
         unsafe { (Kiocb::from_raw(request), IovIterDest::from_raw(destination)) };
-    from_count(T::read(&mut request, destination))
+    let before = destination.len();
+    let read = T::read(&mut request, destination);
+    from_count(read.and_then(|count| check_count(count, before, destination.len())))
 }
 
 unsafe extern "C" fn write_iter<T: Operations>(
@@ -171,7 +197,9 @@ unsafe extern "C" fn write_iter<T: Operations>(
     // SAFETY: The request and the iterator are ours during the call.
     let (mut request, source) =
         unsafe { (Kiocb::from_raw(request), IovIterSource::from_raw(source)) };
-    from_count(T::write(&mut request, source))
+    let before = source.len();
+    let written = T::write(&mut request, source);
+    from_count(written.and_then(|count| check_count(count, before, source.len())))
 }
 
 unsafe extern "C" fn mmap_prepare<T: Operations>(area: *mut bindings::vm_area_desc) -> c_int {
@@ -223,4 +251,17 @@ unsafe extern "C" fn ioctl<T: Operations>(
     // SAFETY: The caller keeps the file open.
     let file = unsafe { File::from_raw(file) };
     to_status(T::ioctl(file, command, UserPtr::from_addr(argument))) as c_long
+}
+
+#[cfg(CONFIG_KUNIT)]
+#[kunit_tests(rust_fs_file_operations)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_count_cannot_exceed_what_was_transferred() {
+        assert_eq!(check_count(60, 100, 40), Ok(60));
+        assert_eq!(check_count(61, 100, 40), Err(EIO));
+        assert_eq!(check_count(usize::MAX, 100, 0), Err(EIO));
+    }
 }

@@ -118,6 +118,12 @@ impl<'a> LockedFolio<'a> {
         unsafe { bindings::folio_test_dirty(self.as_raw()) }
     }
 
+    /// Whether it is being written back.
+    pub fn is_under_writeback(&self) -> bool {
+        // SAFETY: The folio is valid.
+        unsafe { bindings::folio_test_writeback(self.as_raw()) }
+    }
+
     /// Fills the page at `position` with the start of `contents`, then zeros, if the folio has
     /// that page and is not up to date. It is once all of its pages are filled.
     pub fn fill(&self, position: u64, contents: &[u8]) {

@@ -5,6 +5,7 @@
 bool fs_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool fs_helper_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
 bool fs_helper_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
+bool fs_helper_is_immutable(const struct inode *inode) { return IS_IMMUTABLE(inode); }
 loff_t fs_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
 void fs_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t fs_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
@@ -19,6 +20,7 @@ void fs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 ts) 
 u32 fs_helper_new_encode_dev(dev_t dev) { return new_encode_dev(dev); }
 dev_t fs_helper_new_decode_dev(u32 dev) { return new_decode_dev(dev); }
 void fs_helper_mark_inode_dirty(struct inode *inode) { mark_inode_dirty(inode); }
+struct posix_acl *fs_helper_posix_acl_dup(struct posix_acl *acl) { return posix_acl_dup(acl); }
 void fs_helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 int fs_helper_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs set, void *data) { return security_inode_init_security(inode, dir, name, set, data); }
 
@@ -35,6 +37,7 @@ bool fs_helper_area_writes_to_file(const struct vm_area_desc *area) { return vma
 vm_fault_t fs_helper_vmf_fs_error(int error) { return vmf_fs_error(error); }
 
 /* The page cache */
+CONSTANT(xa_mark_t, PAGECACHE_TAG_WRITEBACK);
 struct folio *fs_helper_page_folio(struct page *page) { return page_folio(page); }
 struct folio *fs_helper___filemap_get_folio(struct address_space *mapping, pgoff_t index, fgf_t flags, gfp_t gfp) { return __filemap_get_folio(mapping, index, flags, gfp); }
 struct address_space *fs_helper_folio_owner(const struct folio *folio) { return folio->mapping; }
@@ -47,6 +50,7 @@ void fs_helper_folio_put(struct folio *folio) { folio_put(folio); }
 void fs_helper_folio_lock(struct folio *folio) { folio_lock(folio); }
 bool fs_helper_folio_test_uptodate(const struct folio *folio) { return folio_test_uptodate(folio); }
 bool fs_helper_folio_test_dirty(const struct folio *folio) { return folio_test_dirty(folio); }
+bool fs_helper_folio_test_writeback(const struct folio *folio) { return folio_test_writeback(folio); }
 void fs_helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
 void fs_helper_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
 void fs_helper_folio_attach_private(struct folio *folio, void *data) { folio_attach_private(folio, data); }

@@ -89,6 +89,23 @@ impl Attributes {
             }
         }
     }
+
+    /// Gives an inode this mode, owner, group and times.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must be a valid inode that is not yet in use, or is locked and of this type.
+    pub(super) unsafe fn write(&self, raw: *mut bindings::inode) {
+        // SAFETY: By the caller's promise.
+        unsafe {
+            (&raw mut (*raw).i_mode).write_volatile(self.mode);
+            bindings::i_uid_write(raw, self.uid);
+            bindings::i_gid_write(raw, self.gid);
+            bindings::inode_set_atime_to_ts(raw, self.atime.into());
+            bindings::inode_set_mtime_to_ts(raw, self.mtime.into());
+            bindings::inode_set_ctime_to_ts(raw, self.ctime.into());
+        }
+    }
 }
 
 /// A file, directory or other object in memory: `struct inode`.
@@ -161,6 +178,13 @@ impl<T: FileSystem> Inode<T> {
                 bindings::is_sync(self.as_raw())
             }
         }
+    }
+
+    /// Fails if it is immutable. The VFS checks that at `open`, but the flag can be set later.
+    pub fn check_mutable(&self) -> Result {
+        // SAFETY: The inode is valid.
+        let is_immutable = unsafe { bindings::is_immutable(self.as_raw()) };
+        (!is_immutable).then_some(()).ok_or(EPERM)
     }
 
     /// The length in bytes.

@@ -13,6 +13,12 @@ use kernel::prelude::*;
 /// The positions of `.` and `..` are below this.
 const AFTER_DOTS: u64 = 2;
 
+/// Whether the calling program may have room for only 31 bits of a position.
+fn is_narrow() -> bool {
+    // SAFETY: The function only looks at the current task.
+    usize::BITS == 32 || unsafe { bindings::in_compat_syscall() }
+}
+
 /// Receives the entries of a directory: `struct dir_context`.
 ///
 /// # Invariants
@@ -23,6 +29,7 @@ pub struct Emitter<'a> {
     context: *mut bindings::dir_context,
     position: u64,
     is_narrow: bool,
+    is_full: bool,
     _call: PhantomData<&'a mut ()>,
 }
 
@@ -43,6 +50,7 @@ impl Emitter<'_> {
         let taken = unsafe {
             bindings::dir_emit(self.context, name.as_ptr(), length, inode, file_type as u32)
         };
+        self.is_full = !taken;
         if taken {
             self.move_to(position.saturating_add(1));
         }
@@ -67,7 +75,7 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
 ) -> c_int {
     // SAFETY: The file keeps the directory alive. The context is ours during the call, and so is
     // the private word, as the caller has the file's position to itself.
-    let (directory, shown, low_bits, is_narrow) = unsafe {
+    let (directory, shown, low_bits) = unsafe {
         if !bindings::dir_emit_dots(file, context) {
             return 0;
         }
@@ -75,9 +83,9 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
             Inode::<T>::from_raw((*file).f_inode),
             (*context).pos as u64,
             (*file).private_data.addr() as u64,
-            usize::BITS == 32 || bindings::in_compat_syscall(),
         )
     };
+    let is_narrow = is_narrow();
     let position = if is_narrow {
         shown.saturating_sub(AFTER_DOTS).saturating_mul(1 << 32) | low_bits
     } else {
@@ -87,9 +95,15 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
         context,
         position,
         is_narrow,
+        is_full: false,
         _call: PhantomData,
     };
     let listed = T::read_directory(directory, &mut emitter);
+    if is_narrow && listed.is_ok() && !emitter.is_full {
+        // The end must not be shown as the last entry is, or seeking there would repeat that.
+        let end = emitter.position.checked_next_multiple_of(1 << 32);
+        emitter.move_to(end.unwrap_or(emitter.position));
+    }
     // SAFETY: As above. Nobody follows the word as a pointer.
     unsafe { (*file).private_data = ptr::without_provenance_mut(emitter.position as u32 as usize) };
     to_status(listed)
@@ -97,9 +111,14 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
 
 /// A position is a cookie, which the largest file's size does not bound.
 pub(super) unsafe extern "C" fn seek(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
+    let end = if is_narrow() {
+        i32::MAX.into()
+    } else {
+        i64::MAX
+    };
     // SAFETY: The arguments are the VFS's own, and the caller has the file's position to itself.
     unsafe {
-        let found = bindings::generic_file_llseek_size(file, offset, whence, i64::MAX, i64::MAX);
+        let found = bindings::generic_file_llseek_size(file, offset, whence, end, end);
         if found >= 0 && (offset, whence as u32) != (0, bindings::SEEK_CUR) {
             (*file).private_data = ptr::null_mut();
         }

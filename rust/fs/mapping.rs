@@ -2,7 +2,7 @@
 
 //! What a file system can do to an inode's page cache: `struct address_space`.
 
-use super::{to_loff, FileSystem, Inode, LockedFolio, LockedInode, MAX_FOLIO_PAGES};
+use super::{to_loff, FileSystem, FileType, Inode, LockedFolio, LockedInode, MAX_FOLIO_PAGES};
 use crate::linux::bindings;
 use core::ops::Range;
 use kernel::{
@@ -19,7 +19,11 @@ fn inclusive(range: Range<u64>) -> Option<(i64, i64)> {
 
 impl<T: FileSystem> Inode<T> {
     fn find_folio(&self, position: u64, flags: bindings::fgf_t) -> Result<LockedFolio<'_>> {
-        let index = c_ulong::try_from(position >> PAGE_SHIFT)?;
+        // Other caches lack the operations that the kernel calls on a folio, or are never written.
+        if !self.is(FileType::Regular) {
+            return Err(EINVAL);
+        }
+        let index = c_ulong::try_from(i64::try_from(position)? >> PAGE_SHIFT)?;
         let mapping = self.mapping();
         // SAFETY: The mapping is valid. With `FGP_LOCK` the folio comes locked and counted.
         unsafe {
@@ -29,8 +33,8 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Locks the folio at `position` for a write. If there is none it adds an empty one, of at most
-    /// `length` bytes or one page.
+    /// Locks a regular file's folio at `position` for a write. If there is none it adds an empty
+    /// one, of at most `length` bytes or one page.
     pub fn folio_for_write(&self, position: u64, length: usize) -> Result<LockedFolio<'_>> {
         // SAFETY: The function only computes.
         let order = unsafe { bindings::fgf_set_order(length.max(PAGE_SIZE)) };
@@ -47,38 +51,37 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
-    /// Waits for the folios in `range` that are being written back, and starts no others.
-    pub fn wait_for_writeback(&self, range: Range<u64>) -> Result {
-        inclusive(range).map_or(Ok(()), |(first, last)| {
-            // SAFETY: The mapping is valid.
-            to_result(unsafe {
-                bindings::filemap_fdatawait_range_keep_errors(self.mapping(), first, last)
-            })
-        })
+    /// The first page from `first` to `last` whose folio has `tag`.
+    fn find_tagged(
+        &self,
+        mut first: c_ulong,
+        last: c_ulong,
+        tag: bindings::xa_mark_t,
+    ) -> Option<c_ulong> {
+        // SAFETY: The mapping is valid, and the search locks for itself. The folio is not used.
+        let found =
+            unsafe { bindings::xa_find(&raw mut (*self.mapping()).i_pages, &mut first, last, tag) };
+        (!found.is_null()).then_some(first)
     }
 
-    /// Locks the first dirty folio that holds `position` or follows it. It may be clean by then.
-    pub fn next_dirty(&self, position: u64) -> Option<LockedFolio<'_>> {
-        let mut index = c_ulong::try_from(position >> PAGE_SHIFT).ok()?;
-        loop {
-            // SAFETY: The mapping is valid, and the search locks for itself. The folio is not used.
-            let found = unsafe {
-                let folios = &raw mut (*self.mapping()).i_pages;
-                bindings::xa_find(
-                    folios,
-                    &mut index,
-                    c_ulong::MAX,
-                    bindings::PAGECACHE_TAG_DIRTY,
-                )
-            };
-            if found.is_null() {
-                return None;
-            }
+    /// Locks the first folio that overlaps `range` and is dirty or being written back. It may be
+    /// neither by then.
+    pub fn next_unwritten(&self, range: Range<u64>) -> Option<LockedFolio<'_>> {
+        let (first, last) = inclusive(range)?;
+        let [mut first, last] = [first, last].map(|byte| (byte >> PAGE_SHIFT) as c_ulong);
+        while first <= last {
+            // In the order in which a folio has the tags, so that one is not missed by both.
+            let dirty = self.find_tagged(first, last, bindings::PAGECACHE_TAG_DIRTY);
+            let until = dirty.unwrap_or(last);
+            let index = self
+                .find_tagged(first, until, bindings::PAGECACHE_TAG_WRITEBACK)
+                .or(dirty)?;
             match self.find_folio((index as u64) << PAGE_SHIFT, 0) {
                 Ok(folio) => return Some(folio),
-                Err(_) => index = index.checked_add(1)?,
+                Err(_) => first = index.checked_add(1)?,
             }
         }
+        None
     }
 
     /// Drops the clean folios that overlap `range`. Fails with `EBUSY` if any are dirty.

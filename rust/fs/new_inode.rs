@@ -72,16 +72,11 @@ impl<'a, T: Operations> NewInode<'a, T> {
         // SAFETY: Nobody else uses an inode until `unlock_new_inode`. By then `attach` has made it
         // an `Inode<T>`, and our reference passes to the result.
         unsafe {
-            (*raw).i_mode = attributes.mode;
+            attributes.write(raw);
             (*raw).i_rdev = bindings::new_decode_dev(attributes.device);
             (*raw).i_size = to_loff(attributes.size);
             (*raw).i_generation = generation;
-            bindings::i_uid_write(raw, attributes.uid);
-            bindings::i_gid_write(raw, attributes.gid);
             bindings::set_nlink(raw, attributes.links);
-            bindings::inode_set_atime_to_ts(raw, attributes.atime.into());
-            bindings::inode_set_mtime_to_ts(raw, attributes.mtime.into());
-            bindings::inode_set_ctime_to_ts(raw, attributes.ctime.into());
             attach::<T>(raw, file_type, flags, data);
             bindings::unlock_new_inode(raw);
             Ok(InodeRef::from_raw(raw))

@@ -3,10 +3,12 @@
 //! How the page cache calls a file system: to read, to write back, and before a folio is changed.
 
 use super::readahead::readahead;
-use super::{to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio};
+use super::{
+    to_loff, to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio,
+};
 use crate::linux::bindings;
 use core::{marker::PhantomData, ops::Range, ptr};
-use kernel::prelude::*;
+use kernel::{page::PAGE_SHIFT, prelude::*};
 
 /// Operations on the contents of regular files and symbolic links.
 pub trait PageCacheOperations: FileSystem {
@@ -15,7 +17,8 @@ pub trait PageCacheOperations: FileSystem {
 
     /// Replaces a large folio with single pages. This is done to one that readahead has failed to
     /// fill, so that a bad page does not take its neighbours with it, and to one that a mapping is
-    /// about to change, as the kernel would not tell which of its pages do.
+    /// about to change, as the kernel would not tell which of its pages do. It may instead only
+    /// ready the folio for that, as the caller looks again.
     fn split(inode: &Inode<Self>, folio: LockedFolio<'_>) -> Result;
 
     /// Stores dirty folios. This runs without the inode's lock, and must not take it.
@@ -36,7 +39,8 @@ pub trait PageCacheOperations: FileSystem {
     fn abandon(inode: &Inode<Self>, folio: &LockedFolio<'_>, range: Range<u64>);
 }
 
-/// The dirty folios that are to be written now, in ascending order.
+/// The dirty folios that are to be written now, in ascending order. They are chosen before the
+/// first is returned, so a writer that runs meanwhile adds none.
 ///
 /// # Invariants
 ///
@@ -50,6 +54,23 @@ pub struct Writeback<'a> {
 }
 
 impl<'a> Writeback<'a> {
+    /// Moves the start down to the byte that `position` gives, if it is above that. This has no
+    /// effect after the first call of [`next`](Self::next).
+    pub fn start_no_later_than(&mut self, position: impl FnOnce() -> u64) {
+        // SAFETY: By the invariant. Any start is valid, and the kernel keeps the place of cyclic
+        // writeback with no lock.
+        unsafe {
+            if (*self.control).range_cyclic() != 0 {
+                let place = &raw mut (*self.mapping).writeback_index;
+                let limit = c_ulong::try_from(position() >> PAGE_SHIFT).unwrap_or(c_ulong::MAX);
+                place.write_volatile(place.read_volatile().min(limit));
+            } else if (*self.control).range_start > 0 {
+                let limit = to_loff(position());
+                (*self.control).range_start = (*self.control).range_start.min(limit);
+            }
+        }
+    }
+
     /// Marks the next folio clean and write-protects it, lets `copy` see it locked, and returns it
     /// as under writeback. A change after that dirties it again.
     pub fn next<R>(
@@ -162,14 +183,28 @@ unsafe extern "C" fn writepages<T: Operations>(
 ) -> c_int {
     // SAFETY: The caller keeps the inode from eviction.
     let inode = unsafe { Inode::<T>::from_raw((*mapping).host) };
+    let control = control.cast::<bindings::writeback_control>();
+    // SAFETY: The control is ours during the call.
+    let (start, was_tagged) = unsafe {
+        let asked = ((*control).range_start, (*control).tagged_writepages());
+        (*control).set_tagged_writepages(1);
+        asked
+    };
     let mut folios = Writeback {
         mapping,
-        control: control.cast(),
+        control,
         last: ptr::null_mut(),
         finished: false,
         _inode: PhantomData,
     };
-    to_status(T::write_back(inode, &mut folios))
+    let written = T::write_back(inode, &mut folios);
+    drop(folios);
+    // SAFETY: As above. The caller may use it for another inode.
+    unsafe {
+        (*control).range_start = start;
+        (*control).set_tagged_writepages(was_tagged);
+    }
+    to_status(written)
 }
 
 unsafe extern "C" fn write_begin<T: Operations>(
@@ -183,7 +218,12 @@ unsafe extern "C" fn write_begin<T: Operations>(
     // SAFETY: Only `Kiocb::write_cached` leads here, and it demands the lock.
     let inode = unsafe { LockedInode::<T>::from_raw((*mapping).host) };
     let position = position as u64;
-    let folio = T::begin_write(inode, position..position + u64::from(length));
+    let folio = T::begin_write(inode, position..position + u64::from(length)).and_then(|folio| {
+        // SAFETY: The folio is locked.
+        let is_own = unsafe { bindings::folio_owner(folio.as_raw()) } == mapping;
+        let is_right = is_own && folio.bytes().contains(&position);
+        is_right.then_some(folio).ok_or(EIO)
+    });
     // SAFETY: `out` is the caller's variable. It passes the folio on to `write_end`.
     to_status(folio.map(|folio| unsafe { out.write(folio.into_raw()) }))
 }
@@ -263,9 +303,12 @@ unsafe extern "C" fn page_mkwrite<T: Operations>(
         (file, inode, bindings::page_folio((*fault).page))
     };
     let _unfrozen = inode.super_block().start_page_fault();
+    let _allowed = inode.allow_faults();
+    if inode.check_mutable().is_err() {
+        return bindings::vm_fault_reason_VM_FAULT_SIGBUS;
+    }
     // SAFETY: The file is open. A timestamp that cannot be updated does not stop the store.
     unsafe { bindings::file_update_time(file) };
-    let _allowed = inode.allow_faults();
     let fault = WriteFault {
         folio: raw,
         mapping: inode.mapping(),

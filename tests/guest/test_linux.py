@@ -14,7 +14,7 @@ from pathlib import Path
 from volume import MIB, PAGE, VolumeTest, noise, run
 
 MAP_32BIT = 0x40
-I386_LSEEK, I386_IOCTL, I386_GETDENTS = 19, 54, 141
+I386_LSEEK, I386_IOCTL, I386_STAT, I386_GETDENTS = 19, 54, 106, 141
 CREATE_SNAPSHOT, LIST_SNAPSHOTS = 0x4048D501, 0xC010D503
 # push rbx; mov eax, edi; mov ebx, esi; xchg ecx, edx; int 0x80; pop rbx; ret
 SYSTEM_CALL = bytes.fromhex("53 89f8 89f3 87ca cd80 5b c3")
@@ -50,9 +50,25 @@ class Narrow(VolumeTest):
             (self.root / name).touch()
         entries = self.list_the_rest()
         self.assertCountEqual([name for name, _ in entries], [".", "..", *names])
-        for position, rest in ((entries[99][1], entries[100:]), (0, entries)):
+        for position, rest in ((entries[99][1], entries[100:]), (entries[-1][1], []), (0, entries)):
             self.assertEqual(self.call(I386_LSEEK, self.folder, position, os.SEEK_SET), position)
             self.assertEqual(self.list_the_rest(), rest)
+
+    def test_the_end_of_a_folder_has_a_position_of_31_bits(self):
+        self.assertEqual(self.call(I386_LSEEK, self.folder, 0, os.SEEK_END), 2**31 - 1)
+        self.assertEqual(self.list_the_rest(), [])
+
+    def test_stat_and_the_listing_agree_on_an_empty_folder(self):
+        path = self.root / "empty"
+        path.mkdir()
+        self.memory[200 : 201 + len(bytes(path))] = bytes(path) + b"\0"
+        self.assertEqual(self.call(I386_STAT, self.buffer + 200, self.buffer, 0), 0)
+        number, mode, links, size = struct.unpack_from("<4xIHH8xI", self.memory)
+        self.assertEqual((number, mode, links), (path.stat().st_ino, path.stat().st_mode, 2))
+        self.assertGreater(size, 0)
+        length = self.call(I386_GETDENTS, self.folder, self.buffer, 100)
+        name = self.memory[:length].index(b"empty")
+        self.assertEqual(struct.unpack_from("<I", self.memory, name - 10), (number,))
 
     def test_a_snapshot_is_taken_and_listed(self):
         self.memory[:4] = b"name"

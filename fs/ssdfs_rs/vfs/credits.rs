@@ -106,9 +106,11 @@ pub fn lock_with_credit<'a>(
     locked
 }
 
-/// Whether block `index` of `folio` waits for writeback.
+/// Whether the engine may lack block `index` of `folio`. Writeback has taken the credits of a folio
+/// that it is busy with, so all of those blocks count.
 pub fn is_changed(folio: &LockedFolio<'_>, index: u64) -> bool {
-    folio.is_dirty() && Word::of(folio).is_none_or(|word| word.get(index).is_some())
+    folio.is_under_writeback()
+        || folio.is_dirty() && Word::of(folio).is_none_or(|word| word.get(index).is_some())
 }
 
 /// Takes the credits of a folio that was dirty, each with its block, to be spent or given back.

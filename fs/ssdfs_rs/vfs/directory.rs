@@ -2,6 +2,7 @@
 
 //! Directory operations. The engine makes each change, and its answer is copied to the inodes.
 
+use super::inode::sync_if_asked;
 use super::space::with_space;
 use super::{inode, Inode, InodeRef, LockedInode, Ssdfs};
 use crate::engine::format::inode::{self as stored, Timestamp};
@@ -62,7 +63,6 @@ fn update_directory(directory: &LockedInode, counts: Counts) {
     directory.set_size(counts.size);
     directory.set_links(counts.links);
     directory.mark_modified();
-    directory.sync_if_asked();
 }
 
 fn update_links(inode: &Inode, counts: Counts) {
@@ -90,6 +90,7 @@ impl DirectoryOperations for Ssdfs {
             })
         })?;
         update_directory(directory, Counts::of(&created.directory));
+        sync_if_asked(&[directory]);
         inode::adopt(blank, &created.inode)
     }
 
@@ -117,6 +118,7 @@ impl DirectoryOperations for Ssdfs {
         })?;
         update_directory(directory, parent);
         update_links(inode, linked);
+        sync_if_asked(&[directory, inode]);
         Ok(())
     }
 
@@ -129,6 +131,7 @@ impl DirectoryOperations for Ssdfs {
         }?;
         update_directory(directory, Counts::of(&removed.directory));
         update_links(inode, Counts::of(&removed.inode));
+        sync_if_asked(&[directory, inode]);
         Ok(())
     }
 
@@ -181,6 +184,12 @@ impl DirectoryOperations for Ssdfs {
             Some((displaced, counts)) => update_links(displaced, counts),
             None => {}
         }
+        sync_if_asked(&[
+            from.directory,
+            to.directory,
+            inode,
+            displaced.unwrap_or(inode),
+        ]);
         Ok(())
     }
 

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Where a file has data: `SEEK_DATA`, `SEEK_HOLE` and FIEMAP.
+//!
+//! Nothing is written back or waited for. A block moves from the page cache to the engine, so the
+//! two are asked in that order, and one that moves meanwhile is not missed.
 
 use super::{credits, Inode, BLOCK};
 use crate::engine::namespace::Span;
-use crate::linux::fs::{ExtentMap, Sought};
+use crate::linux::fs::{ExtentMap, Sought, MAX_FOLIO_PAGES};
 use crate::linux::task;
 use core::ops::Range;
 use kernel::prelude::*;
@@ -23,32 +26,72 @@ fn bytes(span: &Span) -> Range<u64> {
     span.index * BLOCK..(span.index + span.len) * BLOCK
 }
 
-/// Finds the first data or hole at or after `offset`. Pre-allocated blocks count as holes.
-pub fn seek(inode: &Inode, mut offset: u64, sought: Sought) -> Result<u64> {
-    let _stable = inode.lock_shared();
-    let size = inode.size();
-    if offset >= size {
-        return Err(ENXIO);
+/// The first run of blocks in `range` that are on their way to the engine, as far as one folio has it.
+fn next_pending(inode: &Inode, mut range: Range<u64>) -> Option<Range<u64>> {
+    loop {
+        task::relax();
+        let folio = inode.next_unwritten(range.clone())?;
+        let own = folio.bytes();
+        let blocks = range.start.max(own.start) / BLOCK..range.end.min(own.end).div_ceil(BLOCK);
+        let is_changed = |index: &u64| credits::is_changed(&folio, *index);
+        if let Some(first) = blocks.clone().find(is_changed) {
+            let count = (first..blocks.end).take_while(is_changed).count() as u64;
+            return Some(first * BLOCK..(first + count) * BLOCK);
+        }
+        range.start = own.end;
     }
-    // Then the engine's extents tell the whole story.
-    inode.write_back(offset..size)?;
-    while offset < size {
-        let span = next_span(inode, offset / BLOCK)?;
-        match (sought, span) {
-            (Sought::Data, None) => break,
-            (Sought::Data, Some(span)) if !span.unwritten => {
-                return Some(offset.max(bytes(&span).start))
-                    .filter(|found| *found < size)
-                    .ok_or(ENXIO);
-            }
-            (Sought::Data, Some(span)) => offset = bytes(&span).end,
-            (Sought::Hole, Some(span)) if !span.unwritten && bytes(&span).start <= offset => {
-                offset = bytes(&span).end;
-            }
-            (Sought::Hole, _) => return Ok(offset),
+}
+
+/// How far such blocks go on without a gap from `position`, up to `limit`.
+fn skip_pending(inode: &Inode, mut position: u64, limit: u64) -> u64 {
+    /// Folios are aligned to their size, so each search can end with the one that it starts in.
+    const FOLIO: u64 = MAX_FOLIO_PAGES as u64 * BLOCK;
+    let within = |start: u64| start..limit.min((start + 1).next_multiple_of(FOLIO));
+    while let Some(run) = next_pending(inode, within(position)).filter(|it| it.start <= position) {
+        position = run.end;
+    }
+    position
+}
+
+/// The first data from `offset` on, or at least `size` if there is none.
+fn next_data(inode: &Inode, offset: u64, size: u64) -> Result<u64> {
+    let pending = next_pending(inode, offset..size).map_or(size, |run| run.start);
+    let mut position = offset;
+    while position < pending {
+        match next_span(inode, position / BLOCK)? {
+            Some(span) if span.unwritten => position = bytes(&span).end,
+            Some(span) => return Ok(bytes(&span).start.min(pending).max(offset)),
+            None => break,
         }
     }
-    (sought == Sought::Hole).then_some(size).ok_or(ENXIO)
+    Ok(pending.max(offset))
+}
+
+/// The first hole from `offset` on. The end of the file is one.
+fn next_hole(inode: &Inode, mut offset: u64, size: u64) -> Result<u64> {
+    while offset < size {
+        offset = skip_pending(inode, offset, size);
+        match next_span(inode, offset / BLOCK)? {
+            Some(span) if !span.unwritten && bytes(&span).start <= offset => {
+                offset = bytes(&span).end;
+            }
+            _ => break,
+        }
+    }
+    Ok(offset.min(size))
+}
+
+/// Finds the first data or hole at or after `offset`. Pre-allocated blocks count as holes.
+pub fn seek(inode: &Inode, offset: u64, sought: Sought) -> Result<u64> {
+    let _stable = inode.lock_shared();
+    let size = inode.size();
+    match sought {
+        _ if offset >= size => Err(ENXIO),
+        Sought::Hole => next_hole(inode, offset, size),
+        Sought::Data => Some(next_data(inode, offset, size)?)
+            .filter(|found| *found < size)
+            .ok_or(ENXIO),
+    }
 }
 
 /// One answer of FIEMAP.
@@ -83,43 +126,15 @@ impl Extent {
     }
 }
 
-/// The runs of changed blocks from `position` on. Whatever was written before and is not in them is
-/// in the engine by the return.
-fn dirty_runs(inode: &Inode, position: u64) -> Result<KVec<Range<u64>>> {
-    /// With more than this, writing them back is simpler than remembering them.
-    const MAX_RUNS: usize = 256;
-    let mut runs: KVec<Range<u64>> = KVec::new();
-    let mut next = position;
-    while let Some(folio) = inode.next_dirty(next) {
-        let own = next.max(folio.bytes().start)..folio.bytes().end;
-        next = own.end;
-        let is_changed = |start: &u64| credits::is_changed(&folio, start / BLOCK);
-        for start in own.step_by(BLOCK as usize).filter(is_changed) {
-            match runs.last_mut() {
-                Some(last) if last.end == start => last.end += BLOCK,
-                _ => runs.push(start..start + BLOCK, GFP_KERNEL)?,
-            }
-        }
-        drop(folio);
-        if runs.len() > MAX_RUNS {
-            return inode.write_back(position..u64::MAX).map(|()| KVec::new());
-        }
-        task::relax();
-    }
-    inode.wait_for_writeback(position..u64::MAX)?;
-    Ok(runs)
-}
-
-/// The first extent from `position` on: a stored one, or a hole that `dirty` blocks will fill.
-fn next_extent(inode: &Inode, dirty: &[Range<u64>], position: u64) -> Result<Option<Extent>> {
+/// The first extent from `position` on: a stored one, or a hole that writeback will fill.
+fn next_extent(inode: &Inode, position: u64) -> Result<Option<Extent>> {
+    let pending = next_pending(inode, position..u64::MAX);
     let stored = next_span(inode, position / BLOCK)?.map(|span| Extent::stored(&span));
     let hole_end = stored.as_ref().map_or(u64::MAX, |it| it.bytes.start);
-    let delayed = dirty
-        .iter()
-        .map(|run| run.start.max(position)..run.end.min(hole_end))
-        .find(|within| !within.is_empty())
-        .map(|bytes| Extent {
-            bytes,
+    let delayed = pending
+        .filter(|run| run.start < hole_end)
+        .map(|run| Extent {
+            bytes: run.start..skip_pending(inode, run.end, hole_end).min(hole_end),
             address: None,
             flags: ExtentMap::DELAYED,
         });
@@ -129,12 +144,11 @@ fn next_extent(inode: &Inode, dirty: &[Range<u64>], position: u64) -> Result<Opt
 /// Reports the extents that overlap `range`.
 pub fn map(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
     let start = range.start - range.start % BLOCK;
-    let dirty = dirty_runs(inode, start)?;
     let is_wanted = |extent: &Extent| extent.bytes.start < range.end;
-    let mut next = next_extent(inode, &dirty, start)?;
+    let mut next = next_extent(inode, start)?;
     while let Some(mut extent) = next.filter(is_wanted) {
         loop {
-            next = next_extent(inode, &dirty, extent.bytes.end)?;
+            next = next_extent(inode, extent.bytes.end)?;
             match &next {
                 Some(next) if extent.is_continued_by(next) && is_wanted(next) => {
                     extent.bytes.end = next.bytes.end

@@ -16,6 +16,7 @@ use kernel::prelude::*;
 pub fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
     let inode = file.inode().lock();
     inode.mount().writer()?;
+    inode.check_mutable()?;
     let _faults = inode.block_faults();
     let new_size = match mode {
         Allocation::Allocate { keep_size: false }
@@ -45,6 +46,7 @@ pub fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
     result?;
     if file.is_synchronous() {
         inode.write_back(0..u64::MAX)?;
+        inode.store_attributes()?;
         inode.mount().sync()?;
     }
     Ok(())
@@ -55,6 +57,8 @@ fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Re
         inode.file()?,
         range.start / BLOCK..range.end.div_ceil(BLOCK),
     );
+    // The engine holds room only for the blocks that it knows of.
+    inode.write_back(range)?;
     let attributes = inode.prepare_size(new_size)?;
     with_space(inode.super_block(), |engine| {
         engine.preallocate(file, blocks.clone(), &attributes)
@@ -144,5 +148,6 @@ fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
         }
     })?;
     inode.set_size(stored.size);
+    inode.finish_shrinking();
     Ok(())
 }

@@ -8,6 +8,7 @@ use crate::engine::counters::Counter;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use crate::linux::task;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 use kernel::iov::{IovIterDest, IovIterSource};
 use kernel::prelude::*;
 
@@ -63,6 +64,7 @@ fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) 
     let file = request.file();
     let inode = file.inode().lock();
     let engine = file.inode().mount().writer()?;
+    inode.check_mutable()?;
     if request.check_write(&inode, source)? == 0 {
         return Ok(0);
     }
@@ -102,6 +104,15 @@ impl FileOperations for Ssdfs {
         }
     }
 
+    fn close_writer(inode: &Inode) {
+        // The truncation is durable with the next commit. Left to the kernel, the new contents would
+        // follow half a minute later, and a power cut meanwhile would leave neither old nor new.
+        if inode.size() > 0 && inode.links() > 0 && inode.data().was_emptied.swap(false, Relaxed) {
+            // A failure is kept for the next `fsync`.
+            let _ = inode.write_back(0..u64::MAX);
+        }
+    }
+
     fn check_mapping(file: &File, writes: bool) -> Result {
         // An error now is kinder than `SIGBUS` at the first access.
         let mount = file.inode().mount();
@@ -116,7 +127,8 @@ impl FileOperations for Ssdfs {
     fn sync_file(file: &File, range: Range<u64>, data_only: bool) -> Result {
         let inode = file.inode();
         file.write_back(range)?;
-        if !data_only && inode.mount().writer().is_ok() {
+        // Each write to a synchronous file comes here for its data alone, but changes its times too.
+        if (!data_only || inode.is_synchronous()) && inode.mount().writer().is_ok() {
             inode.store_attributes()?;
         }
         inode.mount().sync()
@@ -163,6 +175,7 @@ impl FileOperations for Ssdfs {
         target.set_size(target.size().max(stored.size));
         cloned?;
         if request.is_synchronous {
+            target.store_attributes()?;
             mount.sync()?;
         }
         Ok(())

@@ -3,6 +3,7 @@
 //! Loading inodes, and keeping their attributes in step with the engine's.
 
 use super::mount::Mount;
+use super::space::with_space;
 use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock, BLOCK};
 use crate::engine::format::inode::{self as stored, flags, Ino};
 use crate::engine::{self, namespace, Error as EngineError};
@@ -13,8 +14,11 @@ use crate::linux::fs::{
 use crate::linux::time::Timestamp;
 use crate::platform::{new_mutex, Mutex};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use kernel::prelude::*;
+
+/// Direct I/O works at any alignment, but programs size their requests by what `statx` gives.
+const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What an inode in memory has beyond the VFS's own fields.
 pub struct InodeState {
@@ -31,6 +35,11 @@ pub struct InodeState {
     stored_blocks: Mutex<Option<u64>>,
     /// Held while the file is the source of a clone, which it can be read during but not changed.
     pub cloning: Mutex<()>,
+    /// Held through each pass of writeback, so that appended blocks reach the engine in order. It is
+    /// taken before any folio's lock.
+    pub writing_back: Mutex<()>,
+    /// Whether the file was truncated to nothing, and no writer has closed it with contents since.
+    pub was_emptied: AtomicBool,
 }
 
 impl InodeState {
@@ -45,6 +54,8 @@ impl InodeState {
             credits: AtomicUsize::new(0),
             stored_blocks: new_mutex!(Some(inode.blocks))?,
             cloning: new_mutex!(())?,
+            writing_back: new_mutex!(())?,
+            was_emptied: AtomicBool::new(false),
         })
     }
 }
@@ -135,6 +146,22 @@ pub fn adopt<'a>(
     Ok(created)
 }
 
+/// Makes a change durable at once, if `sync`, `dirsync` or the flags of those names ask for that on
+/// any of the inodes that it `changed`.
+pub fn sync_if_asked(changed: &[&Inode]) {
+    if changed.iter().any(|inode| inode.is_synchronous()) {
+        sync(changed);
+    }
+}
+
+fn sync(changed: &[&Inode]) {
+    let stored = changed.iter().try_for_each(|it| it.store_attributes());
+    // The change has been made, and the VFS would take an error to mean that it has not.
+    if let Err(error) = stored.and(changed.first().map_or(Ok(()), |it| it.mount().sync())) {
+        changed.iter().for_each(|it| it.record_write_error(error));
+    }
+}
+
 impl Inode {
     /// The inode's number.
     pub(super) fn ino(&self) -> Ino {
@@ -151,15 +178,17 @@ impl Inode {
         self.data().file.as_ref().ok_or(EINVAL)
     }
 
-    /// Makes a change durable at once under `sync`, `dirsync` or the flags of those names.
-    pub(super) fn sync_if_asked(&self) {
-        if !self.is_synchronous() {
-            return;
-        }
-        // The change has been made, and the VFS would take an error to mean that it has not.
-        if let Err(error) = self.mount().sync() {
-            self.record_write_error(error);
-        }
+    /// The size that the engine has, which is below the one in memory until appended data is
+    /// written back.
+    pub(super) fn stored_size(&self) -> Result<u64> {
+        let mount = self.mount();
+        Ok(mount.reader()?.inode(mount.view(), self.ino())?.size)
+    }
+
+    /// Waits for any pass of writeback that began before the stored size was lowered. It would not
+    /// know that what is written next is appended.
+    pub(super) fn finish_shrinking(&self) {
+        drop(self.data().writing_back.lock());
     }
 
     /// Notes that the engine may have mapped or unmapped blocks.
@@ -174,9 +203,7 @@ impl Inode {
     pub(super) fn prepare_size(&self, size: Option<u64>) -> Result<namespace::Attributes> {
         let is_dirty = self.data().credits.load(Ordering::Acquire) > 0;
         if let Some(end) = size.filter(|_| is_dirty) {
-            let mount = self.mount();
-            let stored = mount.reader()?.inode(mount.view(), self.ino())?.size;
-            self.write_back(stored.min(end)..end)?;
+            self.write_back(self.stored_size()?.min(end)..end)?;
         }
         Ok(namespace::Attributes {
             min_size: size,
@@ -189,15 +216,10 @@ impl Inode {
         self.store_with(|engine, attributes| engine.set_attributes(self.ino(), attributes))
     }
 
-    /// Runs a change that stores the attributes along with something else.
-    fn store_with(
-        &self,
-        change: impl Fn(&engine::Volume, &namespace::Attributes) -> engine::Result<stored::Inode>,
-    ) -> Result {
-        let engine = self.mount().writer()?;
-        let mut stored_blocks = self.data().stored_blocks.lock();
+    /// The attributes as they are in memory, to be read and stored under `stored_blocks`.
+    fn current_attributes(&self) -> namespace::Attributes {
         let current = self.attributes();
-        let attributes = namespace::Attributes {
+        namespace::Attributes {
             permissions: Some(current.mode),
             uid: Some(current.uid),
             gid: Some(current.gid),
@@ -206,7 +228,17 @@ impl Inode {
             mtime: Some(current.mtime.into()),
             ctime: Some(current.ctime.into()),
             min_size: None,
-        };
+        }
+    }
+
+    /// Runs a change that stores the attributes along with something else.
+    fn store_with(
+        &self,
+        change: impl Fn(&engine::Volume, &namespace::Attributes) -> engine::Result<stored::Inode>,
+    ) -> Result {
+        let engine = self.mount().writer()?;
+        let mut stored_blocks = self.data().stored_blocks.lock();
+        let attributes = self.current_attributes();
         // Memory has changed already, so a passing shortage must not leave the two apart.
         *stored_blocks = Some(engine::error::insist(|| change(engine, &attributes))?.blocks);
         Ok(())
@@ -262,12 +294,39 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
             engine.set_attributes(inode.ino(), &grown)
         })
         // What is stored past the new size is still there, and must not reappear by surprise.
-        .inspect_err(|_| inode.truncate_cache(old_size))
+        .inspect_err(|_| inode.truncate_cache(old_size))?;
+    inode.finish_shrinking();
+    if size == 0 {
+        inode.data().was_emptied.store(true, Ordering::Relaxed);
+    }
+    Ok(())
+}
+
+/// Stores an ACL and the attributes in one transaction, or changes nothing.
+fn change_with_acl(
+    inode: &LockedInode,
+    (name, value): (&[u8], Option<&[u8]>),
+    change: &AttributeChange<'_, Ssdfs>,
+) -> Result {
+    with_space(inode.super_block(), |engine| {
+        // Keeps `write_inode` from storing the new mode alone.
+        let _storing = inode.data().stored_blocks.lock();
+        change.apply_if(|| {
+            let (mode, attributes) = (namespace::XattrMode::Any, inode.current_attributes());
+            engine
+                .set_xattr(inode.ino(), name, value, mode, &attributes)
+                .map(|_| ())
+        })
+    })
 }
 
 impl InodeOperations for Ssdfs {
     fn stat(inode: &Inode) -> Result<Stat> {
+        // A directory's size is its number of entries, but programs take 0 for a special file.
+        let least_size = inode.is(FileType::Directory).into();
         Ok(Stat {
+            size: inode.size().max(least_size),
+            direct_alignment: inode.is(FileType::Regular).then_some(DIRECT_ALIGNMENT),
             allocated_bytes: inode.blocks()?.saturating_mul(BLOCK),
             birth: inode.data().birth,
         })
@@ -275,13 +334,16 @@ impl InodeOperations for Ssdfs {
 
     fn change_attributes(inode: &LockedInode, change: &AttributeChange<'_, Self>) -> Result {
         inode.mount().writer()?;
+        if let Some(acl) = change.acl() {
+            change_with_acl(inode, acl, change)?;
+        }
         if let Some(size) = change.size() {
             resize(inode, size, change)?;
-        } else {
+        } else if change.acl().is_none() {
             change.apply();
             inode.store_attributes()?;
         }
-        inode.sync_if_asked();
+        sync_if_asked(&[inode]);
         Ok(())
     }
 
@@ -299,9 +361,21 @@ impl InodeOperations for Ssdfs {
             return Err(EINVAL);
         }
         inode.mount().writer()?;
+        if new & flags::IMMUTABLE != 0 {
+            if Self::flags(inode).0 != new {
+                inode.check_mutable()?;
+            }
+            // This write-protects its mappings, so that the next store faults and is refused.
+            inode.write_back(0..u64::MAX)?;
+        }
         inode.data().flags.store(new, Ordering::Relaxed);
         inode.mark_changed();
-        inode.store_attributes()
+        inode.store_attributes()?;
+        // The new flags are not in force yet.
+        if inode.is_synchronous() || new & (flags::SYNC | flags::DIR_SYNC) != 0 {
+            sync(&[inode]);
+        }
+        Ok(())
     }
 
     fn map_extents(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {

@@ -4,6 +4,9 @@
 //!
 //! Readahead and large writes make large folios, which are quick. Whatever needs care is left to
 //! single pages: a partial read, a wait for space, a bad block and a store through a mapping.
+//!
+//! Writing a block raises the stored size over it. So the blocks past that size are written in
+//! ascending order, whatever range was asked for, or a power cut would leave zeros for those skipped.
 
 use super::{credits, Inode, LockedInode, Ssdfs, BLOCK};
 use crate::engine::error::insist;
@@ -37,6 +40,11 @@ fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
             }
         })?;
     Ok(())
+}
+
+/// Where the appended blocks start. If the engine cannot tell, any may be one.
+fn appended_from(inode: &Inode) -> u64 {
+    inode.stored_size().unwrap_or(0)
 }
 
 /// Copies of changed blocks on their way to the engine.
@@ -129,13 +137,19 @@ impl PageCacheOperations for Ssdfs {
     fn split(inode: &Inode, folio: LockedFolio<'_>) -> Result {
         // Reclaim must not wait for writeback that needs one of the folios that are locked here.
         let _scope = NoFsScope::enter();
+        let Range { mut start, end } = folio.bytes();
         if folio.is_dirty() {
+            if end.min(inode.size()) > appended_from(inode) {
+                drop(folio);
+                // A failure is kept for the next `fsync`, and leaves the folio clean too.
+                let _ = inode.write_back(start..end);
+                return Ok(());
+            }
             folio.wait_for_writeback();
             let mut batch = Batch::new(inode);
             // As after writeback, a failure is kept for the next `fsync`.
             let _ = batch.add(&folio).and(batch.write());
         }
-        let Range { mut start, end } = folio.bytes();
         let mut pages = insist(|| Vec::with_capacity(MAX_FOLIO_PAGES))?;
         folio.remove()?;
 
@@ -153,6 +167,8 @@ impl PageCacheOperations for Ssdfs {
     }
 
     fn write_back(inode: &Inode, folios: &mut Writeback<'_>) -> Result {
+        let _in_order = inode.data().writing_back.lock();
+        folios.start_no_later_than(|| appended_from(inode));
         let mut batch = Batch::new(inode);
         let mut in_flight: Vec<WritebackFolio<'_>> = insist(|| Vec::with_capacity(MAX_BATCH))?;
         let mut outcome = Ok(());

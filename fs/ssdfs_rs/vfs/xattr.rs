@@ -2,6 +2,7 @@
 
 //! Extended attributes, which include ACLs and security labels.
 
+use super::inode::sync_if_asked;
 use super::space::with_space;
 use super::{Inode, Ssdfs};
 use crate::engine::namespace::{self, Attributes};
@@ -32,7 +33,7 @@ impl XattrOperations for Ssdfs {
             engine.set_xattr(inode.ino(), name, value, mode, &changed)
         })?;
         inode.mark_changed();
-        inode.sync_if_asked();
+        sync_if_asked(&[inode]);
         Ok(())
     }
 
