@@ -103,7 +103,8 @@ class Extents(VolumeTest):
             self.write(*run_of_blocks)
         self.assertEqual(self.data(), runs)
         found = [(first, count, kind & ~LAST) for first, count, kind in self.extents()]
-        self.assertEqual(found, [(*it, DELAYED) for it in runs])
+        self.assertEqual({kind for _, _, kind in found}, {DELAYED})
+        self.assertEqual([(first, count) for first, count, _ in found], runs)
 
     def test_a_hole_in_a_dirty_large_folio_is_not_delayed(self):
         self.write(0, 16)
