@@ -15,8 +15,9 @@ ZONES = (
     "logical_block_size=4096,physical_block_size=4096"
 )
 KVM = ["-accel", "kvm", "-cpu", "host"]
-# Wider vector units and SSE4.2's CRC are slower to emulate than to do without.
-TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2"]
+# Wider vector units and SSE4.2's CRC are slower to emulate than to do without. Carry-less
+# multiplication has to go too, as btrfs-progs takes it to imply SSE4.2.
+TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2,-pclmulqdq"]
 KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 printk.time=1 panic=-1 oops=panic reboot=t sysrq_always_enabled"
     " mitigations=off no_timer_check tsc=reliable cryptomgr.notests norandmaps"
