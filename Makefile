@@ -79,3 +79,5 @@ deb: tools
 
 clean:
 	rm -rf build target ssdfs_rs.ko
+	rm -f Module.symvers modules.order ssdfs_rs.mod ssdfs_rs.mod.c rust/bindings_generated.rs
+	rm -f $(foreach folder,. rust fs/ssdfs_rs,$(addprefix $(folder)/,*.o .*.o .*.cmd .*.d))
