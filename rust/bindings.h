@@ -18,6 +18,7 @@
 #include <linux/lz4.h>
 #include <linux/lzo.h>
 #include <linux/major.h>
+#include <linux/module.h>
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>

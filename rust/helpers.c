@@ -17,7 +17,6 @@ bool fs_helper_dev_is_anonymous(dev_t dev) { return MAJOR(dev) == UNNAMED_MAJOR;
 struct backing_dev_info *fs_helper_bdi_get(struct backing_dev_info *bdi) { return bdi_get(bdi); }
 
 /* Block devices */
-struct bio *fs_helper_bio_alloc(struct block_device *bdev, unsigned short vectors, blk_opf_t op, gfp_t gfp) { return bio_alloc(bdev, vectors, op, gfp); }
 void fs_helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate_kernel_vmap_range(address, len); }
 loff_t fs_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool fs_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
@@ -27,6 +26,9 @@ unsigned int fs_helper_bdev_max_discard_sectors(struct block_device *bdev) { ret
 unsigned int fs_helper_bdev_max_open_zones(struct block_device *bdev) { return bdev_max_open_zones(bdev); }
 unsigned int fs_helper_bdev_max_active_zones(struct block_device *bdev) { return bdev_max_active_zones(bdev); }
 unsigned short fs_helper_bdev_max_write_streams(struct block_device *bdev) { return bdev_max_write_streams(bdev); }
+
+/* Modules */
+bool fs_helper_module_is_live(struct module *module) { return !module || module_is_live(module); }
 
 /* Tasks and locks */
 unsigned int fs_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }

@@ -2,7 +2,7 @@
 
 //! Reading and writing a block device.
 
-use super::{BlockDevice, IoBuffer, IoSpace};
+use super::{BlockDevice, Handle, IoBuffer, IoSpace};
 use crate::linux::bindings;
 use core::{
     ptr,
@@ -55,7 +55,7 @@ impl BlockDevice {
         // Somebody is about to wait for it, so it must not be throttled as background writeback.
         let operation = bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE;
         // SAFETY: The device only reads the buffer, which is shared and so cannot change. The
-        // result keeps it and the outcome alive until `end_write` has run.
+        // result keeps it, the outcome and the device alive until `end_write` has run.
         unsafe {
             let last = self.chain(operation, stream, offset, start, length)?;
             (*last).bi_private = ptr::from_ref::<Outcome>(&outcome).cast_mut().cast();
@@ -65,6 +65,7 @@ impl BlockDevice {
         Ok(PendingWrite {
             outcome,
             _data: data,
+            _device: self.handle.clone(),
         })
     }
 
@@ -74,7 +75,7 @@ impl BlockDevice {
     /// # Safety
     ///
     /// `start` and `length` must be those of an [`IoBuffer`] or [`IoSpace`], which is fit for
-    /// `operation` until the last bio completes.
+    /// `operation` until the last bio completes. The handle must live as long.
     unsafe fn chain(
         &self,
         operation: bindings::blk_opf_t,
@@ -96,8 +97,13 @@ impl BlockDevice {
                 let chunk = start.add(done).cast::<c_void>();
                 let scattered = bindings::is_vmalloc_addr(chunk);
                 let vectors = if scattered { bytes / PAGE_SIZE } else { 1 };
-                let bio =
-                    bindings::bio_alloc(self.raw, vectors as u16, operation, bindings::GFP_NOFS);
+                let bio = bindings::bio_alloc_bioset(
+                    self.raw,
+                    vectors as u16,
+                    operation,
+                    bindings::GFP_NOFS,
+                    self.handle.bios.get(),
+                );
                 (*bio).bi_iter.bi_sector = (offset + done as u64) >> bindings::SECTOR_SHIFT;
                 (*bio).bi_write_stream = stream;
                 if scattered {
@@ -127,6 +133,7 @@ struct Outcome {
 pub struct PendingWrite<B> {
     outcome: Pin<KBox<Outcome>>,
     _data: Arc<B>,
+    _device: Arc<Handle>,
 }
 
 impl<B> PendingWrite<B> {

@@ -13,7 +13,7 @@ use kernel::{
 ///
 /// # Invariants
 ///
-/// One or more whole pages from `kvmalloc`, which aligns such sizes to a page.
+/// Whole pages from `kvmalloc`, which aligns such sizes to a page.
 pub struct IoBuffer(KVVec<u8>);
 
 impl IoBuffer {

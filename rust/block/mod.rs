@@ -14,6 +14,8 @@ use core::{fmt, ops::Range, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
+    sync::Arc,
+    types::Opaque,
 };
 
 /// The first sector of `range` and the number of sectors in it.
@@ -32,10 +34,10 @@ fn sectors(range: Range<u64>) -> (u64, u64) {
 ///
 /// # Invariants
 ///
-/// Owns a reference to `file`, which is open on `raw`.
+/// `handle` is open on `raw`.
 pub struct BlockDevice {
-    file: *mut bindings::file,
     raw: *mut bindings::block_device,
+    handle: Arc<Handle>,
 }
 
 // SAFETY: The block layer may be called from any thread, and any may close the file.
@@ -43,16 +45,66 @@ unsafe impl Send for BlockDevice {}
 // SAFETY: The block layer does its own locking.
 unsafe impl Sync for BlockDevice {}
 
+/// What a bio needs until it completes.
+///
+/// # Invariants
+///
+/// Owns a reference to `file`, and `bios` is initialized. Whoever waits for a bio from that set
+/// keeps this alive meanwhile.
+#[pin_data(PinnedDrop)]
+struct Handle {
+    /// The kernel's common reserve could be used up by a stalled device, or by one stacked on this.
+    #[pin]
+    bios: Opaque<bindings::bio_set>,
+    file: *mut bindings::file,
+}
+
+// SAFETY: Any thread may close a file and free a set of bios.
+unsafe impl Send for Handle {}
+// SAFETY: A set of bios does its own locking.
+unsafe impl Sync for Handle {}
+
+impl Handle {
+    fn open(number: bindings::dev_t) -> impl PinInit<Self, Error> {
+        // SAFETY: `handle` is writable and pinned. Zeros are what `bioset_init` expects, and it
+        // undoes its work if it fails. A device may be opened without a holder.
+        unsafe {
+            pin_init::pin_init_from_closure(move |handle: *mut Self| {
+                handle.write_bytes(0, 1);
+                let (bios, flags) = ((*handle).bios.get(), bindings::BIOSET_NEED_BVECS as c_int);
+                to_result(bindings::bioset_init(
+                    bios,
+                    bindings::BIO_POOL_SIZE,
+                    0,
+                    flags,
+                ))?;
+                let mode = bindings::BLK_OPEN_READ;
+                let file =
+                    bindings::bdev_file_open_by_dev(number, mode, ptr::null_mut(), ptr::null());
+                (*handle).file = from_err_ptr(file).inspect_err(|_| bindings::bioset_exit(bios))?;
+                Ok(())
+            })
+        }
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Handle {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: By the invariant both are ours, and no bio is in flight.
+        unsafe {
+            bindings::bioset_exit(self.bios.get());
+            bindings::bdev_fput(self.file);
+        }
+    }
+}
+
 impl BlockDevice {
     pub(super) fn open(number: bindings::dev_t) -> Result<Self> {
-        let mode = bindings::BLK_OPEN_READ;
-        // SAFETY: A device may be opened without a holder. The file is valid if there is no error.
-        unsafe {
-            let file = bindings::bdev_file_open_by_dev(number, mode, ptr::null_mut(), ptr::null());
-            let file = from_err_ptr(file)?;
-            let raw = bindings::file_bdev(file);
-            Ok(Self { file, raw })
-        }
+        let handle = Arc::pin_init(Handle::open(number), GFP_KERNEL)?;
+        // SAFETY: The file is open on a block device.
+        let raw = unsafe { bindings::file_bdev(handle.file) };
+        Ok(Self { raw, handle })
     }
 
     /// The device number, which no other open device has.
@@ -113,14 +165,6 @@ impl BlockDevice {
         to_result(unsafe {
             bindings::blkdev_issue_discard(self.raw, first, count, bindings::GFP_NOFS)
         })
-    }
-}
-
-impl Drop for BlockDevice {
-    fn drop(&mut self) {
-        // SAFETY: By the invariant. Each bio in flight is waited for by a `PendingWrite`, and the
-        // last close of a device drains its queue.
-        unsafe { bindings::bdev_fput(self.file) };
     }
 }
 
