@@ -121,6 +121,12 @@ impl CurrentThread {
     }
 }
 
+/// Halts the machine, or restarts it if `kernel.panic` says so. Rust's `panic!` is only an oops.
+pub fn panic(reason: fmt::Arguments<'_>) -> ! {
+    // SAFETY: `%pA` takes a pointer to `fmt::Arguments`.
+    unsafe { bindings::panic(c"%pA".as_char_ptr(), (&raw const reason).cast::<c_void>()) }
+}
+
 #[cfg(CONFIG_KUNIT)]
 #[kunit_tests(rust_fs_kthread)]
 mod tests {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A workqueue of the module's own. Unlike the system's, it can be emptied before the module goes.
+//! A workqueue with one owner. Unlike the system's, it can be emptied before that goes.
 
 use super::bindings;
 use core::{ops::Deref, ptr::NonNull};

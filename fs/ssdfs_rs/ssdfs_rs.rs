@@ -41,16 +41,14 @@ module! {
     alias: ["fs-ssdfs_rs"],
 }
 
-#[pin_data]
 struct SsdfsModule {
-    #[pin]
-    file_system: Registration<vfs::Ssdfs>,
+    _file_system: Registration<vfs::Ssdfs>,
 }
 
-impl kernel::InPlaceModule for SsdfsModule {
-    fn init(_module: &'static ThisModule) -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            file_system <- Registration::new(volume::Registry::new()?),
+impl kernel::Module for SsdfsModule {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        Ok(Self {
+            _file_system: Registration::new(volume::Registry::new()?)?,
         })
     }
 }

@@ -62,7 +62,7 @@ pub use mount_option::MountOption;
 pub use new_inode::{BlankInode, CreatedInode, Lookup};
 pub use page_cache::{PageCacheOperations, WriteFault, Writeback};
 pub use remap::Remap;
-pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters};
+pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters, XattrSupport};
 pub use xattr::{XattrList, XattrMode, XattrOperations};
 
 use kernel::prelude::*;

@@ -8,10 +8,15 @@
 
 use super::{
     mount_option::MountLog, to_status, FileSystem, InodeRef, MountOption, Operations, SuperBlock,
-    SuperParameters,
+    SuperParameters, XattrSupport,
 };
-use crate::linux::{bindings, block::BlockDevice, workqueue::OwnedQueue};
-use core::{fmt, marker::PhantomData, mem, ptr};
+use crate::linux::{bindings, block::BlockDevice};
+use core::{
+    fmt,
+    marker::PhantomData,
+    ptr,
+    sync::atomic::{AtomicPtr, Ordering},
+};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
@@ -28,6 +33,9 @@ pub trait MountOperations: FileSystem {
 
     /// Whether `options` ask for a view, which gets a superblock and a device number of its own.
     fn is_view(options: &Self::Options) -> bool;
+
+    /// The extended attributes that a superblock offers once `options` have changed `current`.
+    fn xattr_support(options: &Self::Options, current: XattrSupport) -> XattrSupport;
 
     /// Opens the file system on `device` for a new superblock.
     fn mount(
@@ -63,12 +71,11 @@ impl<T: MountOperations> MountContext<'_, T> {
     ///
     /// `raw` must come from `init_context::<T>`, and be this thread's alone while the result lives.
     unsafe fn from_raw(raw: *mut bindings::fs_context) -> Self {
-        // SAFETY: `init_context` stored the options in `fs_private`. The type is part of a
-        // `Registration<T>`, which the context's reference to the module keeps alive.
+        // SAFETY: `init_context` stored the options in `fs_private`. Only `Registration<T>` leads
+        // there, so `SHARED` is `T`'s, and the context's reference to the module keeps it alive.
         unsafe {
-            let file_system = Opaque::cast_from((*raw).fs_type);
             Self {
-                shared: &(*kernel::container_of!(file_system, Registration<T>, raw)).shared,
+                shared: &*SHARED.load(Ordering::Acquire).cast(),
                 options: &*(*raw).fs_private.cast(),
                 read_only: (*raw).sb_flags & READ_ONLY != 0,
                 log: MountLog::new(raw, T::NAME),
@@ -79,66 +86,69 @@ impl<T: MountOperations> MountContext<'_, T> {
 
 const READ_ONLY: c_uint = bindings::SB_RDONLY as c_uint;
 
-/// A file system type, which can be mounted until this is dropped.
+struct FileSystemType(Opaque<bindings::file_system_type>);
+
+// SAFETY: It is written once, by whoever sets `SHARED`. After that the VFS's locks guard it.
+unsafe impl Sync for FileSystemType {}
+
+/// Static, because mounts can outlive the registration, and lockdep requires it of the keys inside.
+static TYPE: FileSystemType = FileSystemType(Opaque::uninit());
+/// The `T::Shared` of the one type that has been registered, from `KBox::into_raw`. It is never
+/// cleared, so there can be no second.
+static SHARED: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
+
+/// The module's file system type, which can be mounted until this is dropped.
 ///
 /// # Invariants
 ///
-/// `raw` is registered. Each mount holds a reference to the module, which owns this value.
-#[pin_data(PinnedDrop)]
-pub struct Registration<T: FileSystem> {
-    #[pin]
-    raw: Opaque<bindings::file_system_type>,
-    shared: T::Shared,
-    workers: OwnedQueue,
-}
-
-// SAFETY: A type can be unregistered from any thread, and `T::Shared` is `Send`.
-unsafe impl<T: FileSystem> Send for Registration<T> {}
-// SAFETY: There are no methods on `&self`.
-unsafe impl<T: FileSystem> Sync for Registration<T> {}
+/// `TYPE` is registered, and it and `SHARED` are `T`'s.
+pub struct Registration<T: FileSystem>(PhantomData<fn() -> T>);
 
 impl<T: Operations> Registration<T> {
-    /// Registers `T`.
-    ///
-    /// The result must be a field of the module's own value. Lockdep requires that of the keys in it,
-    /// and it is what keeps the type registered while anything is mounted.
-    pub fn new(shared: T::Shared) -> impl PinInit<Self, Error> {
+    /// Registers `T`. A module can do that once, and gets `EBUSY` from then on.
+    pub fn new(shared: T::Shared) -> Result<Self> {
         let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
-        try_pin_init!(Self {
-            shared,
-            workers: OwnedQueue::new(T::NAME)?,
-            raw <- Opaque::try_ffi_init(move |raw: *mut bindings::file_system_type| {
-                // SAFETY: `raw` is writable, and pinned until `drop` unregisters it.
-                to_result(unsafe {
-                    raw.write(bindings::file_system_type {
-                        name: T::NAME.as_char_ptr(),
-                        owner: T::OWNER.as_ptr(),
-                        fs_flags: flags as c_int,
-                        init_fs_context: Some(init_context::<T>),
-                        kill_sb: Some(kill_super::<T>),
-                        ..Default::default()
-                    });
-                    bindings::register_filesystem(raw)
-                })
-            }),
-        })
-    }
-
-    /// The threads that work for all mounts of the type.
-    pub(super) fn workers(super_block: &SuperBlock<T>) -> &OwnedQueue {
-        // SAFETY: A superblock's type is part of a `Registration<T>`, which outlives it.
-        unsafe {
-            let file_system = Opaque::cast_from((*super_block.as_raw()).s_type);
-            &(*kernel::container_of!(file_system, Self, raw)).workers
-        }
+        let shared = KBox::into_raw(KBox::new(shared, GFP_KERNEL)?);
+        let register = || {
+            SHARED
+                .compare_exchange(
+                    ptr::null_mut(),
+                    shared.cast(),
+                    Ordering::Release,
+                    Ordering::Relaxed,
+                )
+                .or(Err(EBUSY))?;
+            // SAFETY: Only one caller ever gets here, so nothing else uses `TYPE` yet.
+            to_result(unsafe {
+                TYPE.0.get().write(bindings::file_system_type {
+                    name: T::NAME.as_char_ptr(),
+                    owner: T::OWNER.as_ptr(),
+                    fs_flags: flags as c_int,
+                    init_fs_context: Some(init_context::<T>),
+                    kill_sb: Some(kill_super::<T>),
+                    ..Default::default()
+                });
+                bindings::register_filesystem(TYPE.0.get())
+            })
+        };
+        // SAFETY: It was not registered, so no mount can reach the box.
+        register().inspect_err(|_| drop(unsafe { KBox::from_raw(shared) }))?;
+        Ok(Self(PhantomData))
     }
 }
 
-#[pinned_drop]
-impl<T: FileSystem> PinnedDrop for Registration<T> {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: By the invariant it is registered.
-        unsafe { bindings::unregister_filesystem(self.raw.get()) };
+impl<T: FileSystem> Drop for Registration<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant. Each mount and context holds a reference to the module, so none
+        // is left once that is going. Before then one may be, and the shared value is leaked.
+        unsafe {
+            bindings::unregister_filesystem(TYPE.0.get());
+            if !bindings::module_is_live(T::OWNER.as_ptr()) {
+                drop(KBox::<T::Shared>::from_raw(
+                    SHARED.load(Ordering::Acquire).cast(),
+                ));
+            }
+        }
     }
 }
 
@@ -292,7 +302,7 @@ unsafe fn claim_device<T: Operations>(
 
 /// # Safety
 ///
-/// `raw` must be a new superblock of `T`, locked for writing.
+/// `raw` must be a new superblock of `T`, locked for writing, that has claimed `device`.
 unsafe fn fill_super<T: Operations>(
     raw: *mut bindings::super_block,
     device: bindings::dev_t,
@@ -301,9 +311,20 @@ unsafe fn fill_super<T: Operations>(
     let device = BlockDevice::open(device)?;
     // SAFETY: Nobody else uses the superblock yet.
     unsafe { (*raw).s_id = device.name().into_array() };
+    // Bios bypass the device's page cache, where an image that was just copied may still be.
+    // SAFETY: The superblock has the device open.
+    to_result(unsafe { bindings::sync_blockdev((*raw).s_bdev) }).map_err(|error| {
+        context.fail(
+            error,
+            format_args!("cannot write out the device's page cache"),
+        )
+    })?;
     let (data, parameters) = T::mount(device, context)?;
-    // SAFETY: As above.
+    // SAFETY: Nobody else uses the superblock yet.
     let super_block = unsafe { SuperBlock::<T>::init(raw, data, &parameters) }?;
+    super_block.invalidate_device_cache();
+    // SAFETY: It is locked for writing.
+    unsafe { super_block.set_xattr_support(T::xattr_support(context.options, XattrSupport::ALL)) };
     let root = T::root(super_block)?.into_raw();
     // SAFETY: `d_make_root` consumes the reference to the inode, even if it fails.
     unsafe {
@@ -334,7 +355,13 @@ unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut bindings::fs_context) 
     if synced.is_err() && !context.read_only {
         return to_status(synced);
     }
-    to_status(T::remount(super_block, &context))
+    let result = T::remount(super_block, &context);
+    super_block.invalidate_device_cache();
+    to_status(result.map(|()| {
+        let support = T::xattr_support(context.options, super_block.xattr_support());
+        // SAFETY: The VFS holds `s_umount` for writing.
+        unsafe { super_block.set_xattr_support(support) };
+    }))
 }
 
 unsafe extern "C" fn kill_super<T: Operations>(raw: *mut bindings::super_block) {
@@ -347,11 +374,9 @@ unsafe extern "C" fn kill_super<T: Operations>(raw: *mut bindings::super_block) 
         } else {
             bindings::generic_shutdown_super(raw);
         }
-        let data = mem::replace(&mut (*raw).s_fs_info, ptr::null_mut());
-        if !data.is_null() {
-            drop(KBox::<T::Data>::from_raw(data.cast()));
-        }
+        SuperBlock::<T>::detach(raw);
         if !(*raw).s_bdev_file.is_null() {
+            bindings::invalidate_bdev((*raw).s_bdev);
             bindings::fs_bdev_file_release((*raw).s_bdev_file, raw);
         }
     }

@@ -60,6 +60,11 @@ impl<'a> MountOption<'a> {
         }
     }
 
+    /// Whether it was given a value that is not empty.
+    pub fn has_value(&self) -> bool {
+        self.value.is_some_and(|value| !value.is_empty())
+    }
+
     /// The value, which must be present.
     pub fn bytes(&self) -> Result<&'a [u8]> {
         self.value

@@ -3,7 +3,7 @@
 //! Readahead. Long runs are read by workers, so that the device, the processors that verify and
 //! unpack, and the program that waits are all busy at once.
 
-use super::{Inode, LockedFolio, Operations, Registration};
+use super::{Inode, LockedFolio, Operations};
 use crate::linux::bindings;
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
 
@@ -60,7 +60,7 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
         // Here the request would wait behind the caller's plug. `read_folio` is called with none.
         return drop(empty.next());
     }
-    let workers = Registration::workers(inode.super_block());
+    let workers = inode.super_block().workers();
     let share = (count / SHARES).clamp(MIN_RUN, MAX_RUN);
     loop {
         let (mut folios, mut pages) = (KVec::new(), 0);

@@ -3,8 +3,12 @@
 //! Superblocks: one mounted file system.
 
 use super::{export, to_status, xattr, FileSystem, Inode, Operations};
-use crate::linux::bindings;
-use core::{marker::PhantomData, ptr};
+use crate::linux::{bindings, workqueue::OwnedQueue};
+use core::{
+    marker::PhantomData,
+    ptr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 use kernel::{
     error::to_result,
     page::{PAGE_SHIFT, PAGE_SIZE},
@@ -66,13 +70,40 @@ pub struct Statistics {
     pub free_inodes: u64,
     /// The length of the longest name.
     pub max_name_length: usize,
+    /// Tells apart the views that share a UUID, and is the same at every mount. Otherwise 0.
+    pub view: u32,
+}
+
+/// The kinds of extended attribute that a mount can turn off. What is stored stays.
+#[derive(Clone, Copy)]
+pub struct XattrSupport {
+    /// Whether POSIX ACLs can be read and set, and are enforced.
+    pub acls: bool,
+    /// Whether those named `user.*` can be read and set.
+    pub user: bool,
+}
+
+impl XattrSupport {
+    pub(super) const ALL: Self = Self {
+        acls: true,
+        user: true,
+    };
+}
+
+/// What hangs from a superblock.
+struct Attached<T: FileSystem> {
+    /// Each has its own, as the work waits for a device that may be a file on another.
+    workers: OwnedQueue,
+    has_user_xattrs: AtomicBool,
+    data: T::Data,
 }
 
 /// A mounted file system: `struct super_block`.
 ///
 /// # Invariants
 ///
-/// `s_fs_info` points to a `T::Data`, which outlives every reference to this.
+/// `s_fs_info` points to an `Attached<T>`, and `s_bdev` is open. Both outlive every reference to
+/// this.
 #[repr(transparent)]
 pub struct SuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
 
@@ -92,10 +123,35 @@ impl<T: FileSystem> SuperBlock<T> {
         self.0.get()
     }
 
-    /// The file system's own state.
-    pub fn data(&self) -> &T::Data {
+    fn attached(&self) -> &Attached<T> {
         // SAFETY: By the invariant.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// The file system's own state.
+    pub fn data(&self) -> &T::Data {
+        &self.attached().data
+    }
+
+    /// The threads that work for this superblock.
+    pub(super) fn workers(&self) -> &OwnedQueue {
+        &self.attached().workers
+    }
+
+    /// The extended attributes that it offers.
+    pub fn xattr_support(&self) -> XattrSupport {
+        XattrSupport {
+            // SAFETY: The superblock is valid.
+            acls: unsafe { read_once!((*self.as_raw()).s_flags) } & bindings::SB_POSIXACL != 0,
+            user: self.attached().has_user_xattrs.load(Relaxed),
+        }
+    }
+
+    /// Drops the clean pages of the device's own cache, which bios bypass, so that a program that
+    /// reads the device sees what has been written.
+    pub fn invalidate_device_cache(&self) {
+        // SAFETY: By the invariant the device is open.
+        unsafe { bindings::invalidate_bdev((*self.as_raw()).s_bdev) };
     }
 
     /// Whether it is mounted read-only.
@@ -156,20 +212,26 @@ impl<T: FileSystem> SuperBlock<T> {
 }
 
 impl<T: Operations> SuperBlock<T> {
-    /// Attaches `data`, which `kill_super` drops, and the tables of operations.
+    /// Attaches `data`, which `detach` drops, and the tables of operations.
     ///
     /// # Safety
     ///
-    /// `raw` must be a new superblock of `T` that nobody else uses yet, and stay active for `'a`.
+    /// `raw` must be a new superblock of `T` that has its device open and that nobody else uses
+    /// yet, and stay active for `'a`.
     pub(super) unsafe fn init<'a>(
         raw: *mut bindings::super_block,
         data: T::Data,
         parameters: &SuperParameters,
     ) -> Result<&'a Self> {
-        let data = KBox::new(data, GFP_KERNEL)?;
+        let attached = Attached::<T> {
+            workers: OwnedQueue::new(T::NAME)?,
+            has_user_xattrs: AtomicBool::new(true),
+            data,
+        };
+        let attached = KBox::new(attached, GFP_KERNEL)?;
         // SAFETY: The caller has the superblock to itself. The tables are static.
         unsafe {
-            (*raw).s_fs_info = KBox::into_raw(data).cast();
+            (*raw).s_fs_info = KBox::into_raw(attached).cast();
             (*raw).s_op = Self::OPERATIONS;
             (*raw).s_xattr = xattr::Table::<T>::HANDLERS.as_ptr().cast();
             (*raw).s_export_op = ptr::from_ref(export::Table::<T>::OPERATIONS).cast();
@@ -187,6 +249,43 @@ impl<T: Operations> SuperBlock<T> {
             (*raw).s_uuid_len = parameters.uuid.len() as u8;
             Ok(Self::from_raw(raw))
         }
+    }
+
+    /// Drops what `init` attached, if it got that far.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must be a superblock of `T` that has been shut down.
+    pub(super) unsafe fn detach(raw: *mut bindings::super_block) {
+        // SAFETY: Nothing refers to it any more, and only `init` sets the field.
+        unsafe {
+            let attached = (&raw mut (*raw).s_fs_info).replace(ptr::null_mut());
+            if !attached.is_null() {
+                drop(KBox::<Attached<T>>::from_raw(attached.cast()));
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller must hold `s_umount` for writing.
+    pub(super) unsafe fn set_xattr_support(&self, support: XattrSupport) {
+        // The handler for `user.` comes first.
+        let handlers = &xattr::Table::<T>::HANDLERS[usize::from(!support.user)..];
+        let acls = if support.acls {
+            bindings::SB_POSIXACL
+        } else {
+            0
+        };
+        let raw = self.as_raw();
+        // SAFETY: The lock keeps other writers away. A reader sees the old word or the new, and
+        // either table is static and ends with null.
+        unsafe {
+            let flags = (*raw).s_flags & !bindings::SB_POSIXACL;
+            (&raw mut (*raw).s_flags).write_volatile(flags | acls);
+            (&raw mut (*raw).s_xattr).write_volatile(handlers.as_ptr().cast());
+        }
+        self.attached().has_user_xattrs.store(support.user, Relaxed);
     }
 
     const OPERATIONS: &'static bindings::super_operations = &bindings::super_operations {
@@ -242,7 +341,9 @@ unsafe extern "C" fn sync_fs<T: Operations>(raw: *mut bindings::super_block, wai
 
 unsafe extern "C" fn freeze_fs<T: Operations>(raw: *mut bindings::super_block) -> c_int {
     // SAFETY: The VFS keeps the superblock active during the call.
-    to_status(T::freeze(unsafe { SuperBlock::from_raw(raw) }))
+    let super_block = unsafe { SuperBlock::from_raw(raw) };
+    // A device is frozen in order to be copied.
+    to_status(T::freeze(super_block).map(|()| super_block.invalidate_device_cache()))
 }
 
 unsafe extern "C" fn unfreeze_fs<T: Operations>(raw: *mut bindings::super_block) -> c_int {
@@ -267,18 +368,13 @@ unsafe extern "C" fn statfs<T: Operations>(
         )
     };
     // SAFETY: These fields do not change after `init`.
-    let (magic, uuid, device) = unsafe {
+    let (magic, uuid) = unsafe {
         let raw = super_block.as_raw();
-        ((*raw).s_magic, (*raw).s_uuid.b, (*raw).s_dev)
+        ((*raw).s_magic, u128::from_le_bytes((*raw).s_uuid.b))
     };
-    let uuid = u128::from_le_bytes(uuid);
-    let mut id = uuid as u64 ^ (uuid >> 64) as u64;
-    // SAFETY: The function only computes.
-    if unsafe { bindings::dev_is_anonymous(device) } {
-        // A view shares its volume's UUID, but NFS and fanotify must tell the two apart.
-        id ^= u64::from(device);
-    }
     to_status(T::statistics(super_block).map(|statistics| {
+        // A view shares its volume's UUID, but NFS and fanotify must tell the two apart.
+        let id = uuid as u64 ^ (uuid >> 64) as u64 ^ u64::from(statistics.view);
         out.f_type = magic as c_long;
         out.f_bsize = PAGE_SIZE as c_long;
         out.f_blocks = statistics.blocks;

@@ -5,10 +5,13 @@
 import errno
 import os
 import struct
+import uuid
 import zlib
 from pathlib import Path
 
-from volume import MIB, PAGE, Test, Volume, VolumeTest, kernel_log, noise, run
+from mapper import MappedTest
+from oracles import write_synced
+from volume import MIB, PAGE, Test, Volume, VolumeTest, drop_caches, kernel_log, noise, run
 
 MOUNT_FAILED = 32
 
@@ -75,7 +78,7 @@ class Refusals(Test):
         self.volume.mkfs()
         self.assert_mount_refuses("Unknown parameter 'bogus'", "bogus")
         self.assert_mount_refuses("compress.*zstd", "compress=bogus")
-        self.assert_mount_refuses("commit", "commit=0")
+        self.assert_mount_refuses("commit", "commit=3601")
 
     def test_mount_refuses_a_newer_format(self) -> None:
         self.volume.mkfs("--erase-size", "128K")
@@ -161,6 +164,143 @@ class Mounts(VolumeTest):
         self.assert_holds(self.root / "file", b"kept")
 
 
+class HeldOpen(VolumeTest):
+    """While a device is open, its page cache outlives the programs that use it."""
+
+    def setUp(self) -> None:
+        self.held = os.open(self.device, os.O_RDWR)
+        self.addCleanup(os.close, self.held)
+        super().setUp()
+
+    def assert_cache_is_true(self) -> None:
+        run("dd", f"if={self.device}", "of=/tmp/direct", "bs=4M", "iflag=direct", "conv=sparse")
+        self.assertEqual(fingerprint(self.volume.device), fingerprint(Path("/tmp/direct")))
+
+    def test_an_image_that_was_just_copied_is_the_one_mounted(self) -> None:
+        (self.root / "old").touch()
+        self.volume.unmount()
+        image = Volume("/tmp/image")
+        image.device.write_bytes(b"")
+        os.truncate(image.device, 32 * MIB)
+        image.mkfs()
+        run("dd", f"if={image.device}", f"of={self.device}", "bs=4M")
+        self.volume.mount()
+        self.assertEqual(os.listdir(self.root), [])
+        write_synced(self.root / "new", noise(0, MIB))
+        os.fsync(self.held)
+        self.remount()
+        self.assert_holds(self.root / "new", noise(0, MIB))
+
+    def test_a_reader_of_the_device_sees_what_was_written(self) -> None:
+        for number, (stop, start) in enumerate(
+            [
+                ("fsfreeze --freeze", "fsfreeze --unfreeze"),
+                ("mount -o remount,ro", "mount -o remount,rw"),
+                ("umount", f"mount -t ssdfs_rs {self.device}"),
+            ]
+        ):
+            with self.subTest(stop):
+                fingerprint(self.volume.device)
+                (self.root / str(number)).write_bytes(noise(number, MIB))
+                run(*stop.split(), self.root)
+                try:
+                    self.assert_cache_is_true()
+                finally:
+                    run(*start.split(), self.root)
+
+    def test_a_reader_of_the_device_sees_a_new_label(self) -> None:
+        self.assertNotIn(b"renamed", os.pread(self.held, MIB, 0))
+        run("ssdfsctl", "tune", self.root, "--label", "renamed")
+        self.assertTrue(b"renamed" in os.pread(self.held, MIB, 0))
+
+
+class StoppedBesideASnapshot(MappedTest):
+    def setUp(self) -> None:
+        super().setUp()
+        self.file, self.view = self.root / "file", Volume(self.device, "/view")
+        self.file.write_bytes(noise("old", MIB))
+        run("ssdfsctl", "snapshot", "create", self.root, "old")
+
+    def show(self, snapshot: str) -> None:
+        self.view.mount(f"ro,snapshot={snapshot}")
+        self.addCleanup(self.view.unmount)
+
+    def test_the_next_mount_writes_and_the_snapshot_follows(self) -> None:
+        self.show("old")
+        write_synced(self.file, b"synced")
+        self.mapper.fail_writes()
+        with self.fails_with(errno.EIO):
+            write_synced(self.root / "lost", b"lost")
+        self.volume.unmount()
+        self.mapper.heal()
+        self.volume.mount()
+        self.assertEqual(os.listdir(self.root), ["file"])
+        self.assert_holds(self.file, b"synced")
+        run("xfs_io", "-xc", "shutdown", self.root)
+        self.remount()
+        self.assertEqual(self.volume.counter("failed"), 0)
+        refusal = run("ssdfsctl", "snapshot", "delete", self.root, "old", status=1)
+        self.assertIn("unmount it", refusal)
+        # A shrink moves blocks from where the old engines knew them.
+        for turn in range(5):
+            write_synced(self.file, noise(turn, MIB) * 8)
+        run("ssdfsctl", "resize", self.root, "32M")
+        drop_caches()
+        self.assert_holds(self.view.root / "file", noise("old", MIB))
+
+    def test_a_snapshot_that_was_lost_is_not_taken_for_the_next(self) -> None:
+        write_synced(self.file, b"lost")
+        os.sync()
+        self.mapper.become(f"flakey {self.mapper.disk} 0 0 3600 1 drop_writes")
+        run("ssdfsctl", "snapshot", "create", self.root, "lost")
+        self.show("lost")
+        run("xfs_io", "-xc", "shutdown", self.root)
+        self.volume.unmount()
+        self.mapper.heal()
+        self.volume.mount()
+        self.file.write_bytes(b"next")
+        run("ssdfsctl", "snapshot", "create", self.root, "next")
+        with self.fails_with(errno.EIO):
+            (self.view.root / "file").read_bytes()
+        run("ssdfsctl", "snapshot", "delete", self.root, "next")
+
+
+class Statistics(VolumeTest):
+    UUID = uuid.UUID("00112233-4455-6677-f0e1-d2c3b4a59687")
+    mkfs_arguments = ("-U", str(UUID))
+
+    def test_the_fields_mean_what_they_do_on_ext4(self) -> None:
+        peer = Volume("/dev/disk1", "/peer")
+        peer.root.mkdir(exist_ok=True)
+        run("mkfs.ext4", "-qF", "-b", "4096", "-U", str(self.UUID), peer.device)
+        run("mount", "-t", "ext4", peer.device, peer.root)
+        self.addCleanup(run, "wipefs", "--all", peer.device)
+        self.addCleanup(peer.unmount)
+        found = []
+        for root in (self.root, peer.root):
+            before = os.statvfs(root)
+            write_synced(root / "file", noise(0, MIB))
+            it = os.statvfs(root)
+            self.assertTrue(0 < it.f_bavail <= it.f_bfree <= it.f_blocks == before.f_blocks)
+            self.assertAlmostEqual(before.f_bfree - it.f_bfree, MIB // PAGE, delta=16)
+            created = (it.f_files - it.f_ffree) - (before.f_files - before.f_ffree)
+            found.append((it.f_bsize, it.f_frsize, it.f_namemax, it.f_flag, it.f_fsid, created))
+        self.assertEqual(*found)
+
+    def test_each_snapshot_has_an_id_of_its_own_that_lasts(self) -> None:
+        views = {name: Volume(self.device, f"/{name}") for name in ("one", "two")}
+        ids = set()
+        for name in views:
+            run("ssdfsctl", "snapshot", "create", self.root, name)
+        for order in (list(views), reversed(views)):
+            for name in order:
+                views[name].mount(f"ro,snapshot={name}")
+            ids.add(tuple(os.statvfs(it.root).f_fsid for it in (self.volume, *views.values())))
+            for view in views.values():
+                view.unmount()
+        self.assertEqual([len(set(it)) for it in ids], [3])
+
+
 class SmallestVolume(VolumeTest):
     device = "/dev/disk2"
 
@@ -186,3 +326,7 @@ class LargestVolume(VolumeTest):
         self.remount()
         self.assert_holds(self.root / "file", noise(0, MIB))
         self.assertGreater(self.volume.available(), 15 << 40)
+
+    def test_the_inode_counts_fit_a_32_bit_program(self) -> None:
+        usage = os.statvfs(self.root)
+        self.assertEqual((usage.f_files, usage.f_ffree), (2**32 - 1, 2**32 - 2))

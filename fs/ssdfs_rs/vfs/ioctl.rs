@@ -127,7 +127,10 @@ fn set_label(file: &File, argument: UserPtr) -> Result {
         .strcpy_into_buf(&mut buffer)?;
     let _writable = file.want_write()?;
     let store = file.inode().mount().writer()?.store();
-    Ok(store.set_identity(Identity::new(store.identity().uuid, label.to_bytes())?)?)
+    store.set_identity(Identity::new(store.identity().uuid, label.to_bytes())?)?;
+    // That is where blkid looks.
+    file.inode().super_block().invalidate_device_cache();
+    Ok(())
 }
 
 fn snapshot_name(request: &uapi::SnapshotRequest) -> Result<&[u8]> {

@@ -11,6 +11,7 @@ use crate::engine::{self, Error as EngineError};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::{
     MountContext, MountOperations, MountOption, Statistics, SuperOperations, SuperParameters,
+    XattrSupport,
 };
 use crate::volume::{Registry, VolumeRef};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -42,7 +43,7 @@ impl Mount {
 
     /// The engine, for an operation that only reads.
     pub fn reader(&self) -> Result<&engine::Volume> {
-        if self.is_shut_down.load(Relaxed) {
+        if self.is_shut_down.load(Relaxed) || self.volume.is_cut_off() {
             return Err(EIO);
         }
         self.volume.background.note_use();
@@ -73,7 +74,7 @@ impl Mount {
     /// Fails every further operation, and leaves the device as a power cut would.
     pub fn shut_down(&self) {
         if !self.is_shut_down.swap(true, Relaxed) && self.is_live() {
-            self.volume.store().shut_down();
+            self.volume.shut_down();
         }
     }
 
@@ -122,6 +123,13 @@ impl MountOperations for Ssdfs {
 
     fn is_view(options: &Given) -> bool {
         options.snapshot.is_some()
+    }
+
+    fn xattr_support(options: &Given, current: XattrSupport) -> XattrSupport {
+        XattrSupport {
+            acls: options.acls.unwrap_or(current.acls),
+            user: options.user_xattrs.unwrap_or(current.user),
+        }
     }
 
     fn mount(
@@ -208,12 +216,17 @@ impl SuperOperations for Ssdfs {
     fn statistics(super_block: &SuperBlock) -> Result<Statistics> {
         let mount = super_block.data();
         let usage = mount.volume.engine.usage(mount.view())?;
+        // It is an estimate, and a total beyond 32 bits would fail `statfs` in 32-bit programs.
+        let free_inodes = usage
+            .free_inodes
+            .min(u64::from(u32::MAX).saturating_sub(usage.inodes));
         Ok(Statistics {
             blocks: usage.total_blocks,
             free_blocks: usage.free_blocks,
-            inodes: usage.inodes.saturating_add(usage.free_inodes),
-            free_inodes: usage.free_inodes,
+            inodes: usage.inodes + free_inodes,
+            free_inodes,
             max_name_length: MAX_NAME,
+            view: mount.view().0,
         })
     }
 
@@ -259,8 +272,15 @@ impl SuperOperations for Ssdfs {
             Some(name) => out.call_printf(format_args!(",snapshot={}", Escaped(name))),
             None => out.call_printf(format_args!(",{}", Settings::of(&mount.volume))),
         }
-        if mount.never_writes {
-            out.call_printf(format_args!(",norecovery"));
+        let support = super_block.xattr_support();
+        for (name, is_given) in [
+            ("noacl", !support.acls),
+            ("nouser_xattr", !support.user),
+            ("norecovery", mount.never_writes),
+        ] {
+            if is_given {
+                out.call_printf(format_args!(",{name}"));
+            }
         }
     }
 

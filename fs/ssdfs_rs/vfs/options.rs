@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Mount options. All but `snapshot` and `norecovery` belong to the live volume, and a remount
-//! can change them.
+//! Mount options. A remount can change all but `snapshot` and `norecovery`.
 
 use crate::engine::format::Codec;
 use crate::engine::options::{Options, VictimPolicy};
@@ -24,8 +23,20 @@ const VICTIM_POLICIES: &[(&str, VictimPolicy)] = &[
     ("greedy", VictimPolicy::Greedy),
 ];
 
-/// Whether damaged metadata stops all writing.
-const ERROR_POLICIES: &[(&str, bool)] = &[("remount-ro", true), ("continue", false)];
+/// What follows a fault.
+#[derive(Clone, Copy, PartialEq)]
+enum ErrorPolicy {
+    RemountReadOnly,
+    /// Damaged metadata does not stop writing.
+    Continue,
+    Panic,
+}
+
+const ERROR_POLICIES: &[(&str, ErrorPolicy)] = &[
+    ("remount-ro", ErrorPolicy::RemountReadOnly),
+    ("continue", ErrorPolicy::Continue),
+    ("panic", ErrorPolicy::Panic),
+];
 
 /// The options that were given to one mount or remount.
 #[derive(Default)]
@@ -34,6 +45,10 @@ pub struct Given {
     pub snapshot: Option<KVec<u8>>,
     /// Whether the mount must never write. Recovery is in memory, so it still takes place.
     pub never_writes: bool,
+    /// Whether POSIX ACLs apply.
+    pub acls: Option<bool>,
+    /// Whether attributes named `user.*` are offered.
+    pub user_xattrs: Option<bool>,
     codec: Option<Codec>,
     diffs: Option<bool>,
     inline_data: Option<bool>,
@@ -42,7 +57,7 @@ pub struct Given {
     grouping: Option<bool>,
     discard: Option<bool>,
     victims: Option<VictimPolicy>,
-    stop_on_damage: Option<bool>,
+    errors: Option<ErrorPolicy>,
     budget: Option<u32>,
     commit_interval: Option<u32>,
 }
@@ -61,14 +76,21 @@ impl Given {
             "discard" | "nodiscard" => self.discard = switch()?,
             "gc_policy" => self.victims = Some(option.choice(VICTIM_POLICIES)?),
             "gc_budget" => self.budget = Some(option.number(Pace::BUDGETS)?),
-            "commit" => self.commit_interval = Some(option.number(Pace::COMMIT_INTERVALS)?),
-            "errors" => self.stop_on_damage = Some(option.choice(ERROR_POLICIES)?),
-            "norecovery" => self.never_writes = option.flag(true)?,
+            "commit" => {
+                self.commit_interval = match option.number(0..=Pace::MAX_COMMIT_INTERVAL)? {
+                    0 => Some(Pace::DEFAULT.commit_interval),
+                    seconds => Some(seconds),
+                }
+            }
+            "errors" => self.errors = Some(option.choice(ERROR_POLICIES)?),
+            "acl" | "noacl" => self.acls = switch()?,
+            "user_xattr" | "nouser_xattr" => self.user_xattrs = switch()?,
+            "norecovery" | "noload" => self.never_writes = option.flag(true)?,
             "snapshot" => {
                 let name = self.snapshot.insert(KVec::new());
                 name.extend_from_slice(option.bytes()?, GFP_KERNEL)?;
             }
-            _ => return Err(ENOPARAM),
+            _ => return check_common(option),
         }
         Ok(())
     }
@@ -79,6 +101,7 @@ impl Given {
             engine,
             pace,
             discard,
+            errors,
         } = &mut settings;
         engine.codec = self.codec.unwrap_or(engine.codec);
         engine.diffs = self.diffs.unwrap_or(engine.diffs);
@@ -87,11 +110,35 @@ impl Given {
         engine.dedup = self.dedup.unwrap_or(engine.dedup);
         engine.grouping = self.grouping.unwrap_or(engine.grouping);
         engine.victims = self.victims.unwrap_or(engine.victims);
-        engine.stop_on_damage = self.stop_on_damage.unwrap_or(engine.stop_on_damage);
+        *errors = self.errors.unwrap_or(*errors);
+        engine.stop_on_damage = *errors != ErrorPolicy::Continue;
         pace.budget = self.budget.unwrap_or(pace.budget);
         pace.commit_interval = self.commit_interval.unwrap_or(pace.commit_interval);
         *discard = self.discard.unwrap_or(*discard);
         settings
+    }
+}
+
+/// Takes those options of ext4 and f2fs that are met as it is, and says why the others cannot be.
+fn check_common(option: &MountOption<'_>) -> Result {
+    let unsupported = |what| Err(option.invalid(format_args!("is not supported: {what}")));
+    match option.key() {
+        // Turning barriers off only permits leaving flushes out. Erasing safely needs them.
+        "barrier" if option.has_value() => option.number(0..=1).map(drop),
+        "barrier" | "nobarrier" => option.flag(()),
+        // A file never shows blocks that were not written to it, which is what `ordered` asks.
+        "data" => option.choice(&[("ordered", ()), ("writeback", ())]),
+        // They say who may use the blocks that are kept for root, and none are.
+        "resuid" | "resgid" => option.number(0..=u32::MAX - 1).map(drop),
+        // It applies only to encrypted files.
+        "inlinecrypt" => option.flag(()),
+        "test_dummy_encryption" => unsupported("there is no encryption"),
+        "noquota" => option.flag(()),
+        // Without a file's name they turn a quota off.
+        "usrjquota" | "grpjquota" | "prjjquota" if !option.has_value() => Ok(()),
+        "quota" | "usrquota" | "grpquota" | "prjquota" | "usrjquota" | "grpjquota"
+        | "prjjquota" | "jqfmt" => unsupported("there are no quotas"),
+        _ => Err(ENOPARAM),
     }
 }
 
@@ -100,13 +147,20 @@ pub struct Settings {
     engine: Options,
     pace: Pace,
     discard: bool,
+    errors: ErrorPolicy,
 }
 
 impl Settings {
     /// Those in force.
     pub fn of(volume: &Volume) -> Self {
+        let engine = volume.store().options();
         Self {
-            engine: volume.store().options(),
+            engine,
+            errors: match (volume.background.panics(), engine.stop_on_damage) {
+                (true, _) => ErrorPolicy::Panic,
+                (false, true) => ErrorPolicy::RemountReadOnly,
+                (false, false) => ErrorPolicy::Continue,
+            },
             pace: volume.background.pace(),
             discard: volume.disk.discards(),
         }
@@ -116,6 +170,9 @@ impl Settings {
     pub fn apply(&self, volume: &Volume) {
         volume.store().set_options(self.engine);
         volume.background.set_pace(self.pace);
+        volume
+            .background
+            .set_panics(self.errors == ErrorPolicy::Panic);
         volume.disk.set_discards(self.discard);
     }
 }
@@ -126,6 +183,7 @@ impl Default for Settings {
             engine: default_options(),
             pace: Pace::DEFAULT,
             discard: true,
+            errors: ErrorPolicy::RemountReadOnly,
         }
     }
 }
@@ -136,6 +194,7 @@ impl fmt::Display for Settings {
             engine,
             pace,
             discard,
+            errors,
         } = self;
         write!(out, "compress={}", name_of(CODECS, engine.codec))?;
         for (name, is_on) in [
@@ -158,11 +217,7 @@ impl fmt::Display for Settings {
             ",gc_budget={},commit={}",
             pace.budget, pace.commit_interval
         )?;
-        write!(
-            out,
-            ",errors={}",
-            name_of(ERROR_POLICIES, engine.stop_on_damage)
-        )
+        write!(out, ",errors={}", name_of(ERROR_POLICIES, *errors))
     }
 }
 

@@ -55,7 +55,10 @@ pub fn resize(file: &File, argument: UserPtr) -> Result {
         return Err(EINVAL);
     }
     let _writable = file.want_write()?;
-    Ok(file.inode().mount().writer()?.resize(request.bytes)?)
+    file.inode().mount().writer()?.resize(request.bytes)?;
+    // The size is among what blkid reads there.
+    file.inode().super_block().invalidate_device_cache();
+    Ok(())
 }
 
 pub fn scrub(file: &File, argument: UserPtr) -> Result {

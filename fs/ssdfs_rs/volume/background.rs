@@ -7,7 +7,7 @@
 
 use super::Volume;
 use crate::engine::{self, Result};
-use crate::linux::kthread::{CurrentThread, Thread};
+use crate::linux::kthread::{self, CurrentThread, Thread};
 use crate::linux::time::monotonic_nanoseconds;
 use crate::platform::{check_not_killed, new_mutex, relax, Arc, Mutex};
 use core::ops::RangeInclusive;
@@ -25,7 +25,7 @@ const IDLE_FACTOR: u64 = 8;
 /// How hard the thread works.
 #[derive(Clone, Copy)]
 pub struct Pace {
-    /// The I/O that it may cause while the volume is in use, in KiB a second.
+    /// The I/O that its copying may cause while the volume is in use, in KiB a second.
     pub budget: u32,
     /// How long a change may wait to become durable, in seconds.
     pub commit_interval: u32,
@@ -34,8 +34,8 @@ pub struct Pace {
 impl Pace {
     /// The values that `budget` can take.
     pub const BUDGETS: RangeInclusive<u32> = 0..=1 << 24;
-    /// The values that `commit_interval` can take.
-    pub const COMMIT_INTERVALS: RangeInclusive<u32> = 1..=3600;
+    /// The longest `commit_interval`.
+    pub const MAX_COMMIT_INTERVAL: u32 = 3600;
     /// The pace that a mount starts with.
     pub const DEFAULT: Self = Self {
         budget: 4096,
@@ -50,6 +50,8 @@ pub struct Background {
     was_used: AtomicBool,
     budget: AtomicU32,
     commit_interval: AtomicU32,
+    panics: AtomicBool,
+    is_stop_expected: AtomicBool,
 }
 
 impl Background {
@@ -59,6 +61,8 @@ impl Background {
             was_used: AtomicBool::new(false),
             budget: AtomicU32::new(Pace::DEFAULT.budget),
             commit_interval: AtomicU32::new(Pace::DEFAULT.commit_interval),
+            panics: AtomicBool::new(false),
+            is_stop_expected: AtomicBool::new(false),
         })
     }
 
@@ -94,6 +98,21 @@ impl Background {
         self.commit_interval.store(pace.commit_interval, Relaxed);
     }
 
+    /// Whether the kernel panics when a fault stops the volume.
+    pub fn panics(&self) -> bool {
+        self.panics.load(Relaxed)
+    }
+
+    /// Sets that. It has no bearing on a volume that has stopped already.
+    pub fn set_panics(&self, panics: bool) {
+        self.panics.store(panics, Relaxed);
+    }
+
+    /// Says that the volume is about to stop, and not for a fault.
+    pub(super) fn expect_stop(&self) {
+        self.is_stop_expected.store(true, Relaxed);
+    }
+
     /// Frees what is left of deleted files in the thread's stead, unless it is paused.
     ///
     /// A caller that is being killed leaves the rest to the thread, or to the next mount.
@@ -127,7 +146,15 @@ fn run(volume: &Volume, thread: &CurrentThread) {
     // Bytes that may still be spent. A step can overdraw it, and later rounds pay that back.
     let mut allowance = 0;
     let mut tick = QUIET_TICK;
+    let mut is_sound = volume.store().failure().is_none();
     while commit_while_resting(volume, thread, tick) {
+        if let Some(error) = volume.store().failure().filter(|_| is_sound) {
+            is_sound = false;
+            if background.panics() && !background.is_stop_expected.load(Relaxed) {
+                let name = volume.disk.name();
+                kthread::panic(format_args!("ssdfs_rs: {name}: {error}, with errors=panic"));
+            }
+        }
         let (now, pace) = (milliseconds(), background.pace());
         if background.was_used.swap(false, Relaxed) {
             last_used = now;
@@ -135,7 +162,8 @@ fn run(volume: &Volume, thread: &CurrentThread) {
         let idle = now - last_used >= IDLE_AFTER;
         let rate = u64::from(pace.budget) * 1024 * if idle { IDLE_FACTOR } else { 1 };
         allowance = allowance.min(0) + (rate * u64::from(BUSY_TICK) / 1000) as i64;
-        let has_more = pace.budget != 0 && collect(volume, idle, &mut allowance);
+        let has_more =
+            clean_up(volume, idle) | (pace.budget != 0 && collect(volume, idle, &mut allowance));
         tick = if has_more { BUSY_TICK } else { QUIET_TICK };
 
         if !volume.store().is_dirty() {
@@ -159,6 +187,24 @@ fn commit_while_resting(volume: &Volume, thread: &CurrentThread, time: u32) -> b
         }
     }
     true
+}
+
+/// Frees, sweeps and erases for at most a tick, and says whether there is more to do. Nothing is
+/// copied, so the budget does not apply.
+fn clean_up(volume: &Volume, idle: bool) -> bool {
+    let engine = &volume.engine;
+    let can_erase = || engine.store().flash().mapping(|table| table.has_erasable());
+    // On an idle device erasing is worth a flush of its own. The engine does it before any copying.
+    let step =
+        || Ok(engine.cleanup_step()? || (idle && can_erase() && engine.background_step(idle)? > 0));
+    let end = milliseconds() + u64::from(BUSY_TICK);
+    while volume.background.step(step) == Some(true) {
+        if milliseconds() >= end {
+            return true;
+        }
+        relax();
+    }
+    false
 }
 
 /// Works until the allowance is spent or a user returns, and says whether there is more to do.

@@ -14,7 +14,6 @@ pub use registry::{Registry, VolumeRef};
 
 use crate::engine::segment::Store;
 use crate::engine::{self, Options};
-use crate::linux::block::BlockDevice;
 use crate::linux::shrinker::{total_memory, Shrink};
 use crate::platform::Arc;
 use background::Background;
@@ -37,8 +36,8 @@ pub struct Volume {
 
 impl Volume {
     /// Recovers the volume into memory, without a write.
-    fn open(device: BlockDevice) -> engine::Result<Self> {
-        let disk = Arc::new(Disk::new(device)?)?;
+    fn open(disk: Disk) -> engine::Result<Self> {
+        let disk = Arc::new(disk)?;
         Ok(Self {
             engine: engine::Volume::open(Arc(disk.0.clone()), default_options())?,
             disk,
@@ -65,6 +64,12 @@ impl Volume {
             self.store().close()?;
         }
         Ok(())
+    }
+
+    /// Stops all writing as a power cut would. It was asked for, so it is no cause for a panic.
+    pub fn shut_down(&self) {
+        self.background.expect_stop();
+        self.store().shut_down();
     }
 }
 

@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The volumes that are open, so that a second mount of a device finds the first one's engine.
+//!
+//! Each device has a lock of its own, which is held through recovery and teardown. The list of
+//! devices is locked only to be searched or changed, so one that stalls holds up no other.
 
-use super::{background, sysfs, Volume};
+use super::{background, sysfs, Disk, Volume};
 use crate::engine::segment::View;
 use crate::engine::{Error, Result};
 use crate::linux::block::BlockDevice;
@@ -12,11 +15,28 @@ use crate::linux::shrinker::Shrinker;
 use crate::linux::sysfs::{Directory, Files};
 use crate::platform::{new_mutex, Arc, Mutex, Vec};
 use core::ops::Deref;
+use kernel::sync::SetOnce;
+
+/// How many new engines a snapshot's mount moves on to. It keeps each in memory until it ends.
+const MAX_MOVES: u32 = 16;
 
 /// Every open volume, and the directory in which each gets its own.
 pub struct Registry {
     directory: Directory,
-    volumes: Mutex<Vec<OpenVolume>>,
+    /// Each with the number of its [`DeviceRef`]s.
+    devices: Mutex<Vec<(Arc<Device>, usize)>>,
+}
+
+struct Device {
+    number: u32,
+    mounts: Mutex<Mounts>,
+}
+
+#[derive(Default)]
+struct Mounts {
+    open: Option<OpenVolume>,
+    /// One for each mount.
+    bindings: Vec<Arc<Binding>>,
 }
 
 /// A volume with what serves it. They stop, in this order, when the last mount goes.
@@ -25,8 +45,91 @@ struct OpenVolume {
     _shrinker: Shrinker<Volume>,
     thread: Thread,
     volume: Arc<Volume>,
-    /// One entry for each mount.
-    views: Vec<View>,
+}
+
+/// The engine that a mount reads, and what it shows of that.
+struct Binding {
+    volume: Arc<Volume>,
+    view: View,
+    moves: u32,
+    /// Set when the engine is replaced: to the new one, or to `None` if the mount cannot go on.
+    next: SetOnce<Option<Arc<Binding>>>,
+}
+
+impl Binding {
+    fn new(volume: &Arc<Volume>, view: View, moves: u32) -> Result<Arc<Self>> {
+        Arc::new(Self {
+            volume: volume.clone(),
+            view,
+            moves,
+            next: SetOnce::new(),
+        })
+    }
+
+    fn latest(&self) -> &Self {
+        let mut binding = self;
+        while let Some(Some(next)) = binding.next.as_ref() {
+            binding = next;
+        }
+        binding
+    }
+
+    fn is_cut_off(&self) -> bool {
+        self.latest().next.as_ref().is_some()
+    }
+
+    /// Goes on with `volume`, if that has the very same snapshot. One that the old engine could not
+    /// make durable is lost, and its ID will be given to another.
+    fn move_to(&self, volume: &Arc<Volume>) {
+        let old = self.latest();
+        let identify = |volume: &Volume| {
+            let snapshots = volume.store().snapshots().ok()?;
+            let snapshot = snapshots.iter().find(|it| View(it.id) == old.view)?;
+            Some((volume.store().flash().seed(), snapshot.end, snapshot.time))
+        };
+        let is_same = identify(volume).is_some_and(|it| identify(&old.volume) == Some(it));
+        let next = (is_same && old.moves < MAX_MOVES)
+            .then(|| Binding::new(volume, old.view, old.moves + 1).ok());
+        old.next.populate(next.flatten());
+    }
+}
+
+impl Mounts {
+    fn shows(&self, view: View) -> bool {
+        self.bindings
+            .iter()
+            .any(|it| it.view == view && !it.is_cut_off())
+    }
+
+    /// The open volume. For a live mount, one that a fault has stopped is recovered anew.
+    fn open(&mut self, registry: &Registry, disk: Disk, is_live: bool) -> Result<&OpenVolume> {
+        let old = self.open.as_ref().map(|open| open.volume.clone());
+        let is_usable = old.as_ref().is_some_and(|old| {
+            !is_live || old.store().failure().is_none() || self.shows(View::LIVE)
+        });
+        if !is_usable {
+            if let Some(old) = &old {
+                // Recovery must see all that the old engine will ever have written.
+                old.shut_down();
+                old.store().flash().wait_for_writes();
+            }
+            let volume = Arc::new(Volume::open(disk)?)?;
+            // The names in sysfs must be free first.
+            self.open = None;
+            self.open = Some(registry.serve(volume.clone()).or(Err(Error::NoMemory))?);
+            self.bindings.iter().for_each(|it| it.move_to(&volume));
+            if let Some(old) = &old {
+                old.store().shrink(old.store().cached());
+            }
+        }
+        self.open.as_ref().ok_or(Error::NoMemory)
+    }
+
+    fn close_if_unused(&mut self) {
+        if self.bindings.is_empty() {
+            self.open = None;
+        }
+    }
 }
 
 impl Registry {
@@ -34,7 +137,7 @@ impl Registry {
     pub fn new() -> kernel::error::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             directory: Directory::for_file_system(crate::vfs::Ssdfs::NAME)?,
-            volumes: new_mutex!(Vec::new())?,
+            devices: new_mutex!(Vec::new())?,
         })?)
     }
 
@@ -44,32 +147,24 @@ impl Registry {
         device: BlockDevice,
         snapshot: Option<&[u8]>,
     ) -> Result<VolumeRef> {
-        let mut volumes = this.volumes.lock();
-        let is_wanted = |open: &OpenVolume| open.volume.disk.number() == device.number();
-        let mut open = match volumes
-            .iter()
-            .position(is_wanted)
-            .and_then(|nth| volumes.remove(nth))
-        {
-            Some(open) => open,
-            None => {
-                volumes.reserve(1)?;
-                this.serve(Arc::new(Volume::open(device)?)?)
-                    .or(Err(Error::NoMemory))?
-            }
-        };
-        let (volume, alarm) = (open.volume.clone(), open.thread.alarm());
-        let view = snapshot.map_or(Ok(View::LIVE), |name| volume.store().open_view(name));
-        let view = view.and_then(|view| open.views.push(view).map(|()| view));
-        if !open.views.is_empty() {
-            // There is room: it was reserved, or this entry has just left it.
-            volumes.push(open)?;
-        }
+        let disk = Disk::new(device)?;
+        let held = DeviceRef::new(this, disk.number())?;
+        let mut mounts = held.device.mounts.lock();
+        mounts.bindings.reserve(1)?;
+        let bound = mounts
+            .open(this, disk, snapshot.is_none())
+            .and_then(|open| {
+                let view =
+                    snapshot.map_or(Ok(View::LIVE), |name| open.volume.store().open_view(name))?;
+                Ok((Binding::new(&open.volume, view, 0)?, open.thread.alarm()))
+            });
+        let (binding, alarm) = bound.inspect_err(|_| mounts.close_if_unused())?;
+        mounts.bindings.push(binding.clone())?;
+        drop(mounts);
         Ok(VolumeRef {
-            view: view?,
-            registry: this.clone(),
-            volume,
+            binding,
             alarm,
+            held,
         })
     }
 
@@ -81,17 +176,56 @@ impl Registry {
             _shrinker: Shrinker::register(name.as_c_str(), volume.0.clone())?,
             thread: background::spawn(volume.clone())?,
             volume,
-            views: Vec::new(),
         })
+    }
+}
+
+/// Keeps a device in the registry.
+struct DeviceRef {
+    registry: Arc<Registry>,
+    device: Arc<Device>,
+}
+
+impl DeviceRef {
+    fn new(registry: &Arc<Registry>, number: u32) -> Result<Self> {
+        let mut devices = registry.devices.lock();
+        let device = match devices.iter_mut().find(|(it, _)| it.number == number) {
+            Some((device, users)) => {
+                *users += 1;
+                device.clone()
+            }
+            None => {
+                let mounts = new_mutex!(Mounts::default())?;
+                let device = Arc::new(Device { number, mounts })?;
+                devices.push((device.clone(), 1))?;
+                device
+            }
+        };
+        Ok(Self {
+            registry: registry.clone(),
+            device,
+        })
+    }
+}
+
+impl Drop for DeviceRef {
+    fn drop(&mut self) {
+        let mut devices = self.registry.devices.lock();
+        if let Some((_, users)) = devices
+            .iter_mut()
+            .find(|(it, _)| it.number == self.device.number)
+        {
+            *users -= 1;
+        }
+        devices.retain(|(_, users)| *users > 0);
     }
 }
 
 /// One mount's hold on a volume.
 pub struct VolumeRef {
-    registry: Arc<Registry>,
-    volume: Arc<Volume>,
-    view: View,
+    binding: Arc<Binding>,
     alarm: Alarm,
+    held: DeviceRef,
 }
 
 impl VolumeRef {
@@ -104,7 +238,12 @@ impl VolumeRef {
 
     /// What the mount shows.
     pub fn view(&self) -> View {
-        self.view
+        self.binding.view
+    }
+
+    /// Whether another engine now writes the device, so that nothing may be read through this.
+    pub fn is_cut_off(&self) -> bool {
+        self.binding.is_cut_off()
     }
 
     /// Runs `action` unless the snapshot `name` is mounted, and keeps it from being meanwhile.
@@ -113,19 +252,11 @@ impl VolumeRef {
         name: &[u8],
         action: impl FnOnce() -> Result<()>,
     ) -> kernel::error::Result {
-        let volumes = self.registry.volumes.lock();
-        let view = self.store().open_view(name)?;
-        if volumes
-            .iter()
-            .any(|open| self.is(open) && open.views.contains(&view))
-        {
+        let mounts = self.held.device.mounts.lock();
+        if mounts.shows(self.store().open_view(name)?) {
             return Err(kernel::error::code::EBUSY);
         }
         Ok(action()?)
-    }
-
-    fn is(&self, open: &OpenVolume) -> bool {
-        Arc::ptr_eq(&open.volume, &self.volume)
     }
 }
 
@@ -133,18 +264,18 @@ impl Deref for VolumeRef {
     type Target = Volume;
 
     fn deref(&self) -> &Volume {
-        &self.volume
+        &self.binding.latest().volume
     }
 }
 
 impl Drop for VolumeRef {
     fn drop(&mut self) {
-        let mut volumes = self.registry.volumes.lock();
-        for open in volumes.iter_mut().filter(|open| self.is(open)) {
-            if let Some(nth) = open.views.iter().position(|view| *view == self.view) {
-                open.views.remove(nth);
-            }
+        let mut mounts = self.held.device.mounts.lock();
+        mounts.bindings.retain(|it| !Arc::ptr_eq(it, &self.binding));
+        if mounts.bindings.is_empty() {
+            // The next engine must not start while a write of this one is still on its way.
+            self.store().flash().wait_for_writes();
         }
-        volumes.retain(|open| !open.views.is_empty());
+        mounts.close_if_unused();
     }
 }
