@@ -17,6 +17,8 @@ pub struct Zone {
     pub is_sequential: bool,
     /// Whether it is partly written, and so counts against the device's limits.
     pub is_active: bool,
+    /// Whether it is read-only or offline, which is for good.
+    pub is_worn_out: bool,
 }
 
 impl BlockDevice {
@@ -92,6 +94,11 @@ unsafe extern "C" fn note_zone(
             bindings::blk_zone_cond_BLK_ZONE_COND_IMP_OPEN
                 | bindings::blk_zone_cond_BLK_ZONE_COND_EXP_OPEN
                 | bindings::blk_zone_cond_BLK_ZONE_COND_CLOSED
+        ),
+        is_worn_out: matches!(
+            u32::from(raw.cond),
+            bindings::blk_zone_cond_BLK_ZONE_COND_READONLY
+                | bindings::blk_zone_cond_BLK_ZONE_COND_OFFLINE
         ),
     });
     0

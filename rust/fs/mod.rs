@@ -47,6 +47,7 @@ mod page_cache;
 mod readahead;
 mod remap;
 mod super_block;
+mod write_back;
 mod xattr;
 
 pub use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};

@@ -160,21 +160,6 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { read_once!((*self.as_raw()).s_flags) & bindings::SB_RDONLY != 0 }
     }
 
-    /// Passes the dirty folios of every file to writeback and waits for that, unless a remount,
-    /// freeze or unmount is under way. The caller must not hold a folio's lock.
-    pub fn try_write_back(&self) {
-        let reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
-        // Not `try_to_writeback_inodes_sb`, which returns at once if writeback is under way.
-        // SAFETY: The superblock is valid, and `s_umount` is held while it is written back.
-        unsafe {
-            let lock = &raw mut (*self.as_raw()).s_umount;
-            if bindings::down_read_trylock(lock) != 0 {
-                bindings::writeback_inodes_sb_nr(self.as_raw(), c_long::MAX as c_ulong, reason);
-                bindings::up_read(lock);
-            }
-        }
-    }
-
     /// Keeps an error for the next `syncfs` on every open file, or on the next to be opened.
     pub fn record_write_error(&self, error: Error) {
         // SAFETY: The superblock is valid, and the function changes the word atomically.

@@ -69,6 +69,7 @@ class Common(VolumeTest):
         run("setfacl", "-d", "-m", "o::rwx", folder)
         for way, turn_off in enumerate((Volume.remount, change)):
             turn_off(self.volume, "noacl")
+            self.assertEqual(os.listxattr(file) + os.listxattr(folder), [])
             self.assertIn("denied", run(*AS_NOBODY, "cat", file, status=1))
             self.assertIn("not supported", run("setfacl", "-m", "u:1:r", file, status=1))
             run("sh", "-c", f"umask 027; touch {folder}/{way}")
@@ -85,6 +86,7 @@ class Common(VolumeTest):
             with self.fails_with(errno.EOPNOTSUPP):
                 os.setxattr(self.root, "user.name", b"changed")
             os.setxattr(self.root, "trusted.name", b"works")
+            self.assertEqual(os.listxattr(self.root), ["trusted.name"])
             change(self.volume, "user_xattr")
             self.assertEqual(os.getxattr(self.root, "user.name"), b"kept")
 

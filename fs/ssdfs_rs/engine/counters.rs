@@ -6,7 +6,7 @@ use core::ops::{Index, IndexMut};
 
 macro_rules! counters {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
-        /// One running total. Checkpoints store them in this order, so new ones go last.
+        /// One running total. Checkpoints store them in this order.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Counter {
             $($(#[$doc])* $variant,)*
@@ -65,9 +65,23 @@ counters! {
     Deduplicated = "blocks_deduplicated",
 }
 
+/// The live volume's logical blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BlockCounts {
+    /// All of them.
+    pub live: u64,
+    /// At least those that are as a snapshot has them. Freeing one takes room, for its tombstone.
+    pub frozen: u64,
+}
+
 /// A value for each [`Counter`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Counters([u64; Counter::ALL.len()]);
+pub struct Counters {
+    totals: [u64; Counter::ALL.len()],
+    /// Checkpoints store these after the totals, where a version that does not keep them up to
+    /// date drops them.
+    pub(crate) blocks: Option<BlockCounts>,
+}
 
 impl Counters {
     /// Adds `amount` to `counter`.
@@ -80,12 +94,12 @@ impl Index<Counter> for Counters {
     type Output = u64;
 
     fn index(&self, counter: Counter) -> &u64 {
-        &self.0[counter as usize]
+        &self.totals[counter as usize]
     }
 }
 
 impl IndexMut<Counter> for Counters {
     fn index_mut(&mut self, counter: Counter) -> &mut u64 {
-        &mut self.0[counter as usize]
+        &mut self.totals[counter as usize]
     }
 }

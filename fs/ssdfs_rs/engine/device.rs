@@ -29,6 +29,21 @@ pub trait Device: Send + Sync {
     /// Where a discard is only advice, a missing or failed one is no error.
     fn erase(&self, offset: u64, len: u64) -> Result<()>;
 
+    /// Whether an erase reaches the device just now. Discards can be turned off.
+    fn discards(&self) -> bool {
+        true
+    }
+
+    /// Whether the device says that it will never erase or write the erase block at `offset` again.
+    fn is_worn_out(&self, _offset: u64) -> bool {
+        false
+    }
+
+    /// Pauses while all reads fail, and returns whether it is still worth waiting for them.
+    fn await_reads(&self) -> bool {
+        false
+    }
+
     /// Says that nothing more is written to this erase block before its next erase.
     ///
     /// A zoned device finishes the zone, unless it is empty or full already.

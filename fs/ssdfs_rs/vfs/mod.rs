@@ -5,9 +5,9 @@
 //! The engine holds the truth about names, and is told of each change to them at once. For file
 //! contents, sizes and times the caches run ahead of it until writeback.
 //!
-//! Lock order: freeze protection, `i_rwsem`, `invalidate_lock`, `cloning`, a folio, the rest of an
-//! inode's [`InodeState`](inode::InodeState), then the engine's own. Space is waited for before a
-//! folio is locked, and writeback takes none of the locks that come before that.
+//! Lock order: freeze protection, `i_rwsem`, `invalidate_lock`, `cloning`, `writing_back`, a folio,
+//! the rest of an inode's [`InodeState`](inode::InodeState), then the engine's own. Space is waited
+//! for before `writing_back` is taken, and writeback takes none of the locks that come before that.
 
 mod credits;
 mod directory;

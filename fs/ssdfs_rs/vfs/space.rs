@@ -13,9 +13,9 @@ pub fn with_space<T>(
     mut change: impl FnMut(&engine::Volume) -> engine::Result<T>,
 ) -> Result<T> {
     let engine = super_block.data().writer()?;
-    match change(engine) {
-        Err(EngineError::NoSpace) => super_block.try_write_back(),
-        done => return Ok(done?),
-    }
-    Ok(change(engine)?)
+    let write_back = || match super_block.try_write_back() {
+        Err(error) if error == EINTR => Err(EngineError::Killed),
+        outcome => outcome.or(Err(EngineError::NoMemory)),
+    };
+    Ok(engine.with_writeback(&write_back, || change(engine))?)
 }

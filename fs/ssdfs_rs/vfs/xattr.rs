@@ -40,9 +40,12 @@ impl XattrOperations for Ssdfs {
     fn list_xattrs(inode: &Inode, list: &mut XattrList<'_>) -> Result {
         let mount = inode.mount();
         let names = mount.reader()?.list_xattrs(mount.view(), inode.ino())?;
+        let support = inode.super_block().xattr_support();
         names
             .split(|byte| *byte == 0)
             .filter(|name| !name.is_empty())
+            .filter(|name| support.user || !name.starts_with(b"user."))
+            .filter(|name| support.acls || !name.starts_with(b"system.posix_acl_"))
             .for_each(|name| list.push(name));
         Ok(())
     }

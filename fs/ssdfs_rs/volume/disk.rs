@@ -9,14 +9,19 @@ use crate::linux::task::NoFsScope;
 use crate::linux::time::monotonic_nanoseconds;
 use crate::platform::{Arc, Buffer};
 use core::fmt;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use kernel::alloc::flags::GFP_KERNEL;
 use kernel::sync::UniqueArc;
+use kernel::time::{delay::fsleep, Delta};
 use kernel::{pr_err, pr_warn};
 
 /// A damaged volume can fail every read, which must not flood the kernel log.
 const REPORTS_PER_PERIOD: u32 = 20;
 const REPORT_PERIOD_NANOSECONDS: u64 = 5_000_000_000;
+
+/// How long all reads may fail before the engine stops waiting for them, and its pause meanwhile.
+const OUTAGE_PATIENCE_NANOSECONDS: u64 = 10_000_000_000;
+const OUTAGE_PAUSE: Delta = Delta::from_millis(100);
 
 /// The device under a volume.
 pub struct Disk {
@@ -26,6 +31,8 @@ pub struct Disk {
     discards: AtomicBool,
     /// The calls to `with_discards` that are under way.
     trims: AtomicU32,
+    /// When reads began to fail, or 0 if the last one succeeded.
+    failing_since: AtomicU64,
     report_period: AtomicU32,
     reports_in_period: AtomicU32,
 }
@@ -44,6 +51,7 @@ impl Disk {
             device,
             discards: AtomicBool::new(true),
             trims: AtomicU32::new(0),
+            failing_since: AtomicU64::new(0),
             report_period: AtomicU32::new(0),
             reports_in_period: AtomicU32::new(0),
         })
@@ -132,7 +140,13 @@ impl Device for Disk {
 
     fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
         let space = Buffer::space(pages)?;
-        request(|| self.device.read(offset, space)).map(Buffer)
+        let read = request(|| self.device.read(offset, space));
+        match (&read, self.failing_since.load(Relaxed)) {
+            (Ok(_), 1..) => self.failing_since.store(0, Relaxed),
+            (Err(_), 0) => self.failing_since.store(monotonic_nanoseconds(), Relaxed),
+            _ => {}
+        }
+        read.map(Buffer)
     }
 
     fn write(&self, offset: u64, data: Arc<Buffer>, stream: u8) -> Result<Arc<dyn Completion>> {
@@ -166,11 +180,30 @@ impl Device for Disk {
         if self.zones.is_some() {
             return request(|| self.reset_zones(offset, end));
         }
-        if (self.discards() || self.trims.load(Relaxed) > 0) && self.device.can_discard() {
+        if Device::discards(self) && self.device.can_discard() {
             // A discard is advice, and the next write does not depend on it.
             let _ = request(|| self.device.discard(offset..end));
         }
         Ok(())
+    }
+
+    fn discards(&self) -> bool {
+        self.zones.is_some() || self.discards.load(Relaxed) || self.trims.load(Relaxed) > 0
+    }
+
+    fn is_worn_out(&self, offset: u64) -> bool {
+        self.zones.is_some()
+            && request(|| self.device.zone_at(offset)).is_ok_and(|it| it.is_worn_out)
+    }
+
+    fn await_reads(&self) -> bool {
+        let since = self.failing_since.load(Relaxed);
+        let is_hopeful = since == 0
+            || monotonic_nanoseconds().saturating_sub(since) < OUTAGE_PATIENCE_NANOSECONDS;
+        if is_hopeful {
+            fsleep(OUTAGE_PAUSE);
+        }
+        is_hopeful
     }
 
     fn finish(&self, offset: u64, len: u64) -> Result<()> {

@@ -81,6 +81,8 @@ pub enum Texture {
     Sparse,
     /// Replaces them with zeros.
     Zeros,
+    /// Replaces them with one byte, which compresses 200 to 1.
+    Repeated,
     /// Changes a few of them.
     Edit,
     /// Leaves them as they are.
@@ -117,6 +119,7 @@ impl Texture {
                 back.fill(0);
             }
             Self::Zeros => bytes.fill(0),
+            Self::Repeated => bytes.fill(0xff),
             Self::Edit => {
                 for _ in 0..rng.u8(1..4) {
                     let start = rng.usize(..=len);

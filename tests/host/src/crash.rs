@@ -5,9 +5,11 @@
 //! A *life* formats a device and runs a workload on it. The device takes cuts at random requests,
 //! as copies, so that one pass through an operation serves many. Each cut is recovered and checked
 //! against the promise. Now and then the life moves to the recovered copy, and is cut again while
-//! that is mounted, and later. Some allocations and writes fail along the way.
+//! that is mounted, and later. Every other copy is emptied, which has to work however full it is.
+//! Some allocations and writes fail along the way.
 
 use crate::device::{Defect, Request};
+use crate::escape::expect_within_capacity;
 use crate::rig::Cut;
 use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario};
 use fastrand::Rng;
@@ -56,6 +58,8 @@ pub struct Tally {
     pub cuts: u64,
     /// Those after which the workload went on.
     pub followed: u64,
+    /// The others, whose snapshots and files were then deleted.
+    pub escapes: u64,
     /// Those in the read-write mount after another.
     pub in_recovery: u64,
     /// Those of a volume that is kept full.
@@ -67,6 +71,7 @@ impl AddAssign for Tally {
         self.operations += other.operations;
         self.cuts += other.cuts;
         self.followed += other.followed;
+        self.escapes += other.escapes;
         self.in_recovery += other.in_recovery;
         self.when_full += other.when_full;
     }
@@ -76,6 +81,7 @@ impl AddAssign for Tally {
 fn plan(seed: u64, settings: Settings) -> (Scenario, u64) {
     match seed % 16 {
         15 => (Scenario::Full, 40),
+        2 => (Scenario::Dense, 40),
         _ if settings.is_full => (Scenario::Cramped, 300),
         3 | 9 => (Scenario::Many, 100),
         5 | 11 => (Scenario::Fragmented, 100),
@@ -147,6 +153,9 @@ impl Life {
                 }
                 self.tally.followed += 1;
                 followed = Some(rig);
+            } else {
+                self.tally.escapes += 1;
+                rig.escape(&mut self.rng);
             }
         }
         followed
@@ -167,7 +176,10 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     if settings.is_tracing {
         eprintln!("{scenario:?} on {shape:?} with {options:?}");
     }
-    let is_full = matches!(scenario, Scenario::Cramped | Scenario::Full);
+    let is_full = matches!(
+        scenario,
+        Scenario::Cramped | Scenario::Full | Scenario::Dense
+    );
     let mut life = Life {
         cut_one_in: pick(&mut rng, if is_full { &[10, 40] } else { &[2, 4, 12] }),
         follow_one_in: pick(&mut rng, &[2, 5, 30]),
@@ -188,7 +200,7 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
 
     // A volume has to be filled, or at least aged, before its cuts tell much.
     life.tally.operations = if is_full {
-        shape.size >> 15
+        shape.size >> if scenario == Scenario::Dense { 14 } else { 15 }
     } else {
         up_to(&mut life.rng, 2000)
     };
@@ -218,6 +230,7 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
         let bad = rig.flash.bad_pebs();
         given_up += bad.iter().filter(|peb| left.contains(&peb.0)).count();
         rig.spot_check(&mut life.rng);
+        expect_within_capacity(&rig.volume);
         life.tally.operations += 1;
         let mut cuts = rig.take_cuts();
         cuts.extend(one_in(&mut life.rng, 64).then(|| rig.cut()));

@@ -11,6 +11,7 @@
 pub mod content;
 pub mod crash;
 pub mod device;
+pub mod escape;
 pub mod history;
 pub mod model;
 pub mod observe;

@@ -9,7 +9,7 @@ use ssdfs_engine::format::anchor::Identity;
 use ssdfs_engine::format::inode::{Ino, Timestamp};
 use ssdfs_engine::namespace::Blueprint;
 use ssdfs_engine::platform::faults;
-use ssdfs_engine::segment::View;
+use ssdfs_engine::segment::{View, BLOCK_RESERVE, ROW_CHARGE};
 use ssdfs_engine::{Error, Options, Result, Volume};
 
 /// When every test volume is made.
@@ -122,7 +122,7 @@ impl Rig {
 
     /// The blocks that `df` shows as available.
     pub fn free_blocks(&self) -> u64 {
-        self.volume.store().space().available() / ssdfs_engine::segment::BLOCK_RESERVE
+        self.volume.store().space().available() / BLOCK_RESERVE
     }
 
     /// The device if the power were cut now.
@@ -229,16 +229,26 @@ impl Rig {
     }
 
     fn may_lack_space(&self, op: &Op) -> bool {
-        let nodes = match op {
-            Op::CreateSnapshot(_) => self
-                .volume
-                .store()
-                .with_tables(|it| Ok(it.ledger.nodes))
-                .unwrap_or(0),
+        let store = self.volume.store();
+        let sums = store.with_tables(|it| Ok((it.ledger, it.blocks.unwrap_or_default().live)));
+        let (ledger, blocks) = sums.expect("the ledger");
+        let metadata = match op {
+            Op::CreateSnapshot(_) => ledger.nodes + blocks * ROW_CHARGE / BLOCK_RESERVE,
+            // All of the snapshot's nodes need room to be rewritten.
+            Op::RollBack(_) => {
+                let nodes = store
+                    .snapshots()
+                    .expect("the snapshots")
+                    .iter()
+                    .map(|it| it.nodes)
+                    .max();
+                let needed = ledger.bytes + nodes.unwrap_or(0) * BLOCK_RESERVE;
+                return needed > store.space().capacity;
+            }
             _ => 0,
         };
         op.blocks_needed()
-            .is_some_and(|it| self.free_blocks() < it + nodes + METADATA_BLOCKS)
+            .is_some_and(|it| self.free_blocks() < it + metadata + METADATA_BLOCKS)
     }
 
     /// Takes into the model the steps that a failed operation has done, unless the device fails.

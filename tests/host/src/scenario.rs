@@ -42,22 +42,25 @@ pub enum Scenario {
     Cramped,
     /// The same on a conventional device, where discarded logs linger.
     Full,
+    /// A small, full volume with snapshots, and thousands of blocks that compress 200 to 1.
+    Dense,
 }
 
 impl Scenario {
     /// Every kind.
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Few,
         Self::Many,
         Self::Fragmented,
         Self::Cramped,
         Self::Full,
+        Self::Dense,
     ];
 
     /// A device for it.
     pub fn shape(self, rng: &mut Rng) -> Shape {
         match self {
-            Self::Cramped => CRAMPED,
+            Self::Cramped | Self::Dense => CRAMPED,
             Self::Full => pick(rng, &[SMALLEST, SHAPES[2]]),
             _ if rng.bool() => SMALLEST,
             _ => pick(rng, SHAPES),
@@ -72,13 +75,18 @@ impl Scenario {
             Self::Fragmented => (6, Some(400), 600),
             Self::Cramped => (40, None, 48),
             Self::Full => (40, None, 200),
+            Self::Dense => (8, None, 300),
         };
-        let snapshots = pick(rng, &[0, 0, 1, 3]);
+        let (snapshots, dense_blocks) = match self {
+            Self::Dense => (pick(rng, &[1, 2, 3]), 12_000),
+            _ => (pick(rng, &[0, 0, 1, 3]), 0),
+        };
         Workload::new(
             rng,
             Limits {
                 inodes,
                 blocks,
+                dense_blocks,
                 span,
                 snapshots,
             },

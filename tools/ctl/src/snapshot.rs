@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use serde::Serialize;
 use ssdfs_engine::format::snapshot::{is_valid_name, MAX_SNAPSHOTS};
 use ssdfs_engine::segment::View;
-use ssdfs_engine::Volume;
+use ssdfs_engine::{Error, Volume};
 use ssdfs_tools::text::{escape, Size};
 use ssdfs_tools::{mkfs, Access};
 use std::io::Write;
@@ -72,6 +72,10 @@ fn taken(name: &str) -> anyhow::Error {
     anyhow!("there is a snapshot {name:?} already: delete it, or choose another name")
 }
 
+fn no_room() -> anyhow::Error {
+    anyhow!("no space left: a snapshot sets room aside for deleting its files, so free some")
+}
+
 /// The view of the snapshot `name`.
 pub fn find(volume: &Volume, name: &str) -> Result<View> {
     let view = volume.store().open_view(name.as_bytes());
@@ -84,7 +88,7 @@ fn create(Named { target, name }: &Named) -> Result<()> {
         return created.map_err(|errno| match errno {
             Errno::EXIST => taken(name),
             Errno::INVAL => anyhow!("a volume has at most {MAX_SNAPSHOTS} snapshots: delete one"),
-            Errno::NOSPC => anyhow!("a snapshot needs room to rewrite the metadata: free some"),
+            Errno::NOSPC => no_room(),
             Errno::BUSY => anyhow!("the volume is frozen: thaw it first"),
             other => explain(other),
         });
@@ -92,7 +96,10 @@ fn create(Named { target, name }: &Named) -> Result<()> {
     let (volume, now) = (unmounted(target, Access::Write)?, mkfs::now()?);
     ensure!(find(&volume, name).is_err(), taken(name));
     change(&volume, || {
-        Ok(volume.store().create_snapshot(name.as_bytes(), now)?)
+        match volume.store().create_snapshot(name.as_bytes(), now) {
+            Err(Error::NoSpace) => Err(no_room()),
+            created => Ok(created?),
+        }
     })
 }
 
@@ -119,7 +126,14 @@ fn roll_back(device: &Path, name: &str) -> Result<()> {
     );
     let volume = unmounted(device, Access::Write)?;
     find(&volume, name)?;
-    change(&volume, || Ok(volume.roll_back(name.as_bytes())?))
+    change(&volume, || {
+        match volume.roll_back(name.as_bytes()) {
+        Err(Error::NoSpace) => Err(anyhow!(
+            "no space left for the metadata of {name:?}: delete another snapshot, or grow the volume"
+        )),
+        rolled_back => Ok(rolled_back?),
+    }
+    })
 }
 
 fn list(target: &Path) -> Result<Vec<Listed>> {

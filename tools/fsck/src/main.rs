@@ -155,6 +155,18 @@ impl Run<'_> {
         io::stdin().read_line(&mut answer).is_ok() && matches!(answer.trim(), "y" | "Y" | "yes")
     }
 
+    /// The way out is on a mount, so a run from a boot script must not fail the boot for it.
+    fn conclude_overfull(&self, unattended: u8) -> u8 {
+        self.conclude(
+            "overfull; it takes nothing new until snapshots or files are deleted, or it is grown",
+        );
+        if self.arguments.yes || self.arguments.preen {
+            unattended
+        } else {
+            UNCORRECTED
+        }
+    }
+
     /// Names a command that can still copy files, if there is one.
     fn last_resort(&self, device: &Arc<dyn Device>) -> Result<&'static str> {
         let has_root = |volume: Volume| volume.inode(View::LIVE, Ino::ROOT);
@@ -187,6 +199,8 @@ impl Run<'_> {
         let status = if report.is_clean() {
             self.conclude(&format!("repaired, {}", usage(&report)));
             CORRECTED
+        } else if report.kinds.is_empty() {
+            self.conclude_overfull(CORRECTED)
         } else if report.live_kinds().is_empty() {
             self.conclude("a snapshot cannot be changed; ssdfsctl snapshot delete removes it");
             UNCORRECTED
@@ -237,6 +251,9 @@ impl Run<'_> {
             }
             self.conclude(&format!("clean, {}", usage(&report)));
             return Ok(CLEAN);
+        }
+        if report.kinds.is_empty() {
+            return Ok(self.conclude_overfull(CLEAN));
         }
         if access == Access::Write && self.may_repair(&report) {
             return self.repair(&device, has_volume);

@@ -33,6 +33,8 @@ pub struct PebInfo {
     is_erased: bool,
     has_changed: bool,
     is_listed_dead: bool,
+    /// It is drained, but for pieces that could not be read.
+    is_stranded: bool,
     readers: u32,
 }
 
@@ -46,6 +48,7 @@ impl PebInfo {
             is_erased: false,
             has_changed: false,
             is_listed_dead: false,
+            is_stranded: false,
             readers: 0,
         }
     }
@@ -94,6 +97,7 @@ pub struct MappingTable {
     /// Every dead PEB, and maybe some that have come alive again. It has room for all PEBs.
     dead: Vec<Peb>,
     bad: u32,
+    stranded: u32,
     erases: u64,
     leb_cursor: u32,
     search_cursor: u32,
@@ -114,6 +118,7 @@ impl MappingTable {
             clean: Pool::default(),
             dead: Vec::new(),
             bad: 0,
+            stranded: 0,
             erases: 0,
             leb_cursor: 0,
             search_cursor: 0,
@@ -284,6 +289,25 @@ impl MappingTable {
         self.bad
     }
 
+    /// The number of PEBs that unreadable pieces keep from being erased.
+    pub(in crate::engine) fn stranded_count(&self) -> u32 {
+        self.stranded
+    }
+
+    /// Notes that migration has left pieces in `peb`, and returns whether that is news.
+    pub(super) fn strand(&mut self, peb: Peb) -> bool {
+        let was_stranded = core::mem::replace(&mut self.pebs[peb.0 as usize].is_stranded, true);
+        self.stranded += u32::from(!was_stranded);
+        !was_stranded
+    }
+
+    /// Has migration try the stranded PEBs again.
+    pub(in crate::engine) fn retry_stranded(&mut self) {
+        for info in self.pebs.iter_mut().filter(|info| info.is_stranded) {
+            info.is_drained = false;
+        }
+    }
+
     /// The mean erase count.
     pub fn mean_erases(&self) -> u32 {
         (self.erases / u64::from(self.geometry.pebs.max(1))) as u32
@@ -364,8 +388,12 @@ impl MappingTable {
 
     fn vacate(&mut self, peb: Peb, state: PebState) {
         let PebInfo {
-            record, readers, ..
+            record,
+            readers,
+            is_stranded,
+            ..
         } = *self.get(peb);
+        self.stranded -= u32::from(is_stranded);
         if record.state == PebState::Used && self.occupant(record.place) == Some(peb) {
             self.lebs[record.place.leb().0 as usize][usize::from(record.place.generation() & 1)] =
                 0;

@@ -7,6 +7,7 @@
 mod builder;
 pub mod foreign;
 pub mod mapping;
+mod outage;
 mod pool;
 mod read;
 mod recovery;
@@ -21,7 +22,7 @@ pub use read::{Fetched, ReadPlan};
 pub use recovery::Recovered;
 pub use writer::{Stamp, Writer};
 
-use super::counters::{Counter, Counters};
+use super::counters::{BlockCounts, Counter, Counters};
 use super::device::{Completion, Device};
 use super::format::anchor::Identity;
 use super::format::{Geometry, Peb, PAGE_SIZE};
@@ -103,6 +104,11 @@ impl Flash {
     /// Adds to a total.
     pub fn count(&self, counter: Counter, amount: u64) {
         self.shared.lock().counters.add(counter, amount);
+    }
+
+    /// Sets what the next checkpoint says of the live volume's blocks.
+    pub(crate) fn set_block_counts(&self, blocks: Option<BlockCounts>) {
+        self.shared.lock().counters.blocks = blocks;
     }
 
     /// Runs `work`, which does no I/O, on the PEB mapping table.

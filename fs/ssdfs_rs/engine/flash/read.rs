@@ -151,6 +151,17 @@ impl ReadPlan<'_> {
         }
         Ok(Fetched(fetched))
     }
+
+    /// Makes the reads as [`Flash::salvage_pages`] does.
+    pub(in crate::engine) fn salvage(self) -> Result<(Fetched, bool)> {
+        let (mut fetched, mut is_whole) = (Vec::with_capacity(self.stretches.len())?, true);
+        for Stretch { place, peb, pages } in self.stretches.iter() {
+            let (buffer, has_all) = self.flash.salvage_pages(*peb, pages.clone())?;
+            fetched.push((*place, *peb, pages.start, buffer))?;
+            is_whole &= has_all;
+        }
+        Ok((Fetched(fetched), is_whole))
+    }
 }
 
 impl Drop for ReadPlan<'_> {

@@ -22,6 +22,19 @@ impl Flash {
         self.mapping(|mapping| mapping.retire(peb));
     }
 
+    /// Erases `peb`, and returns whether it can be used. One that is worn out is retired.
+    pub(super) fn erase_or_retire(&self, peb: Peb) -> Result<bool> {
+        match insist(|| self.erase(peb)) {
+            Err(Error::Io) if self.device.is_worn_out(self.page_offset(peb, 0)) => {
+                self.device
+                    .report(format_args!("PEB {} is worn out; it is retired", peb.0));
+                self.mapping(|mapping| mapping.retire(peb));
+                Ok(false)
+            }
+            erased => erased.map(|()| true),
+        }
+    }
+
     /// Finishes a zone that has failed, so that it stops being active, if it still can be.
     pub(super) fn abandon(&self, peb: Peb) {
         let _ = self.finish(peb);
@@ -32,7 +45,7 @@ impl Flash {
         let record = self.mapping(|mapping| mapping.get(from).record);
         for first in (0..record.pages).step_by(COPY_PAGES as usize) {
             let pages = first..record.pages.min(first + COPY_PAGES);
-            let data = insist(|| Arc::new(self.read_pages(from, pages.clone())?))?;
+            let data = insist(|| Arc::new(self.salvage_pages(from, pages.clone())?.0))?;
             for counter in [
                 Counter::DeviceBytes,
                 Counter::MainBytes,

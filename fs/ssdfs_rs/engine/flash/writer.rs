@@ -101,6 +101,11 @@ impl Writer {
         self.is_chain_broken
     }
 
+    /// Says that recovery would take one of the logs so far for torn.
+    pub(in crate::engine) fn break_chain(&mut self) {
+        self.is_chain_broken = true;
+    }
+
     /// The logs and the pages that recovery would go through.
     pub fn since_checkpoint(&self) -> (u64, u64) {
         self.since_checkpoint
@@ -174,27 +179,27 @@ impl Writer {
 
     /// Takes an erased PEB from outside the updating window, or failing that the window's.
     pub(super) fn take_erased(&mut self, flash: &Flash, from_window: bool) -> Result<Peb> {
-        let mut peb = if from_window {
-            self.position.next_peb.take()
-        } else {
-            None
-        };
-        if peb.is_none() {
-            // Recovery would not look there.
-            self.is_chain_broken = true;
-            peb = flash
-                .mapping(|mapping| mapping.take_clean())
-                .or_else(|| self.position.next_peb.take());
+        let mut window = self.position.next_peb.take_if(|_| from_window);
+        loop {
+            let peb = window.take().or_else(|| {
+                // Recovery would not look there.
+                self.is_chain_broken = true;
+                let clean = flash.mapping(MappingTable::take_clean);
+                clean.or_else(|| self.position.next_peb.take())
+            });
+            if let Some(peb) = Self::erased(flash, peb.ok_or(Error::NoSpace)?)? {
+                return Ok(peb);
+            }
         }
-        Self::erased(flash, peb.ok_or(Error::NoSpace)?)
     }
 
-    fn erased(flash: &Flash, peb: Peb) -> Result<Peb> {
-        if flash.mapping(|mapping| mapping.needs_erase(peb)) {
-            insist(|| flash.erase(peb))?;
+    /// Readies a promised PEB for its use, unless it turns out to be worn out.
+    fn erased(flash: &Flash, peb: Peb) -> Result<Option<Peb>> {
+        if flash.mapping(|mapping| mapping.needs_erase(peb)) && !flash.erase_or_retire(peb)? {
+            return Ok(None);
         }
         flash.count(Counter::Erases, 1);
-        Ok(peb)
+        Ok(Some(peb))
     }
 
     /// Ends the erase block of `head`, if it has one.
@@ -214,11 +219,14 @@ impl Writer {
         let worn = stamp
             .is_settled
             .then(|| flash.mapping(MappingTable::take_worn));
-        let peb = match worn.flatten() {
+        let worn = worn
+            .flatten()
+            .map_or(Ok(None), |peb| Self::erased(flash, peb))?;
+        let peb = match worn {
             Some(peb) => {
                 // Recovery would not look there.
                 self.is_chain_broken = true;
-                Self::erased(flash, peb)?
+                peb
             }
             None => self.take_erased(flash, true)?,
         };
@@ -366,26 +374,38 @@ impl Writer {
         let geometry = flash.geometry();
         for run in dead.chunk_by(|left, right| left.0 + 1 == right.0) {
             let (offset, len) = geometry.span(run[0]);
-            insist(|| flash.device.erase(offset, len * run.len() as u64))?;
-            flash.mapping(|mapping| run.iter().for_each(|peb| mapping.release(*peb, true)));
+            let is_discarded = flash.device.discards();
+            let release = |peb: &Peb| flash.mapping(|mapping| mapping.release(*peb, is_discarded));
+            if insist(|| flash.device.erase(offset, len * run.len() as u64)).is_ok() {
+                run.iter().for_each(release);
+                continue;
+            }
+            for peb in run {
+                if flash.erase_or_retire(*peb)? {
+                    release(peb);
+                }
+            }
         }
         Ok(dead.len() as u32)
     }
 
-    /// Erases the clean erase blocks among `pebs` that may hold old data, and counts all clean.
+    /// Erases the clean erase blocks among `pebs` that may hold old data, and counts those.
     pub fn trim(&mut self, flash: &Flash, pebs: core::ops::Range<u32>) -> Result<u32> {
-        let mut clean = 0;
+        let mut trimmed = 0;
         for peb in (pebs.start..pebs.end.min(flash.geometry().pebs)).map(Peb) {
             let (state, is_dirty) =
                 flash.mapping(|table| (table.get(peb).record.state, table.needs_erase(peb)));
-            if state == PebState::Clean {
-                if is_dirty {
-                    insist(|| flash.erase(peb))?;
-                    flash.mapping(|mapping| mapping.mark_erased(peb));
-                }
-                clean += 1;
+            if state != PebState::Clean || !is_dirty {
+                continue;
             }
+            match insist(|| flash.erase(peb)) {
+                // It is retired when its turn comes.
+                Err(Error::Io) if flash.device.is_worn_out(flash.page_offset(peb, 0)) => continue,
+                erased => erased?,
+            }
+            flash.mapping(|mapping| mapping.mark_erased(peb));
+            trimmed += 1;
         }
-        Ok(clean)
+        Ok(trimmed)
     }
 }

@@ -14,7 +14,7 @@ use super::record::VERSION_END;
 use super::snapshot::History;
 use super::wire::{Reader, Writer};
 use super::{pages_for, stored_enum, BlockNo, Peb, Place, Segment};
-use crate::engine::counters::{Counter, Counters};
+use crate::engine::counters::{BlockCounts, Counter, Counters};
 use crate::engine::error::ensure;
 use crate::engine::Result;
 use crate::platform::{crc32c, Vec};
@@ -99,10 +99,11 @@ impl LogPosition {
         for peb in [self.next_peb].iter().chain(&self.heads) {
             out.number(peb.map_or(0, |peb| peb.0))?;
         }
-        out.number(Counter::ALL.len() as u64)?;
-        Counter::ALL
-            .iter()
-            .try_for_each(|counter| out.number(counters[*counter]))
+        let blocks = counters.blocks.map(|blocks| [blocks.live, blocks.frozen]);
+        let totals = Counter::ALL.iter().map(|counter| counters[*counter]);
+        let mut numbers = totals.chain(blocks.into_iter().flatten());
+        out.number(numbers.clone().count() as u64)?;
+        numbers.try_for_each(|number| out.number(number))
     }
 
     /// Decodes both, for a volume of `pebs` erase blocks.
@@ -120,10 +121,17 @@ impl LogPosition {
             *peb = Some(Peb(reader.below(pebs.into())? as u32)).filter(|peb| peb.0 != 0);
         }
         let mut counters = Counters::default();
-        for nth in 0..reader.below(256)? {
+        let mut live = 0;
+        for nth in 0..reader.below(256)? as usize {
             let value = reader.number()?;
-            if let Some(counter) = Counter::ALL.get(nth as usize) {
-                counters[*counter] = value;
+            match nth.checked_sub(Counter::ALL.len()) {
+                None => counters[Counter::ALL[nth]] = value,
+                Some(0) => live = value,
+                Some(1) => {
+                    let frozen = value;
+                    counters.blocks = Some(BlockCounts { live, frozen });
+                }
+                Some(_) => {}
             }
         }
         Ok((position, counters))

@@ -106,7 +106,11 @@ fn requeue(txn: &mut Transaction<'_>, key: u64, tree: &Tree, was: Part) -> Resul
 
 /// Frees a detached tree of extents or attributes: now if it is small, and otherwise later.
 pub(super) fn invalidate(txn: &mut Transaction<'_>, tree: Tree, was: Part) -> Result<()> {
-    let rest = erode(txn, tree, was, PARTS_AT_ONCE)?;
+    if tree.root().is_none() {
+        return Ok(());
+    }
+    let parts = txn.admit_frees(PARTS_AT_ONCE, PART_BLOCKS);
+    let rest = erode(txn, tree, was, parts)?;
     if rest.root().is_none() {
         return Ok(());
     }
@@ -174,9 +178,13 @@ impl Volume {
             let Some((key, value)) = first_record(txn, &queue, 0)? else {
                 return Ok(false);
             };
+            // The rest has to wait until a snapshot is deleted.
+            let parts @ 1.. = txn.admit_frees(PARTS_PER_STEP, PART_BLOCKS) else {
+                return Ok(false);
+            };
             let mut reader = Reader(&value);
             let was = Part::decode(reader.byte()?)?;
-            let rest = erode(txn, Tree::from_root(reader.0)?, was, PARTS_PER_STEP)?;
+            let rest = erode(txn, Tree::from_root(reader.0)?, was, parts)?;
             requeue(txn, key, &rest, was).map(|()| true)
         })
     }

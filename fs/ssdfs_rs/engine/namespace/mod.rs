@@ -13,7 +13,7 @@
 //! - **Writing data**: before a block is dirtied, [`Volume::reserve_block`] gives the [`Credit`]
 //!   to write it with. Writeback hands copies to [`Volume::write_blocks`], which spends their
 //!   credits and moves the stored size up. A dropped block's goes to [`Volume::return_credit`].
-//!   Credits overestimate, so after `NoSpace` write the dirty blocks back and try once more.
+//!   Credits overestimate, so whatever needs space goes through [`Volume::with_writeback`].
 //! - **`fsync`** is writeback, [`Volume::set_attributes`] for the times, and [`Store::sync`].
 //! - **An inode with no links** lives until [`Volume::release`].
 //! - **One thread** calls [`Volume::background_step`], and [`Store::sync`] every few seconds,
@@ -30,10 +30,12 @@ mod directory;
 mod extents;
 mod inodes;
 mod invalidation;
+mod preallocate;
 mod ranges;
 mod read;
 mod rename;
 mod sharing;
+mod shortage;
 mod truncate;
 mod write;
 mod xattrs;
@@ -53,6 +55,7 @@ use super::format::{node, Geometry, BLOCK_SIZE};
 use super::segment::{Budget, Store, Transaction, View, BLOCK_RESERVE};
 use super::{Error, Options, Result};
 use crate::platform::{Arc, Block};
+use core::sync::atomic::AtomicBool;
 
 /// What a new volume is made from. The same values give the same bytes.
 pub struct Blueprint {
@@ -82,9 +85,18 @@ pub struct Usage {
 /// An open volume.
 pub struct Volume {
     store: Store,
+    /// Whether a writer that is short of space has the first claim to what comes free.
+    is_short: AtomicBool,
 }
 
 impl Volume {
+    fn new(store: Store) -> Self {
+        Self {
+            store,
+            is_short: AtomicBool::new(false),
+        }
+    }
+
     /// Formats `device`, and returns the empty volume, writable. It is valid once it is closed.
     pub fn format(
         device: Arc<dyn Device>,
@@ -97,9 +109,13 @@ impl Volume {
             root_owner,
             now,
         } = *blueprint;
-        let volume = Self {
-            store: Store::format(device, geometry, identity, options, node::verify)?,
-        };
+        let volume = Self::new(Store::format(
+            device,
+            geometry,
+            identity,
+            options,
+            node::verify,
+        )?);
         volume.change(Budget::Paid, |txn| {
             if txn.add_node(Block::zeroed()?)? != INODE_TREE_ROOT {
                 return Err(Error::Invalid("the store is not empty"));
@@ -117,9 +133,7 @@ impl Volume {
 
     /// Opens the volume on `device` as it was at its last commit, read-only.
     pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        let volume = Self {
-            store: Store::open(device, options, node::verify)?,
-        };
+        let volume = Self::new(Store::open(device, options, node::verify)?);
         // A volume whose totals are lost can still be read in part.
         match volume.count_preallocated() {
             Err(error) if !error.is_damage() => Err(error),
@@ -147,6 +161,8 @@ impl Volume {
     }
 
     /// Makes the live volume what it was in a snapshot. No file may be open.
+    ///
+    /// `NoSpace` means that later snapshots leave no room to delete the files of this one.
     pub fn roll_back(&self, snapshot: &[u8]) -> Result<()> {
         self.store.roll_back(snapshot)?;
         // It has happened, so a passing shortage must not make it look as if it had not.
@@ -207,23 +223,6 @@ impl Volume {
 
     fn reclaim_step(&self) -> Result<bool> {
         Ok(self.invalidation_step()? || self.store.sweep_step()?)
-    }
-
-    /// Repeats `attempt` while it lacks space that is on its way back.
-    fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        /// Steps between tries: a writer waits for the space that it needs, not for all of it.
-        const STEPS: usize = 16;
-        let mut more = true;
-        loop {
-            match attempt() {
-                Err(Error::NoSpace) if more => {}
-                done => return done,
-            }
-            for _ in 0..STEPS {
-                more = more && self.reclaim_step()?;
-            }
-            self.store.commit()?;
-        }
     }
 
     /// Runs `work` on the b-trees of `view`. It may be started several times.

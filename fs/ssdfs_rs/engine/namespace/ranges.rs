@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pre-allocating, punching and shifting whole blocks of a file.
+//! Punching and shifting whole blocks of a file.
 //!
 //! The caller first writes back or drops its dirty blocks in the range, and zeroes parts of
 //! blocks by writing them. Each operation is a series of bounded atomic steps, of which the last
@@ -10,7 +10,7 @@ use super::extents::{count_blocks, Extents};
 use super::invalidation::invalidate_mappings;
 use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
 use crate::engine::error::insist;
-use crate::engine::format::fork::{ExtentState, Mapping};
+use crate::engine::format::fork::Mapping;
 use crate::engine::format::inode::{Ino, Inode, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Habit, Transaction, View, BLOCK_RESERVE};
@@ -143,47 +143,6 @@ impl Volume {
             prepared.publish(txn, &mut inode)?;
             txn.put_inode(&inode)
         })
-    }
-
-    /// Holds room for the holes in `range`, which go on reading as zeros.
-    pub fn preallocate(
-        &self,
-        file: &File,
-        range: Range<u64>,
-        attributes: &Attributes,
-    ) -> Result<Inode> {
-        check_range(&range)?;
-        let mut habit = file.lock();
-        if range.contains(&0) {
-            self.move_out_of_line(file.ino(), &mut habit)?;
-        }
-        self.in_steps(
-            file.ino(),
-            Budget::Growing,
-            range.start,
-            attributes,
-            |edit, mut at| {
-                let listing = edit.extents.list(edit.txn, at..range.end, STEP_FORKS)?;
-                let mapped = listing
-                    .mappings
-                    .iter()
-                    .map(|mapping| mapping.index..mapping.end());
-                for next in mapped.chain(core::iter::once(listing.end..listing.end)) {
-                    if at < next.start {
-                        let extent = edit.txn.allocate(next.start - at)?;
-                        edit.txn.count_preallocated(extent.len as i64)?;
-                        let hole = Mapping {
-                            index: at,
-                            extent,
-                            state: ExtentState::Preallocated,
-                        };
-                        edit.remap(at..next.start, &[hole])?;
-                    }
-                    at = next.end;
-                }
-                Ok((at < range.end).then_some(at))
-            },
-        )
     }
 
     /// Makes `range` a hole.

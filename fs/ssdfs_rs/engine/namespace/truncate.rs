@@ -70,7 +70,7 @@ impl Volume {
             prepared.publish(txn, inode)
         });
         match rewritten {
-            Err(Error::NoSpace) => cut(Budget::Paid, &clip_tail),
+            Err(Error::NoSpace | Error::Killed) => cut(Budget::Paid, &clip_tail),
             done => done,
         }
     }

@@ -14,9 +14,10 @@ use crate::engine::format::inode::{self, flags, Ino, Inode, Part, MAX_FILE_SIZE,
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
 use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
-use crate::engine::segment::{Budget, Habit, Staged, Transaction, View, BLOCK_RESERVE};
+use crate::engine::segment::{Budget, Habit, Purpose, Staged, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
 use crate::platform::{new_mutex, Arc, Block, Guard, Mutex, Vec};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The most blocks in one [`Volume::write_blocks`].
 pub const MAX_BATCH: usize = 32;
@@ -102,6 +103,15 @@ fn single(index: u64, block: BlockNo, state: ExtentState) -> Mapping {
             len: 1,
         },
         state,
+    }
+}
+
+/// The codec for a file's blocks, on a mount that uses `usual`.
+pub(super) fn codec_for(inode: &Inode, usual: Codec) -> Codec {
+    match usual {
+        _ if inode.flags & flags::NO_COMPRESS != 0 => Codec::None,
+        Codec::None if inode.flags & flags::COMPRESS != 0 => Codec::Zstd,
+        codec => codec,
     }
 }
 
@@ -286,21 +296,40 @@ impl Volume {
     /// Gets the right to write block `index` of a file, waiting for space that is being freed.
     ///
     /// On a full volume it still succeeds for a block that is pre-allocated, or whose old
-    /// contents take as much room as any new ones can.
+    /// contents take as much room as any new ones can. Other overwrites draw on a reserve.
     pub fn reserve_block(&self, ino: Ino, index: u64) -> Result<Credit> {
         self.with_space(|| match self.store.reserve(BLOCK_RESERVE) {
-            Err(Error::NoSpace) if self.has_own_room(ino, index)? => Ok(Credit::InPlace),
+            Err(Error::NoSpace) => self.reserve_on_full_volume(ino, index),
             reserved => reserved.map(|()| Credit::Reserved),
         })
+    }
+
+    fn reserve_on_full_volume(&self, ino: Ino, index: u64) -> Result<Credit> {
+        let purpose = self.inspect_inode(View::LIVE, ino, |txn| {
+            let inode = txn.inode(ino)?;
+            let mapping = Extents::of(txn, &inode)?.at(txn, index)?;
+            Ok(match mapping.map(|mapping| mapping.state) {
+                Some(ExtentState::Preallocated) => Purpose::Preallocated,
+                None if index > 0 || txn.inline(ino)?.is_none() => Purpose::Growth,
+                _ => Purpose::Overwrite,
+            })
+        })?;
+        match self.store.reserve_for(purpose, BLOCK_RESERVE) {
+            Err(Error::NoSpace)
+                if matches!(purpose, Purpose::Overwrite) && self.has_own_room(ino, index)? =>
+            {
+                Ok(Credit::InPlace)
+            }
+            reserved => reserved.map(|()| Credit::Reserved),
+        }
     }
 
     /// Like [`Volume::reserve_block`], for each of `count` blocks, but only if that needs no I/O.
     /// So it can be called with a folio locked.
     pub fn try_reserve_blocks(&self, count: usize) -> Option<Credit> {
-        self.store
-            .reserve(count as u64 * BLOCK_RESERVE)
-            .ok()
-            .map(|()| Credit::Reserved)
+        let bytes = count as u64 * BLOCK_RESERVE;
+        (!self.is_short.load(Relaxed) && self.store.reserve(bytes).is_ok())
+            .then_some(Credit::Reserved)
     }
 
     /// Gives back the credit of a block that will not be written.
@@ -318,11 +347,9 @@ impl Volume {
                 _ => Ok(None),
             }
         })?;
-        match mapping {
-            None => Ok(false),
-            Some(mapping) if mapping.state == ExtentState::Preallocated => Ok(true),
-            Some(mapping) => self.store.releases_whole_block(mapping.extent.start),
-        }
+        mapping.map_or(Ok(false), |it| {
+            self.store.releases_whole_block(it.extent.start)
+        })
     }
 
     /// Writes up to [`MAX_BATCH`] blocks, in rising order, of a file that is now `size` bytes long.
@@ -341,7 +368,9 @@ impl Volume {
             return Err(Error::TooBig);
         }
         let mut habit = file.lock();
-        let stored_size = self.inode(View::LIVE, file.ino)?.size;
+        // As a change, because writeback has to sit out reads that fail for a while.
+        let stored_size =
+            self.change_inode(Budget::Paid, file.ino, |txn| Ok(txn.inode(file.ino)?.size))?;
         let mut matches = self.find_matches(file.ino, blocks)?;
         loop {
             let largest = size.max(stored_size);
@@ -390,11 +419,7 @@ impl Volume {
             let inode = txn.inode(ino)?;
             Ok((inode, plan(txn, &inode, blocks, may_inline, matches)?))
         })?;
-        let codec = match options.codec {
-            _ if inode.flags & flags::NO_COMPRESS != 0 => Codec::None,
-            Codec::None if inode.flags & flags::COMPRESS != 0 => Codec::Zstd,
-            codec => codec,
-        };
+        let codec = codec_for(&inode, options.codec);
         let mut staged = Vec::with_capacity(blocks.len())?;
         for (block, target) in blocks.iter().zip(targets.iter()) {
             let Some(new) = target.new.filter(|_| !target.is_twin) else {

@@ -43,6 +43,18 @@ fn find(txn: &mut Transaction<'_>, tree: &Tree, name: &[u8]) -> Result<Slot<Vec<
     })
 }
 
+/// The length of an attribute's value, if it has one.
+fn stored_len(txn: &mut Transaction<'_>, ino: Ino, name: &[u8]) -> Result<Option<usize>> {
+    let tree = txn.tree(ino.key(Part::Xattrs))?;
+    let Slot::Taken(_, record) = find(txn, &tree, name)? else {
+        return Ok(None);
+    };
+    Ok(Some(match Xattr::decode(&record)?.value {
+        Value::Inline(value) => value.len(),
+        Value::Blocks { len, .. } => len,
+    }))
+}
+
 /// Sets or removes an attribute.
 pub(super) fn set(
     txn: &mut Transaction<'_>,
@@ -158,15 +170,24 @@ impl Volume {
         mode: XattrMode,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        let budget = if value.is_some() {
-            Budget::Growing
-        } else {
-            Budget::Paid
+        let change = |budget, condition: &dyn Fn(&mut Transaction<'_>) -> Result<()>| {
+            self.change_inode(budget, ino, |txn| {
+                let inode = txn.inode(ino)?;
+                condition(txn)?;
+                set(txn, ino, name, value, mode)?;
+                attributes.store(txn, inode)
+            })
         };
-        self.change_inode(budget, ino, |txn| {
-            let inode = txn.inode(ino)?;
-            set(txn, ino, name, value, mode)?;
-            attributes.store(txn, inode)
-        })
+        let Some(value) = value else {
+            return change(Budget::Paid, &|_| Ok(()));
+        };
+        match change(Budget::Growing, &|_| Ok(())) {
+            // A chmod rewrites the ACL, and has to work on a full volume.
+            Err(Error::NoSpace) => change(Budget::Overdraft, &|txn| {
+                let is_no_longer = stored_len(txn, ino, name)? >= Some(value.len());
+                is_no_longer.then_some(()).ok_or(Error::NoSpace)
+            }),
+            done => done,
+        }
     }
 }

@@ -6,8 +6,8 @@ use super::space::{piece_charge, ROW_CHARGE};
 use super::table::Table;
 use super::versions::{run_range, slot_range, slot_rows, Lineage};
 use super::{Store, View};
-use crate::engine::counters::Counter;
-use crate::engine::error::{ensure, insist};
+use crate::engine::counters::{BlockCounts, Counter};
+use crate::engine::error::ensure;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::{Ledger, Roots};
 use crate::engine::format::fragment::{FragmentKey, Row};
@@ -121,6 +121,8 @@ pub struct Tables {
     pub ledger: Ledger,
     /// The segment from which a deleted snapshot's versions are still to be dropped.
     pub sweep: Option<Segment>,
+    /// The live volume's blocks, once they have been counted.
+    pub blocks: Option<BlockCounts>,
 }
 
 /// Removes one row, and its piece if no other row has it.
@@ -165,6 +167,7 @@ impl Tables {
             clock,
             ledger,
             sweep,
+            blocks: None,
         })
     }
 
@@ -196,15 +199,17 @@ impl Tables {
         let (ledger, live_first) = (&mut self.ledger, self.history.live_first);
         let rows = &mut self.table.edit(key)?.rows;
         let own = slot_range(rows, row.slot);
-        let old_base = self
-            .views
-            .live
-            .chain(&rows[own.clone()])?
-            .rows(&rows[own.clone()])
-            .next()
-            .copied();
+        let old = self.views.live.chain(&rows[own.clone()])?;
+        let old_base = old.rows(&rows[own.clone()]).next().copied();
         if old_base.is_none() && !row.has_piece() {
             return Ok(());
+        }
+        if let Some(blocks) = &mut self.blocks {
+            let latest = old.rows(&rows[own.clone()]).next_back();
+            let was_frozen = latest.is_some_and(|latest| latest.version < live_first);
+            let others = blocks.live.saturating_sub(latest.is_some().into());
+            blocks.live = others.saturating_add(row.has_piece().into());
+            blocks.frozen = blocks.frozen.saturating_sub(was_frozen.into()).min(others);
         }
         if !row.form.is_diff() {
             if let Some(old) = old_base.filter(|old| old.form.class == Class::Node) {
@@ -359,8 +364,8 @@ impl Tables {
 
 impl Store {
     /// One step of applying a log, which cannot be given up half way.
-    pub(super) fn must(&self, mut step: impl FnMut(&mut Tables) -> Result<()>) -> Result<()> {
-        insist(|| self.with_tables(&mut step))
+    pub(super) fn must<T>(&self, mut step: impl FnMut(&mut Tables) -> Result<T>) -> Result<T> {
+        self.flash.retry_reads(|| self.with_tables(&mut step))
     }
 
     /// Makes the changes that `log` records.

@@ -2,6 +2,7 @@
 
 //! Checkpoints: saving what changed in the offset table, so that recovery can start from here.
 
+use super::room::Caller;
 use super::versions::slot_range;
 use super::{Store, Tables, Turn};
 use crate::engine::counters::Counter;
@@ -129,7 +130,7 @@ impl Store {
             .limits()
             .checkpoint_bytes()
             .saturating_sub(cost * 2 / 3);
-        let head = if self.options().grouping {
+        let head = if self.groups() {
             Head::Tables
         } else {
             Head::Hot
@@ -141,8 +142,7 @@ impl Store {
         );
         for level in 0..FragmentKey::ROOT.level() {
             for key in insist(|| self.tables.lock().table.dirty_at(level))? {
-                let saving =
-                    insist(|| self.with_tables(|tables| tables.encode_fragment(key, &mut spare)))?;
+                let saving = self.must(|tables| tables.encode_fragment(key, &mut spare))?;
                 let form = Form {
                     kind: saving.kind,
                     class: Class::Table,
@@ -182,6 +182,7 @@ impl Store {
         let next_block = self.working.lock().next_block;
         let mut tables = self.tables.lock();
         tables.tidy_history()?;
+        self.flash.set_block_counts(tables.blocks);
         let table = Vec::copy_of(tables.table.all_saved())?;
         let Tables {
             clock,
@@ -207,8 +208,9 @@ impl Store {
     pub(super) fn checkpoint_in(&self, turn: &mut Turn, closes: bool) -> Result<()> {
         // A saved fragment cannot be read back until its log has been handed to the device.
         self.tables.lock().table.holds += 1;
-        self.save_table(turn)?;
+        let saved = self.save_table(turn);
         self.tables.lock().table.holds -= 1;
+        saved?;
         turn.writer
             .checkpoint(&self.flash, &insist(|| self.encode_roots())?, closes)?;
         turn.collector.checkpointed();
@@ -248,7 +250,12 @@ impl Store {
     ) -> Result<()> {
         self.in_turn(|turn| {
             let changes = self.commit_in(turn)?;
-            self.make_room(turn, &[])?;
+            let caller = if closes {
+                Caller::Committed
+            } else {
+                Caller::Killable
+            };
+            self.make_room(turn, &[], caller)?;
             if let Err(refusal) = change(turn) {
                 return Ok(Err(refusal));
             }

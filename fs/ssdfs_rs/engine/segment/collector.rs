@@ -6,6 +6,7 @@
 //! b-tree pointer does, and a migration writes no more than the victim's live bytes.
 
 use super::placement::{footprint, pick_victim, Groups};
+use super::room::Caller;
 use super::space::PIECE_OVERHEAD;
 use super::versions::run_range;
 use super::{Store, Tables, Turn};
@@ -22,6 +23,7 @@ use crate::engine::options::VictimPolicy;
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
+use core::ops::Range;
 
 /// The most descriptors that one step looks up, and the most pieces that it copies.
 const STEP_LOOKUPS: usize = 4096;
@@ -34,6 +36,8 @@ struct Victim {
     erases: u32,
     /// The pieces of the current log that are still to be looked at, last first.
     pieces: Vec<(Descriptor, Address)>,
+    /// The pages that the walk has stepped over, as it found no intact log there.
+    gaps: Vec<Range<u32>>,
 }
 
 /// A live piece that is to be copied.
@@ -96,6 +100,7 @@ impl Collector {
             walker: flash.walk(peb),
             erases: record.erases,
             pieces: Vec::new(),
+            gaps: Vec::new(),
         });
     }
 
@@ -105,6 +110,18 @@ impl Collector {
         if let Some(victim) = self.victim.take() {
             flash.mapping(|mapping| mapping.edit(victim.walker.peb).is_drained = true);
         }
+    }
+
+    /// Undoes a step that could not read, so that its victims are picked again.
+    fn put_back(&mut self, flash: &Flash, moves: &[Move]) -> Result<()> {
+        (self.victim, self.is_levelling) = (None, false);
+        flash.mapping(|mapping| {
+            for it in moves {
+                let peb = mapping.resolve(it.row.address.place)?;
+                mapping.edit(peb).is_drained = false;
+            }
+            Ok(())
+        })
     }
 
     /// Forgets a victim that has emptied by itself.
@@ -120,13 +137,20 @@ impl Collector {
 }
 
 impl Victim {
-    /// The next piece, dead or alive. What cannot be read ends the walk.
-    fn next(&mut self, flash: &Flash) -> Result<Option<(Descriptor, Address)>> {
+    /// The next piece, dead or alive. Last come the live ones whose logs are lost.
+    fn next(&mut self, store: &Store) -> Result<Option<(Descriptor, Address)>> {
+        let read = |peb, pages| Ok(store.flash.salvage_pages(peb, pages)?.0);
         while self.pieces.is_empty() {
-            let log = match insist(|| flash.next_log(&mut self.walker)) {
-                Ok(Some(log)) => log,
-                Ok(None) | Err(Error::Io) => return Ok(None),
-                Err(error) => return Err(error),
+            let from = self.walker.page;
+            let log = insist(|| self.walker.seek(&read))?;
+            let gap = from..log.as_ref().map_or(self.walker.end, |log| log.page);
+            if !gap.is_empty() {
+                insist(|| self.gaps.push(gap.clone()))?;
+            }
+            let Some(log) = log else {
+                let gaps = core::mem::take(&mut self.gaps);
+                self.pieces = insist(|| store.find_strays(self.walker.peb, &gaps))?;
+                break;
             };
             for entry in log.entries() {
                 if let (Record::Piece(piece), address) = entry? {
@@ -168,16 +192,17 @@ impl Tables {
 }
 
 impl Store {
-    /// Finds the next live pieces, and returns them with the number of descriptors looked at.
+    /// Finds the next live pieces, and returns the number of descriptors looked at.
     #[inline(never)]
     fn gather(
         &self,
         collector: &mut Collector,
         choice: Choice,
         clock: u64,
-    ) -> Result<(Vec<Move>, usize)> {
+        moves: &mut Vec<Move>,
+    ) -> Result<usize> {
         let flash = &self.flash;
-        let (mut moves, mut bytes, mut lookups) = (Vec::new(), 0, 0);
+        let (mut bytes, mut lookups) = (0, 0);
         let room = self.limits().step_bytes - self.limits().max_piece as u64;
         let mut holds_fragments = false;
         collector.drop_if_gone(flash);
@@ -194,14 +219,19 @@ impl Store {
                 continue;
             };
             lookups += 1;
-            let Some((piece, address)) = victim.next(flash)? else {
+            let Some((piece, address)) = victim.next(self)? else {
                 collector.awaiting_checkpoint += u32::from(core::mem::take(&mut holds_fragments));
                 collector.finish(flash);
                 continue;
             };
-            let Some(row) = insist(|| self.with_tables(|tables| tables.claim(&piece, address)))?
-            else {
-                continue;
+            let row = match self.must(|tables| tables.claim(&piece, address)) {
+                Ok(Some(row)) => row,
+                Ok(None) => continue,
+                Err(Error::Io) if flash.answers() => {
+                    flash.strand(victim.walker.peb);
+                    continue;
+                }
+                Err(error) => return Err(error),
             };
             if piece.form.class == Class::Table {
                 holds_fragments = true;
@@ -219,14 +249,14 @@ impl Store {
             }
         }
         collector.awaiting_checkpoint = collector.awaiting_checkpoint.max(holds_fragments.into());
-        Ok((moves, lookups))
+        Ok(lookups)
     }
 
     /// Gives each piece the head of its hotness, or all one head if clean PEBs are that scarce.
     #[inline(never)]
     fn place(&self, turn: &mut Turn, moves: &mut [Move], clock: u64) {
         let (Turn { writer, collector }, flash) = (turn, &self.flash);
-        if !self.options().grouping {
+        if !self.groups() {
             return;
         }
         collector
@@ -259,7 +289,7 @@ impl Store {
         self.in_turn(|turn| {
             let lens = pieces.iter().map(|(piece, _)| u64::from(piece.len));
             let bytes = lens.map(|len| len + PIECE_OVERHEAD).sum();
-            self.make_room(turn, &[(Head::Cold, bytes)])?;
+            self.make_room(turn, &[(Head::Cold, bytes)], Caller::Committed)?;
             let clock = self.tables.lock().clock;
             let stamp = self.stamp(clock, Counter::MigrationBytes);
             let mut addresses = Vec::with_capacity(pieces.len())?;
@@ -280,67 +310,67 @@ impl Store {
 
     /// Does one step of migration, and returns about how many bytes of I/O it cost.
     ///
-    /// Zero means that there is no victim to gain from.
-    pub(super) fn migrate_step(&self, turn: &mut Turn, choice: Choice) -> Result<u64> {
+    /// Zero means that there is no victim to gain from, and `None` that the device does not read.
+    pub(super) fn migrate_step(&self, turn: &mut Turn, choice: Choice) -> Result<Option<u64>> {
         let cost = self.copy_step(turn, choice)?;
         self.checkpoint_if_due(turn).map(|()| cost)
     }
 
     #[inline(never)]
-    fn copy_step(&self, turn: &mut Turn, choice: Choice) -> Result<u64> {
-        let clock = self.tables.lock().clock;
-        let source = turn
-            .collector
-            .victim
-            .as_ref()
-            .map(|victim| victim.walker.peb);
-        let is_settled = turn.collector.is_levelling;
-        let (mut moves, lookups) = self.gather(&mut turn.collector, choice, clock)?;
+    fn copy_step(&self, turn: &mut Turn, choice: Choice) -> Result<Option<u64>> {
+        let (flash, clock) = (&self.flash, self.tables.lock().clock);
+        let victim = |turn: &Turn| turn.collector.victim.as_ref().map(|it| it.walker.peb);
+        let (source, is_settled) = (victim(turn), turn.collector.is_levelling);
+        let mut moves = Vec::new();
+        let read = self
+            .gather(&mut turn.collector, choice, clock, &mut moves)
+            .and_then(|lookups| {
+                let plan = || self.plan(moves.iter().map(|it| &it.row));
+                Ok((lookups, insist(|| plan()?.salvage())?))
+            });
+        let (lookups, (fetched, is_whole)) = match read {
+            Err(Error::Io) => return turn.collector.put_back(flash, &moves).map(|()| None),
+            read => read?,
+        };
+        let is_damaged = |it: &Move| fetched.piece(it.row.address, it.row.checksum).err();
+        if !is_whole {
+            // A page may read again some day, so what it holds is not written off.
+            moves.retain(|it| match is_damaged(it) {
+                Some(Error::Damaged(peb)) => {
+                    flash.strand(Peb(peb));
+                    false
+                }
+                _ => true,
+            });
+        }
         self.place(turn, &mut moves, clock);
         sort_by_key(&mut moves, |it| (it.head, it.piece.area(), it.piece.block));
 
-        let mut copied = 0;
-        match insist(|| self.plan(moves.iter().map(|it| &it.row))?.fetch()) {
-            Ok(fetched) => {
-                let victim = turn
-                    .collector
-                    .victim
-                    .as_ref()
-                    .map(|victim| victim.walker.peb)
-                    .or(source);
-                let stamp = Stamp {
-                    victim,
-                    is_settled,
-                    ..self.stamp(clock, Counter::MigrationBytes)
-                };
-                let mut builder = LogBuilder::new(&self.flash, &mut turn.writer, stamp);
-                for Move { head, piece, row } in moves.iter() {
-                    // A damaged piece keeps its checksum, and so stays known as damaged.
-                    builder.push(
-                        *head,
-                        &Record::Piece(*piece),
-                        fetched.unchecked(row.address)?,
-                    )?;
-                    copied += u64::from(piece.len) + PIECE_OVERHEAD;
-                }
-                builder
-                    .commit()?
-                    .iter()
-                    .try_for_each(|log| self.apply(log))?;
-                self.count(Counter::Copied, moves.len() as u64);
-            }
-            Err(Error::Io) => {
-                self.device().report(format_args!(
-                    "an erase block cannot be read, and is not migrated"
-                ));
-                turn.collector.finish(&self.flash);
-            }
-            Err(error) => return Err(error),
+        // A damaged piece keeps its checksum, and so stays known as damaged. Recovery would take
+        // its log for torn, so a checkpoint has to pass that before the victim is erased.
+        if moves.iter().any(|it| is_damaged(it).is_some()) {
+            turn.writer.break_chain();
         }
-        Ok(if lookups == 0 {
+        let stamp = Stamp {
+            victim: victim(turn).or(source),
+            is_settled,
+            ..self.stamp(clock, Counter::MigrationBytes)
+        };
+        let (mut builder, mut copied) = (LogBuilder::new(flash, &mut turn.writer, stamp), 0);
+        for Move { head, piece, row } in moves.iter() {
+            let bytes = fetched.unchecked(row.address)?;
+            builder.push(*head, &Record::Piece(*piece), bytes)?;
+            copied += u64::from(piece.len) + PIECE_OVERHEAD;
+        }
+        builder
+            .commit()?
+            .iter()
+            .try_for_each(|log| self.apply(log))?;
+        self.count(Counter::Copied, moves.len() as u64);
+        Ok(Some(if lookups == 0 {
             0
         } else {
             copied.max(PAGE_SIZE as u64).max(lookups as u64 * 64)
-        })
+        }))
     }
 }

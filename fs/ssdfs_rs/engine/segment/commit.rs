@@ -3,11 +3,11 @@
 //! Commits: the running batch becomes one transaction of logs. A sync also flushes them.
 
 use super::cache::Stored;
-use super::encode::{Encoded, Packed};
+use super::encode::{Diffs, Encoded, Packed};
+use super::room::Caller;
 use super::space::{BLOCK_CHARGE, PIECE_OVERHEAD};
 use super::{Staged, Store, Turn, View};
 use crate::engine::counters::Counter;
-use crate::engine::error::insist;
 use crate::engine::flash::{LogBuilder, Stamp};
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::Class;
@@ -63,8 +63,11 @@ impl Store {
         let staged = working.committing.writes()?;
         encoding.frees = Vec::copy_of(&working.committing.frees)?;
         let options = working.options;
-        // A diff adds to what its block takes, which nothing has reserved.
-        let may_diff = options.diffs && working.space.available() > 2 * self.limits().batch_bytes;
+        let diffs = match options.diffs {
+            false => Diffs::Never,
+            true if working.space.available() > 2 * self.limits().batch_bytes => Diffs::Always,
+            true => Diffs::OnKeptBases,
+        };
         drop(working);
 
         encoding.version = self.tables.lock().clock + staged.len().max(1) as u64;
@@ -79,7 +82,7 @@ impl Store {
                         .cache
                         .get(View::LIVE, first.block)
                         .cloned();
-                    self.encode(first, stored.as_ref(), may_diff)?
+                    self.encode(first, stored.as_ref(), diffs)?
                 }
             };
             let (packed, base_version, base) = match encoded {
@@ -116,7 +119,7 @@ impl Store {
             rest = &rest[form.blocks.into()..];
         }
 
-        if options.grouping
+        if self.groups()
             && encoding.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
         {
             let nodes = encoding
@@ -151,7 +154,7 @@ impl Store {
                 encoding.bytes(|head, _| head == Head::Hot) + frees,
             ),
         ];
-        self.make_room(turn, &needs)?;
+        self.make_room(turn, &needs, Caller::Committed)?;
         self.construct_logs(turn, encoding)
     }
 
@@ -181,7 +184,7 @@ impl Store {
         working.committing = core::mem::take(&mut working.running);
         drop(working);
 
-        let encoding = insist(|| self.encode_batch())?;
+        let encoding = self.flash.retry_reads(|| self.encode_batch())?;
         self.count(Counter::Unchanged, encoding.unchanged);
         if !encoding.pieces.is_empty() || !encoding.frees.is_empty() {
             self.write_batch(turn, &encoding)?;

@@ -7,6 +7,7 @@
 
 use super::cache::Stored;
 use super::{Staged, Store, View};
+use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{self, Class, Form, Kind, MAX_DIFFS, MAX_RUN};
 use crate::engine::format::wire::{resize_zeroed, Writer};
 use crate::engine::format::{diff, BlockNo, Codec, BLOCK_SIZE};
@@ -70,6 +71,16 @@ impl Packed {
     pub fn share(&self) -> u64 {
         self.bytes().len().div_ceil(self.form.blocks.max(1).into()) as u64
     }
+}
+
+/// Which blocks a commit may store as diffs.
+#[derive(Clone, Copy)]
+pub(super) enum Diffs {
+    Never,
+    /// Space is short. A diff adds to what its block takes, where a new base replaces the old one,
+    /// unless that stays for the rest of its run or for a snapshot.
+    OnKeptBases,
+    Always,
 }
 
 /// What a commit makes of a block that was not packed before.
@@ -256,19 +267,30 @@ impl Store {
         &self,
         staged: &Staged,
         stored: Option<&Stored>,
-        may_diff: bool,
+        allowed: Diffs,
     ) -> Result<Encoded> {
         let whole = || self.pack_one(staged);
         let Some(stored) = stored else {
             return whole().map(Encoded::Whole);
         };
+        let mut may_diff = false;
         let chain = self.with_tables(|tables| {
+            let live_first = tables.history.live_first;
             let mut rows = tables.chain(View::LIVE, staged.block)?;
             let latest = rows
                 .clone()
                 .next_back()
                 .map(|row| (row.version, row.form.class));
-            let base_version = rows.next().map_or(0, |base| base.version);
+            let base = rows.next().unwrap_or(&Row::FIRST);
+            let base_version = base.version;
+            may_diff = match allowed {
+                Diffs::Never => false,
+                Diffs::OnKeptBases => {
+                    staged.class == Class::Data
+                        && (base.form.blocks > 1 || base_version < live_first)
+                }
+                Diffs::Always => true,
+            };
             let diff_bytes: usize = rows.clone().map(|row| usize::from(row.address.len)).sum();
             Ok((latest == Some((stored.version, staged.class)))
                 .then(|| (base_version, rows.count(), diff_bytes)))

@@ -6,6 +6,7 @@ use super::collector::Collector;
 use super::space::Limits;
 use super::{Mode, NodeVerifier, Space, Store, Tables, Turn, Working};
 use crate::engine::device::Device;
+use crate::engine::error::insist;
 use crate::engine::flash::{Flash, Writer};
 use crate::engine::format::anchor::Identity;
 use crate::engine::format::checkpoint::Roots;
@@ -29,6 +30,7 @@ impl Store {
             committing: Default::default(),
             cache: Default::default(),
             space: Space::default(),
+            excess: Default::default(),
             // Block 0 stands for none.
             next_block: roots.next_block.max(1),
             changes: 0,
@@ -77,6 +79,7 @@ impl Store {
     ) -> Result<Self> {
         let (flash, writer, roots) = Flash::open(device)?;
         let store = Self::assemble(flash, writer, Roots::decode(&roots)?, options, verify_node)?;
+        store.tables.lock().blocks = store.flash.counters().blocks;
         store.roll_forward()?;
         store.recount(&mut store.working.lock());
         Ok(store)
@@ -119,6 +122,10 @@ impl Store {
                 }
             })?;
         let begin = |turn: &mut Turn| {
+            if !stays_closed {
+                // Damage is for those to report who need what it hides.
+                let _ = insist(|| self.block_counts(turn));
+            }
             let target = self.limits().target(&self.flash.geometry());
             while turn.writer.clean_pebs(&self.flash) < target
                 && turn.writer.erase_dead(&self.flash)? > 0

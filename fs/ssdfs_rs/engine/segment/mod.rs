@@ -15,6 +15,7 @@
 mod apply;
 mod batch;
 mod cache;
+mod census;
 mod checkpoint;
 mod collector;
 mod commit;
@@ -26,6 +27,7 @@ mod resize;
 mod room;
 mod snapshots;
 mod space;
+mod strays;
 mod survey;
 pub mod table;
 mod transaction;
@@ -36,6 +38,7 @@ pub use batch::Staged;
 pub use encode::Habit;
 pub use read::{Decoded, Decoder};
 pub use snapshots::{SnapshotInfo, View};
+pub(super) use space::Purpose;
 pub use space::{piece_charge, Budget, Space, BLOCK_RESERVE, ROW_CHARGE};
 pub use survey::Scrubbed;
 pub use transaction::Transaction;
@@ -89,6 +92,7 @@ struct Working {
     committing: batch::Batch,
     cache: cache::Cache,
     space: Space,
+    excess: space::Excess,
     /// The lowest logical block that has never been allocated.
     next_block: u64,
     /// The number of transactions that changed something.
@@ -202,11 +206,15 @@ impl Store {
             .report(format_args!("{error}; the volume {outcome} read-only"));
     }
 
-    /// Runs `work` as the one writer. It cannot be taken back, so a failure stops the volume.
+    /// Runs `work` as the one writer. It cannot be taken back, so a failure stops the volume. It
+    /// gives way to a fatal signal only where it has nothing under way.
     fn in_turn<T>(&self, work: impl FnOnce(&mut Turn) -> Result<T>) -> Result<T> {
         let mut turn = self.turn.lock();
         self.working.lock().check_writable()?;
         work(&mut turn).map_err(|error| {
+            if error == Error::Killed {
+                return error;
+            }
             self.stop(error);
             Error::Io
         })

@@ -7,6 +7,7 @@
 //! empties them by ordinary migration. The fence is only in memory: a cut leaves the old size.
 
 use super::collector::{Choice, Collector};
+use super::room::Caller;
 use super::space::Limits;
 use super::{Budget, Store, Turn};
 use crate::engine::format::checkpoint::PebState;
@@ -76,14 +77,14 @@ impl Store {
     /// Empties the erase blocks that `goal` lacks.
     fn vacate(&self, goal: &Geometry) -> Result<()> {
         // Others get their turns in between.
-        let repeat = |step: &mut dyn FnMut(&mut Turn) -> Result<bool>| loop {
+        let repeat = |step: &mut dyn FnMut(&mut Turn) -> Result<Option<bool>>| loop {
             check_not_killed()?;
-            if !self.in_turn(&mut *step)? {
+            if !self.in_turn(&mut *step)?.ok_or(Error::Io)? {
                 return Ok::<_, Error>(());
             }
             relax();
         };
-        repeat(&mut |turn| self.lower_fence(turn, goal))?;
+        repeat(&mut |turn| self.lower_fence(turn, goal).map(Some))?;
         // The volume's own collector must not work on these, as they give it no room.
         let mut mover = Collector::default();
         let leaving = goal.pebs..self.flash.geometry().pebs;
@@ -110,7 +111,7 @@ impl Store {
 
     /// Moves the fence past the clean erase blocks that can be spared. Says if more is to do.
     fn lower_fence(&self, turn: &mut Turn, goal: &Geometry) -> Result<bool> {
-        self.make_room(turn, &[(Head::Hot, goal.peb_size)])?;
+        self.make_room(turn, &[(Head::Hot, goal.peb_size)], Caller::Killable)?;
         let mut fence = self.flash.mapping(|mapping| mapping.fence());
         if fence == goal.pebs {
             turn.writer.retreat(&self.flash)?;
@@ -129,24 +130,25 @@ impl Store {
         Ok(true)
     }
 
-    /// Copies one step's worth out of `pebs`. Says if more is to do.
+    /// Copies one step's worth out of `pebs`. Says if more is to do, unless reads are failing.
     fn move_out(
         &self,
         turn: &mut Turn,
         mover: &mut Collector,
         pebs: &mut impl Iterator<Item = Peb>,
-    ) -> Result<bool> {
+    ) -> Result<Option<bool>> {
         if !mover.has_victim() {
             let is_live = |peb: &Peb| self.flash.mapping(|it| it.get(*peb).record.live.pieces > 0);
             let Some(peb) = pebs.find(is_live) else {
-                return Ok(false);
+                return Ok(Some(false));
             };
             mover.aim(&self.flash, peb, false);
         }
-        self.make_room(turn, &[(Head::Hot, self.limits().step_bytes)])?;
+        let needs = [(Head::Hot, self.limits().step_bytes)];
+        self.make_room(turn, &needs, Caller::Killable)?;
         core::mem::swap(&mut turn.collector, mover);
         let moved = self.migrate_step(turn, NO_OTHER);
         core::mem::swap(&mut turn.collector, mover);
-        moved.map(|_| true)
+        Ok(moved?.map(|_| true))
     }
 }

@@ -6,6 +6,7 @@ use super::collector::Choice;
 use super::placement::pick_unworn;
 use super::{Store, Turn};
 use crate::engine::counters::Counter;
+use crate::engine::flash::superblock::pebs_per_copy;
 use crate::engine::format::log::Head;
 use crate::engine::format::PAGE_SIZE;
 use crate::engine::options::VictimPolicy;
@@ -16,7 +17,20 @@ use core::ops::Range;
 /// Wear is looked at once in this many erases.
 const LEVELLING_INTERVAL: u64 = 4;
 
+/// Whether the one who waits for room can turn back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caller {
+    Committed,
+    Killable,
+}
+
 impl Store {
+    /// Whether blocks are grouped by their kind. An overfull volume cannot afford the heads.
+    pub(super) fn groups(&self) -> bool {
+        let working = self.working.lock();
+        working.options.grouping && !working.excess.is_overfull
+    }
+
     /// The erase blocks that are clean, or will be without any copying.
     fn coming_clean(&self, turn: &Turn) -> u32 {
         let dead = self.flash.mapping(|mapping| mapping.dead_count());
@@ -31,9 +45,15 @@ impl Store {
     }
 
     fn any_victim(&self) -> Choice {
+        let (peb_size, working) = (self.flash.geometry().peb_size, self.working.lock());
         Choice {
-            policy: self.options().victims,
-            max_live: u64::MAX,
+            policy: working.options.victims,
+            // With no slack, saving the table would take all that a fuller victim gives.
+            max_live: if working.excess.is_overfull {
+                peb_size / 4 * 3
+            } else {
+                u64::MAX
+            },
         }
     }
 
@@ -52,6 +72,7 @@ impl Store {
     fn level_wear(&self, turn: &mut Turn) {
         let (collector, erases) = (&mut turn.collector, self.counters()[Counter::Erases]);
         if !collector.is_levelling
+            && !self.working.lock().excess.is_overfull
             && erases.wrapping_sub(collector.levelled_at) >= LEVELLING_INTERVAL
         {
             collector.levelled_at = erases;
@@ -78,11 +99,11 @@ impl Store {
                 break;
             }
             // Levelling alone is no reason to go on to another victim.
-            let choice = Choice {
-                max_live: if is_short { u64::MAX } else { 0 },
-                ..self.any_victim()
-            };
-            let done = self.migrate_step(turn, choice)?;
+            let mut choice = self.any_victim();
+            if !is_short {
+                choice.max_live = 0;
+            }
+            let done = self.migrate_step(turn, choice)?.unwrap_or(0);
             turn.collector.debt = if done == 0 {
                 0
             } else {
@@ -109,7 +130,12 @@ impl Store {
     }
 
     /// Makes sure that each head can take its bytes. It is called between transactions.
-    pub(super) fn make_room(&self, turn: &mut Turn, needs: &[(Head, u64)]) -> Result<()> {
+    pub(super) fn make_room(
+        &self,
+        turn: &mut Turn,
+        needs: &[(Head, u64)],
+        caller: Caller,
+    ) -> Result<()> {
         let bytes: u64 = needs
             .iter()
             .map(|(_, bytes)| bytes.next_multiple_of(PAGE_SIZE as u64))
@@ -124,6 +150,7 @@ impl Store {
         };
         // Copying the volume twice over without enough gain means that none is to be had.
         let mut allowance = 2 * self.flash.geometry().size();
+        let mut has_retried = false;
         loop {
             let wanted = needed(turn);
             if self.has_clean(turn, wanted)? {
@@ -132,21 +159,38 @@ impl Store {
                 }
                 continue;
             }
-            let done = self.migrate_step(
-                turn,
-                Choice {
-                    policy: VictimPolicy::Greedy,
-                    max_live: u64::MAX,
-                },
-            )?;
-            // A dead erase block that is being read is free in a moment.
-            if done == 0 && self.flash.mapping(|mapping| mapping.dead_count()) > 0 {
-                crate::platform::wait_for_memory();
-            } else if done == 0 || allowance < done {
-                return Err(Error::NoSpace);
+            if caller == Caller::Killable {
+                check_not_killed()?;
             }
-            allowance -= done.min(allowance);
+            let emptiest = Choice {
+                policy: VictimPolicy::Greedy,
+                ..self.any_victim()
+            };
+            let done = self.migrate_step(turn, emptiest)?.ok_or(Error::Io)?;
+            if (1..=allowance).contains(&done) {
+                allowance -= done;
+            } else if done == 0 && self.flash.mapping(|mapping| mapping.dead_count()) > 0 {
+                // A dead erase block that is being read is free in a moment.
+                crate::platform::wait_for_memory();
+            } else if done == 0 && !core::mem::replace(&mut has_retried, true) {
+                self.flash.mapping(|mapping| mapping.retry_stranded());
+            } else {
+                return self.borrow_from_floor(turn, bytes);
+            }
         }
+    }
+
+    /// Lets an overfull volume write `bytes` to what is kept clean for migration and recovery.
+    ///
+    /// It takes no change that grows, and the deletions that end this state have to be written.
+    fn borrow_from_floor(&self, turn: &Turn, bytes: u64) -> Result<()> {
+        let (limits, room) = (self.limits(), turn.writer.room(&self.flash, Head::Hot));
+        let needed = limits.pebs_for(bytes + limits.checkpoint_bytes(), room)
+            + 2 * pebs_per_copy(&self.flash.geometry());
+        let is_overfull = self.working.lock().excess.is_overfull;
+        (is_overfull && turn.writer.clean_pebs(&self.flash) >= needed)
+            .then_some(())
+            .ok_or(Error::NoSpace)
     }
 
     /// Erases a batch of dead erase blocks if that takes no flush, and returns whether it did.
@@ -180,11 +224,11 @@ impl Store {
                 return Ok(0);
             };
             self.has_clean(turn, 0)?;
-            self.migrate_step(turn, choice)
+            Ok(self.migrate_step(turn, choice)?.unwrap_or(0))
         })
     }
 
-    /// Discards the unused erase blocks that lie within `bytes`, and returns their size.
+    /// Discards the unused erase blocks within `bytes` that have not been, and returns their size.
     pub fn trim(&self, bytes: Range<u64>) -> Result<u64> {
         /// The erase blocks between two chances for others to write.
         const BATCH: u32 = 64;
@@ -198,13 +242,16 @@ impl Store {
             peb_at(bytes.end),
         );
         self.checkpoint()?;
-        while self.in_turn(|turn| self.erase_dead(turn))? > 0 {}
         let mut trimmed = 0;
+        while let erased @ 1.. = self.in_turn(|turn| self.erase_dead(turn))? {
+            trimmed += erased;
+        }
         for start in (first..end).step_by(BATCH as usize) {
             check_not_killed()?;
             trimmed +=
                 self.in_turn(|turn| turn.writer.trim(&self.flash, start..end.min(start + BATCH)))?;
         }
-        Ok(u64::from(trimmed) * geometry.stride)
+        // The dead ones may lie outside the range.
+        Ok(u64::from(trimmed.min(end.saturating_sub(first))) * geometry.stride)
     }
 }

@@ -2,9 +2,11 @@
 
 //! Taking, deleting and returning to snapshots. Each takes effect through one checkpoint.
 
+use super::census::{charge_after_sweep, count_blocks};
+use super::room::Caller;
 use super::space::{piece_charge, BLOCK_CHARGE, PIECE_OVERHEAD, ROW_CHARGE};
 use super::{Budget, Store, Tables, Turn, Views};
-use crate::engine::counters::Counter;
+use crate::engine::counters::{BlockCounts, Counter};
 use crate::engine::error::insist;
 use crate::engine::flash::LogBuilder;
 use crate::engine::format::fragment::{FragmentKey, Row};
@@ -14,7 +16,7 @@ use crate::engine::format::record::Record;
 use crate::engine::format::snapshot::{is_valid_name, History, Snapshot, MAX_SNAPSHOTS};
 use crate::engine::format::Segment;
 use crate::engine::{Error, Result};
-use crate::platform::{relax, Vec};
+use crate::platform::Vec;
 
 /// The segments that one step of a sweep looks at.
 const SWEEP_SEGMENTS: usize = 64;
@@ -84,6 +86,7 @@ impl Tables {
         while tidy_one(&mut self.history, self.sweep.is_none()) {}
         if self.history.snapshots.is_empty() {
             self.ledger.frozen_nodes = 0;
+            self.blocks.iter_mut().for_each(|blocks| blocks.frozen = 0);
         }
         self.views = Views::of(&self.history)?;
         Ok(())
@@ -117,12 +120,13 @@ impl Store {
                 "a snapshot's name has 1 to 64 letters, digits or -_.:+@",
             ));
         }
-        self.checkpoint_after(false, |_| {
-            let space = self.space();
+        self.checkpoint_after(false, |turn| {
+            let (space, counts) = (self.space(), self.block_counts(turn)?);
             let Tables {
                 history,
                 ledger,
                 clock,
+                blocks,
                 ..
             } = &mut *self.tables.lock();
             if find(history, name).is_ok() {
@@ -133,9 +137,12 @@ impl Store {
                 .checked_add(1)
                 .filter(|_| history.snapshots.len() < MAX_SNAPSHOTS);
             let id = id.ok_or(Error::Invalid("a volume has at most 256 snapshots"))?;
-            // Deleting files on a full volume can rewrite every node once.
-            let newly_frozen = ledger.nodes.saturating_sub(ledger.frozen_nodes);
-            space.check(Budget::Growing, newly_frozen.saturating_mul(BLOCK_CHARGE))?;
+            // Deleting files can rewrite every node once, and leave a tombstone for every block.
+            let nodes = ledger.nodes.saturating_sub(ledger.frozen_nodes);
+            let tombstones = counts.live.saturating_sub(counts.frozen);
+            let room = (nodes.saturating_mul(BLOCK_CHARGE))
+                .saturating_add(tombstones.saturating_mul(ROW_CHARGE));
+            space.check(Budget::Growing, room)?;
             let mut snapshot = Snapshot::BLANK;
             (snapshot.id, snapshot.parent) = (id, history.live_parent);
             (snapshot.first, snapshot.end) = (history.live_first, *clock + 1);
@@ -144,6 +151,10 @@ impl Store {
             history.snapshots.push(snapshot)?;
             (history.last_id, history.live_parent, history.live_first) = (id, id, snapshot.end);
             ledger.frozen_nodes = ledger.nodes;
+            *blocks = Some(BlockCounts {
+                frozen: counts.live,
+                ..counts
+            });
             Ok(())
         })
     }
@@ -162,21 +173,46 @@ impl Store {
     /// Makes the live volume descend from a snapshot, and drops what only it had.
     pub(in crate::engine) fn roll_back(&self, name: &[u8]) -> Result<()> {
         self.checkpoint_after(false, |_| {
+            let (history, snapshot) = {
+                let tables = self.tables.lock();
+                let snapshot = tables.history.snapshots[find(&tables.history, name)?];
+                let history = History {
+                    snapshots: Vec::copy_of(&tables.history.snapshots)?,
+                    last_id: tables.history.last_id,
+                    live_parent: snapshot.id,
+                    live_first: tables.clock + 1,
+                };
+                (history, snapshot)
+            };
+            let blocks = self.check_rollback(&history, &snapshot)?;
             let mut working = self.working.lock();
-            let Tables {
-                history,
-                ledger,
-                clock,
-                sweep,
-                ..
-            } = &mut *self.tables.lock();
-            let snapshot = history.snapshots[find(history, name)?];
-            (history.live_parent, history.live_first) = (snapshot.id, *clock + 1);
-            (ledger.nodes, ledger.frozen_nodes) = (snapshot.nodes, snapshot.nodes);
-            *sweep = Some(Segment(0));
+            let tables = &mut *self.tables.lock();
+            (tables.history, tables.blocks) = (history, blocks);
+            (tables.ledger.nodes, tables.ledger.frozen_nodes) = (snapshot.nodes, snapshot.nodes);
+            tables.sweep = Some(Segment(0));
             working.cache.clear();
             Ok(())
         })
+    }
+
+    /// Sees that the volume fits once it has `history`, and counts the blocks that it has then.
+    fn check_rollback(&self, history: &History, to: &Snapshot) -> Result<Option<BlockCounts>> {
+        let (views, mut blocks) = (Views::of(history)?, BlockCounts::default());
+        let mut needed = to.nodes.saturating_mul(BLOCK_CHARGE);
+        let counted = self.each_segment(|_, _, rows| {
+            needed = needed.saturating_add(charge_after_sweep(&views, rows)?);
+            count_blocks(&views, history.live_first, rows, &mut blocks)
+        });
+        // A volume that is past the limit already may come closer to it.
+        let ledger = self.tables.lock().ledger;
+        let limit = self.space().overdraft_limit().max(ledger.bytes);
+        match counted {
+            // A rollback is one of the ways out of damage.
+            Err(Error::Damaged(_) | Error::Corrupt(_)) => Ok(None),
+            Err(error) => Err(error),
+            Ok(()) if needed > limit => Err(Error::NoSpace),
+            Ok(()) => Ok(Some(blocks)),
+        }
     }
 
     /// The bytes that deleting each snapshot alone would free. It reads the whole offset table.
@@ -185,16 +221,10 @@ impl Store {
         self.snapshots()?
             .iter()
             .try_for_each(|it| held.push((View(it.id), 0)))?;
-        let mut from = Segment(0);
-        while let Some(segment) = self.with_tables(|tables| tables.table.next_segment(from))? {
-            self.with_tables(|tables| {
-                let rows = tables.table.rows(FragmentKey::leaf(segment))?;
-                let mut blocks = rows.chunk_by(|left, right| left.slot == right.slot);
-                blocks.try_for_each(|block| count_held(&tables.views, block, &mut held))
-            })?;
-            from = Segment(segment.0 + 1);
-            relax();
-        }
+        self.each_segment(|views, _, rows| {
+            let mut blocks = rows.chunk_by(|left, right| left.slot == right.slot);
+            blocks.try_for_each(|block| count_held(views, block, &mut held))
+        })?;
         Ok(held)
     }
 
@@ -209,10 +239,11 @@ impl Store {
     fn sweep_in(&self, turn: &mut Turn) -> Result<()> {
         let mut littered = insist(|| Vec::with_capacity(SWEEP_SEGMENTS))?;
         let (mut cursor, clock) = self.with_tables(|tables| Ok((tables.sweep, tables.clock)))?;
-        let mut rows_seen = 0;
+        // The next checkpoint has to write these again.
+        let mut rows_kept = 0;
         for _ in 0..SWEEP_SEGMENTS {
             let Some(from) =
-                cursor.filter(|_| rows_seen * ROW_CHARGE < self.limits().table_bytes / 4)
+                cursor.filter(|_| rows_kept * ROW_CHARGE < self.limits().table_bytes / 4)
             else {
                 break;
             };
@@ -225,7 +256,7 @@ impl Store {
                     .views
                     .needed(tables.table.rows(FragmentKey::leaf(segment))?)?;
                 if needed.contains(&false) {
-                    rows_seen += needed.len() as u64;
+                    rows_kept += needed.iter().filter(|it| **it).count() as u64;
                     littered.push(segment)?;
                 }
                 cursor = Some(Segment(segment.0 + 1));
@@ -233,7 +264,8 @@ impl Store {
             })?;
         }
         if !littered.is_empty() {
-            self.make_room(turn, &[(Head::Hot, littered.len() as u64 * PIECE_OVERHEAD)])?;
+            let needs = [(Head::Hot, littered.len() as u64 * PIECE_OVERHEAD)];
+            self.make_room(turn, &needs, Caller::Committed)?;
             let mut builder = LogBuilder::new(
                 &self.flash,
                 &mut turn.writer,

@@ -4,7 +4,6 @@
 
 use super::{Store, Working};
 use crate::engine::flash::superblock::pebs_per_copy;
-use crate::engine::format::checkpoint::Ledger;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::geometry::ANCHOR_PEBS;
 use crate::engine::format::log::{HEADS, MAX_LOG_PAGES};
@@ -52,9 +51,10 @@ pub enum Budget {
 /// The bytes of a volume.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
-    /// What can be filled.
+    /// What can be filled. A reserve for overwrites lies beyond it.
     pub capacity: u64,
-    /// What the offset table holds, and the room to rewrite the metadata that snapshots share.
+    /// What the offset table holds, and the room to rewrite the metadata and to free the blocks
+    /// that snapshots share.
     pub stored: u64,
     /// The most that uncommitted transactions add.
     pub pending: u64,
@@ -76,16 +76,87 @@ impl Space {
         self.capacity.saturating_sub(self.taken())
     }
 
-    pub(super) fn check(&self, budget: Budget, growth: u64) -> Result<()> {
-        let limit = match budget {
-            Budget::Growing => self.capacity,
-            Budget::Overdraft => self.capacity + self.capacity / 100,
-            Budget::Paid => u64::MAX,
-        };
+    /// How far overwrites may go.
+    fn overwrite_limit(&self) -> u64 {
+        self.capacity + overwrite_reserve(self.capacity)
+    }
+
+    /// How far the changes may go that take something away too.
+    pub(super) fn overdraft_limit(&self) -> u64 {
+        self.overwrite_limit() + self.capacity / 100
+    }
+
+    /// What no volume in good order stores more than. Half of the slack is still left there.
+    pub fn ceiling(&self) -> u64 {
+        self.overwrite_limit() + self.capacity * SLACK_PERCENT / 200
+    }
+
+    fn check_within(&self, limit: u64, growth: u64) -> Result<()> {
         if growth > 0 && self.taken().saturating_add(growth) > limit {
             return Err(Error::NoSpace);
         }
         Ok(())
+    }
+
+    pub(super) fn check(&self, budget: Budget, growth: u64) -> Result<()> {
+        let limit = match budget {
+            Budget::Growing => self.capacity,
+            Budget::Overdraft => self.overdraft_limit(),
+            Budget::Paid => u64::MAX,
+        };
+        self.check_within(limit, growth)
+    }
+
+    /// How far a reservation for `purpose` may go.
+    fn limit_for(&self, purpose: Purpose) -> u64 {
+        let is_promise_kept = self.taken().saturating_sub(self.reserved) <= self.ceiling();
+        match purpose {
+            Purpose::Growth => self.capacity,
+            Purpose::Overwrite => self.overwrite_limit(),
+            Purpose::Preallocated if is_promise_kept => u64::MAX,
+            // A rollback has brought back more promises than there is room for. First come, first
+            // served.
+            Purpose::Preallocated => self.capacity.saturating_add(self.promised),
+        }
+    }
+}
+
+/// What is kept from growth, out of `bytes`, so that files can be updated on a full volume. New
+/// contents may compress less than the old, and a run stays until all of its blocks are replaced.
+fn overwrite_reserve(bytes: u64) -> u64 {
+    (bytes / 256).max(2 * MIB).min(bytes / 32)
+}
+
+/// What space is reserved for.
+#[derive(Clone, Copy)]
+pub(in crate::engine) enum Purpose {
+    /// A block that its file does not have yet.
+    Growth,
+    /// New contents for one that it has.
+    Overwrite,
+    /// The first contents of a pre-allocated block.
+    Preallocated,
+}
+
+/// How a volume holds more than it should. That takes a rollback, the loss of erase blocks, or a
+/// version that reserved no room for tombstones.
+#[derive(Default)]
+pub(super) struct Excess {
+    /// The part of the stored bytes that is room for tombstones.
+    tombstone_room: u64,
+    /// Changes have to wait for the sweep, which gives them their room.
+    pub awaits_sweep: bool,
+    /// The slack is used up, so that migration gains next to nothing.
+    pub is_overfull: bool,
+}
+
+impl Working {
+    /// The bytes that tombstones can take, if the room for all of them cannot be kept.
+    pub(super) fn room_for_tombstones(&self) -> Option<u64> {
+        let (space, wanted) = (&self.space, self.excess.tombstone_room);
+        let limit = space.overdraft_limit().saturating_add(space.promised);
+        let lacking = space.taken().saturating_sub(limit);
+        (lacking > 0 && wanted > 0).then(|| wanted.saturating_sub(lacking))
     }
 }
 
@@ -159,7 +230,8 @@ impl Limits {
             .pebs
             .saturating_sub(fixed + spare + self.target(geometry));
         let bytes = u64::from(pebs) * (geometry.peb_size - 3 * PAGE_SIZE as u64);
-        bytes / 100 * (100 - SLACK_PERCENT)
+        let usable = bytes / 100 * (100 - SLACK_PERCENT);
+        usable - overwrite_reserve(usable)
     }
 }
 
@@ -175,9 +247,14 @@ impl Store {
 
     /// Sets `bytes` aside for a later transaction.
     pub fn reserve(&self, bytes: u64) -> Result<()> {
+        self.reserve_for(Purpose::Growth, bytes)
+    }
+
+    pub(in crate::engine) fn reserve_for(&self, purpose: Purpose, bytes: u64) -> Result<()> {
         let mut working = self.working.lock();
         working.check_writable()?;
-        working.space.check(Budget::Growing, bytes)?;
+        let limit = working.space.limit_for(purpose);
+        working.space.check_within(limit, bytes)?;
         working.space.reserved += bytes;
         Ok(())
     }
@@ -195,19 +272,30 @@ impl Store {
 
     /// Brings the space up to date with the tables.
     pub(super) fn recount(&self, working: &mut Working) {
-        let Ledger {
-            bytes,
-            frozen_nodes,
-            ..
-        } = self.tables.lock().ledger;
-        let (geometry, bad) = self
-            .flash
-            .mapping(|mapping| (mapping.geometry(), mapping.bad_count()));
-        working.space.stored = bytes.saturating_add(frozen_nodes.saturating_mul(BLOCK_CHARGE));
+        let (ledger, blocks, has_sweep) = {
+            let tables = self.tables.lock();
+            (tables.ledger, tables.blocks, tables.sweep.is_some())
+        };
+        let (geometry, bad) = self.flash.mapping(|mapping| {
+            let unusable = mapping.bad_count() + mapping.stranded_count();
+            (mapping.geometry(), unusable)
+        });
         let lost = match working.leaving_pebs {
             None | Some(0) => bad,
             Some(leaving) => leaving + bad.max(geometry.pebs.saturating_sub(leaving).div_ceil(256)),
         };
-        working.space.capacity = self.limits().capacity(&geometry, lost);
+        let space = &mut working.space;
+        space.capacity = self.limits().capacity(&geometry, lost);
+
+        let node_room = ledger.frozen_nodes.saturating_mul(BLOCK_CHARGE);
+        let needed = ledger.bytes.saturating_add(node_room);
+        let tombstone_room = blocks.map_or(0, |it| it.frozen.saturating_mul(ROW_CHARGE));
+        space.stored = needed.saturating_add(tombstone_room);
+        let slack = space.capacity * SLACK_PERCENT / 100;
+        working.excess = Excess {
+            tombstone_room,
+            awaits_sweep: has_sweep && needed > space.ceiling(),
+            is_overfull: ledger.bytes > space.overwrite_limit() + slack,
+        };
     }
 }

@@ -2,7 +2,7 @@
 
 //! Transactions: private changes that join the running batch all at once, or not at all.
 
-use super::space::BLOCK_CHARGE;
+use super::space::{BLOCK_CHARGE, ROW_CHARGE};
 use super::table::PATIENCE;
 use super::{Budget, Staged, Store, View, Working};
 use crate::engine::error::ensure;
@@ -149,6 +149,19 @@ impl Transaction<'_> {
         self.frees.push(extent)
     }
 
+    /// How many of `wanted` extents, of up to `len` blocks each, may be freed now.
+    ///
+    /// It is all of them, unless the volume lacks the room for their tombstones.
+    pub(in crate::engine) fn admit_frees(&mut self, wanted: usize, len: u64) -> usize {
+        let Some(room) = self.working.room_for_tombstones() else {
+            return wanted;
+        };
+        let each = (len * ROW_CHARGE).max(1);
+        let admitted = (room.saturating_sub(self.charge) / each).min(wanted as u64);
+        self.charge(admitted * each);
+        admitted as usize
+    }
+
     /// Adds `bytes` to what this takes.
     pub fn charge(&mut self, bytes: u64) {
         self.charge += bytes;
@@ -227,7 +240,8 @@ impl Store {
                     break Err(error);
                 }
             }
-            if budget.is_none() || !working.running.is_full(&self.limits()) {
+            let awaits_sweep = working.excess.awaits_sweep;
+            if budget.is_none() || !(awaits_sweep || working.running.is_full(&self.limits())) {
                 let mut txn = Transaction {
                     next_block: working.next_block,
                     working: &mut working,
@@ -250,10 +264,15 @@ impl Store {
             }
             let changes = working.changes;
             drop(working);
-            let cleared = missing.map_or_else(
-                || self.commit_if_full(),
-                |block| self.load_node(view, block, changes),
-            );
+            let cleared = match missing {
+                // Its caller has no way back, so it sits out a device that fails for a while.
+                Some(block) if budget == Some(Budget::Paid) => {
+                    self.flash.retry_io(|| self.load_node(view, block, changes))
+                }
+                Some(block) => self.load_node(view, block, changes),
+                None if awaits_sweep => self.sweep_step().map(drop),
+                None => self.commit_if_full(),
+            };
             working = self.working.lock();
             if let Err(error) = cleared {
                 break Err(error);

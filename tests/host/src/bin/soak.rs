@@ -55,12 +55,13 @@ fn main() -> ExitCode {
                 operations,
                 cuts,
                 followed,
+                escapes,
                 in_recovery,
                 when_full,
             } = tally;
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
-                 followed, {in_recovery} in recovery, {when_full} when full)",
+                 followed, {escapes} emptied, {in_recovery} in recovery, {when_full} when full)",
                 start.elapsed().as_secs(),
                 arguments.seed,
             );

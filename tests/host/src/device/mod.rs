@@ -131,6 +131,15 @@ struct State {
     /// Each kind with the number of its requests that still succeed.
     planned_failures: Vec<(Request, u64)>,
     bad: BTreeSet<Peb>,
+    /// The erase blocks that say that they are read-only, as a zone can.
+    read_only: BTreeSet<Peb>,
+    /// The offsets of the pages that cannot be read.
+    unreadable: BTreeSet<u64>,
+    /// While this is above zero all reads fail. Each pause of the engine takes one off.
+    outage: u32,
+    /// The pauses that are left before the engine is told to give up.
+    patience: u32,
+    discards: bool,
     has_vanished: bool,
     defect: Option<Defect>,
     owes_flush: bool,
@@ -165,6 +174,11 @@ impl Flash {
             reports: Vec::new(),
             planned_failures: Vec::new(),
             bad: BTreeSet::new(),
+            read_only: BTreeSet::new(),
+            unreadable: BTreeSet::new(),
+            outage: 0,
+            patience: 0,
+            discards: true,
             has_vanished: false,
             defect: None,
             owes_flush: false,
@@ -226,6 +240,28 @@ impl Flash {
     /// Makes `peb` fail every write.
     pub fn wear_out(&self, peb: Peb) {
         self.state().bad.insert(peb);
+    }
+
+    /// Makes `peb` fail every erase too, and say so.
+    pub fn make_read_only(&self, peb: Peb) {
+        self.wear_out(peb);
+        self.state().read_only.insert(peb);
+    }
+
+    /// Makes the page at `offset` unreadable until it is erased.
+    pub fn lose_page(&self, offset: u64) {
+        self.state().unreadable.insert(offset);
+    }
+
+    /// Fails all reads for the next `pauses`, of which the engine may wait for `patience`.
+    pub fn fail_reads(&self, pauses: u32, patience: u32) {
+        let state = &mut *self.state();
+        (state.outage, state.patience) = (pauses, patience);
+    }
+
+    /// Sets what the device says of its discards.
+    pub fn set_discards(&self, discards: bool) {
+        self.state().discards = discards;
     }
 
     /// The erase blocks that fail writes.

@@ -176,6 +176,11 @@ impl Device for Flash {
         state.traffic.reads += 1;
         state.traffic.bytes_read += buffer.len() as u64;
         state.admit(Request::Read)?;
+        let bytes = offset..offset + buffer.len() as u64;
+        if state.outage > 0 || state.unreadable.range(bytes).next().is_some() {
+            state.traffic.failures += 1;
+            return Err(Error::Io);
+        }
         state.current.read(offset, &mut buffer);
         if state.unflushed.iter().any(|it| !it.is_complete) {
             for (page, at) in buffer
@@ -253,6 +258,16 @@ impl Device for Flash {
         let state = &mut *self.state();
         state.owes_flush = false;
         state.admit(Request::Any)?;
+        if state
+            .whole_pebs(offset, len)
+            .any(|peb| state.read_only.contains(&peb))
+        {
+            state.traffic.failures += 1;
+            return Err(Error::Io);
+        }
+        state
+            .unreadable
+            .retain(|at| !(offset..offset + len).contains(at));
         for peb in state.whole_pebs(offset, len) {
             let is_busy = state
                 .unflushed
@@ -275,6 +290,25 @@ impl Device for Flash {
         }
         state.maybe_cut();
         Ok(())
+    }
+
+    fn discards(&self) -> bool {
+        self.state().discards
+    }
+
+    fn is_worn_out(&self, offset: u64) -> bool {
+        let state = self.state();
+        state.read_only.contains(&state.current.locate(offset).0)
+    }
+
+    fn await_reads(&self) -> bool {
+        let state = &mut *self.state();
+        if state.patience == 0 {
+            return false;
+        }
+        state.patience -= 1;
+        state.outage = state.outage.saturating_sub(1);
+        true
     }
 
     fn finish(&self, offset: u64, len: u64) -> Result<()> {

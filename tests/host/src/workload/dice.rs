@@ -294,8 +294,8 @@ impl<'a> Dice<'a> {
         Some(Op::WriteBlocks(target.ino, blocks, size))
     }
 
-    /// Appends blocks that do not compress.
-    pub fn fill(&mut self, free_blocks: u64) -> Option<Op> {
+    /// Appends blocks of `texture`.
+    pub fn fill(&mut self, free_blocks: u64, texture: Texture) -> Option<Op> {
         let file = self.file()?;
         let start = file.inode.size.div_ceil(BLOCK);
         let indexes: Vec<u64> = (start..start + free_blocks.min(MAX_BATCH as u64)).collect();
@@ -303,7 +303,7 @@ impl<'a> Dice<'a> {
             file,
             &indexes,
             (start + indexes.len() as u64) * BLOCK,
-            Texture::Noise,
+            texture,
         ))
     }
 

@@ -5,6 +5,7 @@
 
 mod dice;
 
+use crate::content::Texture;
 use crate::model::Model;
 use crate::{one_in, pick, up_to, Op};
 use dice::Dice;
@@ -20,6 +21,9 @@ pub struct Limits {
     pub inodes: usize,
     /// It cuts files while they have more blocks than this. With `None` it keeps the volume full.
     pub blocks: Option<usize>,
+    /// While a volume that is kept full has fewer blocks than this, it gets some that take next
+    /// to no room, and whose rows are most of what they cost.
+    pub dense_blocks: usize,
     /// Most writes are to this many blocks at the start of a file.
     pub span: u64,
     /// The number of names for snapshots.
@@ -76,6 +80,16 @@ const KINDS: &[(u32, Draw)] = &[
     (1, |_| Some(Op::Remount)),
     (2, |_| Some(Op::Reopen)),
     (1, |_| Some(Op::Abandon)),
+];
+
+/// What moves the most space about. A dense workload has more of these.
+const SPACE_KINDS: &[Draw] = &[
+    |dice| dice.snapshot_name().map(Op::CreateSnapshot),
+    |dice| dice.snapshot_name().map(Op::CreateSnapshot),
+    |dice| dice.snapshot_name().map(Op::DeleteSnapshot),
+    |dice| dice.snapshot_name().map(Op::RollBack),
+    |dice| dice.preallocate(),
+    |dice| dice.truncate(),
 ];
 
 /// Settings of every kind, with caches down to nothing.
@@ -142,7 +156,15 @@ impl Workload {
             } else if steers && self.limits.blocks.is_some_and(|most| blocks > most) {
                 dice.truncate()
             } else if steers && self.limits.blocks.is_none() && free_blocks > 8 {
-                dice.fill(free_blocks)
+                let is_dense = blocks < self.limits.dense_blocks && !one_in(dice.rng, 16);
+                let texture = if is_dense {
+                    Texture::Repeated
+                } else {
+                    Texture::Noise
+                };
+                dice.fill(free_blocks, texture)
+            } else if self.limits.dense_blocks > 0 && one_in(dice.rng, 16) {
+                pick(dice.rng, SPACE_KINDS)(&mut dice)
             } else {
                 KINDS[usize::from(pick(dice.rng, &self.mix))].1(&mut dice)
             };

@@ -168,8 +168,13 @@ fn a_block_that_has_a_credit_in_place_is_not_shared() {
         create(&volume, "filler").unwrap(),
     );
     fill(&volume, &filler, 1);
-    let credit = volume.reserve_block(owner.ino(), 0).unwrap();
+    let reserve = |file: &File| volume.reserve_block(file.ino(), 0).unwrap();
+    let drawn = (0..)
+        .take_while(|_| reserve(&filler) == Credit::Reserved)
+        .count();
+    let credit = reserve(&owner);
     assert_eq!(credit, Credit::InPlace);
+    (0..drawn).for_each(|_| volume.return_credit(Credit::Reserved));
 
     delete(&volume, "filler").unwrap();
     settle(&volume);

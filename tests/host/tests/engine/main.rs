@@ -2,6 +2,7 @@
 
 //! The engine on a simulated device. `SSDFS_SEED` makes a seeded test run that seed alone.
 
+mod bad_media;
 mod btree;
 mod crashes;
 mod damage;
@@ -21,4 +22,5 @@ mod signals;
 mod space;
 mod support;
 mod upkeep;
+mod way_out;
 mod workloads;

@@ -41,14 +41,14 @@ fn stages(volume: &Volume) -> Vec<Stage> {
     stages
 }
 
-/// A volume with one file of noise, which takes nine tenths of it.
+/// A volume with one file of noise, which takes 93% of it.
 fn nearly_full(shape: Shape) -> (Rig, Ino, u64) {
     let mut rig = Rig::new(shape, Options::default());
     let file = Template::bare(FileType::Regular);
     rig.apply(&Op::Create((Ino::ROOT, "file".into()), file))
         .unwrap();
     let ino = *rig.model().live.nodes.keys().last().unwrap();
-    let blocks = rig.free_blocks() * 9 / 10 / 32 * 32;
+    let blocks = rig.free_blocks() * 93 / 100 / 32 * 32;
     for first in (0..blocks).step_by(32) {
         overwrite(&mut rig, ino, 0, first..first + 32);
     }

@@ -2,6 +2,7 @@
 
 //! What a check found.
 
+use crate::text::Size;
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -78,6 +79,8 @@ pub struct Report {
     pub used_bytes: u64,
     /// The bytes that can be filled.
     pub capacity_bytes: u64,
+    /// Whether the volume holds more than that and its reserves allow. No repair changes it.
+    pub is_overfull: bool,
     #[serde(skip)]
     live_kinds: BTreeSet<Kind>,
     /// The snapshot that is being checked.
@@ -88,7 +91,7 @@ pub struct Report {
 impl Report {
     /// Whether no problem was found.
     pub fn is_clean(&self) -> bool {
-        self.kinds.is_empty()
+        self.kinds.is_empty() && !self.is_overfull
     }
 
     /// Whether a repair would change only bookkeeping, and lose no name, byte or snapshot.
@@ -158,6 +161,13 @@ impl fmt::Display for Report {
             .try_for_each(|problem| writeln!(f, "{problem}"))?;
         if self.unlisted > 0 {
             writeln!(f, "and {} more problems", self.unlisted)?;
+        }
+        if self.is_overfull {
+            let (used, capacity) = (Size(self.used_bytes), Size(self.capacity_bytes));
+            writeln!(
+                f,
+                "{used} are used, which is above the capacity of {capacity}"
+            )?;
         }
         self.notes
             .iter()

@@ -4,6 +4,7 @@
 
 use super::ownership::{Holds, Runs};
 use super::{Kind, Report, Settings};
+use ssdfs_engine::counters::BlockCounts;
 use ssdfs_engine::error::ensure;
 use ssdfs_engine::format::checkpoint::{Live, PebState};
 use ssdfs_engine::format::fragment::{FragmentKey, Row};
@@ -37,6 +38,7 @@ struct Checker<'a> {
     bytes: u64,
     nodes: u64,
     frozen_nodes: u64,
+    blocks: BlockCounts,
 }
 
 pub(super) fn check(store: &Store, settings: &Settings, report: &mut Report) -> Findings {
@@ -65,6 +67,7 @@ pub(super) fn check(store: &Store, settings: &Settings, report: &mut Report) -> 
         bytes: 0,
         nodes: 0,
         frozen_nodes: 0,
+        blocks: BlockCounts::default(),
     };
     checker.visit(FragmentKey::ROOT);
     checker.report.used_bytes = checker.bytes;
@@ -167,6 +170,10 @@ impl Checker<'_> {
             for block in rows.chunk_by(|left, right| left.slot == right.slot) {
                 let chain = tables.views.live.chain(block).ok();
                 let base = chain.and_then(|chain| chain.rows(block).next());
+                if let Some(latest) = chain.and_then(|chain| chain.rows(block).next_back()) {
+                    self.blocks.live += 1;
+                    self.blocks.frozen += u64::from(latest.version < tables.history.live_first);
+                }
                 if let Some(base) = base.filter(|base| base.form.class == Class::Node) {
                     self.nodes += 1;
                     self.frozen_nodes += u64::from(base.version < tables.history.live_first);
@@ -235,10 +242,28 @@ impl Checker<'_> {
     }
 
     fn check_ledger(&mut self) {
-        let read = |tables: &mut Tables| Ok((tables.ledger, !tables.history.snapshots.is_empty()));
-        let Ok((ledger, has_history)) = self.store.with_tables(read) else {
+        let read = |tables: &mut Tables| {
+            let has_history = !tables.history.snapshots.is_empty();
+            Ok((
+                tables.ledger,
+                tables.blocks,
+                has_history,
+                tables.sweep.is_some(),
+            ))
+        };
+        let Ok((ledger, blocks, has_history, has_sweep)) = self.store.with_tables(read) else {
             return;
         };
+        self.report.is_overfull = !has_sweep && self.bytes > self.store.space().ceiling();
+        if let Some(stored) = blocks {
+            let BlockCounts { live, frozen } = self.blocks;
+            self.report
+                .compare(None, "the count of blocks", stored.live, live);
+            if has_history && stored.frozen < frozen {
+                let what = "the count of blocks that snapshots share";
+                self.report.compare(None, what, stored.frozen, frozen);
+            }
+        }
         self.report
             .compare(None, "the count of used bytes", ledger.bytes, self.bytes);
         self.report

@@ -264,6 +264,11 @@ impl Device for Disk {
         self.checked("reset the zone", offset, reset)
     }
 
+    fn is_worn_out(&self, offset: u64) -> bool {
+        self.zones_in(offset, 1)
+            .any(|zone| zone.is_ok_and(|zone| zone.has_failed))
+    }
+
     fn finish(&self, offset: u64, len: u64) -> Result<()> {
         let finished = self.zones_in(offset, len).try_for_each(|zone| match zone? {
             zone if zone.is_active => ioctl::finish_zone(&self.file, &zone),

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for space: for what is being freed, and for what dirty blocks hold beyond their need.
+
+use super::Volume;
+use crate::engine::{Error, Result};
+use crate::platform::{check_not_killed, wait_for_memory};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Steps of freeing between two tries: a writer waits for the space that it needs, not for all.
+const STEPS_PER_TRY: usize = 16;
+/// The rounds of writeback in a row that may return nothing. What is then still reserved belongs to
+/// blocks that are not dirty.
+const MAX_IDLE_ROUNDS: u32 = 25;
+
+impl Volume {
+    /// Repeats `attempt` while it lacks space that is on its way back. A fatal signal ends that.
+    pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut more = true;
+        loop {
+            match attempt() {
+                Err(Error::NoSpace) if more => check_not_killed()?,
+                done => return done,
+            }
+            for _ in 0..STEPS_PER_TRY {
+                more = more && self.reclaim_step()?;
+            }
+            self.store.commit()?;
+        }
+    }
+
+    /// Runs `change`, for a caller whose dirty blocks hold credits. If it lacks space, those are
+    /// written through `write_back` while all other writers wait, so its `NoSpace` is the truth.
+    ///
+    /// A fatal signal ends the wait.
+    pub fn with_writeback<T>(
+        &self,
+        write_back: &dyn Fn() -> Result<()>,
+        mut change: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        if !self.is_short.load(Relaxed) {
+            match change() {
+                Err(Error::NoSpace) => {}
+                done => return done,
+            }
+        }
+        while self.is_short.swap(true, Acquire) {
+            check_not_killed()?;
+            wait_for_memory();
+        }
+        let mut idle_rounds = 0;
+        let outcome = loop {
+            let reserved = self.store.space().reserved;
+            match change() {
+                Err(Error::NoSpace) if reserved > 0 && idle_rounds < MAX_IDLE_ROUNDS => {}
+                done => break done,
+            }
+            if let Err(error) = write_back() {
+                break Err(error);
+            }
+            if self.store.space().reserved < reserved {
+                idle_rounds = 0;
+            } else {
+                idle_rounds += 1;
+                wait_for_memory();
+            }
+        };
+        self.is_short.store(false, Release);
+        outcome
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The way out: from any state, deleting the snapshots and the files gives all space back.
+
+use crate::rig::START;
+use crate::Rig;
+use fastrand::Rng;
+use ssdfs_engine::format::inode::{FileType, Ino};
+use ssdfs_engine::segment::{View, BLOCK_RESERVE};
+use ssdfs_engine::Volume;
+
+/// What an empty volume may store: the nodes of the trees that do not shrink to nothing.
+const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;
+
+/// Panics if `volume` stores more than it has room for, and no sweep is about to mend that.
+pub fn expect_within_capacity(volume: &Volume) {
+    let store = volume.store();
+    let read = store.with_tables(|tables| Ok((tables.ledger.bytes, tables.sweep.is_some())));
+    let ((bytes, has_sweep), space) = (read.expect("the ledger"), store.space());
+    assert!(
+        has_sweep || bytes <= space.ceiling(),
+        "{bytes} bytes in {space:?}"
+    );
+}
+
+fn delete_below(volume: &Volume, directory: Ino) {
+    while let [entry, ..] = &volume.list(View::LIVE, directory, 0).expect("a listing")[..] {
+        let removed = if entry.kind == FileType::Directory {
+            delete_below(volume, entry.ino);
+            volume.remove_directory(directory, &entry.name, START)
+        } else {
+            volume.unlink(directory, &entry.name, START)
+        };
+        let inode = removed.expect("a deletion").inode;
+        if inode.links == 0 {
+            volume.release(inode.ino).expect("a release");
+        }
+    }
+}
+
+fn delete_snapshots(volume: &Volume) {
+    for snapshot in volume.store().snapshots().expect("the snapshots").iter() {
+        let deleted = volume.store().delete_snapshot(snapshot.name());
+        deleted.expect("the deletion of a snapshot");
+    }
+}
+
+/// Empties a writable volume, and panics if that fails or leaves space in use.
+pub fn empty(volume: &Volume, files_first: bool) {
+    let mut deletions: [&dyn Fn(); 2] = [&|| delete_snapshots(volume), &|| {
+        delete_below(volume, Ino::ROOT)
+    }];
+    deletions.rotate_left(files_first.into());
+    for delete in deletions {
+        delete();
+        while volume.reclaim_space().expect("freeing") {}
+        expect_within_capacity(volume);
+    }
+    // A deleted snapshot's last reserves go with a checkpoint.
+    volume.store().checkpoint().expect("a checkpoint");
+    let space = volume.store().space();
+    assert!(
+        space.capacity - space.available() <= EMPTY_BYTES,
+        "{space:?} when empty"
+    );
+}
+
+impl Rig {
+    /// Mounts read-write and takes the way out, which the model does not follow.
+    pub fn escape(self, rng: &mut Rng) {
+        self.volume.make_writable(true).expect("a read-write mount");
+        empty(&self.volume, rng.bool());
+    }
+}
