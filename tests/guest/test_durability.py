@@ -151,21 +151,28 @@ class Synchronous(CutTest):
 
 
 class Acls(CutTest):
-    def test_a_chmod_that_cannot_store_its_acl_changes_nothing(self):
+    def test_an_acl_that_cannot_be_stored_changes_nothing_and_a_chmod_needs_no_room(self):
         path = self.root / "file"
         path.touch()
         # Long enough to need blocks of its own.
         run("setfacl", "-m", ",".join(f"u:{user}:rw" for user in range(1000, 2000)), path)
+        name, other = "system.posix_acl_access", self.root / "other"
+        other.touch()
+        run("setfacl", "-m", ",".join(f"u:{user}:rwx" for user in range(1000, 2100)), other)
+        longer = os.getxattr(other, name)
         fill(self.root / "filler", DATA)
         with self.fails_with(errno.ENOSPC):
             for number in range(10_000):
                 os.setxattr(self.root / "filler", f"user.{number}", noise(number, 2000))
         before = metadata(self.root)
         with self.fails_with(errno.ENOSPC):
-            path.chmod(0o600)
+            os.setxattr(path, name, longer)
         self.assertEqual(metadata(self.root), before)
         self.remount()
         self.assertEqual(metadata(self.root), before)
+        path.chmod(0o600)
+        self.remount()
+        self.assertEqual(path.stat().st_mode & 0o777, 0o600)
 
 
 class Rewritten(CutTest):
