@@ -97,7 +97,7 @@ pub fn ensure(condition: bool, what: &'static str) -> Result<()> {
 /// Repeats `step` until it has the memory that it needs: a commit cannot be taken back.
 ///
 /// A failed `step` must have changed nothing.
-pub fn insist<T>(mut step: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn retry_alloc<T>(mut step: impl FnMut() -> Result<T>) -> Result<T> {
     loop {
         match step() {
             Err(Error::NoMemory) => wait_for_memory(),

@@ -6,13 +6,13 @@ use super::Result;
 use crate::platform::Vec;
 
 /// A key that can be spread over a table.
-pub trait Key: Copy + Eq {
+pub(crate) trait Key: Copy + Eq {
     /// Bits that differ between most keys.
     fn bits(self) -> u64;
 }
 
 /// An unordered map, by open addressing with linear probing.
-pub struct Map<K, V> {
+pub(crate) struct Map<K, V> {
     /// Empty or a power of two long, and never more than half full.
     slots: Vec<Option<(K, V)>>,
     len: usize,
@@ -32,12 +32,12 @@ impl<K, V> Default for Map<K, V> {
 
 impl<K: Key, V> Map<K, V> {
     /// The number of entries.
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
     /// Whether there are no entries.
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
@@ -60,19 +60,19 @@ impl<K: Key, V> Map<K, V> {
     }
 
     /// The value of `key`.
-    pub fn get(&self, key: K) -> Option<&V> {
+    pub(crate) fn get(&self, key: K) -> Option<&V> {
         let entry = self.slots.get(self.slot_of(key))?;
         entry.as_ref().map(|(_, value)| value)
     }
 
     /// The value of `key`, to change it.
-    pub fn get_mut(&mut self, key: K) -> Option<&mut V> {
+    pub(crate) fn get_mut(&mut self, key: K) -> Option<&mut V> {
         let slot = self.slot_of(key);
         self.slots.get_mut(slot)?.as_mut().map(|(_, value)| value)
     }
 
     /// Makes sure that `additional` inserts cannot fail.
-    pub fn reserve(&mut self, additional: usize) -> Result<()> {
+    pub(crate) fn reserve(&mut self, additional: usize) -> Result<()> {
         let needed = (self.len + additional) * 2;
         if needed <= self.slots.len() {
             return Ok(());
@@ -93,7 +93,7 @@ impl<K: Key, V> Map<K, V> {
     }
 
     /// Sets the value of `key`, and returns the one that it had.
-    pub fn insert(&mut self, key: K, value: V) -> Result<Option<V>> {
+    pub(crate) fn insert(&mut self, key: K, value: V) -> Result<Option<V>> {
         if let Some(present) = self.get_mut(key) {
             return Ok(Some(core::mem::replace(present, value)));
         }
@@ -105,7 +105,7 @@ impl<K: Key, V> Map<K, V> {
     }
 
     /// Removes `key`, and returns its value.
-    pub fn remove(&mut self, key: K) -> Option<V> {
+    pub(crate) fn remove(&mut self, key: K) -> Option<V> {
         self.take(self.slot_of(key))
     }
 
@@ -126,7 +126,7 @@ impl<K: Key, V> Map<K, V> {
     }
 
     /// Every entry, in no order.
-    pub fn iter(&self) -> impl Iterator<Item = (K, &V)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (K, &V)> {
         self.slots
             .iter()
             .flatten()
@@ -137,7 +137,11 @@ impl<K: Key, V> Map<K, V> {
     ///
     /// It goes round at most twice from where it last stopped, so that `unwanted` can give an
     /// entry a second chance.
-    pub fn evict(&mut self, count: usize, mut unwanted: impl FnMut(K, &mut V) -> bool) -> usize {
+    pub(crate) fn evict(
+        &mut self,
+        count: usize,
+        mut unwanted: impl FnMut(K, &mut V) -> bool,
+    ) -> usize {
         let mut evicted = 0;
         for _ in 0..self.slots.len() * 2 {
             if evicted == count {

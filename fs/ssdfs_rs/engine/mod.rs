@@ -2,29 +2,47 @@
 
 //! The file system without an operating system. The kernel and the tools run this same source.
 //!
-//! A layer calls only those below it:
+//! [`Volume`] is the files, [`Admin`] the volume as a whole, and [`Device`] what they are stored
+//! on. With the on-disk [`format`](mod@format) that is all that shows, except that a host also has
+//! `offline`, for fsck and repair. Behind them, a layer calls only those below it:
 //!
 //! | Layer | Job |
 //! | --- | --- |
-//! | [`namespace`] | Inodes, directories, extents, extended attributes. Start at [`Volume`] |
-//! | [`btree`] | One hybrid b-tree over logical blocks |
-//! | [`segment`] | Logical blocks: transactions, the offset table, migration, space, snapshots |
-//! | [`flash`] | Erase blocks: the mapping table, logs, checkpoints, recovery |
-//! | [`format`] | Every on-disk structure, with its validation |
-//! | `platform` | Memory, locks and codecs, and with [`device`] all that differs on a host |
+//! | `namespace` | Inodes, directories, extents, extended attributes |
+//! | `btree` | One hybrid b-tree over logical blocks |
+//! | `segment` | Logical blocks: transactions, the offset table, the collector, space, snapshots |
+//! | `flash` | Erase blocks: the PEB mapping table, the segment constructor, recovery |
+//! | `media` | The device, by erase block |
+//! | `format` | Every on-disk structure, with its validation |
+//! | `platform` | Memory, locks and codecs, which differ on a host |
 
-pub mod btree;
+mod admin;
+mod btree;
 pub mod counters;
-pub mod device;
-pub mod error;
-pub mod flash;
+mod error;
+mod flash;
 pub mod format;
-pub mod map;
-pub mod namespace;
+mod map;
+mod media;
+mod namespace;
+#[cfg(not(MODULE))]
+pub mod offline;
 pub mod options;
-pub mod segment;
+mod segment;
 mod sort;
+mod units;
 
-pub use error::{Error, Result};
-pub use namespace::Volume;
+pub use admin::{Admin, PebStatus};
+pub use error::{retry_alloc, Error, Result};
+pub use flash::census::Census;
+pub use format::geometry::Zones;
+pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
+pub use namespace::{
+    Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
+    RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,
+};
 pub use options::Options;
+pub use segment::scrub::Scrubbed;
+pub use segment::space::{Credit, Reservation, Space};
+pub use segment::View;
+pub use units::{FileBlock, FlashPage};

@@ -4,7 +4,7 @@
 //! all that a kernel thread has.
 
 /// Sorts `items` by `key`, with heapsort. Equal items may change places.
-pub fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+pub(crate) fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
     if items.is_sorted_by_key(&key) {
         return;
     }

@@ -11,12 +11,12 @@ pub use pattern::{Pattern, Picker};
 pub use ssd::{Pages, Ssd};
 
 use fastrand::Rng;
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_engine::format::{Geometry, BLOCK_SIZE};
-use ssdfs_engine::namespace::{Blueprint, File, NewInode};
-use ssdfs_engine::platform::Arc;
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::format::{Geometry, BLOCK_SIZE};
+use ssdfs_core::namespace::{Blueprint, File, NewInode};
+use ssdfs_core::platform::Arc;
+use ssdfs_core::{Options, Result, Volume};
 use std::collections::BTreeSet;
 
 /// The updates between two syncs.

@@ -4,11 +4,11 @@
 
 use clap::{Parser, ValueEnum};
 use ssdfs_aging::{Aging, Pattern};
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::options::VictimPolicy;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Result};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::options::VictimPolicy;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Options, Result};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Policy {

@@ -4,10 +4,10 @@
 //!
 //! The SSD maps pages, has one write point, honours discards, and cleans its emptiest block.
 
-use ssdfs_engine::device::{Completion, Device};
-use ssdfs_engine::format::PAGE_SIZE;
-use ssdfs_engine::platform::{Arc, Buffer};
-use ssdfs_engine::Result;
+use ssdfs_core::device::{Completion, Device};
+use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::platform::{Arc, Buffer};
+use ssdfs_core::Result;
 use std::sync::{Mutex, MutexGuard};
 
 const BLOCK_PAGES: usize = 128;

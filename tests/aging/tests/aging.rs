@@ -3,9 +3,9 @@
 //! What an old, full volume costs in pages and in wear.
 
 use ssdfs_aging::{Aging, Pattern, Picker, SYNC_INTERVAL};
-use ssdfs_engine::format::inode::Ino;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options};
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options};
 
 const MIB: u64 = 1 << 20;
 const BLOCK: u64 = 4096;

@@ -4,7 +4,7 @@
 
 use crate::{pick, up_to};
 use fastrand::Rng;
-use ssdfs_engine::format::BLOCK_SIZE;
+use ssdfs_core::format::BLOCK_SIZE;
 use std::fmt;
 use std::rc::Rc;
 
@@ -32,7 +32,7 @@ impl Data {
 
 impl fmt::Debug for Data {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "#{:08x}", ssdfs_engine::platform::crc32c(0, &self.0[..]))
+        write!(f, "#{:08x}", ssdfs_core::platform::crc32c(0, &self.0[..]))
     }
 }
 

@@ -13,8 +13,8 @@ use crate::escape::expect_within_capacity;
 use crate::rig::Cut;
 use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario};
 use fastrand::Rng;
-use ssdfs_engine::format::Codec;
-use ssdfs_engine::{Error, Options};
+use ssdfs_core::format::Codec;
+use ssdfs_core::{Error, Options};
 use std::ops::AddAssign;
 
 /// How lives are run.

@@ -5,9 +5,9 @@
 use crate::rig::START;
 use crate::Rig;
 use fastrand::Rng;
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::segment::{View, BLOCK_RESERVE};
-use ssdfs_engine::Volume;
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::segment::{View, BLOCK_RESERVE};
+use ssdfs_core::Volume;
 
 /// What an empty volume may store: the nodes of the trees that do not shrink to nothing.
 const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;

@@ -4,7 +4,7 @@
 
 use crate::model::{Model, Node, Tree};
 use crate::Op;
-use ssdfs_engine::format::inode::{Ino, Inode};
+use ssdfs_core::format::inode::{Ino, Inode};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Debug, Write};
 use std::rc::Rc;

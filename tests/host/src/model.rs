@@ -4,10 +4,10 @@
 
 use crate::content::{is_zeros, Bytes, Data, ZEROS};
 use crate::op::{Op, Path, Rename, Template};
-use ssdfs_engine::format::inode::{flags, FileType, Ino, Inode, Timestamp};
-use ssdfs_engine::format::{Extent, BLOCK_SIZE};
-use ssdfs_engine::namespace::{Attributes, XattrMode};
-use ssdfs_engine::{Error, Result};
+use ssdfs_core::format::inode::{flags, FileType, Ino, Inode, Timestamp};
+use ssdfs_core::format::{Extent, BLOCK_SIZE};
+use ssdfs_core::namespace::{Attributes, XattrMode};
+use ssdfs_core::{Error, Result};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 

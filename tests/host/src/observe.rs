@@ -4,11 +4,11 @@
 
 use crate::content::{is_zeros, Bytes, Data};
 use crate::model::{Model, Node, Tree};
-use ssdfs_engine::format::inode::{FileType, Ino, Inode, VolumeRecord};
-use ssdfs_engine::format::Extent;
-use ssdfs_engine::namespace::Inodes;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino, Inode, VolumeRecord};
+use ssdfs_core::format::Extent;
+use ssdfs_core::namespace::Inodes;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Result, Volume};
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::rc::Rc;

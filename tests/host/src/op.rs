@@ -3,11 +3,11 @@
 //! The operations of a workload, and how each calls the engine.
 
 use crate::content::{Bytes, Data};
-use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::namespace::{Attributes, DirtyBlock, File, NewInode, RenameMode, XattrMode};
-use ssdfs_engine::platform::{Arc, Block};
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::namespace::{Attributes, DirtyBlock, File, NewInode, RenameMode, XattrMode};
+use ssdfs_core::platform::{Arc, Block};
+use ssdfs_core::{Options, Result, Volume};
 use std::ops::Range;
 
 /// A directory, and a name in it.
@@ -300,7 +300,7 @@ pub fn write_back<'a>(
         let written = volume.write_blocks(file, &dirty, size).map(drop);
         assert_ne!(
             written,
-            Err(ssdfs_engine::Error::NoSpace),
+            Err(ssdfs_core::Error::NoSpace),
             "writeback met a full volume"
         );
         written

@@ -5,12 +5,12 @@
 use crate::history::{diff_nodes, History};
 use crate::model::{Model, Tree};
 use crate::{observe, Flash, Image, Op, Shape};
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{Ino, Timestamp};
-use ssdfs_engine::namespace::Blueprint;
-use ssdfs_engine::platform::faults;
-use ssdfs_engine::segment::{View, BLOCK_RESERVE, ROW_CHARGE};
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{Ino, Timestamp};
+use ssdfs_core::namespace::Blueprint;
+use ssdfs_core::platform::faults;
+use ssdfs_core::segment::{View, BLOCK_RESERVE, ROW_CHARGE};
+use ssdfs_core::{Error, Options, Result, Volume};
 
 /// When every test volume is made.
 pub const START: Timestamp = Timestamp {
@@ -42,7 +42,7 @@ pub fn fresh_volume(shape: Shape, options: Options) -> (Flash, Volume) {
 
 /// Panics if the checker finds fault with `volume`.
 pub fn fsck(volume: &Volume) {
-    let report = ssdfs_tools::check::check(volume);
+    let report = ssdfs_common::check::check(volume);
     assert!(report.is_clean(), "the checker finds fault:\n{report}");
 }
 

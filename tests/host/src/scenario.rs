@@ -5,7 +5,7 @@
 use crate::workload::{self, Limits};
 use crate::{one_in, pick, Op, Rig, Shape, Workload, KIB, MIB};
 use fastrand::Rng;
-use ssdfs_engine::{Error, Result};
+use ssdfs_core::{Error, Result};
 
 /// The smallest conventional device.
 pub const SMALLEST: Shape = Shape::plain(32 * MIB);

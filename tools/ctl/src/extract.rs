@@ -5,9 +5,9 @@
 use crate::mount::{about, unmounted};
 use crate::snapshot;
 use anyhow::{ensure, Result};
-use ssdfs_engine::segment::View;
-use ssdfs_tools::tree::{export, Exported};
-use ssdfs_tools::Access;
+use ssdfs_core::segment::View;
+use ssdfs_common::tree::{export, Exported};
+use ssdfs_common::Access;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

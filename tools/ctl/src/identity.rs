@@ -4,9 +4,9 @@
 
 use crate::mount::{about, change, explain, unmounted, Mount};
 use anyhow::{ensure, Result};
-use ssdfs_engine::flash::superblock::find_anchor;
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_common::{Access, Disk};
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;

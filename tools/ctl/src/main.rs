@@ -53,7 +53,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let out = &mut io::stdout().lock();
-    let result = match ssdfs_tools::manual::parse() {
+    let result = match ssdfs_common::manual::parse() {
         Command::Status(arguments) => status::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),

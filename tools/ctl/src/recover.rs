@@ -4,10 +4,10 @@
 
 use crate::mount::about;
 use anyhow::{ensure, Result};
-use ssdfs_engine::segment::View;
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::tree::export;
-use ssdfs_tools::{mkfs, repair, Access, Disk};
+use ssdfs_core::segment::View;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::tree::export;
+use ssdfs_common::{mkfs, repair, Access, Disk};
 use std::io::Write;
 use std::path::PathBuf;
 

@@ -5,12 +5,12 @@
 use crate::mount::{about, change, explain, Mount};
 use anyhow::{anyhow, ensure, Result};
 use rustix::io::Errno;
-use ssdfs_engine::device::Device;
-use ssdfs_engine::flash::superblock::find_anchor;
-use ssdfs_engine::format::geometry::{MAX_PEBS, MIN_PEBS, MIN_VOLUME_SIZE};
-use ssdfs_engine::Error;
-use ssdfs_tools::text::{parse_size, Size};
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::device::Device;
+use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_core::format::geometry::{MAX_PEBS, MIN_PEBS, MIN_VOLUME_SIZE};
+use ssdfs_core::Error;
+use ssdfs_common::text::{parse_size, Size};
+use ssdfs_common::{Access, Disk};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 

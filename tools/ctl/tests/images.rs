@@ -3,11 +3,11 @@
 //! The commands that look after a volume, on image files.
 
 use rustix::fs::{linkat, mkdirat, openat, readlinkat, symlinkat, AtFlags, Mode, OFlags};
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{Ino, Timestamp};
-use ssdfs_engine::Options;
-use ssdfs_tools::mkfs::{format_from, Request};
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{Ino, Timestamp};
+use ssdfs_core::Options;
+use ssdfs_common::mkfs::{format_from, Request};
+use ssdfs_common::{Access, Disk};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;

@@ -2,9 +2,9 @@
 
 //! A volume that tombstones have filled far past its capacity, and each way out of that.
 
-use ssdfs_engine::Volume;
-use ssdfs_tools::check::check;
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::Volume;
+use ssdfs_common::check::check;
+use ssdfs_common::{Access, Disk};
 use std::path::Path;
 use std::process::Command;
 use tempfile::NamedTempFile;

@@ -7,16 +7,16 @@
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
-use ssdfs_engine::device::Device;
-use ssdfs_engine::format::inode::Ino;
-use ssdfs_engine::platform::Arc;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Volume};
-use ssdfs_tools::check::{check_with, Kind, Report, Settings};
-use ssdfs_tools::disk::InUse;
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::text::Size;
-use ssdfs_tools::{machine, manual, mkfs, repair, signatures, Access, Disk};
+use ssdfs_core::device::Device;
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::platform::Arc;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Volume};
+use ssdfs_common::check::{check_with, Kind, Report, Settings};
+use ssdfs_common::disk::InUse;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::text::Size;
+use ssdfs_common::{machine, manual, mkfs, repair, signatures, Access, Disk};
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -120,7 +120,7 @@ impl Run<'_> {
         Ok((disk, fallback))
     }
 
-    fn check(&self, opened: ssdfs_engine::Result<Volume>, read_data: bool) -> Result<Report> {
+    fn check(&self, opened: ssdfs_core::Result<Volume>, read_data: bool) -> Result<Report> {
         let progress = self.progress.clone();
         match opened {
             Ok(volume) => Ok(check_with(
@@ -268,7 +268,7 @@ impl Run<'_> {
 }
 
 /// Every read-write mount does that.
-fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_engine::Result<()> {
+fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_core::Result<()> {
     let volume = Volume::open(device, machine::options())?;
     volume.make_writable(false)?;
     volume.store().close()

@@ -2,13 +2,13 @@
 
 //! `fsck.ssdfs_rs` on image files: its flags, its output and its exit status.
 
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_engine::namespace::{File, Inodes, NewInode};
-use ssdfs_engine::segment::Budget;
-use ssdfs_engine::{Options, Volume};
-use ssdfs_tools::mkfs::{format, Request};
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::namespace::{File, Inodes, NewInode};
+use ssdfs_core::segment::Budget;
+use ssdfs_core::{Options, Volume};
+use ssdfs_common::mkfs::{format, Request};
+use ssdfs_common::{Access, Disk};
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;

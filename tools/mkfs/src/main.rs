@@ -6,13 +6,13 @@
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::Volume;
-use ssdfs_tools::machine;
-use ssdfs_tools::mkfs::{self, Request};
-use ssdfs_tools::text::{escape, parse_size, Size};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::segment::View;
+use ssdfs_core::Volume;
+use ssdfs_common::machine;
+use ssdfs_common::mkfs::{self, Request};
+use ssdfs_common::text::{escape, parse_size, Size};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -102,7 +102,7 @@ fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    let arguments: Arguments = ssdfs_tools::manual::parse();
+    let arguments: Arguments = ssdfs_common::manual::parse();
     match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -2,8 +2,8 @@
 
 //! `mkfs.ssdfs_rs` on image files.
 
-use ssdfs_engine::Volume;
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::Volume;
+use ssdfs_common::{Access, Disk};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;

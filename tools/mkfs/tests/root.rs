@@ -3,12 +3,12 @@
 //! `mkfs.ssdfs_rs --root`, and the way back out.
 
 use rustix::fs::{lgetxattr, lsetxattr, mknodat, FileType, Mode, XattrFlags, CWD};
-use ssdfs_engine::format::inode::{self, Ino, Timestamp};
-use ssdfs_engine::namespace::{self, NewInode};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::Volume;
-use ssdfs_tools::tree::{export, Exported};
-use ssdfs_tools::{Access, Disk};
+use ssdfs_core::format::inode::{self, Ino, Timestamp};
+use ssdfs_core::namespace::{self, NewInode};
+use ssdfs_core::segment::View;
+use ssdfs_core::Volume;
+use ssdfs_common::tree::{export, Exported};
+use ssdfs_common::{Access, Disk};
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};

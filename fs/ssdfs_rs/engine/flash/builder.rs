@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The segment constructor: lays records and their pieces out as logs.
+//! The layout of logs: records, and their pieces in the journal, diff and main areas.
 
-use super::writer::{Stamp, Writer};
+use super::heads::{Heads, LogContext};
 use super::Flash;
 use crate::engine::counters::Counter;
-use crate::engine::error::insist;
+use crate::engine::error::retry_alloc;
 use crate::engine::format::log::{flags, Head, Header, Log, Preamble, MAX_LOG_PAGES};
 use crate::engine::format::piece::Address;
 use crate::engine::format::record::{Area, Context, Record, MAX_RECORD_LEN};
 use crate::engine::format::wire::ZEROS;
 use crate::engine::format::{pages_for, Place, PAGE_SIZE};
-use crate::engine::Result;
+use crate::engine::{FlashPage, Result};
 use crate::platform::{Arc, Buffer, Vec};
 use zerocopy::IntoBytes;
 
@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 struct Draft<'a> {
     head: Head,
     place: Place,
-    page: u32,
+    page: FlashPage,
     /// The pages that it may take.
     room: usize,
     preamble: Option<Preamble>,
@@ -42,27 +42,26 @@ impl<'a> Draft<'a> {
     }
 
     fn encode(&mut self, record: &Record) -> Result<()> {
-        insist(|| self.records.reserve(MAX_RECORD_LEN))?;
+        retry_alloc(|| self.records.reserve(MAX_RECORD_LEN))?;
         self.context.encode(record, &mut self.records)
     }
 }
 
 /// Writes one transaction, as any number of logs to any heads. Only a failing device fails it.
-pub struct LogBuilder<'a> {
-    flash: &'a Flash,
-    writer: &'a mut Writer,
-    stamp: Stamp,
+pub(crate) struct LogBuilder<'h, 'a> {
+    flash: &'h Flash,
+    heads: &'h mut Heads,
+    context: &'h LogContext,
     draft: Option<Draft<'a>>,
     logs: Vec<Log>,
 }
 
-impl<'a> LogBuilder<'a> {
-    /// Starts a transaction.
-    pub fn new(flash: &'a Flash, writer: &'a mut Writer, stamp: Stamp) -> Self {
+impl<'h, 'a> LogBuilder<'h, 'a> {
+    pub(super) fn new(flash: &'h Flash, heads: &'h mut Heads, context: &'h LogContext) -> Self {
         Self {
             flash,
-            writer,
-            stamp,
+            heads,
+            context,
             draft: None,
             logs: Vec::new(),
         }
@@ -75,23 +74,23 @@ impl<'a> LogBuilder<'a> {
         packed_len: usize,
         main_pages: usize,
     ) -> Result<&mut Draft<'a>> {
-        let head = self.writer.serving(head);
+        let head = self.heads.serving(head);
         let draft = match self.draft.take() {
             Some(draft) if draft.head == head && draft.fits(packed_len, main_pages) => draft,
             full => {
                 full.map_or(Ok(()), |full| self.submit(full, 0))?;
                 let overhead = size_of::<Header>() + size_of::<Preamble>() + MAX_RECORD_LEN;
                 let pages = pages_for(overhead + packed_len) + main_pages;
-                let spot = self
-                    .writer
-                    .spot(self.flash, head, pages as u32, &self.stamp)?;
+                let target = self
+                    .heads
+                    .target(self.flash, head, pages as u32, self.context)?;
                 Draft {
                     head,
-                    place: spot.place,
-                    page: spot.page,
-                    room: MAX_LOG_PAGES.min(spot.room as usize),
-                    preamble: spot.preamble,
-                    context: Context::new(self.stamp.clock),
+                    place: target.place,
+                    page: target.page,
+                    room: MAX_LOG_PAGES.min(target.room as usize),
+                    preamble: target.preamble,
+                    context: Context::new(self.context.clock),
                     packed: Vec::new(),
                     diff_len: 0,
                     records: Vec::new(),
@@ -103,20 +102,25 @@ impl<'a> LogBuilder<'a> {
     }
 
     /// Adds a record and its piece. Those of one head come area by area.
-    pub fn push(&mut self, head: Head, record: &Record, piece: &'a [u8]) -> Result<()> {
+    pub(crate) fn push(&mut self, head: Head, record: &Record, piece: &'a [u8]) -> Result<()> {
         if !matches!(record, Record::Piece(descriptor) if descriptor.area() == Area::Main) {
             return self.push_packed(head, record, piece).map(|_| ());
         }
         let draft = self.draft(head, 0, 1)?;
-        insist(|| draft.main.push(piece))?;
+        retry_alloc(|| draft.main.push(piece))?;
         draft.encode(record)
     }
 
     /// Adds a record whose piece is not for the main area, and returns where that goes.
-    pub fn push_packed(&mut self, head: Head, record: &Record, piece: &[u8]) -> Result<Address> {
+    pub(crate) fn push_packed(
+        &mut self,
+        head: Head,
+        record: &Record,
+        piece: &[u8],
+    ) -> Result<Address> {
         let draft = self.draft(head, piece.len(), 0)?;
-        let offset = draft.page * PAGE_SIZE as u32 + draft.packed_end() as u32;
-        insist(|| draft.packed.extend_from_slice(piece))?;
+        let offset = draft.page.offset() as u32 + draft.packed_end() as u32;
+        retry_alloc(|| draft.packed.extend_from_slice(piece))?;
         if matches!(record, Record::Piece(descriptor) if descriptor.area() == Area::Diff) {
             draft.diff_len += piece.len();
         }
@@ -129,7 +133,7 @@ impl<'a> LogBuilder<'a> {
     }
 
     /// Ends the transaction, and returns its logs. They are on their way, and not yet durable.
-    pub fn commit(mut self) -> Result<Vec<Log>> {
+    pub(super) fn commit(mut self) -> Result<Vec<Log>> {
         if let Some(last) = self.draft.take() {
             self.submit(last, flags::COMMIT)?;
         }
@@ -148,23 +152,23 @@ impl<'a> LogBuilder<'a> {
             main,
             ..
         } = draft;
-        let mut header = self.writer.next_header();
-        header.clock = self.stamp.clock.into();
-        header.next_block = self.stamp.next_block.into();
+        let mut header = self.heads.next_header();
+        header.clock = self.context.clock.into();
+        header.next_block = self.context.next_block.into();
         header.packed_len = (packed.len() as u32).into();
         header.records_len = (records.len() as u32).into();
         header.main_pages = (main.len() as u16).into();
         header.head = head as u8;
         header.flags = commit
             | preamble.map_or(0, |_| flags::PREAMBLE)
-            | if self.stamp.cause == Counter::MigrationBytes {
+            | if self.context.cause == Counter::MigrationBytes {
                 flags::MIGRATED
             } else {
                 0
             };
-        header.seal(preamble.as_ref(), &records, self.writer.epoch(), page);
+        header.seal(preamble.as_ref(), &records, self.heads.epoch(), page.0);
 
-        let data = insist(|| {
+        let data = retry_alloc(|| {
             let front = [
                 header.as_bytes(),
                 preamble.as_ref().map_or(&[], IntoBytes::as_bytes),
@@ -175,9 +179,9 @@ impl<'a> LogBuilder<'a> {
             let parts = front.into_iter().chain(main.iter().copied());
             Arc::new(Buffer::joined(header.pages(), parts)?)
         })?;
-        let spent = [
-            (Counter::DeviceBytes, data.len()),
-            (self.stamp.cause, data.len()),
+        self.heads
+            .append(self.flash, head, self.context.clock, data)?;
+        for (area, bytes) in [
             (Counter::HeaderBytes, header.packed_start() + records.len()),
             (Counter::JournalBytes, packed.len() - diff_len),
             (Counter::DiffBytes, diff_len),
@@ -186,15 +190,15 @@ impl<'a> LogBuilder<'a> {
                 header.main_start() - header.records().end,
             ),
             (Counter::MainBytes, main.len() * PAGE_SIZE),
-        ];
-        self.writer
-            .append(self.flash, head, self.stamp.clock, data, &spent)?;
-        insist(|| self.logs.reserve(1))?;
+        ] {
+            self.flash.count_written(self.context.cause, area, bytes);
+        }
+        retry_alloc(|| self.logs.reserve(1))?;
         self.logs.push(Log {
             header,
             preamble,
             place,
-            page,
+            page: page.0,
             records,
         })
     }

@@ -5,8 +5,8 @@
 //! Another mkfs writes little, so an anchor and all that it points to can outlast it. Only its
 //! signature tells that apart from a power cut while the first anchor was being replaced.
 
-use crate::engine::device::Device;
 use crate::engine::format::{MAGIC, PAGE_SIZE};
+use crate::engine::media::Device;
 use crate::engine::{Error, Result};
 use crate::platform::Buffer;
 
@@ -138,7 +138,7 @@ impl Start<'_> {
             return Ok(false);
         }
         if self.page.as_ref().is_none_or(|(at, _)| *at != start) {
-            let page = match self.device.read(start as u64, 1) {
+            let page = match self.device.read(start as u64, 1).map_err(Error::from) {
                 Err(Error::Io) => Buffer::zeroed(1),
                 page => page,
             };

@@ -2,33 +2,33 @@
 
 //! The PEB mapping table: the state of each physical erase block, and the LEB that it holds.
 //!
-//! It stays in memory, at about 70 bytes an erase block. `mkfs` keeps their number low.
+//! It stays in memory, at about 80 bytes an erase block. `mkfs` keeps their number low.
 
 use super::pool::Pool;
-use crate::engine::error::{ensure, insist};
-use crate::engine::format::checkpoint::{Live, PebRecord, PebState};
+use crate::engine::error::{ensure, retry_alloc};
+use crate::engine::format::checkpoint::{Live, LogPosition, PebRecord, PebState};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
-use crate::engine::format::log::Head;
+use crate::engine::format::log::{Head, Log};
 use crate::engine::format::wire::{Reader, Writer};
 use crate::engine::format::{Geometry, Leb, Peb, Place};
 use crate::engine::sort::sort_by_key;
-use crate::engine::{Error, Result};
+use crate::engine::{Error, FlashPage, Result};
 use crate::platform::Vec;
 
 const UNMAPPED: Error = Error::Corrupt("an address is in no erase block");
 
 /// One erase block: its record, and what holds only for this mount.
 #[derive(Clone, Copy, Debug)]
-pub struct PebInfo {
+pub(crate) struct PebInfo {
     /// What checkpoints store.
-    pub record: PebRecord,
+    pub(crate) record: PebRecord,
     /// It is a write head, or has been promised to one.
-    pub is_open: bool,
+    pub(crate) is_open: bool,
     /// It has logs that follow the last checkpoint, which recovery would read.
-    pub is_recent: bool,
+    pub(crate) is_recent: bool,
     /// The collector has been through it.
-    pub is_drained: bool,
+    pub(crate) is_drained: bool,
     /// It is clean, and known to be erased.
     is_erased: bool,
     has_changed: bool,
@@ -54,40 +54,23 @@ impl PebInfo {
     }
 
     /// Whether it holds logs, and takes no more.
-    pub fn is_sealed(&self) -> bool {
+    pub(crate) fn is_sealed(&self) -> bool {
         self.record.state == PebState::Used && !self.is_open
     }
 
-    fn is_dead(&self) -> bool {
+    /// Whether it needs only an erase to be clean.
+    pub(crate) fn is_dead(&self) -> bool {
         self.is_sealed() && self.record.live.pieces == 0
     }
 }
 
-/// The erase blocks by state, and their wear.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Census {
-    /// Ready for use.
-    pub clean: u32,
-    /// Holding live pieces, or open.
-    pub used: u32,
-    /// Holding nothing live, and waiting for their erase.
-    pub dead: u32,
-    /// The sources of migration pairs. They count as used or dead too.
-    pub migrating: u32,
-    /// Anchors and the superblock segment.
-    pub reserved: u32,
-    /// Retired.
-    pub bad: u32,
-    /// The lowest erase count, anchors aside.
-    pub min_erases: u32,
-    /// The highest.
-    pub max_erases: u32,
-    /// The mean.
-    pub mean_erases: u32,
-}
-
-/// The table.
-pub struct MappingTable {
+/// The table. It changes only through its named transitions.
+///
+/// # Invariants
+///
+/// `lebs` names exactly the PEBs that are used. A PEB is in `clean` only if it is clean and not
+/// promised, and it is made clean only when it has no live piece and no reader.
+pub(crate) struct MappingTable {
     geometry: Geometry,
     pebs: Vec<PebInfo>,
     /// For each LEB, the PEBs of its even and odd generation. An anchor's number means none.
@@ -107,10 +90,10 @@ pub struct MappingTable {
 
 impl MappingTable {
     /// The most erase blocks that one search looks at, so that its cost is the same on any volume.
-    pub const SEARCH_WINDOW: u32 = 4096;
+    pub(crate) const SEARCH_WINDOW: u32 = 4096;
 
     /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
-    pub fn new(geometry: Geometry) -> Result<Self> {
+    pub(crate) fn new(geometry: Geometry) -> Result<Self> {
         let mut table = Self {
             geometry,
             pebs: Vec::new(),
@@ -134,8 +117,24 @@ impl MappingTable {
         Ok(table)
     }
 
+    /// The table that has `records`, one for each erase block.
+    #[cfg(not(MODULE))]
+    pub(crate) fn from_records(geometry: Geometry, records: &[PebRecord]) -> Result<Self> {
+        let mut table = Self::new(geometry)?;
+        ensure(
+            records.len() == table.pebs.len(),
+            "the mapping table lacks entries",
+        )?;
+        table
+            .pebs
+            .iter_mut()
+            .zip(records)
+            .for_each(|(info, record)| info.record = *record);
+        table.reindex().map(|()| table)
+    }
+
     /// Derives all else from the records, and checks that they agree.
-    pub fn reindex(&mut self) -> Result<()> {
+    pub(crate) fn reindex(&mut self) -> Result<()> {
         let count = self.pebs.len();
         self.clean.clear();
         self.dead.clear();
@@ -176,20 +175,20 @@ impl MappingTable {
     }
 
     /// The erase blocks.
-    pub fn geometry(&self) -> Geometry {
+    pub(crate) fn geometry(&self) -> Geometry {
         self.geometry
     }
 
     /// The end of the PEBs that are put to use.
-    pub fn fence(&self) -> u32 {
+    pub(crate) fn fence(&self) -> u32 {
         self.fence
     }
 
     /// Moves that end.
-    pub fn set_fence(&mut self, fence: u32) {
+    pub(crate) fn set_fence(&mut self, fence: u32) {
         if core::mem::replace(&mut self.fence, fence) != fence {
             // Its lists have their room, and its records agreed before.
-            let _ = insist(|| self.reindex());
+            let _ = retry_alloc(|| self.reindex());
         }
     }
 
@@ -202,21 +201,21 @@ impl MappingTable {
         let unused = PebInfo::new(PebRecord::new(PebState::Clean, 0));
         self.pebs.resize(count, unused)?;
         (self.geometry, self.fence, self.leb_cursor) = (geometry, geometry.pebs, 0);
-        insist(|| self.reindex())
+        retry_alloc(|| self.reindex())
     }
 
     /// One erase block of the volume.
-    pub fn get(&self, peb: Peb) -> &PebInfo {
+    pub(crate) fn get(&self, peb: Peb) -> &PebInfo {
         &self.pebs[peb.0 as usize]
     }
 
     /// Every erase block.
-    pub fn iter(&self) -> impl Iterator<Item = (Peb, &PebInfo)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Peb, &PebInfo)> {
         (0..).map(Peb).zip(self.pebs.iter())
     }
 
     /// The next few thousand erase blocks, going round the volume from one call to the next.
-    pub fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
+    pub(crate) fn window(&mut self) -> impl Iterator<Item = (Peb, &PebInfo)> {
         let (count, first) = (self.fence, self.search_cursor);
         let len = count.min(Self::SEARCH_WINDOW);
         self.search_cursor = (first + len) % count.max(1);
@@ -226,8 +225,8 @@ impl MappingTable {
             .map(|peb| (peb, table.get(peb)))
     }
 
-    /// One erase block, to change what does not affect its state or its place.
-    pub fn edit(&mut self, peb: Peb) -> &mut PebInfo {
+    /// One erase block, whose record the next checkpoint is to save.
+    fn edit(&mut self, peb: Peb) -> &mut PebInfo {
         let info = &mut self.pebs[peb.0 as usize];
         info.has_changed = true;
         info
@@ -246,20 +245,20 @@ impl MappingTable {
     }
 
     /// The PEB that holds `place`.
-    pub fn resolve(&self, place: Place) -> Result<Peb> {
+    pub(crate) fn resolve(&self, place: Place) -> Result<Peb> {
         self.occupant(place)
             .filter(|peb| self.get(*peb).record.place == place)
             .ok_or(UNMAPPED)
     }
 
-    /// Whether `peb` is the source of a migration pair.
-    pub fn is_source(&self, peb: Peb) -> bool {
-        let record = &self.get(peb).record;
-        record.state == PebState::Used && self.resolve(record.place.successor()).is_ok()
+    /// The destination of the migration pair whose source is `peb`, if it is one.
+    pub(crate) fn destination_of(&self, peb: Peb) -> Option<Peb> {
+        let record = Some(&self.get(peb).record).filter(|it| it.state == PebState::Used)?;
+        self.resolve(record.place.successor()).ok()
     }
 
     /// The place for a new PEB: with `victim` as a migration pair if it can be, or else alone.
-    pub fn place_for(&mut self, victim: Option<Peb>) -> Place {
+    pub(crate) fn place_for(&mut self, victim: Option<Peb>) -> Place {
         let source = victim
             .map(|victim| self.get(victim))
             .filter(|info| info.is_sealed());
@@ -275,22 +274,22 @@ impl MappingTable {
     }
 
     /// The number of clean PEBs that are not promised.
-    pub fn clean_count(&self) -> u32 {
+    pub(crate) fn clean_count(&self) -> u32 {
         self.clean.len() as u32
     }
 
     /// About the number of PEBs that need only an erase to be clean.
-    pub fn dead_count(&self) -> u32 {
+    pub(crate) fn dead_count(&self) -> u32 {
         self.dead.len() as u32
     }
 
     /// The number of retired PEBs.
-    pub fn bad_count(&self) -> u32 {
+    pub(crate) fn bad_count(&self) -> u32 {
         self.bad
     }
 
     /// The number of PEBs that unreadable pieces keep from being erased.
-    pub(in crate::engine) fn stranded_count(&self) -> u32 {
+    pub(crate) fn stranded_count(&self) -> u32 {
         self.stranded
     }
 
@@ -302,14 +301,14 @@ impl MappingTable {
     }
 
     /// Has migration try the stranded PEBs again.
-    pub(in crate::engine) fn retry_stranded(&mut self) {
+    pub(crate) fn retry_stranded(&mut self) {
         for info in self.pebs.iter_mut().filter(|info| info.is_stranded) {
             info.is_drained = false;
         }
     }
 
     /// The mean erase count.
-    pub fn mean_erases(&self) -> u32 {
+    pub(crate) fn mean_erases(&self) -> u32 {
         (self.erases / u64::from(self.geometry.pebs.max(1))) as u32
     }
 
@@ -320,31 +319,31 @@ impl MappingTable {
     }
 
     /// Promises the least worn clean PEB to the caller.
-    pub fn take_clean(&mut self) -> Option<Peb> {
+    pub(crate) fn take_clean(&mut self) -> Option<Peb> {
         let peb = self.clean.take_least_worn()?;
         self.pebs[peb.0 as usize].is_open = true;
         Some(peb)
     }
 
     /// Promises a much worn clean PEB to the caller.
-    pub fn take_worn(&mut self) -> Option<Peb> {
+    pub(crate) fn take_worn(&mut self) -> Option<Peb> {
         let peb = self.clean.take_worn(Self::SEARCH_WINDOW as usize)?;
         self.pebs[peb.0 as usize].is_open = true;
         Some(peb)
     }
 
     /// Whether a clean PEB has to be erased before its use.
-    pub fn needs_erase(&self, peb: Peb) -> bool {
+    pub(crate) fn needs_erase(&self, peb: Peb) -> bool {
         !self.get(peb).is_erased
     }
 
     /// Notes that a clean PEB has been erased.
-    pub fn mark_erased(&mut self, peb: Peb) {
+    pub(crate) fn mark_erased(&mut self, peb: Peb) {
         self.pebs[peb.0 as usize].is_erased = true;
     }
 
     /// Puts a promised PEB to use, as `record` but for the erase count.
-    pub fn occupy(&mut self, peb: Peb, record: PebRecord) -> Result<()> {
+    pub(crate) fn occupy(&mut self, peb: Peb, record: PebRecord) -> Result<()> {
         if record.state == PebState::Used {
             self.map(record.place, peb)?;
         }
@@ -361,8 +360,8 @@ impl MappingTable {
 
     /// Opens `peb` as a log in recovery says, taking it and its place from dead PEBs if need be.
     ///
-    /// That they were erased is not logged. Call [`MappingTable::reindex`] afterwards.
-    pub fn replay_open(&mut self, peb: Peb, head: Head, place: Place) -> Result<()> {
+    /// That they were erased is not logged. [`MappingTable::end_replay`] has to follow.
+    pub(crate) fn replay_open(&mut self, peb: Peb, head: Head, place: Place) -> Result<()> {
         for old in [Some(peb), self.occupant(place)].into_iter().flatten() {
             let info = self.get(old);
             let is_free =
@@ -380,8 +379,67 @@ impl MappingTable {
         )
     }
 
+    /// Notes that `peb` holds logs up to `end`, the last of them written at `clock`.
+    pub(super) fn append(&mut self, peb: Peb, end: FlashPage, clock: u64) {
+        let info = self.edit(peb);
+        (info.record.pages, info.record.written_at, info.is_recent) = (end.0, clock, true);
+    }
+
+    /// Like [`MappingTable::append`], for a log that recovery has found.
+    pub(super) fn replay_append(&mut self, peb: Peb, log: &Log) -> Result<()> {
+        let record = &self.get(peb).record;
+        let follows =
+            (record.state, record.place, record.pages) == (PebState::Used, log.place, log.page);
+        ensure(follows, "a log contradicts the mapping table")?;
+        self.append(peb, FlashPage(log.end()), log.header.clock.get());
+        Ok(())
+    }
+
+    /// Ends recovery. The `window` is no longer promised, unless a log has opened it.
+    pub(super) fn end_replay(&mut self, window: Option<Peb>) -> Result<()> {
+        if let Some(peb) = window {
+            let info = self.edit(peb);
+            info.is_open &= info.record.state != PebState::Clean;
+        }
+        self.reindex()
+    }
+
+    /// Marks the heads and the window of the checkpoint that has been decoded, and checks them.
+    pub(super) fn restore(&mut self, position: &LogPosition, superblock: &[Peb]) -> Result<()> {
+        let in_use = |peb: &Peb| self.get(*peb).record.state == PebState::Superblock;
+        ensure(
+            superblock.iter().all(in_use),
+            "the mapping table contradicts the anchor",
+        )?;
+        for peb in (0..self.geometry().pebs).map(Peb) {
+            // The segment before this one was still in use when the table was saved.
+            if self.get(peb).record.state == PebState::Superblock && !superblock.contains(&peb) {
+                self.edit(peb).record.state = PebState::Clean;
+            }
+        }
+        let heads = position
+            .heads
+            .iter()
+            .flatten()
+            .map(|peb| (*peb, PebState::Used));
+        for (peb, state) in heads.chain(position.next_peb.map(|peb| (peb, PebState::Clean))) {
+            let info = self.edit(peb);
+            ensure(
+                info.record.state == state && !info.is_open,
+                "a checkpoint has a bad write head",
+            )?;
+            info.is_open = true;
+        }
+        self.reindex()
+    }
+
+    /// Sets whether the collector has been through `peb`.
+    pub(crate) fn set_drained(&mut self, peb: Peb, is_drained: bool) {
+        self.edit(peb).is_drained = is_drained;
+    }
+
     /// Ends the writing of `peb`.
-    pub fn seal(&mut self, peb: Peb) {
+    pub(crate) fn seal(&mut self, peb: Peb) {
         self.edit(peb).is_open = false;
         self.list_if_dead(peb);
     }
@@ -407,21 +465,21 @@ impl MappingTable {
     }
 
     /// Makes `peb` clean.
-    pub fn release(&mut self, peb: Peb, is_erased: bool) {
+    pub(crate) fn release(&mut self, peb: Peb, is_erased: bool) {
         self.vacate(peb, PebState::Clean);
         self.edit(peb).is_erased = is_erased;
         self.push_clean(peb);
     }
 
     /// Takes `peb` out of use for good.
-    pub fn retire(&mut self, peb: Peb) {
+    pub(crate) fn retire(&mut self, peb: Peb) {
         self.dead.retain(|dead| *dead != peb);
         self.vacate(peb, PebState::Bad);
         self.bad += 1;
     }
 
     /// Makes the promised PEB `to`, a verbatim copy of `from`, take its place.
-    pub fn substitute(&mut self, from: Peb, to: Peb) -> Result<()> {
+    pub(crate) fn substitute(&mut self, from: Peb, to: Peb) -> Result<()> {
         let old = *self.get(from);
         self.occupy(to, old.record)?;
         if !old.is_open {
@@ -438,7 +496,7 @@ impl MappingTable {
     }
 
     /// Forgets the listed PEBs that are not dead, and returns whether any waits for a checkpoint.
-    pub fn review_dead(&mut self) -> bool {
+    pub(crate) fn review_dead(&mut self) -> bool {
         let Self { dead, pebs, .. } = self;
         dead.retain(|peb| {
             let info = &mut pebs[peb.0 as usize];
@@ -454,12 +512,12 @@ impl MappingTable {
     }
 
     /// Whether [`MappingTable::take_dead`] would find any.
-    pub fn has_erasable(&self) -> bool {
+    pub(crate) fn has_erasable(&self) -> bool {
         self.dead.iter().any(|peb| self.is_erasable(*peb))
     }
 
     /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
-    pub fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
+    pub(crate) fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
         let (mut taken, mut kept) = (0, 0);
         for at in 0..self.dead.len() {
             let peb = self.dead[at];
@@ -477,14 +535,14 @@ impl MappingTable {
     }
 
     /// Counts the piece of `row` as live.
-    pub fn add(&mut self, row: &Row) -> Result<()> {
+    pub(crate) fn add(&mut self, row: &Row) -> Result<()> {
         let peb = self.resolve(row.address.place)?;
         self.edit(peb).record.live.add(row);
         Ok(())
     }
 
     /// Stops counting the piece of `row`, and returns whether it was in a migration's source.
-    pub fn remove(&mut self, row: &Row) -> Result<bool> {
+    pub(crate) fn remove(&mut self, row: &Row) -> Result<bool> {
         let peb = self.resolve(row.address.place)?;
         let live = &mut self.edit(peb).record.live;
         live.remove(row)?;
@@ -492,7 +550,7 @@ impl MappingTable {
             *live = Live::default();
         }
         self.list_if_dead(peb);
-        Ok(self.is_source(peb))
+        Ok(self.destination_of(peb).is_some())
     }
 
     /// Keeps `peb` from being erased while it is read.
@@ -540,29 +598,5 @@ impl MappingTable {
         for info in self.pebs.iter_mut() {
             (info.has_changed, info.is_recent) = (false, false);
         }
-    }
-
-    /// Counts the erase blocks.
-    pub fn census(&self) -> Census {
-        let mut census = Census {
-            min_erases: u32::MAX,
-            mean_erases: self.mean_erases(),
-            ..Census::default()
-        };
-        for (peb, info) in self.iter() {
-            *match info.record.state {
-                PebState::Clean => &mut census.clean,
-                PebState::Used if info.is_dead() => &mut census.dead,
-                PebState::Used => &mut census.used,
-                PebState::Superblock | PebState::Anchor => &mut census.reserved,
-                PebState::Bad => &mut census.bad,
-            } += 1;
-            census.migrating += u32::from(self.is_source(peb));
-            if peb.0 >= ANCHOR_PEBS {
-                census.min_erases = census.min_erases.min(info.record.erases);
-                census.max_erases = census.max_erases.max(info.record.erases);
-            }
-        }
-        census
     }
 }

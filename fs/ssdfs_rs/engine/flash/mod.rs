@@ -2,31 +2,37 @@
 
 //! Erase blocks: the PEB mapping table, logs, checkpoints and recovery.
 //!
-//! [`Flash`] is what readers share. [`Writer`] is everything that writes, and there is one.
+//! [`Flash`] is what all share, and a [`LogReader`] reads through it. The [`SegmentConstructor`]
+//! is the one door through which anything is written.
 
+pub(crate) mod anchors;
 mod builder;
-pub mod foreign;
-pub mod mapping;
-mod outage;
+pub(crate) mod census;
+pub(crate) mod checkpoints;
+mod constructor;
+mod eraser;
+pub(crate) mod foreign;
+mod heads;
+pub(crate) mod mapping;
+pub(crate) mod open;
 mod pool;
-mod read;
+mod reader;
 mod recovery;
-mod resize;
 mod retire;
-pub mod superblock;
-pub mod walk;
-mod writer;
+mod superblock;
+pub(crate) mod walk;
+mod window;
 
-pub use builder::LogBuilder;
-pub use read::{Fetched, ReadPlan};
-pub use recovery::Recovered;
-pub use writer::{Stamp, Writer};
+pub(crate) use builder::LogBuilder;
+pub(crate) use constructor::{Fill, SegmentConstructor};
+pub(crate) use heads::{Backlog, LogContext};
+pub(crate) use reader::{Fetched, LogReader, ReadPlan};
 
 use super::counters::{BlockCounts, Counter, Counters};
-use super::device::{Completion, Device};
-use super::format::anchor::Identity;
-use super::format::{Geometry, Peb, PAGE_SIZE};
-use super::Result;
+use super::format::anchor::{Anchor, Features, Identity};
+use super::format::{Geometry, Peb};
+use super::media::{Device, Media, PendingWrite};
+use super::{FlashPage, Result};
 use crate::platform::{new_mutex, Arc, Buffer, Mutex, Vec};
 use mapping::MappingTable;
 
@@ -34,112 +40,119 @@ use mapping::MappingTable;
 #[derive(Clone)]
 struct InFlight {
     peb: Peb,
-    page: u32,
+    page: FlashPage,
     data: Arc<Buffer>,
-    completion: Arc<dyn Completion>,
+    write: Arc<dyn PendingWrite>,
 }
 
-struct Shared {
+/// Where pieces are. A reader has to see both halves at one moment.
+struct Placement {
     mapping: MappingTable,
     /// Oldest first.
     in_flight: Vec<InFlight>,
-    counters: Counters,
-    identity: Identity,
 }
 
 /// The erase blocks of one device.
-pub struct Flash {
-    device: Arc<dyn Device>,
+///
+/// Its locks are the innermost, and none is held across I/O or while another is taken.
+pub(crate) struct Flash {
+    pub(crate) media: Media,
     seed: u64,
-    /// The innermost lock.
-    shared: Mutex<Shared>,
+    placement: Mutex<Placement>,
+    counters: Mutex<Counters>,
+    /// What the next anchor says.
+    description: Mutex<(Identity, Features)>,
 }
 
 impl Flash {
     fn new(
         device: Arc<dyn Device>,
-        seed: u64,
-        identity: Identity,
+        anchor: &Anchor,
         mapping: MappingTable,
         counters: Counters,
     ) -> Result<Self> {
-        let shared = new_mutex!(Shared {
-            mapping,
-            in_flight: Vec::new(),
-            counters,
-            identity
-        })?;
+        let in_flight = Vec::new();
         Ok(Self {
-            device,
-            seed,
-            shared,
+            media: Media::new(device, anchor.geometry),
+            seed: anchor.seed,
+            placement: new_mutex!(Placement { mapping, in_flight })?,
+            counters: new_mutex!(counters)?,
+            description: new_mutex!((anchor.identity, anchor.features))?,
         })
     }
 
-    /// The device.
-    pub fn device(&self) -> &dyn Device {
-        &*self.device
-    }
-
-    /// The erase blocks.
-    pub fn geometry(&self) -> Geometry {
-        self.shared.lock().mapping.geometry()
+    pub(crate) fn geometry(&self) -> Geometry {
+        self.placement.lock().mapping.geometry()
     }
 
     /// The volume's unchanging random number.
-    pub fn seed(&self) -> u64 {
+    pub(crate) fn seed(&self) -> u64 {
         self.seed
     }
 
-    /// The UUID and the label.
-    pub fn identity(&self) -> Identity {
-        self.shared.lock().identity
+    /// The epoch of mkfs. It follows from the UUID, so that images are reproducible.
+    pub(crate) fn first_epoch(&self) -> u64 {
+        !self.seed
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        self.description.lock().0
+    }
+
+    pub(crate) fn features(&self) -> Features {
+        self.description.lock().1
     }
 
     /// The totals since the volume was made.
-    pub fn counters(&self) -> Counters {
-        self.shared.lock().counters
+    pub(crate) fn counters(&self) -> Counters {
+        *self.counters.lock()
     }
 
     /// Adds to a total.
-    pub fn count(&self, counter: Counter, amount: u64) {
-        self.shared.lock().counters.add(counter, amount);
+    pub(crate) fn count(&self, counter: Counter, amount: u64) {
+        self.counters.lock().add(counter, amount);
+    }
+
+    /// Counts `bytes` that were sent to the device, for `cause`, in `area`.
+    fn count_written(&self, cause: Counter, area: Counter, bytes: usize) {
+        let mut counters = self.counters.lock();
+        for counter in [Counter::DeviceBytes, cause, area] {
+            counters.add(counter, bytes as u64);
+        }
     }
 
     /// Sets what the next checkpoint says of the live volume's blocks.
     pub(crate) fn set_block_counts(&self, blocks: Option<BlockCounts>) {
-        self.shared.lock().counters.blocks = blocks;
+        self.counters.lock().blocks = blocks;
     }
 
     /// Runs `work`, which does no I/O, on the PEB mapping table.
-    pub fn mapping<T>(&self, work: impl FnOnce(&mut MappingTable) -> T) -> T {
-        work(&mut self.shared.lock().mapping)
+    pub(crate) fn mapping<T>(&self, work: impl FnOnce(&mut MappingTable) -> T) -> T {
+        work(&mut self.placement.lock().mapping)
     }
 
-    /// Waits until the device has done with every write, whatever became of them.
-    pub fn wait_for_writes(&self) {
-        let in_flight = core::mem::take(&mut self.shared.lock().in_flight);
-        for write in in_flight {
-            let _ = write.completion.wait();
+    /// Notes that migration has to leave pieces in `peb`, which no longer counts as room.
+    pub(crate) fn strand(&self, peb: Peb) {
+        if self.mapping(|mapping| mapping.strand(peb)) {
+            self.media.report(format_args!(
+                "PEB {} stays in use for what cannot be read",
+                peb.0
+            ));
         }
-    }
-
-    fn page_offset(&self, peb: Peb, page: u32) -> u64 {
-        self.geometry().offset(peb) + u64::from(page) * PAGE_SIZE as u64
-    }
-
-    fn erase(&self, peb: Peb) -> Result<()> {
-        let (offset, len) = self.geometry().span(peb);
-        self.device.erase(offset, len)
-    }
-
-    fn finish(&self, peb: Peb) -> Result<()> {
-        let (offset, len) = self.geometry().span(peb);
-        self.device.finish(offset, len)
     }
 
     fn flush(&self) -> Result<()> {
         self.count(Counter::Flushes, 1);
-        super::error::insist(|| self.device.flush())
+        Ok(self.media.flush()?)
+    }
+}
+
+impl Drop for Flash {
+    /// Waits until the device has done with every write, whatever became of them.
+    fn drop(&mut self) {
+        let in_flight = core::mem::take(&mut self.placement.lock().in_flight);
+        for log in in_flight {
+            let _ = log.write.wait();
+        }
     }
 }

@@ -11,26 +11,26 @@ use crate::platform::Vec;
 pub(super) struct Pool(Vec<(u32, Peb)>);
 
 impl Pool {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.0.clear();
     }
 
     /// Allocates for `total` PEBs, so that [`Pool::put`] need not.
-    pub fn make_room(&mut self, total: usize) -> Result<()> {
+    pub(super) fn make_room(&mut self, total: usize) -> Result<()> {
         self.0.reserve(total.saturating_sub(self.len()))
     }
 
-    pub fn put(&mut self, peb: Peb, erases: u32) {
+    pub(super) fn put(&mut self, peb: Peb, erases: u32) {
         if self.0.push((erases, peb)).is_ok() {
             self.raise(self.len() - 1);
         }
     }
 
-    pub fn take_least_worn(&mut self) -> Option<Peb> {
+    pub(super) fn take_least_worn(&mut self) -> Option<Peb> {
         let peb = self.replace_with_last(0)?;
         let (heap, mut at) = (&mut self.0, 0);
         while let Some(child) =
@@ -46,7 +46,7 @@ impl Pool {
     }
 
     /// Takes the most worn of the last `reach` leaves.
-    pub fn take_worn(&mut self, reach: usize) -> Option<Peb> {
+    pub(super) fn take_worn(&mut self, reach: usize) -> Option<Peb> {
         let leaves = (self.len() / 2..self.len()).rev().take(reach);
         let at = leaves.max_by_key(|at| self.0[*at])?;
         let peb = self.replace_with_last(at)?;

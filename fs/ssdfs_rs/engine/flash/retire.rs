@@ -2,103 +2,71 @@
 
 //! Failed writes: the erase block is copied verbatim to another, which takes its LEB.
 
-use super::{Flash, Writer};
+use super::window::Window;
+use super::{eraser, Flash, LogReader};
 use crate::engine::counters::Counter;
-use crate::engine::error::insist;
+use crate::engine::error::retry_alloc;
 use crate::engine::format::Peb;
-use crate::engine::{Error, Result};
+use crate::engine::media::{IoError, IoResult};
+use crate::engine::{Error, FlashPage, Result};
 use crate::platform::{Arc, Vec};
 
 /// A device on which this many erase blocks fail in a row is itself failing.
 pub(super) const MAX_ATTEMPTS: usize = 3;
+/// The pages that are copied at a time.
 const COPY_PAGES: u32 = 64;
 
-impl Flash {
-    pub(super) fn retire(&self, peb: Peb) {
-        self.device.report(format_args!(
-            "a write to PEB {} failed; it is retired",
-            peb.0
-        ));
-        self.mapping(|mapping| mapping.retire(peb));
-    }
-
-    /// Erases `peb`, and returns whether it can be used. One that is worn out is retired.
-    pub(super) fn erase_or_retire(&self, peb: Peb) -> Result<bool> {
-        match insist(|| self.erase(peb)) {
-            Err(Error::Io) if self.device.is_worn_out(self.page_offset(peb, 0)) => {
-                self.device
-                    .report(format_args!("PEB {} is worn out; it is retired", peb.0));
-                self.mapping(|mapping| mapping.retire(peb));
-                Ok(false)
-            }
-            erased => erased.map(|()| true),
+/// Copies the logs of `from` to `to`. The inner result is that of the writes.
+fn copy(flash: &Flash, from: Peb, to: Peb) -> Result<IoResult<()>> {
+    let (end, head) = flash.mapping(|mapping| {
+        let record = &mapping.get(from).record;
+        (record.pages, record.head)
+    });
+    for first in (0..end).step_by(COPY_PAGES as usize).map(FlashPage) {
+        let pages = first..FlashPage(end).min(first + COPY_PAGES);
+        let read = || Arc::new(LogReader(flash).salvage_pages(from, pages.clone())?.0);
+        let data = retry_alloc(read)?;
+        flash.count_written(Counter::MigrationBytes, Counter::MainBytes, data.len());
+        let written = flash
+            .media
+            .start_write(to, first, &data, head as u8)?
+            .wait();
+        if written.is_err() {
+            return Ok(written);
         }
     }
-
-    /// Finishes a zone that has failed, so that it stops being active, if it still can be.
-    pub(super) fn abandon(&self, peb: Peb) {
-        let _ = self.finish(peb);
-    }
-
-    /// Copies the logs of `from` to `to`, and returns whether `to` took them.
-    fn copy(&self, from: Peb, to: Peb) -> Result<bool> {
-        let record = self.mapping(|mapping| mapping.get(from).record);
-        for first in (0..record.pages).step_by(COPY_PAGES as usize) {
-            let pages = first..record.pages.min(first + COPY_PAGES);
-            let data = insist(|| Arc::new(self.salvage_pages(from, pages.clone())?.0))?;
-            for counter in [
-                Counter::DeviceBytes,
-                Counter::MainBytes,
-                Counter::MigrationBytes,
-            ] {
-                self.count(counter, data.len() as u64);
-            }
-            let offset = self.page_offset(to, first);
-            if insist(|| self.device.write(offset, data.clone(), record.head as u8))?
-                .wait()
-                .is_err()
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
+    Ok(Ok(()))
 }
 
-impl Writer {
-    /// Moves `failed`, with the logs that are in flight to it, to a good erase block.
-    pub(super) fn replace_failed(&mut self, flash: &Flash, failed: Peb) -> Result<()> {
-        let in_flight = insist(|| Vec::copy_of(&flash.shared.lock().in_flight))?;
-        for write in in_flight.iter().filter(|write| write.peb == failed) {
-            // Whatever became of them, they are copied from memory.
-            let _ = write.completion.wait();
-        }
-        flash.abandon(failed);
-        for _ in 0..MAX_ATTEMPTS {
-            let spare = self.take_erased(flash, false)?;
-            if !flash.copy(failed, spare)? {
-                flash.abandon(spare);
-                flash.retire(spare);
-                continue;
-            }
-            let mut shared = flash.shared.lock();
-            shared.mapping.substitute(failed, spare)?;
-            shared.in_flight.retain(|write| write.peb != failed);
-            drop(shared);
-            flash.retire(failed);
-            return match self
-                .position
-                .heads
-                .iter_mut()
-                .find(|head| **head == Some(failed))
-            {
-                Some(head) => {
-                    *head = Some(spare);
-                    Ok(())
-                }
-                None => insist(|| flash.finish(spare)),
-            };
-        }
-        Err(Error::Io)
+/// Moves `failed`, with the logs that are in flight to it, to a good erase block, and returns that.
+#[inline(never)]
+pub(super) fn replace(
+    flash: &Flash,
+    window: &mut Window,
+    failed: Peb,
+    error: IoError,
+) -> Result<Peb> {
+    if error == IoError::Gone {
+        return Err(error.into());
     }
+    let in_flight = retry_alloc(|| Vec::copy_of(&flash.placement.lock().in_flight))?;
+    for log in in_flight.iter().filter(|log| log.peb == failed) {
+        // Whatever became of them, they are copied from memory.
+        let _ = log.write.wait();
+    }
+    flash.media.abandon(failed);
+    for _ in 0..MAX_ATTEMPTS {
+        let spare = window.take_outside(flash)?;
+        if let Err(error) = copy(flash, failed, spare)? {
+            flash.media.abandon(spare);
+            eraser::retire(flash, spare, error)?;
+            continue;
+        }
+        let mut placement = flash.placement.lock();
+        placement.mapping.substitute(failed, spare)?;
+        placement.in_flight.retain(|log| log.peb != failed);
+        drop(placement);
+        return eraser::retire(flash, failed, error).map(|()| spare);
+    }
+    Err(Error::Io)
 }

@@ -2,36 +2,38 @@
 
 //! Reading logs back, for recovery, migration and salvage.
 
-use super::Flash;
 use crate::engine::format::log::{Header, Log};
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
-use crate::engine::{Error, Result};
+use crate::engine::{Error, FlashPage, Result};
 use crate::platform::{Buffer, Vec};
 use core::ops::Range;
 
-/// How much is read at once among short logs.
+/// After a log of at most this many pages, more short ones are likely.
+const SHORT_LOG_PAGES: usize = 4;
+/// The pages that are read at once among short logs, and in the search for the next intact one.
 const READ_AHEAD: u32 = 16;
+const SEARCH_READ_AHEAD: u32 = 64;
 
 /// Goes through the logs of one erase block.
 pub struct Walker {
     /// The erase block.
     pub peb: Peb,
     /// Where the next log is looked for.
-    pub page: u32,
+    pub page: FlashPage,
     /// The page at which the walk ends.
-    pub end: u32,
+    pub end: FlashPage,
     /// The epoch and the place of the logs, from the last preamble.
     pub origin: Option<(u64, Place)>,
-    window: Option<(u32, Buffer)>,
+    window: Option<(FlashPage, Buffer)>,
     read_ahead: u32,
 }
 
 /// Reads pages of the erase block.
-pub type ReadPages<'a> = dyn Fn(Peb, Range<u32>) -> Result<Buffer> + 'a;
+pub type ReadPages<'a> = dyn Fn(Peb, Range<FlashPage>) -> Result<Buffer> + 'a;
 
 impl Walker {
     /// A walk over `pages` of `peb`.
-    pub fn new(peb: Peb, pages: Range<u32>, origin: Option<(u64, Place)>) -> Self {
+    pub fn new(peb: Peb, pages: Range<FlashPage>, origin: Option<(u64, Place)>) -> Self {
         Self {
             peb,
             page: pages.start,
@@ -46,8 +48,8 @@ impl Walker {
     fn bytes(&mut self, read: &ReadPages<'_>, start: usize, len: usize) -> Result<&[u8]> {
         let first = self.page + (start / PAGE_SIZE) as u32;
         let end = self.page + (start + len).div_ceil(PAGE_SIZE) as u32;
-        let covers = |(from, buffer): &(u32, Buffer)| {
-            *from <= first && end <= from + (buffer.len() / PAGE_SIZE) as u32
+        let covers = |(from, buffer): &(FlashPage, Buffer)| {
+            *from <= first && end <= *from + (buffer.len() / PAGE_SIZE) as u32
         };
         let window = match self.window.take().filter(covers) {
             Some(window) => window,
@@ -81,20 +83,24 @@ impl Walker {
             records =
                 Vec::copy_of(self.bytes(read, header.records().start, header.records().len())?)?;
         }
-        if !header.is_intact(preamble.as_ref(), &records, epoch, self.page) {
+        if !header.is_intact(preamble.as_ref(), &records, epoch, self.page.0) {
             return Ok(None);
         }
         let log = Log {
             header,
             preamble,
             place,
-            page: self.page,
+            page: self.page.0,
             records,
         };
         log.verify()?;
         self.origin = Some((epoch, place));
-        self.page = log.end();
-        self.read_ahead = if header.pages() <= 4 { READ_AHEAD } else { 1 };
+        self.page = FlashPage(log.end());
+        self.read_ahead = if header.pages() <= SHORT_LOG_PAGES {
+            READ_AHEAD
+        } else {
+            1
+        };
         Ok(Some(log))
     }
 
@@ -102,27 +108,11 @@ impl Walker {
     pub fn seek(&mut self, read: &ReadPages<'_>) -> Result<Option<Log>> {
         while self.page < self.end {
             match self.take(read) {
-                Ok(None) | Err(Error::Corrupt(_)) => self.page += 1,
+                Ok(None) | Err(Error::Corrupt(_)) => self.page = self.page + 1,
                 found => return found,
             }
-            self.read_ahead = READ_AHEAD * 4;
+            self.read_ahead = SEARCH_READ_AHEAD;
         }
         Ok(None)
-    }
-}
-
-impl Flash {
-    /// A walk over all logs of a used erase block.
-    pub fn walk(&self, peb: Peb) -> Walker {
-        Walker::new(
-            peb,
-            0..self.mapping(|mapping| mapping.get(peb).record.pages),
-            None,
-        )
-    }
-
-    /// The next intact log of `walker`.
-    pub fn next_log(&self, walker: &mut Walker) -> Result<Option<Log>> {
-        walker.seek(&|peb, pages| self.read_pages(peb, pages))
     }
 }

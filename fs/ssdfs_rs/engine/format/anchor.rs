@@ -46,7 +46,7 @@ impl Identity {
     }
 }
 
-/// Extensions that a volume uses. None is defined yet.
+/// Extensions that a volume uses, a bit each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// Those that a version which lacks them can ignore.
@@ -55,6 +55,62 @@ pub struct Features {
     pub read_only_compatible: u64,
     /// Those without which it cannot read the volume.
     pub incompatible: u64,
+}
+
+/// For each bit, a message that has its number. An error holds no more than a static text.
+macro_rules! by_bit {
+    ($before:literal, $after:literal) => {
+        by_bit!($before, $after, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25
+            26 27 28 29 30 31 32 33 34 35 36 37 38 39 40 41 42 43 44 45 46 47 48 49 50 51 52 53 54
+            55 56 57 58 59 60 61 62 63)
+    };
+    ($before:literal, $after:literal, $($bit:literal)*) => {
+        &[$(concat!($before, $bit, $after)),*]
+    };
+}
+
+/// Refuses the lowest bit of `unknown`.
+fn refuse(unknown: u64, messages: &[&'static str; 64]) -> Result<()> {
+    let message = messages.get(unknown.trailing_zeros() as usize);
+    message.map_or(Ok(()), |message| Err(Error::Unsupported(message)))
+}
+
+impl Features {
+    /// Those that this version knows. None is defined yet.
+    pub const SUPPORTED: Self = Self {
+        compatible: 0,
+        read_only_compatible: 0,
+        incompatible: 0,
+    };
+
+    /// These and `others`.
+    pub fn with(self, others: Self) -> Self {
+        Self {
+            compatible: self.compatible | others.compatible,
+            read_only_compatible: self.read_only_compatible | others.read_only_compatible,
+            incompatible: self.incompatible | others.incompatible,
+        }
+    }
+
+    /// Refuses, by its number, a feature without which the volume cannot be read.
+    pub fn check_readable(self) -> Result<()> {
+        refuse(
+            self.incompatible & !Self::SUPPORTED.incompatible,
+            by_bit!("the volume has incompatible feature ", ": upgrade ssdfs_rs"),
+        )
+    }
+
+    /// Refuses, by its number, a feature without which the volume cannot be changed.
+    pub fn check_writable(self) -> Result<()> {
+        self.check_readable()?;
+        refuse(
+            self.read_only_compatible & !Self::SUPPORTED.read_only_compatible,
+            by_bit!(
+                "the volume has read-only-compatible feature ",
+                ": mount it read-only, or upgrade ssdfs_rs"
+            ),
+        )
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -160,11 +216,17 @@ impl Anchor {
             header.checksum == crc32c(0, &page[CHECKED_FROM..]),
             "an anchor fails its checksum",
         )?;
-        if header.version != VERSION || header.incompatible != 0 {
+        if header.version != VERSION {
             return Err(Error::Unsupported(
                 "the volume has a newer format: upgrade ssdfs_rs",
             ));
         }
+        let features = Features {
+            compatible: header.compatible.get(),
+            read_only_compatible: header.read_only_compatible.get(),
+            incompatible: header.incompatible.get(),
+        };
+        features.check_readable()?;
         let shifts = [header.block_shift, header.page_shift].map(u32::from);
         if shifts != [BLOCK_SIZE.ilog2(), PAGE_SIZE.ilog2()] {
             return Err(Error::Unsupported(
@@ -195,11 +257,7 @@ impl Anchor {
                 uuid: header.uuid,
                 label: header.label,
             },
-            features: Features {
-                compatible: header.compatible.get(),
-                read_only_compatible: header.read_only_compatible.get(),
-                incompatible: header.incompatible.get(),
-            },
+            features,
             seed: header.seed.get(),
             sequence: header.sequence.get(),
             nonce: header.nonce.get(),

@@ -3,7 +3,6 @@
 //! How a device is divided into physical erase blocks.
 
 use super::{Peb, PAGE_SIZE};
-use crate::engine::device::Zones;
 use crate::engine::{Error, Result};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -21,6 +20,17 @@ pub const MIN_PEBS: u32 = 48;
 pub const MAX_PEBS: u32 = 1 << 20;
 /// The erase blocks at the start of the device that hold an anchor each.
 pub const ANCHOR_PEBS: u32 = 2;
+
+/// The shape of a zoned device.
+#[derive(Clone, Copy, Debug)]
+pub struct Zones {
+    /// Bytes from one zone to the next.
+    pub size: u64,
+    /// Bytes that can be written in a zone.
+    pub capacity: u64,
+    /// The lower of the limits on open and active zones, or `u32::MAX`.
+    pub max_active: u32,
+}
 
 /// The erase blocks of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

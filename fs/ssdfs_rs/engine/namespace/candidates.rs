@@ -30,7 +30,7 @@ pub(super) struct Candidates {
 }
 
 impl Candidates {
-    pub fn load(txn: &mut Transaction<'_>) -> Result<Self> {
+    pub(super) fn load(txn: &mut Transaction<'_>) -> Result<Self> {
         Ok(Self {
             runs: txn.tree(RUNS)?,
             leads: txn.tree(LEADS)?,
@@ -43,12 +43,16 @@ impl Candidates {
     }
 
     /// The first block of a run that began with contents of this fingerprint.
-    pub fn find(&self, txn: &mut Transaction<'_>, fingerprint: u64) -> Result<Option<BlockNo>> {
+    pub(super) fn find(
+        &self,
+        txn: &mut Transaction<'_>,
+        fingerprint: u64,
+    ) -> Result<Option<BlockNo>> {
         self.leads.get(txn, fingerprint, decode_lead)
     }
 
     /// Whether the block at `start` may be shared.
-    pub fn contains(&self, txn: &mut Transaction<'_>, start: BlockNo) -> Result<bool> {
+    pub(super) fn contains(&self, txn: &mut Transaction<'_>, start: BlockNo) -> Result<bool> {
         let Some(key) = self.runs.floor(txn, start.0)? else {
             return Ok(false);
         };
@@ -57,7 +61,12 @@ impl Candidates {
     }
 
     /// Lists a run of new blocks, the first of which has `fingerprint`.
-    pub fn add(&mut self, txn: &mut Transaction<'_>, run: Extent, fingerprint: u64) -> Result<()> {
+    pub(super) fn add(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        run: Extent,
+        fingerprint: u64,
+    ) -> Result<()> {
         let record = Run {
             fingerprint: fingerprint.into(),
             members: Run::mask(run.start.0, run),
@@ -69,8 +78,12 @@ impl Candidates {
         self.save(txn)
     }
 
-    /// Takes a start of `extent` off the list for good, and returns that start. It needs no space.
-    pub fn withdraw(&mut self, txn: &mut Transaction<'_>, mut extent: Extent) -> Result<Extent> {
+    /// Takes a prefix of `extent` off the list for good, and returns that prefix. It needs no space.
+    pub(super) fn withdraw(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        mut extent: Extent,
+    ) -> Result<Extent> {
         let Extent { start, .. } = extent;
         let first = self.runs.floor(txn, start.0)?.unwrap_or(start.0);
         let mut touched = Vec::new();

@@ -3,14 +3,14 @@
 //! Reflinks: two files that map the same logical blocks until one of them writes.
 
 use super::extents::Extents;
-use super::ranges::{check_range, STEP_FORKS};
+use super::ranges::{checked, STEP_FORKS};
 use super::sharing::Sharing;
-use super::{Attributes, File, Inodes, Volume};
+use super::{Attributes, FileHandle, Inodes, Volume};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::Inode;
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::Budget;
-use crate::engine::{Error, Result};
+use crate::engine::{Error, FileBlock, Result};
 use crate::platform::Vec;
 use core::ops::Range;
 
@@ -22,15 +22,17 @@ impl Volume {
     /// each raises its size, as far as `attributes.min_size`, over what has been cloned.
     pub fn clone_range(
         &self,
-        source: &File,
-        range: Range<u64>,
-        target: &File,
-        to: u64,
+        source: &FileHandle,
+        range: Range<FileBlock>,
+        target: &FileHandle,
+        to: FileBlock,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        check_range(&range)?;
-        let target_end = to.saturating_add(range.end - range.start);
-        check_range(&(to..target_end))?;
+        let range = checked(range)?;
+        let Range {
+            start: to,
+            end: target_end,
+        } = checked(to..to + (range.end - range.start))?;
         if source.ino() == target.ino() && range.start < target_end && to < range.end {
             return Err(Error::Invalid("the ranges overlap"));
         }

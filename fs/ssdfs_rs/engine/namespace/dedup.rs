@@ -9,12 +9,12 @@
 use super::candidates::Candidates;
 use super::extents::Extents;
 use super::sharing::Sharing;
-use super::{Credit, DirtyBlock, Inodes, Volume, MAX_BATCH};
+use super::{DirtyBlock, Inodes, Volume, MAX_BATCH};
 use crate::engine::format::fingerprint::{fingerprint, RUN_BLOCKS};
 use crate::engine::format::inode::Ino;
 use crate::engine::format::{BlockNo, Extent};
 use crate::engine::segment::{Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Result};
+use crate::engine::{Credit, Error, Result};
 use crate::platform::Vec;
 use core::ops::Range;
 
@@ -40,17 +40,17 @@ struct Lead {
 
 impl Matches {
     /// A candidate that had the same bytes as the `nth` block.
-    pub fn twin(&self, nth: usize) -> Option<BlockNo> {
+    pub(super) fn twin(&self, nth: usize) -> Option<BlockNo> {
         self.twins.get(nth).copied().flatten()
     }
 
     /// Gives up on sharing, so that the next plan cannot fail.
-    pub fn forget_twins(&mut self) {
+    pub(super) fn forget_twins(&mut self) {
         self.twins.clear();
     }
 
     /// Lists new logical blocks as candidates. Each comes with its position in the batch.
-    pub fn list(
+    pub(super) fn list(
         &self,
         txn: &mut Transaction<'_>,
         new: impl Iterator<Item = (usize, BlockNo)>,
@@ -106,13 +106,16 @@ pub(super) fn claim(
 fn leads(
     txn: &mut Transaction<'_>,
     ino: Ino,
-    blocks: &[DirtyBlock],
+    blocks: &[DirtyBlock<'_>],
     fingerprints: &[Option<u64>],
 ) -> Result<Vec<Lead>> {
     const RUN: usize = RUN_BLOCKS as usize;
     let mut leads = Vec::new();
     // A copy that the batch before was part of most likely goes on.
-    if let Some(index) = blocks.first().and_then(|first| first.index.checked_sub(1)) {
+    if let Some(index) = blocks
+        .first()
+        .and_then(|first| first.index.0.checked_sub(1))
+    {
         let inode = txn.inode(ino)?;
         if let Some(before) = Extents::of(txn, &inode)?.at(txn, index)? {
             if Sharing::load(txn)?.owners(txn, before.extent)?.1 > 1 {
@@ -128,7 +131,7 @@ fn leads(
         };
         if let Some(twin) = candidates.find(txn, *fingerprint)? {
             leads.push(Lead {
-                index: block.index,
+                index: block.index.0,
                 twin,
                 reach: nth.saturating_sub(RUN - 1)..blocks.len().min(nth + RUN),
             })?;
@@ -139,14 +142,14 @@ fn leads(
 
 impl Volume {
     /// Looks for twins of `blocks`, if the volume deduplicates. It reads with no shared lock held.
-    pub(super) fn find_matches(&self, ino: Ino, blocks: &[DirtyBlock]) -> Result<Matches> {
+    pub(super) fn find_matches(&self, ino: Ino, blocks: &[DirtyBlock<'_>]) -> Result<Matches> {
         let mut matches = Matches::default();
-        if !self.store.options().dedup {
+        if !self.store.parts.status.options().dedup {
             return Ok(matches);
         }
-        matches.may_list = self.store.space().available() >= ROOM_TO_LIST;
+        matches.may_list = self.store.parts.space.space().available() >= ROOM_TO_LIST;
         matches.twins.resize(blocks.len(), None)?;
-        let seed = self.store.flash().seed();
+        let seed = self.store.parts.flash.seed();
         for DirtyBlock { data, .. } in blocks {
             let has_data = data.iter().any(|byte| *byte != 0);
             let fingerprint = has_data.then(|| fingerprint(seed, data));
@@ -165,14 +168,14 @@ impl Volume {
     fn follow(
         &self,
         lead: &Lead,
-        blocks: &[DirtyBlock],
+        blocks: &[DirtyBlock<'_>],
         twins: &mut [Option<BlockNo>],
     ) -> Result<()> {
         let (positions, guesses) = self.inspect(View::LIVE, |txn| {
             let candidates = Candidates::load(txn)?;
             let (mut positions, mut guesses) = (Vec::new(), Vec::new());
             for nth in lead.reach.clone().filter(|nth| twins[*nth].is_none()) {
-                let DirtyBlock { index, credit, .. } = blocks[nth];
+                let (index, credit) = (blocks[nth].index.0, blocks[nth].reservation.credit());
                 let guess = lead.twin.plus(index).0.checked_sub(lead.index);
                 // Only a reserved credit has room for a new extent.
                 match guess.map(BlockNo).filter(|_| credit == Credit::Reserved) {
@@ -185,13 +188,16 @@ impl Volume {
             }
             Ok((positions, guesses))
         })?;
-        let compared = self.store.read(View::LIVE, &guesses, &mut |at, stored| {
-            let nth = positions[at];
-            let rest = blocks[nth].data.strip_prefix(stored);
-            if rest.is_some_and(|rest| rest.iter().all(|byte| *byte == 0)) {
-                twins[nth] = Some(guesses[at]);
-            }
-        });
+        let compared = self
+            .store
+            .reader()
+            .read(View::LIVE, &guesses, &mut |at, stored| {
+                let nth = positions[at];
+                let rest = blocks[nth].data.strip_prefix(stored);
+                if rest.is_some_and(|rest| rest.iter().all(|byte| *byte == 0)) {
+                    twins[nth] = Some(guesses[at]);
+                }
+            });
         match compared {
             Err(Error::NoMemory) => compared,
             // A candidate that has been freed, or cannot be read, is no twin.

@@ -25,7 +25,7 @@ pub(super) struct Dictionary(Tree);
 
 impl Dictionary {
     /// The dictionary as `txn` sees it.
-    pub fn load(txn: &mut Transaction<'_>) -> Result<Self> {
+    pub(super) fn load(txn: &mut Transaction<'_>) -> Result<Self> {
         txn.tree(KEY).map(Self)
     }
 
@@ -35,7 +35,7 @@ impl Dictionary {
     }
 
     /// The name at `key`.
-    pub fn spell(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Vec<u8>> {
+    pub(super) fn spell(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Vec<u8>> {
         let stem = self.word(txn, stem_key(key), &[])?.ok_or(MISSING)?;
         if key == stem_key(key) {
             return Ok(stem);

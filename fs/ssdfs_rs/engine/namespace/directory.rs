@@ -3,7 +3,8 @@
 //! Directories: making, finding, listing and removing names.
 
 use super::dictionary::{self, Dictionary};
-use super::invalidation::set_orphan;
+use super::orphans::set_orphan;
+use super::slots::{find_slot, Slot};
 use super::{write, xattrs, Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::error::ensure;
@@ -72,39 +73,6 @@ pub struct DirEntry {
     pub kind: FileType,
     /// The name.
     pub name: Vec<u8>,
-}
-
-/// The key under which a name is, or would go.
-pub(super) enum Slot<T> {
-    Taken(u64, T),
-    Free(u64),
-    /// Too many names have the same hash.
-    Crowded,
-}
-
-/// Looks through the keys that `name` can have for a value that `matching` accepts.
-pub(super) fn find_slot<T>(
-    txn: &mut Transaction<'_>,
-    tree: &Tree,
-    name: &[u8],
-    mut matching: impl FnMut(&[u8]) -> Result<Option<T>>,
-) -> Result<Slot<T>> {
-    let keys = dentry::bucket(txn.hash_seed(), name);
-    let (mut free, mut taken) = (keys.start, None);
-    tree.scan(txn, keys.start..=keys.end - 1, |key, value| {
-        free += u64::from(key == free);
-        taken = matching(value)?.map(|found| Slot::Taken(key, found));
-        Ok(if taken.is_some() {
-            ControlFlow::Break(())
-        } else {
-            ControlFlow::Continue(())
-        })
-    })?;
-    Ok(taken.unwrap_or(if free < keys.end {
-        Slot::Free(free)
-    } else {
-        Slot::Crowded
-    }))
 }
 
 fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {

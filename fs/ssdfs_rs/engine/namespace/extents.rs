@@ -14,17 +14,17 @@ use core::ops::{ControlFlow, Range};
 /// The mappings at the start of a range of file blocks.
 pub(super) struct Listing {
     /// In order, and cut to the range.
-    pub mappings: Vec<Mapping>,
+    pub(super) mappings: Vec<Mapping>,
     /// The file block up to which they are complete.
-    pub end: u64,
+    pub(super) end: u64,
 }
 
 /// An extents b-tree.
-pub(super) struct Extents(pub Tree);
+pub(super) struct Extents(pub(super) Tree);
 
 impl Extents {
     /// The extents of a regular file or a symbolic link.
-    pub fn of(txn: &mut Transaction<'_>, inode: &Inode) -> Result<Self> {
+    pub(super) fn of(txn: &mut Transaction<'_>, inode: &Inode) -> Result<Self> {
         match inode.kind {
             FileType::Regular | FileType::Symlink => {
                 txn.tree(inode.ino.key(Part::Content)).map(Self)
@@ -35,12 +35,12 @@ impl Extents {
     }
 
     /// Stores the root after a change.
-    pub fn save(&self, txn: &mut Transaction<'_>, inode: &Inode) -> Result<()> {
+    pub(super) fn save(&self, txn: &mut Transaction<'_>, inode: &Inode) -> Result<()> {
         txn.put_tree(inode.ino.key(Part::Content), &self.0)
     }
 
     /// The mappings of `range`, or of as much of it as `max_forks` forks after the first cover.
-    pub fn list(
+    pub(super) fn list(
         &self,
         txn: &mut Transaction<'_>,
         range: Range<u64>,
@@ -73,7 +73,7 @@ impl Extents {
     }
 
     /// The mapping of one file block.
-    pub fn at(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
+    pub(super) fn at(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
         Ok(self
             .list(txn, index..index.saturating_add(1), 0)?
             .mappings
@@ -81,7 +81,7 @@ impl Extents {
     }
 
     /// The first mapping from file block `index` on.
-    pub fn next(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
+    pub(super) fn next(&self, txn: &mut Transaction<'_>, index: u64) -> Result<Option<Mapping>> {
         Ok(self
             .list(txn, index..u64::MAX, 1)?
             .mappings
@@ -92,7 +92,7 @@ impl Extents {
     /// Maps `range` by `new`, which lie in it, in order. Returns the mappings that it had.
     ///
     /// The caller keeps the number of forks in `range` small.
-    pub fn replace(
+    pub(super) fn replace(
         &mut self,
         txn: &mut Transaction<'_>,
         range: Range<u64>,
@@ -144,7 +144,7 @@ impl Extents {
     }
 
     /// Moves the mappings from file block `index` on to a tree of their own.
-    pub fn split_off(&mut self, txn: &mut Transaction<'_>, index: u64) -> Result<Self> {
+    pub(super) fn split_off(&mut self, txn: &mut Transaction<'_>, index: u64) -> Result<Self> {
         let mut detached = Self(self.0.split_off(txn, index)?);
         // The last fork that stays may reach past the cut.
         for mapping in self.replace(txn, index..u64::MAX, &[])? {

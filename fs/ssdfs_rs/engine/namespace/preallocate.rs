@@ -4,16 +4,17 @@
 
 use super::candidates::Candidates;
 use super::extents::Extents;
-use super::ranges::{check_range, STEP_FORKS};
+use super::ranges::{checked, STEP_FORKS};
 use super::sharing::Sharing;
 use super::write::codec_for;
-use super::{Attributes, File, Inodes, Volume, MAX_BATCH};
+use super::{Attributes, FileHandle, Inodes, Volume, MAX_BATCH};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{Ino, Inode};
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
-use crate::engine::segment::{Budget, Habit, Staged, View, BLOCK_RESERVE};
-use crate::engine::Result;
+use crate::engine::segment::snapshots::Snapshots;
+use crate::engine::segment::{self, Budget, OverwriteHistory, Staged, View, BLOCK_RESERVE};
+use crate::engine::{FileBlock, Result};
 use crate::platform::{check_not_killed, relax, Arc, Block, Vec};
 use core::ops::Range;
 
@@ -25,14 +26,14 @@ impl Volume {
     /// the holes, with the last of which it applies `attributes`, and then the written blocks.
     pub fn preallocate(
         &self,
-        file: &File,
-        range: Range<u64>,
+        file: &FileHandle,
+        range: Range<FileBlock>,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        check_range(&range)?;
-        let mut habit = file.lock();
+        let range = checked(range)?;
+        let mut history = file.lock();
         if range.contains(&0) {
-            self.move_out_of_line(file.ino(), &mut habit)?;
+            self.move_out_of_line(file.ino(), &mut history)?;
         }
         let inode = self.in_steps(
             file.ino(),
@@ -63,7 +64,7 @@ impl Volume {
         )?;
         let mut at = range.start;
         while at < range.end {
-            at = self.hold_written(file.ino(), &mut habit, at..range.end)?;
+            at = self.hold_written(file.ino(), &mut history, at..range.end)?;
             if at < range.end {
                 relax();
                 check_not_killed()?;
@@ -74,9 +75,14 @@ impl Volume {
 
     /// Makes written blocks at the start of `range` keep a whole block's room each, and returns
     /// the file block from which more is to do.
-    fn hold_written(&self, ino: Ino, habit: &mut Habit, range: Range<u64>) -> Result<u64> {
+    fn hold_written(
+        &self,
+        ino: Ino,
+        history: &mut OverwriteHistory,
+        range: Range<u64>,
+    ) -> Result<u64> {
         // A snapshot takes over the room of a block that has been filled.
-        let has_snapshots = !self.store.snapshots()?.is_empty();
+        let has_snapshots = !Snapshots(&self.store).list()?.is_empty();
         let may_lack_room = |it: &&Mapping| match it.state {
             ExtentState::Preallocated => false,
             ExtentState::Filled => has_snapshots,
@@ -101,7 +107,7 @@ impl Volume {
             return Ok(end);
         };
         let mut staged = self.copies_in_full(&inode, &mapping)?;
-        self.store.prepare(&mut staged, habit)?;
+        segment::prepare(&self.store.parts, &mut staged, history)?;
         let filled = Mapping {
             state: ExtentState::Filled,
             ..mapping
@@ -131,13 +137,17 @@ impl Volume {
                 contents.push(Block::zeroed()?)?;
             }
         }
-        let range = wanted.first().map_or(0..0, |first| *first..mapping.end());
+        let first = wanted.first().map_or(mapping.end(), |first| *first);
+        let range = FileBlock(first)..FileBlock(mapping.end());
         self.read_blocks(View::LIVE, inode.ino, range, &mut |index, bytes| {
-            if let Ok(nth) = wanted.binary_search(&index) {
+            if let Ok(nth) = wanted.binary_search(&index.0) {
                 contents[nth][..bytes.len()].copy_from_slice(bytes);
             }
         })?;
-        let (mut staged, codec) = (Vec::new(), codec_for(inode, self.store.options().codec));
+        let (mut staged, codec) = (
+            Vec::new(),
+            codec_for(inode, self.store.parts.status.options().codec),
+        );
         for (index, content) in wanted.into_iter().zip(contents) {
             let (block, ino) = (
                 mapping.extent.start.plus(index - mapping.index),

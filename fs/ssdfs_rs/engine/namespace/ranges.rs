@@ -8,39 +8,41 @@
 
 use super::extents::{count_blocks, Extents};
 use super::invalidation::invalidate_mappings;
-use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
-use crate::engine::error::insist;
+use super::{Attributes, DirtyBlock, FileHandle, Inodes, Volume};
+use crate::engine::error::retry_alloc;
 use crate::engine::format::fork::Mapping;
 use crate::engine::format::inode::{Ino, Inode, MAX_FILE_BLOCKS, MAX_FILE_SIZE};
 use crate::engine::format::BLOCK_SIZE;
-use crate::engine::segment::{Budget, Habit, Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Result};
+use crate::engine::segment::{Budget, OverwriteHistory, Transaction, View, BLOCK_RESERVE};
+use crate::engine::{Credit, Error, FileBlock, Result};
 use crate::platform::{check_not_killed, relax, Arc, Block};
 use core::ops::Range;
 
 /// The most forks that one step changes.
 pub(super) const STEP_FORKS: usize = 32;
 
-pub(super) fn check_range(range: &Range<u64>) -> Result<()> {
+/// The numbers of `range`, if a file can have it.
+pub(super) fn checked(range: Range<FileBlock>) -> Result<Range<u64>> {
+    let range = FileBlock::numbers(range);
     if range.end > MAX_FILE_BLOCKS {
         return Err(Error::TooBig);
     }
     if range.start > range.end {
         return Err(Error::Invalid("a range ends before it starts"));
     }
-    Ok(())
+    Ok(range)
 }
 
 /// A file in the middle of a step.
 pub(super) struct Edit<'t, 's> {
-    pub txn: &'t mut Transaction<'s>,
-    pub inode: Inode,
-    pub extents: Extents,
+    pub(super) txn: &'t mut Transaction<'s>,
+    pub(super) inode: Inode,
+    pub(super) extents: Extents,
 }
 
 impl Edit<'_, '_> {
     /// Maps `range`, which has few forks, by `new`, and frees what it held.
-    pub fn remap(&mut self, range: Range<u64>, new: &[Mapping]) -> Result<()> {
+    pub(super) fn remap(&mut self, range: Range<u64>, new: &[Mapping]) -> Result<()> {
         if range.contains(&0) {
             self.txn.drop_inline(&mut self.inode)?;
         }
@@ -50,7 +52,7 @@ impl Edit<'_, '_> {
         invalidate_mappings(self.txn, &removed)
     }
 
-    /// Makes a hole of a start of `range`, and returns where that ends.
+    /// Makes a hole of a prefix of `range`, and returns where that ends.
     fn punch(&mut self, range: Range<u64>) -> Result<u64> {
         let end = self.extents.list(self.txn, range.clone(), STEP_FORKS)?.end;
         self.remap(range.start..end, &[]).map(|()| end)
@@ -108,7 +110,7 @@ impl Volume {
                 })
             };
             match if has_begun {
-                insist(attempt)
+                retry_alloc(attempt)
             } else {
                 attempt()
             }? {
@@ -125,18 +127,18 @@ impl Volume {
         }
     }
 
-    /// Moves a file's inline start, if it has one, to a block.
-    pub(super) fn move_out_of_line(&self, ino: Ino, habit: &mut Habit) -> Result<()> {
+    /// Moves a file's inline prefix, if it has one, to a block.
+    pub(super) fn move_out_of_line(&self, ino: Ino, history: &mut OverwriteHistory) -> Result<()> {
         let Some(inline) = self.inspect_inode(View::LIVE, ino, |txn| txn.inline(ino))? else {
             return Ok(());
         };
         let data = Arc::new(Block::copy_of(&inline)?)?;
         let blocks = [DirtyBlock {
-            index: 0,
+            index: FileBlock(0),
             data,
-            credit: Credit::InPlace,
+            reservation: self.redeem(Credit::InPlace),
         }];
-        let prepared = self.prepare(ino, habit, &blocks, u64::MAX)?;
+        let prepared = self.prepare(ino, history, &blocks, u64::MAX)?;
         self.change_inode(Budget::Growing, ino, |txn| {
             let mut inode = txn.inode(ino)?;
             txn.charge(BLOCK_RESERVE);
@@ -146,8 +148,13 @@ impl Volume {
     }
 
     /// Makes `range` a hole.
-    pub fn punch(&self, file: &File, range: Range<u64>, attributes: &Attributes) -> Result<Inode> {
-        check_range(&range)?;
+    pub fn punch(
+        &self,
+        file: &FileHandle,
+        range: Range<FileBlock>,
+        attributes: &Attributes,
+    ) -> Result<Inode> {
+        let range = checked(range)?;
         let _extents = file.lock();
         self.in_steps(
             file.ino(),
@@ -161,11 +168,11 @@ impl Volume {
     /// Removes `range`, which ends before the file does, and closes the gap.
     pub fn collapse(
         &self,
-        file: &File,
-        range: Range<u64>,
+        file: &FileHandle,
+        range: Range<FileBlock>,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        check_range(&range)?;
+        let range = checked(range)?;
         let _extents = file.lock();
         let len = range.end - range.start;
         self.in_steps(
@@ -199,14 +206,14 @@ impl Volume {
     /// Makes `range` a hole by moving up all from its start on, which is inside the file.
     pub fn insert_hole(
         &self,
-        file: &File,
-        range: Range<u64>,
+        file: &FileHandle,
+        range: Range<FileBlock>,
         attributes: &Attributes,
     ) -> Result<Inode> {
-        check_range(&range)?;
-        let mut habit = file.lock();
+        let range = checked(range)?;
+        let mut history = file.lock();
         if range.start == 0 {
-            self.move_out_of_line(file.ino(), &mut habit)?;
+            self.move_out_of_line(file.ino(), &mut history)?;
         }
         let len = range.end - range.start;
         self.in_steps(

@@ -8,23 +8,23 @@ use super::{Inodes, Volume};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{FileType, Ino, MAX_FILE_BLOCKS};
 use crate::engine::format::wire::resize_zeroed;
-use crate::engine::format::{BlockNo, BLOCK_SIZE};
+use crate::engine::format::BlockNo;
 use crate::engine::segment::View;
-use crate::engine::{Error, Result};
+use crate::engine::{Error, FileBlock, Result};
 use crate::platform::Vec;
 use core::ops::Range;
 
 /// The most blocks that are fetched from the device together.
 const READ_CHUNK: u64 = 256;
 
-/// Takes a file block's index and the start of its contents. The rest of the block is zeros.
-pub type BlockSink<'a> = dyn FnMut(u64, &[u8]) + 'a;
+/// Takes a file block's index and a prefix of its contents. The rest of the block is zeros.
+pub type BlockSink<'a> = dyn FnMut(FileBlock, &[u8]) + 'a;
 
 /// File blocks that are not a hole, and are all alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     /// The first file block.
-    pub index: u64,
+    pub index: FileBlock,
     /// The number of blocks.
     pub len: u64,
     /// The first logical block, or `None` for inline data.
@@ -44,9 +44,10 @@ impl Volume {
         &self,
         view: View,
         ino: Ino,
-        range: Range<u64>,
+        range: Range<FileBlock>,
         sink: &mut BlockSink<'_>,
     ) -> Result<()> {
+        let range = FileBlock::numbers(range);
         for start in range.clone().step_by(READ_CHUNK as usize) {
             let chunk = start..range.end.min(start.saturating_add(READ_CHUNK));
             self.blame(ino, self.read_chunk(view, ino, chunk, sink))?;
@@ -90,16 +91,16 @@ impl Volume {
                         blocks.push(mapping.extent.start.plus(index - mapping.index))?;
                     }
                     None => sink(
-                        index,
+                        FileBlock(index),
                         inline.as_deref().filter(|_| index == 0).unwrap_or(&[]),
                     ),
                 }
             }
             let mut deliver = |nth: usize, bytes: &[u8]| {
                 let (index, kept) = indexes[nth];
-                sink(index, &bytes[..bytes.len().min(kept)]);
+                sink(FileBlock(index), &bytes[..bytes.len().min(kept)]);
             };
-            match self.store.read(view, &blocks, &mut deliver) {
+            match self.store.reader().read(view, &blocks, &mut deliver) {
                 // A block was freed since it was looked up.
                 Err(Error::NotFound) => tried = Some(mappings),
                 done => return done,
@@ -109,7 +110,6 @@ impl Volume {
 
     /// Fills `buffer` from byte `offset` of a file, and returns the length up to the stored size.
     pub fn read_at(&self, view: View, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        const BLOCK: u64 = BLOCK_SIZE as u64;
         let end = self
             .inode(view, ino)?
             .size
@@ -120,11 +120,11 @@ impl Volume {
         self.read_blocks(
             view,
             ino,
-            offset / BLOCK..end.div_ceil(BLOCK),
+            FileBlock::covering(offset..end),
             &mut |index, bytes| {
-                let (from, to) = (offset.max(index * BLOCK), end.min((index + 1) * BLOCK));
+                let (from, to) = (offset.max(index.offset()), end.min((index + 1).offset()));
                 let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
-                let source = bytes.get((from % BLOCK) as usize..).unwrap_or(&[]);
+                let source = bytes.get((from - index.offset()) as usize..).unwrap_or(&[]);
                 let (stored, zeros) = target.split_at_mut(source.len().min(target.len()));
                 stored.copy_from_slice(&source[..stored.len()]);
                 zeros.fill(0);
@@ -149,10 +149,10 @@ impl Volume {
     }
 
     /// The first span of a file from block `index` on, cut to start there at the earliest.
-    pub fn next_span(&self, view: View, ino: Ino, index: u64) -> Result<Option<Span>> {
+    pub fn next_span(&self, view: View, ino: Ino, index: FileBlock) -> Result<Option<Span>> {
         self.inspect_inode(view, ino, |txn| {
             let inode = txn.inode(ino)?;
-            if index == 0 && txn.inline(ino)?.is_some() {
+            if index.0 == 0 && txn.inline(ino)?.is_some() {
                 return Ok(Some(Span {
                     index,
                     len: 1,
@@ -161,13 +161,14 @@ impl Volume {
                     shared: false,
                 }));
             }
-            let Some(mapping) = Extents::of(txn, &inode)?.next(txn, index.min(MAX_FILE_BLOCKS))?
+            let Some(mapping) =
+                Extents::of(txn, &inode)?.next(txn, index.0.min(MAX_FILE_BLOCKS))?
             else {
                 return Ok(None);
             };
             let (extent, owners) = Sharing::load(txn)?.owners(txn, mapping.extent)?;
             Ok(Some(Span {
-                index: mapping.index,
+                index: FileBlock(mapping.index),
                 len: extent.len,
                 start: Some(extent.start),
                 unwritten: mapping.state == ExtentState::Preallocated,

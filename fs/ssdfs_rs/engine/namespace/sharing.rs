@@ -19,7 +19,7 @@ const KEY: u64 = VolumeRecord::SharedExtents as u64;
 pub(super) struct Sharing(Tree);
 
 impl Sharing {
-    pub fn load(txn: &mut Transaction<'_>) -> Result<Self> {
+    pub(super) fn load(txn: &mut Transaction<'_>) -> Result<Self> {
         txn.tree(KEY).map(Self)
     }
 
@@ -32,8 +32,12 @@ impl Sharing {
         Ok(record.filter(|(extent, _)| extent.contains(block)))
     }
 
-    /// The longest start of `extent` whose blocks have the same number of owners, and that number.
-    pub fn owners(&self, txn: &mut Transaction<'_>, extent: Extent) -> Result<(Extent, u64)> {
+    /// The longest prefix of `extent` whose blocks have the same number of owners, and that number.
+    pub(super) fn owners(
+        &self,
+        txn: &mut Transaction<'_>,
+        extent: Extent,
+    ) -> Result<(Extent, u64)> {
         let (mut end, mut owners) = (extent.end().0, 1);
         if let Some((record, count)) = self.holding(txn, extent.start)? {
             (end, owners) = (end.min(record.end().0), count);
@@ -52,15 +56,15 @@ impl Sharing {
         ))
     }
 
-    /// Adds an owner to a start of `extent`, and returns that start.
-    pub fn share(&mut self, txn: &mut Transaction<'_>, extent: Extent) -> Result<Extent> {
+    /// Adds an owner to a prefix of `extent`, and returns that prefix.
+    pub(super) fn share(&mut self, txn: &mut Transaction<'_>, extent: Extent) -> Result<Extent> {
         let (part, owners) = self.owners(txn, extent)?;
         self.set(txn, part, owners.saturating_add(1))?;
         Ok(part)
     }
 
-    /// Takes an owner from a start of `extent`, frees it if none is left, and returns that start.
-    pub fn release(&mut self, txn: &mut Transaction<'_>, extent: Extent) -> Result<Extent> {
+    /// Takes an owner from a prefix of `extent`, frees it if none is left, and returns that prefix.
+    pub(super) fn release(&mut self, txn: &mut Transaction<'_>, extent: Extent) -> Result<Extent> {
         let (part, owners) = self.owners(txn, extent)?;
         if owners > 1 {
             return self.set(txn, part, owners - 1).map(|()| part);

@@ -3,9 +3,10 @@
 //! Waiting for space: for what is being freed, and for what dirty blocks hold beyond their need.
 
 use super::Volume;
+use crate::engine::format::inode::Ino;
+use crate::engine::segment::{Budget, Transaction};
 use crate::engine::{Error, Result};
 use crate::platform::{check_not_killed, wait_for_memory};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Steps of freeing between two tries: a writer waits for the space that it needs, not for all.
 const STEPS_PER_TRY: usize = 16;
@@ -15,7 +16,10 @@ const MAX_IDLE_ROUNDS: u32 = 25;
 
 impl Volume {
     /// Repeats `attempt` while it lacks space that is on its way back. A fatal signal ends that.
-    pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(in crate::engine) fn with_space<T>(
+        &self,
+        mut attempt: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
         let mut more = true;
         loop {
             match attempt() {
@@ -29,7 +33,26 @@ impl Volume {
         }
     }
 
-    /// Runs `change`, for a caller whose dirty blocks hold credits. If it lacks space, those are
+    /// Runs `work` as one atomic change. It may be started several times.
+    pub(in crate::engine) fn change<T>(
+        &self,
+        budget: Budget,
+        mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.with_space(|| self.store.transact(budget, &mut work))
+    }
+
+    /// Like [`Volume::change`], and names `ino` in the report of any damage.
+    pub(super) fn change_inode<T>(
+        &self,
+        budget: Budget,
+        ino: Ino,
+        work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.blame(ino, self.change(budget, work))
+    }
+
+    /// Runs `change`, for a caller whose dirty blocks hold reservations. If it lacks space, those are
     /// written through `write_back` while all other writers wait, so its `NoSpace` is the truth.
     ///
     /// A fatal signal ends the wait.
@@ -38,19 +61,19 @@ impl Volume {
         write_back: &dyn Fn() -> Result<()>,
         mut change: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        if !self.is_short.load(Relaxed) {
+        if !self.is_short.get() {
             match change() {
                 Err(Error::NoSpace) => {}
                 done => return done,
             }
         }
-        while self.is_short.swap(true, Acquire) {
+        while self.is_short.swap(true) {
             check_not_killed()?;
             wait_for_memory();
         }
         let mut idle_rounds = 0;
         let outcome = loop {
-            let reserved = self.store.space().reserved;
+            let reserved = self.store.parts.space.space().reserved;
             match change() {
                 Err(Error::NoSpace) if reserved > 0 && idle_rounds < MAX_IDLE_ROUNDS => {}
                 done => break done,
@@ -58,14 +81,14 @@ impl Volume {
             if let Err(error) = write_back() {
                 break Err(error);
             }
-            if self.store.space().reserved < reserved {
+            if self.store.parts.space.space().reserved < reserved {
                 idle_rounds = 0;
             } else {
                 idle_rounds += 1;
                 wait_for_memory();
             }
         };
-        self.is_short.store(false, Release);
+        self.is_short.swap(false);
         outcome
     }
 }

@@ -5,12 +5,12 @@
 use super::extents::{count_blocks, Extents};
 use super::invalidation::invalidate;
 use super::write::store_inline;
-use super::{Attributes, Credit, DirtyBlock, File, Inodes, Volume};
+use super::{Attributes, DirtyBlock, FileHandle, Inodes, Volume};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{Ino, Inode, Part, MAX_FILE_BLOCKS, MAX_FILE_SIZE, MAX_INLINE};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Result};
+use crate::engine::{Credit, Error, FileBlock, Result};
 use crate::platform::{Arc, Block};
 
 /// Hides what the last block of a file holds past its size, which takes no new block.
@@ -32,11 +32,11 @@ impl Volume {
     ///
     /// The caller first drops its dirty blocks past `size`, and waits for their writeback. It
     /// works on a full volume. The space of a large file follows in the background.
-    pub fn truncate(&self, file: &File, size: u64, attributes: &Attributes) -> Result<Inode> {
+    pub fn truncate(&self, file: &FileHandle, size: u64, attributes: &Attributes) -> Result<Inode> {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        let (ino, mut habit) = (file.ino(), file.lock());
+        let (ino, mut history) = (file.ino(), file.lock());
         let kept = size.div_ceil(BLOCK_SIZE as u64);
         let dropped = if kept == 0 {
             u64::MAX
@@ -44,7 +44,7 @@ impl Volume {
             self.count_mapped_from(ino, kept)?
         };
         let tail = self.trimmed_tail(ino, size)?;
-        let prepared = self.prepare(ino, &mut habit, tail.as_slice(), size)?;
+        let prepared = self.prepare(ino, &mut history, tail.as_slice(), size)?;
         let cut = |budget: Budget, end: &dyn Fn(&mut Transaction<'_>, &mut Inode) -> Result<()>| {
             self.change_inode(budget, ino, |txn| {
                 let mut inode = txn.inode(ino)?;
@@ -92,7 +92,7 @@ impl Volume {
 
     /// The block in which a file of `size` bytes ends, with zeros past the end, if it has to be
     /// written: to keep old bytes from coming back, or to move it inline.
-    fn trimmed_tail(&self, ino: Ino, size: u64) -> Result<Option<DirtyBlock>> {
+    fn trimmed_tail(&self, ino: Ino, size: u64) -> Result<Option<DirtyBlock<'_>>> {
         let (index, len) = (
             size / BLOCK_SIZE as u64,
             (size % BLOCK_SIZE as u64) as usize,
@@ -112,9 +112,9 @@ impl Volume {
         }
         block[len..].fill(0);
         Ok(Some(DirtyBlock {
-            index,
+            index: FileBlock(index),
             data: Arc::new(block)?,
-            credit: Credit::InPlace,
+            reservation: self.redeem(Credit::InPlace),
         }))
     }
 }

@@ -14,10 +14,9 @@ use crate::engine::format::inode::{self, flags, Ino, Inode, Part, MAX_FILE_SIZE,
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
 use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
-use crate::engine::segment::{Budget, Habit, Purpose, Staged, Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Result};
+use crate::engine::segment::{self, Budget, OverwriteHistory, Staged, Transaction, BLOCK_RESERVE};
+use crate::engine::{Credit, Error, FileBlock, Reservation, Result};
 use crate::platform::{new_mutex, Arc, Block, Guard, Mutex, Vec};
-use core::sync::atomic::Ordering::Relaxed;
 
 /// The most blocks in one [`Volume::write_blocks`].
 pub const MAX_BATCH: usize = 32;
@@ -25,18 +24,18 @@ pub const MAX_BATCH: usize = 32;
 const MAX_SPARE: u64 = 32768;
 
 /// What the engine keeps for a file that is being changed. There is at most one for an inode.
-pub struct File {
+pub struct FileHandle {
     ino: Ino,
     /// Holding it keeps the file's extents as they are.
-    habit: Mutex<Habit>,
+    history: Mutex<OverwriteHistory>,
 }
 
-impl File {
+impl FileHandle {
     /// The state for `ino`.
     pub fn new(ino: Ino) -> Result<Self> {
         Ok(Self {
             ino,
-            habit: new_mutex!(Habit::default())?,
+            history: new_mutex!(OverwriteHistory::default())?,
         })
     }
 
@@ -45,28 +44,19 @@ impl File {
         self.ino
     }
 
-    pub(super) fn lock(&self) -> Guard<'_, Habit> {
-        self.habit.lock()
+    pub(super) fn lock(&self) -> Guard<'_, OverwriteHistory> {
+        self.history.lock()
     }
 }
 
-/// The right to write one block. It is spent or returned exactly once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Credit {
-    /// Room for the worst case is set aside.
-    Reserved,
-    /// The block has its room already. A snapshot or a clone of it ends that, so write it first.
-    InPlace,
-}
-
 /// New contents for a file block.
-pub struct DirtyBlock {
+pub struct DirtyBlock<'a> {
     /// The file block.
-    pub index: u64,
+    pub index: FileBlock,
     /// The contents, which are zeros past the end of the file.
     pub data: Arc<Block>,
     /// From [`Volume::reserve_block`].
-    pub credit: Credit,
+    pub reservation: Reservation<'a>,
 }
 
 /// Where one block goes.
@@ -89,7 +79,7 @@ impl Target {
 
 /// Blocks that are ready to be published.
 pub(super) struct Prepared<'a> {
-    blocks: &'a [DirtyBlock],
+    blocks: &'a [DirtyBlock<'a>],
     targets: Vec<Target>,
     staged: Vec<Staged>,
     spare: Extent,
@@ -117,7 +107,7 @@ pub(super) fn codec_for(inode: &Inode, usual: Codec) -> Codec {
 
 /// Whether writing over the block `old` changes this file alone. If so, it stays that way:
 /// deduplication will not share it from now on.
-fn take_sole_ownership(
+pub(super) fn take_sole_ownership(
     txn: &mut Transaction<'_>,
     sharing: &Sharing,
     old: &Mapping,
@@ -132,7 +122,7 @@ fn take_sole_ownership(
 fn plan(
     txn: &mut Transaction<'_>,
     inode: &Inode,
-    blocks: &[DirtyBlock],
+    blocks: &[DirtyBlock<'_>],
     may_inline: bool,
     matches: &Matches,
 ) -> Result<(Vec<Target>, Extent)> {
@@ -140,8 +130,8 @@ fn plan(
     let mut spare = inode.spare;
     let mut targets = Vec::with_capacity(blocks.len())?;
     let mut known = extents.list(txn, 0..0, 0)?;
-    let end = blocks.last().map_or(0, |last| last.index + 1);
-    for (nth, &DirtyBlock { index, .. }) in blocks.iter().enumerate() {
+    let end = blocks.last().map_or(0, |last| last.index.0 + 1);
+    for (nth, index) in blocks.iter().map(|block| block.index.0).enumerate() {
         if index >= known.end {
             known = extents.list(txn, index..end, 1)?;
         }
@@ -254,7 +244,7 @@ impl Prepared<'_> {
         for (block, &Target { old, new, .. }) in self.blocks.iter().zip(self.targets.iter()) {
             let was_preallocated = old.is_some_and(|old| old.state == ExtentState::Preallocated);
             filled += i64::from(was_preallocated);
-            if block.credit == Credit::Reserved {
+            if block.reservation.credit() == Credit::Reserved {
                 txn.spend_reservation(BLOCK_RESERVE);
             } else if was_preallocated {
                 txn.charge(BLOCK_RESERVE);
@@ -269,7 +259,7 @@ impl Prepared<'_> {
                 store_inline(txn, inode, &block.data)?;
                 continue;
             };
-            if block.index == 0 {
+            if block.index.0 == 0 {
                 txn.drop_inline(inode)?;
             }
             if new != old
@@ -293,71 +283,17 @@ impl Prepared<'_> {
 }
 
 impl Volume {
-    /// Gets the right to write block `index` of a file, waiting for space that is being freed.
-    ///
-    /// On a full volume it still succeeds for a block that is pre-allocated, or whose old
-    /// contents take as much room as any new ones can. Other overwrites draw on a reserve.
-    pub fn reserve_block(&self, ino: Ino, index: u64) -> Result<Credit> {
-        self.with_space(|| match self.store.reserve(BLOCK_RESERVE) {
-            Err(Error::NoSpace) => self.reserve_on_full_volume(ino, index),
-            reserved => reserved.map(|()| Credit::Reserved),
-        })
-    }
-
-    fn reserve_on_full_volume(&self, ino: Ino, index: u64) -> Result<Credit> {
-        let purpose = self.inspect_inode(View::LIVE, ino, |txn| {
-            let inode = txn.inode(ino)?;
-            let mapping = Extents::of(txn, &inode)?.at(txn, index)?;
-            Ok(match mapping.map(|mapping| mapping.state) {
-                Some(ExtentState::Preallocated) => Purpose::Preallocated,
-                None if index > 0 || txn.inline(ino)?.is_none() => Purpose::Growth,
-                _ => Purpose::Overwrite,
-            })
-        })?;
-        match self.store.reserve_for(purpose, BLOCK_RESERVE) {
-            Err(Error::NoSpace)
-                if matches!(purpose, Purpose::Overwrite) && self.has_own_room(ino, index)? =>
-            {
-                Ok(Credit::InPlace)
-            }
-            reserved => reserved.map(|()| Credit::Reserved),
-        }
-    }
-
-    /// Like [`Volume::reserve_block`], for each of `count` blocks, but only if that needs no I/O.
-    /// So it can be called with a folio locked.
-    pub fn try_reserve_blocks(&self, count: usize) -> Option<Credit> {
-        let bytes = count as u64 * BLOCK_RESERVE;
-        (!self.is_short.load(Relaxed) && self.store.reserve(bytes).is_ok())
-            .then_some(Credit::Reserved)
-    }
-
-    /// Gives back the credit of a block that will not be written.
-    pub fn return_credit(&self, credit: Credit) {
-        if credit == Credit::Reserved {
-            self.store.unreserve(BLOCK_RESERVE);
-        }
-    }
-
-    fn has_own_room(&self, ino: Ino, index: u64) -> Result<bool> {
-        let mapping = self.change_inode(Budget::Paid, ino, |txn| {
-            let (inode, sharing) = (txn.inode(ino)?, Sharing::load(txn)?);
-            match Extents::of(txn, &inode)?.at(txn, index)? {
-                Some(mapping) if take_sole_ownership(txn, &sharing, &mapping)? => Ok(Some(mapping)),
-                _ => Ok(None),
-            }
-        })?;
-        mapping.map_or(Ok(false), |it| {
-            self.store.releases_whole_block(it.extent.start)
-        })
-    }
-
     /// Writes up to [`MAX_BATCH`] blocks, in rising order, of a file that is now `size` bytes long.
     ///
     /// The stored size rises to cover them. It never fails for lack of space. It spends the
-    /// blocks' credits if it succeeds.
-    pub fn write_blocks(&self, file: &File, blocks: &[DirtyBlock], size: u64) -> Result<Inode> {
-        let end = blocks.last().map_or(0, |last| last.index.saturating_add(1));
+    /// blocks' reservations if it succeeds.
+    pub fn write_blocks(
+        &self,
+        file: &FileHandle,
+        blocks: &mut [DirtyBlock<'_>],
+        size: u64,
+    ) -> Result<Inode> {
+        let end = blocks.last().map_or(0, |last| (last.index + 1).0);
         let in_order = blocks.is_sorted_by(|left, right| left.index < right.index);
         if blocks.len() > MAX_BATCH || !in_order || end > size.div_ceil(BLOCK_SIZE as u64) {
             return Err(Error::Invalid(
@@ -367,14 +303,14 @@ impl Volume {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        let mut habit = file.lock();
+        let mut history = file.lock();
         // As a change, because writeback has to sit out reads that fail for a while.
         let stored_size =
             self.change_inode(Budget::Paid, file.ino, |txn| Ok(txn.inode(file.ino)?.size))?;
         let mut matches = self.find_matches(file.ino, blocks)?;
         loop {
             let largest = size.max(stored_size);
-            let prepared = self.prepare_with(file.ino, &mut habit, blocks, largest, &matches)?;
+            let prepared = self.prepare_with(file.ino, &mut history, blocks, largest, &matches)?;
             let published = self.change_inode(Budget::Paid, file.ino, |txn| {
                 if !dedup::claim(txn, prepared.gained(true).map(|(_, twin)| twin))? {
                     return Ok(None);
@@ -387,7 +323,11 @@ impl Volume {
             })?;
             if let Some(inode) = published {
                 let shared = prepared.gained(true).count() as u64;
-                self.store.count(Counter::Deduplicated, shared);
+                self.store.parts.flash.count(Counter::Deduplicated, shared);
+                drop(prepared);
+                blocks
+                    .iter_mut()
+                    .for_each(|block| block.reservation.spend());
                 return Ok(inode);
             }
             matches.forget_twins();
@@ -398,22 +338,22 @@ impl Volume {
     pub(super) fn prepare<'a>(
         &self,
         ino: Ino,
-        habit: &mut Habit,
-        blocks: &'a [DirtyBlock],
+        history: &mut OverwriteHistory,
+        blocks: &'a [DirtyBlock<'a>],
         size: u64,
     ) -> Result<Prepared<'a>> {
-        self.prepare_with(ino, habit, blocks, size, &Matches::default())
+        self.prepare_with(ino, history, blocks, size, &Matches::default())
     }
 
     fn prepare_with<'a>(
         &self,
         ino: Ino,
-        habit: &mut Habit,
-        blocks: &'a [DirtyBlock],
+        history: &mut OverwriteHistory,
+        blocks: &'a [DirtyBlock<'a>],
         size: u64,
         matches: &Matches,
     ) -> Result<Prepared<'a>> {
-        let options = self.store.options();
+        let options = self.store.parts.status.options();
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
         let (inode, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
             let inode = txn.inode(ino)?;
@@ -432,68 +372,21 @@ impl Volume {
             };
             let owner = Owner {
                 ino: ino.0,
-                index: block.index,
+                index: block.index.0,
             };
             let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
             write.overwrites = target.old == target.new;
-            write.may_grow = (block.index + 1) * BLOCK_SIZE as u64 > size;
+            write.may_grow = (block.index + 1).offset() > size;
             // Without compression, a file of zeros must hold its space like any other.
             write.is_verbatim = codec == Codec::None && !write.may_grow;
             staged.push(write)?;
         }
-        self.store.prepare(&mut staged, habit)?;
+        segment::prepare(&self.store.parts, &mut staged, history)?;
         Ok(Prepared {
             blocks,
             targets,
             staged,
             spare,
         })
-    }
-
-    /// Writes `data` at byte `offset`, for callers with no page cache. Only whole batches of
-    /// blocks are atomic: after an error, a start of `data` may have been written.
-    pub fn write_at(&self, file: &File, offset: u64, data: &[u8]) -> Result<()> {
-        const BLOCK: u64 = BLOCK_SIZE as u64;
-        let end = offset.saturating_add(data.len() as u64);
-        if end > MAX_FILE_SIZE {
-            return Err(Error::TooBig);
-        }
-        let size = self.inode(View::LIVE, file.ino)?.size.max(end);
-        let mut at = offset;
-        while at < end {
-            let mut batch = Vec::with_capacity(MAX_BATCH)?;
-            let mut gather = || {
-                while at < end && batch.len() < MAX_BATCH {
-                    let (index, skip) = (at / BLOCK, (at % BLOCK) as usize);
-                    let len = (BLOCK_SIZE - skip).min((end - at) as usize);
-                    let mut block = Block::zeroed()?;
-                    if len < BLOCK_SIZE {
-                        self.read_at(View::LIVE, file.ino, index * BLOCK, &mut block)?;
-                    }
-                    block[skip..][..len].copy_from_slice(&data[(at - offset) as usize..][..len]);
-                    let data = Arc::new(block)?;
-                    let credit = match self.reserve_block(file.ino, index) {
-                        // Writing the batch gives back what its credits overestimate.
-                        Err(Error::NoSpace) if !batch.is_empty() => break,
-                        credit => credit?,
-                    };
-                    batch.push(DirtyBlock {
-                        index,
-                        data,
-                        credit,
-                    })?;
-                    at += len as u64;
-                }
-                Ok(())
-            };
-            if let Err(error) = gather().and_then(|()| self.write_blocks(file, &batch, size)) {
-                batch
-                    .iter()
-                    .for_each(|block| self.return_credit(block.credit));
-                return Err(error);
-            }
-        }
-        self.store.count(Counter::UserBytes, data.len() as u64);
-        Ok(())
     }
 }

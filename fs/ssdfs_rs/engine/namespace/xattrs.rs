@@ -2,7 +2,7 @@
 
 //! Extended attributes: a b-tree for each inode, whose root is inline while they are few.
 
-use super::directory::{find_slot, Slot};
+use super::slots::{find_slot, Slot};
 use super::{Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Inode, Part};
@@ -126,7 +126,7 @@ impl Volume {
                 blocks.push(start.plus(nth as u64))?;
             }
             resize_zeroed(&mut value, blocks.len() * BLOCK_SIZE)?;
-            let read = self.store.read(view, &blocks, &mut |nth, bytes| {
+            let read = self.store.reader().read(view, &blocks, &mut |nth, bytes| {
                 value[nth * BLOCK_SIZE..][..bytes.len()].copy_from_slice(bytes);
             });
             value.truncate(len);

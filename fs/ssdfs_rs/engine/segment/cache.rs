@@ -2,14 +2,16 @@
 
 //! Blocks as they are stored: b-tree nodes, and old contents of data to find diffs against.
 
+use super::pins::{Pin, Pins};
 use super::View;
 use crate::engine::format::BlockNo;
 use crate::engine::map::{Key, Map};
 use crate::engine::Result;
-use crate::platform::{Arc, Block};
+use crate::platform::{new_rwlock, Arc, AtomicFlag, Block, RwLock};
 
 impl Key for (View, BlockNo) {
     fn bits(self) -> u64 {
+        // Block numbers are dense in the low bits, so the view goes to the high ones.
         self.1 .0 ^ u64::from(self.0 .0).rotate_right(24)
     }
 }
@@ -17,12 +19,12 @@ impl Key for (View, BlockNo) {
 /// One version of a block.
 #[derive(Clone)]
 pub(super) struct Stored {
-    pub version: u64,
-    pub content: Arc<Block>,
+    pub(super) version: u64,
+    pub(super) content: Arc<Block>,
     /// The contents before any diffs.
-    pub base: Arc<Block>,
+    pub(super) base: Arc<Block>,
     /// Whether it is a verified b-tree node.
-    pub is_node: bool,
+    pub(super) is_node: bool,
 }
 
 /// Stands for a read in progress. A commit of the block revokes it, as the read may be stale.
@@ -31,91 +33,162 @@ pub(super) struct Ticket(u64);
 
 enum Entry {
     Loading(Ticket),
-    Ready { stored: Stored, was_used: bool },
+    Ready {
+        stored: Stored,
+        was_used: AtomicFlag,
+    },
+}
+
+impl Entry {
+    fn ready(stored: Stored) -> Self {
+        let was_used = AtomicFlag::new(true);
+        Self::Ready { stored, was_used }
+    }
+
+    /// The blocks of memory that it holds, or is about to.
+    fn weight(&self) -> usize {
+        match self {
+            Self::Ready { stored, .. } if !Arc::ptr_eq(&stored.content, &stored.base) => 2,
+            _ => 1,
+        }
+    }
 }
 
 #[derive(Default)]
-pub(super) struct Cache {
-    entries: Map<(View, BlockNo), Entry>,
+struct Entries {
+    map: Map<(View, BlockNo), Entry>,
+    /// The sum of their weights.
+    weight: usize,
     tickets: u64,
-    /// While this is above zero nothing is evicted.
-    pub holds: u32,
+}
+
+impl Entries {
+    fn insert(&mut self, key: (View, BlockNo), entry: Entry) -> Result<()> {
+        let weight = entry.weight();
+        let old = self.map.insert(key, entry)?;
+        self.weight = self.weight + weight - old.map_or(0, |old| old.weight());
+        Ok(())
+    }
+
+    /// Evicts up to `count` entries that have not been used since they were last looked at.
+    fn evict(&mut self, count: usize) -> usize {
+        self.map.evict(count.min(self.map.len()), |_, entry| {
+            let stays = matches!(entry, Entry::Ready { was_used, .. } if was_used.swap(false));
+            self.weight -= if stays { 0 } else { entry.weight() };
+            !stays
+        })
+    }
+}
+
+/// The cache. Look-ups share its lock.
+///
+/// # Invariants
+///
+/// An entry of the live volume is the block's latest committed version, or is hidden by a batch.
+pub(crate) struct Cache {
+    entries: RwLock<Entries>,
+    pins: Pins,
 }
 
 impl Cache {
-    pub fn len(&self) -> usize {
-        self.entries.len()
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            entries: new_rwlock!(Entries::default())?,
+            pins: Pins::default(),
+        })
     }
 
-    pub fn get(&mut self, view: View, block: BlockNo) -> Option<&Stored> {
-        let Entry::Ready { stored, was_used } = self.entries.get_mut((view, block))? else {
+    pub(super) fn pin(&self) -> Pin<'_> {
+        self.pins.pin()
+    }
+
+    /// Passes the cached version of `block`, if there is one, through `take`.
+    pub(super) fn get<T>(
+        &self,
+        view: View,
+        block: BlockNo,
+        take: impl FnOnce(&Stored) -> T,
+    ) -> Option<T> {
+        let entries = self.entries.read();
+        let Entry::Ready { stored, was_used } = entries.map.get((view, block))? else {
             return None;
         };
-        *was_used = true;
-        Some(stored)
+        was_used.raise();
+        Some(take(stored))
+    }
+
+    /// Evicts until the entries hold at most `limit` blocks of memory.
+    fn trim(&self, entries: &mut Entries, limit: usize) {
+        while entries.weight > limit && self.pins.allow_eviction() && entries.evict(1) > 0 {}
     }
 
     /// Announces a read, unless the block is cached.
-    pub fn begin_load(
-        &mut self,
+    pub(super) fn begin_load(
+        &self,
         view: View,
         block: BlockNo,
         limit: usize,
     ) -> Result<Option<Ticket>> {
-        match self.entries.get((view, block)) {
+        let entries = &mut *self.entries.write();
+        match entries.map.get((view, block)) {
             Some(Entry::Ready { .. }) => return Ok(None),
             Some(Entry::Loading(ticket)) => return Ok(Some(*ticket)),
             None => {}
         }
-        self.shrink((self.len() + 1).saturating_sub(limit));
-        self.tickets += 1;
-        self.entries
-            .insert((view, block), Entry::Loading(Ticket(self.tickets)))?;
-        Ok(Some(Ticket(self.tickets)))
+        self.trim(entries, limit.saturating_sub(1));
+        entries.tickets += 1;
+        let ticket = Ticket(entries.tickets);
+        entries.insert((view, block), Entry::Loading(ticket))?;
+        Ok(Some(ticket))
     }
 
     /// Caches what a read found, if its ticket still holds.
-    pub fn end_load(&mut self, view: View, block: BlockNo, ticket: Ticket, stored: Stored) {
-        if let Some(entry) = self.entries.get_mut((view, block)) {
-            if matches!(entry, Entry::Loading(current) if *current == ticket) {
-                *entry = Entry::Ready {
-                    stored,
-                    was_used: true,
-                };
-            }
+    pub(super) fn end_load(&self, view: View, block: BlockNo, ticket: Ticket, stored: Stored) {
+        let Entries { map, weight, .. } = &mut *self.entries.write();
+        let is_valid = |entry: &&mut Entry| matches!(entry, Entry::Loading(it) if *it == ticket);
+        if let Some(entry) = map.get_mut((view, block)).filter(is_valid) {
+            *weight -= core::mem::replace(entry, Entry::ready(stored)).weight();
+            *weight += entry.weight();
         }
     }
 
     /// Caches the live volume's new version of a block, if there is memory.
-    pub fn put(&mut self, block: BlockNo, stored: Stored, limit: usize) {
+    pub(super) fn put(&self, block: BlockNo, stored: Stored, limit: usize) {
+        let entries = &mut *self.entries.write();
         // Only adding a key can fail, and then no older version is cached.
-        let _ = self.entries.insert(
-            (View::LIVE, block),
-            Entry::Ready {
-                stored,
-                was_used: true,
-            },
-        );
-        self.shrink(self.len().saturating_sub(limit));
+        let _ = entries.insert((View::LIVE, block), Entry::ready(stored));
+        self.trim(entries, limit);
     }
 
-    pub fn forget(&mut self, block: BlockNo) {
-        self.entries.remove((View::LIVE, block));
+    /// Drops the live volume's version of each of `blocks`.
+    pub(super) fn forget(&self, blocks: impl Iterator<Item = BlockNo>) {
+        let entries = &mut *self.entries.write();
+        for block in blocks {
+            entries.weight -= entries
+                .map
+                .remove((View::LIVE, block))
+                .map_or(0, |it| it.weight());
+        }
     }
 
-    pub fn clear(&mut self) {
-        self.entries = Map::default();
+    pub(super) fn clear(&self) {
+        let entries = &mut *self.entries.write();
+        (entries.map, entries.weight) = (Map::default(), 0);
     }
 
-    pub fn shrink(&mut self, count: usize) -> usize {
-        let count = if self.holds > 0 {
-            0
-        } else {
-            count.min(self.len())
-        };
-        self.entries.evict(count, |_, entry| match entry {
-            Entry::Loading(_) => true,
-            Entry::Ready { was_used, .. } => !core::mem::take(was_used),
-        })
+    /// The number of entries, or 0 if finding out would mean waiting.
+    pub(super) fn evictable(&self) -> usize {
+        self.entries
+            .try_read()
+            .map_or(0, |entries| entries.map.len())
+    }
+
+    /// Evicts up to `count` entries, without waiting for the lock, and returns how many.
+    pub(super) fn shrink(&self, count: usize) -> usize {
+        let entries = self
+            .entries
+            .try_write()
+            .filter(|_| self.pins.allow_eviction());
+        entries.map_or(0, |mut entries| entries.evict(count))
     }
 }

@@ -1,41 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Space, counted in bytes on flash, and the sizes that follow from a volume's geometry.
+//! The accountant: what is used, what is reserved, and whether there is room for more.
 
-use super::{Store, Working};
-use crate::engine::flash::superblock::pebs_per_copy;
-use crate::engine::format::fragment::Row;
-use crate::engine::format::geometry::ANCHOR_PEBS;
-use crate::engine::format::log::{HEADS, MAX_LOG_PAGES};
-use crate::engine::format::piece::{Class, Kind};
-use crate::engine::format::{pages_for, Geometry, BLOCK_SIZE, PAGE_SIZE};
+use super::charges::{BLOCK_CHARGE, BLOCK_RESERVE, ROW_CHARGE};
+use super::limits::{overwrite_reserve, spare_pebs, Limits, SLACK_PERCENT};
+use crate::engine::format::checkpoint::Ledger;
+use crate::engine::format::Geometry;
 use crate::engine::{Error, Result};
+use crate::platform::{new_mutex, Mutex};
 
-const KIB: u64 = 1024;
-const MIB: u64 = KIB * KIB;
-
-/// What a row of the offset table is charged.
-pub const ROW_CHARGE: u64 = 16;
-/// What a piece is charged beyond its bytes: its descriptor, and its share of headers and padding.
-pub(super) const PIECE_OVERHEAD: u64 = 24;
-/// What a block that does not compress is charged.
-pub(super) const BLOCK_CHARGE: u64 = BLOCK_SIZE as u64 + PIECE_OVERHEAD + ROW_CHARGE;
-/// The most that writing one block adds, with an extent for it in a half-full node.
-pub const BLOCK_RESERVE: u64 = BLOCK_CHARGE + 64;
-
-/// The share of the erase blocks' room that is never filled, so that migration always gains.
-const SLACK_PERCENT: u64 = 4;
-
-/// What the piece of `row` is charged.
-pub fn piece_charge(row: &Row) -> u64 {
-    let in_full = row.form.kind == Kind::Whole && row.form.class != Class::Data;
-    PIECE_OVERHEAD
-        + if in_full {
-            BLOCK_SIZE as u64
-        } else {
-            row.address.len.into()
-        }
-}
+/// What changes that take something away too may borrow from the slack.
+const OVERDRAFT_PERCENT: u64 = 1;
 
 /// How far a transaction may add to the space in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +51,10 @@ impl Space {
         self.capacity.saturating_sub(self.taken())
     }
 
+    fn slack(&self) -> u64 {
+        self.capacity * SLACK_PERCENT / 100
+    }
+
     /// How far overwrites may go.
     fn overwrite_limit(&self) -> u64 {
         self.capacity + overwrite_reserve(self.capacity)
@@ -83,12 +62,12 @@ impl Space {
 
     /// How far the changes may go that take something away too.
     pub(super) fn overdraft_limit(&self) -> u64 {
-        self.overwrite_limit() + self.capacity / 100
+        self.overwrite_limit() + self.capacity * OVERDRAFT_PERCENT / 100
     }
 
     /// What no volume in good order stores more than. Half of the slack is still left there.
     pub fn ceiling(&self) -> u64 {
-        self.overwrite_limit() + self.capacity * SLACK_PERCENT / 200
+        self.overwrite_limit() + self.slack() / 2
     }
 
     fn check_within(&self, limit: u64, growth: u64) -> Result<()> {
@@ -121,15 +100,9 @@ impl Space {
     }
 }
 
-/// What is kept from growth, out of `bytes`, so that files can be updated on a full volume. New
-/// contents may compress less than the old, and a run stays until all of its blocks are replaced.
-fn overwrite_reserve(bytes: u64) -> u64 {
-    (bytes / 256).max(2 * MIB).min(bytes / 32)
-}
-
 /// What space is reserved for.
 #[derive(Clone, Copy)]
-pub(in crate::engine) enum Purpose {
+pub(crate) enum Purpose {
     /// A block that its file does not have yet.
     Growth,
     /// New contents for one that it has.
@@ -138,164 +111,209 @@ pub(in crate::engine) enum Purpose {
     Preallocated,
 }
 
-/// How a volume holds more than it should. That takes a rollback, the loss of erase blocks, or a
-/// version that reserved no room for tombstones.
-#[derive(Default)]
-pub(super) struct Excess {
-    /// The part of the stored bytes that is room for tombstones.
-    tombstone_room: u64,
-    /// Changes have to wait for the sweep, which gives them their room.
-    pub awaits_sweep: bool,
-    /// The slack is used up, so that migration gains next to nothing.
-    pub is_overfull: bool,
+/// What the offset table holds.
+pub(crate) struct TableUsage {
+    pub(crate) ledger: Ledger,
+    /// The blocks whose freeing would leave a tombstone.
+    pub(crate) frozen_blocks: u64,
+    /// Whether a sweep is about to free some of it.
+    pub(crate) has_sweep: bool,
 }
 
-impl Working {
+/// What a transaction does to the space.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cost {
+    /// Bytes that it adds.
+    pub(super) charge: u64,
+    /// Bytes that it adds out of an earlier reservation.
+    pub(super) spent: u64,
+    /// The change in what is held for pre-allocated blocks.
+    pub(super) promise: i64,
+}
+
+struct Books {
+    space: Space,
+    limits: Limits,
+    /// During a resize, the erase blocks that the volume is to lose.
+    leaving_pebs: Option<u32>,
+    /// The part of the stored bytes that is room for tombstones.
+    tombstone_room: u64,
+    awaits_sweep: bool,
+    is_overfull: bool,
+}
+
+/// The space of one volume.
+///
+/// # Invariants
+///
+/// Whatever can grow is counted before it does, so all that is taken stays within the overdraft's
+/// limit. Only a rollback, the loss of erase blocks, or a version that reserved no room for
+/// tombstones breaks that, and the volume then takes nothing that grows.
+pub(crate) struct Accountant(Mutex<Books>);
+
+impl Accountant {
+    pub(super) fn new(geometry: &Geometry) -> Result<Self> {
+        let books = Books {
+            space: Space::default(),
+            limits: Limits::new(geometry),
+            leaving_pebs: None,
+            tombstone_room: 0,
+            awaits_sweep: false,
+            is_overfull: false,
+        };
+        new_mutex!(books).map(Self)
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        self.0.lock().space
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.0.lock().limits
+    }
+
+    /// Whether changes have to wait for the sweep, which gives them their room.
+    pub(super) fn awaits_sweep(&self) -> bool {
+        self.0.lock().awaits_sweep
+    }
+
+    /// Whether the slack is used up, so that migration gains next to nothing.
+    pub(super) fn is_overfull(&self) -> bool {
+        self.0.lock().is_overfull
+    }
+
     /// The bytes that tombstones can take, if the room for all of them cannot be kept.
     pub(super) fn room_for_tombstones(&self) -> Option<u64> {
-        let (space, wanted) = (&self.space, self.excess.tombstone_room);
+        let books = self.0.lock();
+        let (space, wanted) = (&books.space, books.tombstone_room);
         let limit = space.overdraft_limit().saturating_add(space.promised);
         let lacking = space.taken().saturating_sub(limit);
         (lacking > 0 && wanted > 0).then(|| wanted.saturating_sub(lacking))
     }
-}
 
-/// Bounds on one step of each kind of writing, and the clean erase blocks that they call for.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Limits {
-    /// The running batch is committed at this many bytes, or blocks.
-    pub batch_bytes: u64,
-    pub batch_blocks: usize,
-    /// The longest compressed run. It is what can go unused at the end of an erase block.
-    pub max_piece: usize,
-    /// The most that one step of migration copies.
-    pub step_bytes: u64,
-    /// There is a checkpoint when saving the offset table may take this many bytes.
-    pub table_bytes: u64,
-    /// The pages of an erase block that are sure to take pieces and records.
-    usable_pages: u32,
-}
-
-impl Limits {
-    pub fn new(geometry: &Geometry) -> Self {
-        let batch_bytes = (geometry.size() / 256).clamp(128 * KIB, 3 * MIB / 2);
-        let max_piece = (geometry.peb_size / 64).clamp(BLOCK_SIZE as u64, 32 * KIB) as usize;
-        let headers = geometry.peb_pages().div_ceil(MAX_LOG_PAGES as u32);
-        Self {
-            batch_bytes,
-            batch_blocks: (batch_bytes / 512).min(1024) as usize,
-            max_piece,
-            step_bytes: batch_bytes.min(MIB),
-            table_bytes: (geometry.size() / 512).clamp(128 * KIB, MIB),
-            usable_pages: geometry.peb_pages() - headers - pages_for(max_piece) as u32 - 1,
-        }
-    }
-
-    /// The most erase blocks that `bytes` open at a head that has `room` pages left.
-    pub fn pebs_for(&self, bytes: u64, room: u32) -> u32 {
-        let pages = bytes.div_ceil(PAGE_SIZE as u64) as u32 + 1;
-        if bytes == 0 || pages <= room {
-            return 0;
-        }
-        let taken = room.saturating_sub(pages_for(self.max_piece) as u32 + 1);
-        (pages - taken).div_ceil(self.usable_pages.max(1))
-    }
-
-    /// The bytes of the offset table that one checkpoint may write.
-    pub fn checkpoint_bytes(&self) -> u64 {
-        self.table_bytes * 3 / 2
-    }
-
-    /// The clean erase blocks that migration leaves: for a checkpoint that is cut short, another
-    /// after recovery, and the superblock segment's move.
-    pub fn recovery_floor(&self, geometry: &Geometry) -> u32 {
-        2 * pebs_per_copy(geometry) + 2 * self.pebs_for(self.checkpoint_bytes(), 0)
-    }
-
-    /// The clean erase blocks that a commit leaves, so that migration can always go on.
-    pub fn commit_floor(&self, geometry: &Geometry) -> u32 {
-        self.recovery_floor(geometry) + self.pebs_for(self.step_bytes, 0)
-    }
-
-    /// The clean erase blocks below which writers help to migrate.
-    pub fn target(&self, geometry: &Geometry) -> u32 {
-        self.commit_floor(geometry) + self.pebs_for(self.batch_bytes, 0) + 1
-    }
-
-    /// The bytes that can be filled, where `bad` erase blocks are retired.
-    pub fn capacity(&self, geometry: &Geometry, bad: u32) -> u64 {
-        let spare = geometry.pebs.div_ceil(256).max(bad);
-        let fixed = ANCHOR_PEBS + 2 * pebs_per_copy(geometry) + HEADS as u32;
-        let pebs = geometry
-            .pebs
-            .saturating_sub(fixed + spare + self.target(geometry));
-        let bytes = u64::from(pebs) * (geometry.peb_size - 3 * PAGE_SIZE as u64);
-        let usable = bytes / 100 * (100 - SLACK_PERCENT);
-        usable - overwrite_reserve(usable)
-    }
-}
-
-impl Store {
-    pub(super) fn limits(&self) -> Limits {
-        *self.limits.lock()
-    }
-
-    /// The space in use and left.
-    pub fn space(&self) -> Space {
-        self.working.lock().space
-    }
-
-    /// Sets `bytes` aside for a later transaction.
-    pub fn reserve(&self, bytes: u64) -> Result<()> {
-        self.reserve_for(Purpose::Growth, bytes)
-    }
-
-    pub(in crate::engine) fn reserve_for(&self, purpose: Purpose, bytes: u64) -> Result<()> {
-        let mut working = self.working.lock();
-        working.check_writable()?;
-        let limit = working.space.limit_for(purpose);
-        working.space.check_within(limit, bytes)?;
-        working.space.reserved += bytes;
+    /// Sets `bytes` aside, which the caller has to spend or to give back.
+    pub(crate) fn reserve_bytes(&self, purpose: Purpose, bytes: u64) -> Result<()> {
+        let space = &mut self.0.lock().space;
+        space.check_within(space.limit_for(purpose), bytes)?;
+        space.reserved += bytes;
         Ok(())
     }
 
     /// Gives back reserved bytes that no transaction has spent.
-    pub fn unreserve(&self, bytes: u64) {
-        let space = &mut self.working.lock().space;
+    pub(crate) fn unreserve(&self, bytes: u64) {
+        let space = &mut self.0.lock().space;
         space.reserved = space.reserved.saturating_sub(bytes);
     }
 
-    /// Sets what is held for pre-allocated blocks, of which only the layer above knows.
-    pub fn set_promised(&self, bytes: u64) {
-        self.working.lock().space.promised = bytes;
+    /// Sets aside the most that writing `blocks` can take.
+    pub(crate) fn reserve(&self, purpose: Purpose, blocks: u64) -> Result<Reservation<'_>> {
+        self.reserve_bytes(purpose, blocks.saturating_mul(BLOCK_RESERVE))?;
+        Ok(Reservation {
+            accountant: self,
+            blocks,
+        })
     }
 
-    /// Brings the space up to date with the tables.
-    pub(super) fn recount(&self, working: &mut Working) {
-        let (ledger, blocks, has_sweep) = {
-            let tables = self.tables.lock();
-            (tables.ledger, tables.blocks, tables.sweep.is_some())
-        };
-        let (geometry, bad) = self.flash.mapping(|mapping| {
-            let unusable = mapping.bad_count() + mapping.stranded_count();
-            (mapping.geometry(), unusable)
-        });
-        let lost = match working.leaving_pebs {
-            None | Some(0) => bad,
-            Some(leaving) => leaving + bad.max(geometry.pebs.saturating_sub(leaving).div_ceil(256)),
-        };
-        let space = &mut working.space;
-        space.capacity = self.limits().capacity(&geometry, lost);
+    /// The reservation for one block that `credit` stands for.
+    pub(crate) fn redeem(&self, credit: Credit) -> Reservation<'_> {
+        Reservation {
+            accountant: self,
+            blocks: (credit == Credit::Reserved).into(),
+        }
+    }
 
-        let node_room = ledger.frozen_nodes.saturating_mul(BLOCK_CHARGE);
-        let needed = ledger.bytes.saturating_add(node_room);
-        let tombstone_room = blocks.map_or(0, |it| it.frozen.saturating_mul(ROW_CHARGE));
-        space.stored = needed.saturating_add(tombstone_room);
-        let slack = space.capacity * SLACK_PERCENT / 100;
-        working.excess = Excess {
-            tombstone_room,
-            awaits_sweep: has_sweep && needed > space.ceiling(),
-            is_overfull: ledger.bytes > space.overwrite_limit() + slack,
-        };
+    /// Sets what is held for pre-allocated blocks, of which only the layer above knows.
+    pub(crate) fn set_promised(&self, bytes: u64) {
+        self.0.lock().space.promised = bytes;
+    }
+
+    /// Counts a transaction as pending, if `budget` has the room for it.
+    pub(super) fn admit(&self, budget: Budget, cost: Cost) -> Result<()> {
+        let space = &mut self.0.lock().space;
+        space.check(budget, cost.charge.saturating_add_signed(cost.promise))?;
+        space.pending += cost.charge + cost.spent;
+        space.reserved = space.reserved.saturating_sub(cost.spent);
+        space.promised = space.promised.saturating_add_signed(cost.promise);
+        Ok(())
+    }
+
+    /// Sets the erase blocks that a resize is to take away. It counts from the next recount.
+    pub(super) fn set_leaving(&self, pebs: Option<u32>) {
+        self.0.lock().leaving_pebs = pebs;
+    }
+
+    pub(super) fn is_resizing(&self) -> bool {
+        self.0.lock().leaving_pebs.is_some()
+    }
+
+    /// Takes in what the tables hold, which is now `settled` bytes that were pending too.
+    pub(super) fn recount(
+        &self,
+        usage: &TableUsage,
+        geometry: &Geometry,
+        unusable: u32,
+        settled: u64,
+    ) {
+        let books = &mut *self.0.lock();
+        books.limits = Limits::new(geometry);
+        let leaving = books.leaving_pebs.unwrap_or(0);
+        let lost = leaving + spare_pebs(geometry.pebs.saturating_sub(leaving), unusable);
+        let space = &mut books.space;
+        space.capacity = books.limits.capacity(geometry, lost);
+        space.pending -= settled;
+
+        let node_room = usage.ledger.frozen_nodes.saturating_mul(BLOCK_CHARGE);
+        let needed = usage.ledger.bytes.saturating_add(node_room);
+        books.tombstone_room = usage.frozen_blocks.saturating_mul(ROW_CHARGE);
+        space.stored = needed.saturating_add(books.tombstone_room);
+        books.awaits_sweep = usage.has_sweep && needed > space.ceiling();
+        books.is_overfull = usage.ledger.bytes > space.overwrite_limit() + space.slack();
+    }
+}
+
+/// The right to write blocks of a file. Writing them spends it, and dropping it gives it back.
+#[must_use]
+pub struct Reservation<'a> {
+    accountant: &'a Accountant,
+    /// The blocks for which room is set aside. A block that has its room already needs none.
+    blocks: u64,
+}
+
+/// One block's share of a [`Reservation`] that is parked where no value can be dropped, such as in
+/// the bits of a folio. Its holder has to redeem it exactly once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Credit {
+    /// Room for the worst case is set aside.
+    Reserved,
+    /// The block has its room already. A snapshot or a clone of it ends that, so write it first.
+    InPlace,
+}
+
+impl Reservation<'_> {
+    /// What each of its blocks has.
+    pub fn credit(&self) -> Credit {
+        match self.blocks {
+            0 => Credit::InPlace,
+            _ => Credit::Reserved,
+        }
+    }
+
+    /// Keeps the room set aside, for [`Volume::redeem`](crate::engine::Volume::redeem) to find
+    /// again: one credit for each of its blocks.
+    pub fn park(self) -> Credit {
+        core::mem::ManuallyDrop::new(self).credit()
+    }
+
+    /// Notes that a transaction has spent one block's worth, if it has any.
+    pub(crate) fn spend(&mut self) {
+        self.blocks = self.blocks.saturating_sub(1);
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        if self.blocks > 0 {
+            self.accountant.unreserve(self.blocks * BLOCK_RESERVE);
+        }
     }
 }

@@ -4,10 +4,10 @@
 //!
 //! It lets any page be written at any time, as a damaged mapping table may well ask for that.
 
-use ssdfs_engine::device::{Completion, Device};
-use ssdfs_engine::format::PAGE_SIZE;
-use ssdfs_engine::platform::{self, Buffer};
-use ssdfs_engine::{Error, Result};
+use ssdfs_core::device::{Completion, Device};
+use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::platform::{self, Buffer};
+use ssdfs_core::{Error, Result};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 

@@ -12,11 +12,11 @@ mod samples;
 
 use device::Memory;
 use samples::{blocks, Sample, BLOCK, NOW};
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::format::Codec;
-use ssdfs_engine::namespace::{Attributes, DirEntry, File, NewInode, RenameMode};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::format::Codec;
+use ssdfs_core::namespace::{Attributes, DirEntry, File, NewInode, RenameMode};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Options, Result, Volume};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 

@@ -3,11 +3,11 @@
 //! Small volumes that have one of everything.
 
 use crate::device::{Memory, Pages, SIZE};
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_engine::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_engine::namespace::{Attributes, Blueprint, File, NewInode};
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
+use ssdfs_core::namespace::{Attributes, Blueprint, File, NewInode};
+use ssdfs_core::{Options, Result, Volume};
 use std::sync::Arc;
 
 pub const NOW: Timestamp = Timestamp {

@@ -3,10 +3,10 @@
 //! Prints how the engine's costs grow with the size of a volume and of what it holds.
 
 use fastrand::Rng;
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::namespace::{File, NewInode};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::namespace::{File, NewInode};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Options, Result, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::{Flash, Image, Shape, MIB};

@@ -4,7 +4,7 @@
 
 use super::Shape;
 use fastrand::Rng;
-use ssdfs_engine::format::{Geometry, Peb, PAGE_SIZE};
+use ssdfs_core::format::{Geometry, Peb, PAGE_SIZE};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 

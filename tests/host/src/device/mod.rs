@@ -13,9 +13,9 @@ pub use media::Image;
 
 use fastrand::Rng;
 use media::Change;
-use ssdfs_engine::device::{Device, Zones};
-use ssdfs_engine::format::{Geometry, Peb};
-use ssdfs_engine::platform;
+use ssdfs_core::device::{Device, Zones};
+use ssdfs_core::format::{Geometry, Peb};
+use ssdfs_core::platform;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 

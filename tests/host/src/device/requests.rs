@@ -5,11 +5,11 @@
 use super::media::{Change, Leftovers, Page};
 use super::{Defect, Flash, Request, State, Unflushed};
 use crate::{one_in, pick};
-use ssdfs_engine::device::{Completion, Device, Zones};
-use ssdfs_engine::format::geometry::ANCHOR_PEBS;
-use ssdfs_engine::format::{Peb, PAGE_SIZE};
-use ssdfs_engine::platform::{self, Buffer};
-use ssdfs_engine::{Error, Result};
+use ssdfs_core::device::{Completion, Device, Zones};
+use ssdfs_core::format::geometry::ANCHOR_PEBS;
+use ssdfs_core::format::{Peb, PAGE_SIZE};
+use ssdfs_core::platform::{self, Buffer};
+use ssdfs_core::{Error, Result};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;

@@ -8,9 +8,9 @@ use crate::model::{Node, Tree, BLOCK};
 use crate::op::{Op, Path, Rename, Template};
 use crate::{one_in, pick, up_to};
 use fastrand::Rng;
-use ssdfs_engine::format::inode::{flags, FileType, Ino, Timestamp, MAX_INLINE, MAX_SYMLINK};
-use ssdfs_engine::format::{xattr, BLOCK_SIZE};
-use ssdfs_engine::namespace::{Attributes, XattrMode, MAX_BATCH};
+use ssdfs_core::format::inode::{flags, FileType, Ino, Timestamp, MAX_INLINE, MAX_SYMLINK};
+use ssdfs_core::format::{xattr, BLOCK_SIZE};
+use ssdfs_core::namespace::{Attributes, XattrMode, MAX_BATCH};
 use std::ops::Range;
 
 pub(super) struct Dice<'a> {

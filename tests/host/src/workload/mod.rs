@@ -10,9 +10,9 @@ use crate::model::Model;
 use crate::{one_in, pick, up_to, Op};
 use dice::Dice;
 use fastrand::Rng;
-use ssdfs_engine::format::Codec;
-use ssdfs_engine::options::VictimPolicy;
-use ssdfs_engine::Options;
+use ssdfs_core::format::Codec;
+use ssdfs_core::options::VictimPolicy;
+use ssdfs_core::Options;
 
 /// How much a workload stores.
 #[derive(Clone, Copy, Debug)]

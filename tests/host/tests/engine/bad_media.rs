@@ -4,14 +4,14 @@
 
 use crate::support::{create, delete, expect_noise, noise, open, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::format::checkpoint::PebState;
-use ssdfs_engine::format::geometry::ANCHOR_PEBS;
-use ssdfs_engine::format::Peb;
-use ssdfs_engine::namespace::{DirtyBlock, File};
-use ssdfs_engine::platform::{Arc, Block};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::format::checkpoint::PebState;
+use ssdfs_core::format::geometry::ANCHOR_PEBS;
+use ssdfs_core::format::Peb;
+use ssdfs_core::namespace::{DirtyBlock, File};
+use ssdfs_core::platform::{Arc, Block};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};

@@ -3,11 +3,11 @@
 //! The hybrid b-tree, against the standard library's.
 
 use fastrand::Rng;
-use ssdfs_engine::btree::Tree;
-use ssdfs_engine::format::node::{self, Node, MAX_VALUE};
-use ssdfs_engine::format::Codec;
-use ssdfs_engine::segment::{Budget, Transaction, View};
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::btree::Tree;
+use ssdfs_core::format::node::{self, Node, MAX_VALUE};
+use ssdfs_core::format::Codec;
+use ssdfs_core::segment::{Budget, Transaction, View};
+use ssdfs_core::{Options, Result, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::{for_seeds, one_in, pick, up_to, Shape, MIB};

@@ -3,7 +3,7 @@
 //! Power cuts, and proof that the tester notices when the promise is broken.
 
 use crate::support::{create, expect_noise, open, write_noise};
-use ssdfs_engine::Options;
+use ssdfs_core::Options;
 use ssdfs_tests::crash::{life, Settings, Tally};
 use ssdfs_tests::device::Defect;
 use ssdfs_tests::rig::fresh_volume;

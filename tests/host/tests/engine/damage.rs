@@ -3,10 +3,10 @@
 //! Bytes that change on the device.
 
 use crate::support::{create, expect_noise, noise, open, write_noise};
-use ssdfs_engine::format::anchor::Anchor;
-use ssdfs_engine::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::format::anchor::Anchor;
+use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::scenario::SMALLEST;

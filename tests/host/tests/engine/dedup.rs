@@ -3,14 +3,14 @@
 //! Deduplication at writeback: what it saves, and that sharing never changes another file.
 
 use crate::support::{create, delete, expect_noise, fill, noise, settle, write_noise};
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::device::{Completion, Device};
-use ssdfs_engine::format::inode::{Ino, VolumeRecord};
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::namespace::{Attributes, Credit, DirtyBlock, File, Inodes};
-use ssdfs_engine::platform::{self, Block, Buffer};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::device::{Completion, Device};
+use ssdfs_core::format::inode::{Ino, VolumeRecord};
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::namespace::{Attributes, Credit, DirtyBlock, File, Inodes};
+use ssdfs_core::platform::{self, Block, Buffer};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Options, Result, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, mkfs};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};

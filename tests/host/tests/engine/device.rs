@@ -2,9 +2,9 @@
 
 //! The simulated device itself: the other tests prove little unless it is strict.
 
-use ssdfs_engine::device::{Completion, Device};
-use ssdfs_engine::format::PAGE_SIZE;
-use ssdfs_engine::platform::{Arc, Buffer};
+use ssdfs_core::device::{Completion, Device};
+use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_tests::scenario::SMALLEST;
 use ssdfs_tests::{Flash, Image, Shape, KIB, MIB};
 use std::collections::BTreeSet;

@@ -4,10 +4,10 @@
 
 use crate::support::{create, expect_noise, open, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::format::checkpoint::PebState;
-use ssdfs_engine::format::geometry::ANCHOR_PEBS;
-use ssdfs_engine::format::Peb;
-use ssdfs_engine::{Error, Options};
+use ssdfs_core::format::checkpoint::PebState;
+use ssdfs_core::format::geometry::ANCHOR_PEBS;
+use ssdfs_core::format::Peb;
+use ssdfs_core::{Error, Options};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::scenario::SMALLEST;
@@ -200,7 +200,7 @@ fn a_failed_read_in_recovery_is_not_taken_for_the_end_of_the_logs() {
         for count in 0..open(cut.image.clone()).0.traffic().reads {
             let flash = ssdfs_tests::Flash::new(cut.image.clone(), count);
             flash.fail_after(Request::Read, count);
-            let opened = ssdfs_engine::Volume::open(flash.device(), cut.options);
+            let opened = ssdfs_core::Volume::open(flash.device(), cut.options);
             match opened.and_then(|volume| observe::volume(&volume, rig.model())) {
                 Ok(seen) => assert!(seen == *rig.model(), "read {count} loses data"),
                 Err(error) => assert_eq!(error, Error::Io),

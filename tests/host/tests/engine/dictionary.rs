@@ -4,11 +4,11 @@
 
 use crate::support::{create, delete, fill, open};
 use fastrand::Rng;
-use ssdfs_engine::format::dictionary::member_key;
-use ssdfs_engine::format::inode::{FileType, Ino, VolumeRecord};
-use ssdfs_engine::namespace::{Inodes, NewInode};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::format::dictionary::member_key;
+use ssdfs_core::format::inode::{FileType, Ino, VolumeRecord};
+use ssdfs_core::namespace::{Inodes, NewInode};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
 use std::collections::HashMap;

@@ -3,30 +3,30 @@
 //! Each format gives back what was encoded, and its decoder takes any bytes without a panic.
 
 use fastrand::Rng;
-use ssdfs_engine::counters::{Counter, Counters};
-use ssdfs_engine::format::anchor::{Anchor, Features, Identity};
-use ssdfs_engine::format::checkpoint::{
+use ssdfs_core::counters::{Counter, Counters};
+use ssdfs_core::format::anchor::{Anchor, Features, Identity};
+use ssdfs_core::format::checkpoint::{
     Ledger, Live, LogPosition, PebRecord, PebState, Roots, MAX_PEB_RECORD_LEN,
 };
-use ssdfs_engine::format::dentry::{Dentry, Name};
-use ssdfs_engine::format::dictionary::Word;
-use ssdfs_engine::format::fingerprint::{decode_lead, Run};
-use ssdfs_engine::format::fork::{self, ExtentState, Mapping};
-use ssdfs_engine::format::fragment::{self, Row, MAX_ROW_LEN};
-use ssdfs_engine::format::inode::{FileType, Ino, Inode};
-use ssdfs_engine::format::log::Head;
-use ssdfs_engine::format::node::{self, Entry, Node, NodeMut, Value};
-use ssdfs_engine::format::piece::{self, Address, Class, Form, Kind};
-use ssdfs_engine::format::record::{
+use ssdfs_core::format::dentry::{Dentry, Name};
+use ssdfs_core::format::dictionary::Word;
+use ssdfs_core::format::fingerprint::{decode_lead, Run};
+use ssdfs_core::format::fork::{self, ExtentState, Mapping};
+use ssdfs_core::format::fragment::{self, Row, MAX_ROW_LEN};
+use ssdfs_core::format::inode::{FileType, Ino, Inode};
+use ssdfs_core::format::log::Head;
+use ssdfs_core::format::node::{self, Entry, Node, NodeMut, Value};
+use ssdfs_core::format::piece::{self, Address, Class, Form, Kind};
+use ssdfs_core::format::record::{
     Context, Descriptor, Owner, Record, MAX_FREE, MAX_RECORD_LEN, VERSION_END,
 };
-use ssdfs_engine::format::snapshot::{History, Snapshot};
-use ssdfs_engine::format::wire::{Reader, Writer};
-use ssdfs_engine::format::xattr::{self, Xattr};
-use ssdfs_engine::format::{
+use ssdfs_core::format::snapshot::{History, Snapshot};
+use ssdfs_core::format::wire::{Reader, Writer};
+use ssdfs_core::format::xattr::{self, Xattr};
+use ssdfs_core::format::{
     diff, BlockNo, Codec, Extent, Geometry, Peb, Place, Segment, BLOCK_SIZE,
 };
-use ssdfs_engine::platform::{crc32c, Codecs, Vec as EngineVec};
+use ssdfs_core::platform::{crc32c, Codecs, Vec as EngineVec};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::{for_seeds, one_in, pick, up_to, MIB};
 use std::collections::BTreeMap;

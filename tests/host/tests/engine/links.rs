@@ -3,10 +3,10 @@
 //! The limit on links, which no workload can reach by making them.
 
 use crate::support::create;
-use ssdfs_engine::format::inode::{FileType, Ino, MAX_LINKS};
-use ssdfs_engine::namespace::{Inodes, NewInode, RenameMode};
-use ssdfs_engine::segment::{Budget, View};
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino, MAX_LINKS};
+use ssdfs_core::namespace::{Inodes, NewInode, RenameMode};
+use ssdfs_core::segment::{Budget, View};
+use ssdfs_core::{Error, Options, Result, Volume};
 use ssdfs_tests::rig::{fresh_volume, START};
 use ssdfs_tests::{Shape, MIB};
 

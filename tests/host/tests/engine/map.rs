@@ -2,9 +2,9 @@
 
 //! The hash table, against the standard library's b-tree.
 
-use ssdfs_engine::map::{Key, Map};
-use ssdfs_engine::platform::faults;
-use ssdfs_engine::Error;
+use ssdfs_core::map::{Key, Map};
+use ssdfs_core::platform::faults;
+use ssdfs_core::Error;
 use ssdfs_tests::{for_seeds, pick};
 use std::collections::BTreeMap;
 

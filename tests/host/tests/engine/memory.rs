@@ -3,10 +3,10 @@
 //! Little memory. If an allocation fails, an operation changes nothing, or succeeds all the same.
 
 use crate::support::{create, write_noise};
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::format::SEGMENT_BLOCKS;
-use ssdfs_engine::platform::faults;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::format::SEGMENT_BLOCKS;
+use ssdfs_core::platform::faults;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario, Shape, MIB};
 

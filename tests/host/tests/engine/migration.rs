@@ -4,9 +4,9 @@
 
 use crate::support::{create, fill, noise, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::{Options, Volume};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::{Options, Volume};
 use ssdfs_tests::content::Data;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::op::Template;

@@ -4,12 +4,12 @@
 
 use crate::support::{create, delete, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::counters::Counter;
-use ssdfs_engine::format::inode::Ino;
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::namespace::{Attributes, File};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::counters::Counter;
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::namespace::{Attributes, File};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::content::is_zeros;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};

@@ -3,8 +3,8 @@
 //! Growing and shrinking a volume that is in use, with power cuts.
 
 use crate::support::{create, delete, expect_noise, fill, open, write_noise};
-use ssdfs_engine::platform::faults::kill_when;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::platform::faults::kill_when;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{seeded, workload, Op, Rig, Scenario, Shape, KIB, MIB};
 use std::rc::Rc;

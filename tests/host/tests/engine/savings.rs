@@ -4,9 +4,9 @@
 
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options};
+use ssdfs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{Shape, MIB};

@@ -3,10 +3,10 @@
 //! Long calls whose task is being killed. Those that can stop half way do, and the others finish.
 
 use crate::support::{create, expect_noise, write_noise};
-use ssdfs_engine::namespace::{Attributes, File};
-use ssdfs_engine::platform::faults::kill_when;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_core::namespace::{Attributes, File};
+use ssdfs_core::platform::faults::kill_when;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Result, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{Shape, MIB};

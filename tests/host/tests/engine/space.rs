@@ -4,11 +4,11 @@
 
 use crate::support::{create, delete, expect_noise, fill, noise, open, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::format::inode::Ino;
-use ssdfs_engine::format::Codec;
-use ssdfs_engine::namespace::{Attributes, File};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::format::Codec;
+use ssdfs_core::namespace::{Attributes, File};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};

@@ -3,11 +3,11 @@
 //! Files whose contents follow from a number, for tests that are too big for the model.
 
 use fastrand::Rng;
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::format::BLOCK_SIZE;
-use ssdfs_engine::namespace::{File, NewInode, MAX_BATCH};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::namespace::{File, NewInode, MAX_BATCH};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Result, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::op::write_back;

@@ -3,9 +3,9 @@
 //! Scrubbing, the compression estimate, and snapshots that outlive many rewrites.
 
 use crate::support::{create, noise, settle, write_noise};
-use ssdfs_engine::format::{Segment, BLOCK_SIZE};
-use ssdfs_engine::segment::Scrubbed;
-use ssdfs_engine::{Options, Volume};
+use ssdfs_core::format::{Segment, BLOCK_SIZE};
+use ssdfs_core::segment::Scrubbed;
+use ssdfs_core::{Options, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, START};
 use ssdfs_tests::{Shape, MIB};

@@ -4,10 +4,10 @@
 
 use crate::support::{create, delete, expect_noise, fill, open, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_engine::namespace::{Attributes, XattrMode, MAX_BATCH};
-use ssdfs_engine::platform::faults::kill_when;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::namespace::{Attributes, XattrMode, MAX_BATCH};
+use ssdfs_core::platform::faults::kill_when;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::escape::{empty, expect_within_capacity};
 use ssdfs_tests::model::BLOCK;

@@ -2,7 +2,7 @@
 
 //! The whole engine against the model, with no fault.
 
-use ssdfs_engine::{Options, Volume};
+use ssdfs_core::{Options, Volume};
 use ssdfs_tests::rig::{fsck, mkfs, Cut};
 use ssdfs_tests::scenario::{SHAPES, SMALLEST};
 use ssdfs_tests::{for_seeds, Image, Op, Rig, Scenario, Shape, MIB};
@@ -99,5 +99,5 @@ fn formatting_again_with_the_same_uuid_brings_no_old_log_back() {
 fn a_blank_device_is_not_a_volume() {
     let flash = ssdfs_tests::Flash::new(Image::blank(SMALLEST), 0);
     let opened = Volume::open(flash.device(), Options::default());
-    assert_eq!(opened.err(), Some(ssdfs_engine::Error::NotSsdfs));
+    assert_eq!(opened.err(), Some(ssdfs_core::Error::NotSsdfs));
 }

@@ -4,15 +4,15 @@
 
 use crate::support::{behead, listing, open, repaired, used, Listing};
 use fastrand::Rng;
-use ssdfs_engine::format::checkpoint::PebState;
-use ssdfs_engine::format::inode::{Ino, Timestamp};
-use ssdfs_engine::format::{Peb, PAGE_SIZE};
-use ssdfs_engine::namespace::Attributes;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::Volume;
+use ssdfs_core::format::checkpoint::PebState;
+use ssdfs_core::format::inode::{Ino, Timestamp};
+use ssdfs_core::format::{Peb, PAGE_SIZE};
+use ssdfs_core::namespace::Attributes;
+use ssdfs_core::segment::View;
+use ssdfs_core::Volume;
 use ssdfs_tests::{for_seeds, one_in, pick, Image, OnFailure};
-use ssdfs_tools::check::check;
-use ssdfs_tools::repair::MAY_BE_STALE;
+use ssdfs_common::check::check;
+use ssdfs_common::repair::MAY_BE_STALE;
 use std::collections::BTreeMap;
 
 const PAGE: u64 = PAGE_SIZE as u64;

@@ -4,20 +4,20 @@
 
 use crate::support::{expect_same, listing, open, repair, repaired, Listing};
 use fastrand::Rng;
-use ssdfs_engine::btree::Tree;
-use ssdfs_engine::format::fork::{self, ExtentState, Mapping};
-use ssdfs_engine::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_TREE_ROOT};
-use ssdfs_engine::format::node::{Entry, NodeMut, Value};
-use ssdfs_engine::format::record::Owner;
-use ssdfs_engine::format::{dentry, BlockNo, Extent, BLOCK_SIZE};
-use ssdfs_engine::namespace::{Attributes, File, Inodes, NewInode};
-use ssdfs_engine::platform::Block;
-use ssdfs_engine::segment::{Budget, Transaction, View};
-use ssdfs_engine::{Error, Options, Result, Volume};
+use ssdfs_core::btree::Tree;
+use ssdfs_core::format::fork::{self, ExtentState, Mapping};
+use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_TREE_ROOT};
+use ssdfs_core::format::node::{Entry, NodeMut, Value};
+use ssdfs_core::format::record::Owner;
+use ssdfs_core::format::{dentry, BlockNo, Extent, BLOCK_SIZE};
+use ssdfs_core::namespace::{Attributes, File, Inodes, NewInode};
+use ssdfs_core::platform::Block;
+use ssdfs_core::segment::{Budget, Transaction, View};
+use ssdfs_core::{Error, Options, Result, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::rig::{fresh_volume, START};
 use ssdfs_tests::{Flash, Image, Shape, MIB};
-use ssdfs_tools::check::{check, Kind};
+use ssdfs_common::check::{check, Kind};
 
 /// `/dir`, `/dir/sub`, `/dir/sub/file` of three blocks, and its clone `/clone`.
 const DIR: Ino = Ino(3);

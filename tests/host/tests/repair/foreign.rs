@@ -4,17 +4,17 @@
 
 use crate::support::{open, repair};
 use fastrand::Rng;
-use ssdfs_engine::flash::superblock::find_anchor;
-use ssdfs_engine::format::anchor::Identity;
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::format::{Peb, PAGE_SIZE};
-use ssdfs_engine::namespace::{Blueprint, NewInode};
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Error, Options, Volume};
+use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::format::{Peb, PAGE_SIZE};
+use ssdfs_core::namespace::{Blueprint, NewInode};
+use ssdfs_core::segment::View;
+use ssdfs_core::{Error, Options, Volume};
 use ssdfs_tests::rig::START;
 use ssdfs_tests::{Flash, Image, Shape, KIB, MIB};
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::repair::salvage;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::repair::salvage;
 
 /// A closed volume with `/file`, made for a partition at `start`.
 fn volume(stride: u64, start: u64) -> Image {

@@ -4,16 +4,16 @@
 
 use crate::support::open;
 use fastrand::Rng;
-use ssdfs_engine::device::{Completion, Device};
-use ssdfs_engine::format::inode::{FileType, Ino};
-use ssdfs_engine::namespace::{File, NewInode};
-use ssdfs_engine::platform::{Arc, Buffer};
-use ssdfs_engine::{Error, Options, Result};
+use ssdfs_core::device::{Completion, Device};
+use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::namespace::{File, NewInode};
+use ssdfs_core::platform::{Arc, Buffer};
+use ssdfs_core::{Error, Options, Result};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::{Flash, Shape, KIB, MIB};
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::repair::repair;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::repair::repair;
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

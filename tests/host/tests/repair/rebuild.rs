@@ -3,17 +3,17 @@
 //! Rebuilding the tables loses nothing while the logs are whole.
 
 use crate::support::{behead, expect_same, listing, listings, open, repair, repaired, used};
-use ssdfs_engine::format::checkpoint::PebState;
-use ssdfs_engine::format::piece::Class;
-use ssdfs_engine::format::record::Record;
-use ssdfs_engine::format::PAGE_SIZE;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::Volume;
+use ssdfs_core::format::checkpoint::PebState;
+use ssdfs_core::format::piece::Class;
+use ssdfs_core::format::record::Record;
+use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::segment::View;
+use ssdfs_core::Volume;
 use ssdfs_tests::rig::START;
 use ssdfs_tests::{for_seeds, Flash, Image, Op};
-use ssdfs_tools::check::{check, Kind};
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::repair::salvage;
+use ssdfs_common::check::{check, Kind};
+use ssdfs_common::progress::Progress;
+use ssdfs_common::repair::salvage;
 
 /// Only a checkpoint says which versions a rollback has given up.
 fn is_no_rollback(op: &Op) -> bool {

@@ -3,16 +3,16 @@
 //! Used volumes, and what can be read of them by path.
 
 use fastrand::Rng;
-use ssdfs_engine::flash::superblock::find_anchor;
-use ssdfs_engine::format::inode::Ino;
-use ssdfs_engine::format::Peb;
-use ssdfs_engine::segment::View;
-use ssdfs_engine::{Options, Result, Volume};
+use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::format::Peb;
+use ssdfs_core::segment::View;
+use ssdfs_core::{Options, Result, Volume};
 use ssdfs_tests::model::Node;
 use ssdfs_tests::rig::{fsck, START};
 use ssdfs_tests::{observe, pick, Flash, Image, Op, Rig, Scenario};
-use ssdfs_tools::progress::Progress;
-use ssdfs_tools::text::escape;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::text::escape;
 use std::collections::BTreeMap;
 
 /// Each inode that can be read, by path.
@@ -60,7 +60,7 @@ pub fn listings(volume: &Volume) -> Vec<Listing> {
 }
 
 pub fn repair(flash: &Flash) -> Result<Vec<String>> {
-    ssdfs_tools::repair::repair(flash.device(), START, &Progress::default())
+    ssdfs_common::repair::repair(flash.device(), START, &Progress::default())
 }
 
 /// Repairs `image`, and returns the volume, which has to be clean, and what was done.

@@ -3,7 +3,7 @@
 //! Owned and shared memory.
 
 use super::faults;
-use crate::format::BLOCK_SIZE;
+use crate::format::{BLOCK_SIZE, PAGE_SIZE};
 use crate::Result;
 use std::ops::{Deref, DerefMut};
 
@@ -70,15 +70,15 @@ impl Buffer {
     /// A buffer of `pages` pages of zeros.
     pub fn zeroed(pages: usize) -> Result<Self> {
         faults::allocation()?;
-        Ok(Self(vec![0; pages * BLOCK_SIZE].into()))
+        Ok(Self(vec![0; pages * PAGE_SIZE].into()))
     }
 
     /// A buffer of `pages` pages: as much of `parts` as fits, and then zeros.
     pub fn joined<'a>(pages: usize, parts: impl Iterator<Item = &'a [u8]>) -> Result<Self> {
         faults::allocation()?;
-        let mut bytes = Vec::with_capacity(pages * BLOCK_SIZE);
+        let mut bytes = Vec::with_capacity(pages * PAGE_SIZE);
         parts.for_each(|part| bytes.extend_from_slice(part));
-        bytes.resize(pages * BLOCK_SIZE, 0);
+        bytes.resize(pages * PAGE_SIZE, 0);
         Ok(Self(bytes.into()))
     }
 }

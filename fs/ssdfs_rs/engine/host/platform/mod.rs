@@ -13,8 +13,9 @@ mod vec;
 
 pub use codecs::{crc32c, xxh64, Codecs};
 pub use memory::{Arc, Block, Buffer};
-pub(crate) use sync::new_mutex;
-pub use sync::{Condvar, Guard, Mutex};
+pub use std::boxed::Box;
+pub(crate) use sync::{new_mutex, new_rwlock};
+pub use sync::{AtomicCount, AtomicFlag, Condvar, Guard, Mutex, ReadGuard, RwLock, WriteGuard};
 pub use vec::Vec;
 
 /// Returns unpredictable bits. A host test makes them repeatable with `fastrand::seed`.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sleeping locks.
+//! Sleeping locks, and atomic values.
 
 use super::faults;
 use crate::Result;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 /// Makes a `Result<Mutex<T>>`. It is a macro so that each use is a lock class of its own.
 macro_rules! new_mutex {
@@ -33,6 +34,108 @@ impl<T> Mutex<T> {
     /// Takes the lock if it is free.
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
         self.0.try_lock()
+    }
+}
+
+/// Makes a `Result<RwLock<T>>`, as [`new_mutex`] does.
+macro_rules! new_rwlock {
+    ($value:expr) => {
+        $crate::platform::RwLock::new($value)
+    };
+}
+pub(crate) use new_rwlock;
+
+/// Shared access to the value of a [`RwLock`].
+pub type ReadGuard<'a, T> = parking_lot::RwLockReadGuard<'a, T>;
+/// Exclusive access to it.
+pub type WriteGuard<'a, T> = parking_lot::RwLockWriteGuard<'a, T>;
+
+/// A lock that readers share. A writer that waits holds new readers off, so none may take it twice.
+pub struct RwLock<T>(Box<parking_lot::RwLock<T>>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn new(value: T) -> Result<Self> {
+        faults::allocation()?;
+        Ok(Self(Box::new(parking_lot::RwLock::new(value))))
+    }
+
+    /// Waits for shared access.
+    pub fn read(&self) -> ReadGuard<'_, T> {
+        self.0.read()
+    }
+
+    /// Waits for exclusive access.
+    pub fn write(&self) -> WriteGuard<'_, T> {
+        self.0.write()
+    }
+
+    /// Takes shared access if that needs no waiting.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        self.0.try_read()
+    }
+
+    /// Takes exclusive access if that needs no waiting.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        self.0.try_write()
+    }
+}
+
+/// A flag that threads share. Only [`AtomicFlag::swap`] orders other accesses to memory.
+#[derive(Default)]
+pub struct AtomicFlag(AtomicBool);
+
+impl AtomicFlag {
+    /// A flag that starts as `value`.
+    pub const fn new(value: bool) -> Self {
+        Self(AtomicBool::new(value))
+    }
+
+    /// Its value.
+    pub fn get(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// Sets it. Looking first keeps its cache line shared between busy processors.
+    pub fn raise(&self) {
+        if !self.get() {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Gives it `value`, and returns the one before.
+    pub fn swap(&self, value: bool) -> bool {
+        self.0.swap(value, Ordering::SeqCst)
+    }
+}
+
+/// A number that threads share. It orders no other access to memory.
+#[derive(Default)]
+pub struct AtomicCount(AtomicUsize);
+
+impl AtomicCount {
+    /// A count that starts at `value`.
+    pub const fn new(value: usize) -> Self {
+        Self(AtomicUsize::new(value))
+    }
+
+    /// Its value.
+    pub fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// Gives it `value`.
+    pub fn set(&self, value: usize) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    /// Adds one.
+    pub fn increment(&self) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Takes one off.
+    pub fn decrement(&self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
     }
 }
 

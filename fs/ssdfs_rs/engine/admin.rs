@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume as a whole: its settings, its figures, its snapshots and its upkeep.
+
+use super::counters::Counters;
+use super::flash::census::Census;
+use super::format::anchor::{Features, Identity};
+use super::format::checkpoint::PebState;
+use super::format::inode::Timestamp;
+use super::format::snapshot::Snapshot;
+use super::format::{Geometry, Peb, Segment};
+use super::segment::parts::Parts;
+use super::segment::snapshots::Snapshots;
+use super::segment::{resize, scrub, Store};
+use super::{retry_alloc, Options, Result, Scrubbed, Space, View, Volume};
+use crate::platform::{check_not_killed, Vec};
+use core::ops::Range;
+
+/// The erase blocks that a trim goes through between two chances for others to write.
+const TRIM_BATCH: u32 = 64;
+
+/// One erase block, as an administrator sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct PebStatus {
+    /// Its use.
+    pub state: PebState,
+    /// How often it has been erased.
+    pub erases: u32,
+    /// The bytes of its pieces that are still needed.
+    pub live_bytes: u32,
+    /// If it is the source of a migration pair, the destination.
+    pub migrates_to: Option<Peb>,
+}
+
+/// What looks after a volume. [`Volume::admin`] gives it.
+#[derive(Clone, Copy)]
+pub struct Admin<'a>(&'a Volume);
+
+impl Volume {
+    /// The volume as a whole.
+    pub fn admin(&self) -> Admin<'_> {
+        Admin(self)
+    }
+}
+
+impl<'a> Admin<'a> {
+    fn store(self) -> &'a Store {
+        &self.0.store
+    }
+
+    fn parts(self) -> &'a Parts {
+        &self.store().parts
+    }
+
+    /// The settings.
+    pub fn options(self) -> Options {
+        self.parts().status.options()
+    }
+
+    /// Changes the settings.
+    pub fn set_options(self, options: Options) {
+        self.parts().set_options(options);
+    }
+
+    /// The UUID and the label.
+    pub fn identity(self) -> Identity {
+        self.parts().flash.identity()
+    }
+
+    /// Changes the UUID and the label, durably.
+    pub fn set_identity(self, identity: Identity) -> Result<()> {
+        self.store().checkpoint_after(|scheduler| {
+            scheduler
+                .steps
+                .constructor
+                .describe(identity, self.features());
+            Ok(())
+        })
+    }
+
+    /// The extensions of the format that the volume uses.
+    pub fn features(self) -> Features {
+        self.parts().flash.features()
+    }
+
+    /// Adds `features`, durably. It has to return before anything is written that needs them.
+    pub fn enable_features(self, features: Features) -> Result<()> {
+        self.store().checkpoint_after(|scheduler| {
+            let all = self.features().with(features);
+            scheduler.steps.constructor.describe(self.identity(), all);
+            Ok(())
+        })
+    }
+
+    /// The erase blocks.
+    pub fn geometry(self) -> Geometry {
+        self.parts().flash.geometry()
+    }
+
+    /// The totals since the volume was made.
+    pub fn counters(self) -> Counters {
+        self.parts().flash.counters()
+    }
+
+    /// The space in use and left.
+    pub fn space(self) -> Space {
+        self.parts().space.space()
+    }
+
+    /// The erase blocks by state, and their wear.
+    pub fn census(self) -> Census {
+        self.parts().flash.mapping(|mapping| Census::of(mapping))
+    }
+
+    /// Those of `pebs` that the volume has, as they are at one moment. Writers wait meanwhile.
+    pub fn pebs(self, pebs: Range<u32>) -> Result<Vec<PebStatus>> {
+        let mut list = Vec::with_capacity(pebs.len().min(self.geometry().pebs as usize))?;
+        self.parts().flash.mapping(|mapping| {
+            let existing = pebs.start..pebs.end.min(mapping.geometry().pebs);
+            existing.map(Peb).try_for_each(|peb| {
+                let record = &mapping.get(peb).record;
+                list.push(PebStatus {
+                    state: record.state,
+                    erases: record.erases,
+                    live_bytes: record.live.bytes,
+                    migrates_to: mapping.destination_of(peb),
+                })
+            })
+        })?;
+        Ok(list)
+    }
+
+    /// The number of cached blocks and table fragments that [`Admin::shrink`] could free.
+    pub fn cached(self) -> usize {
+        self.parts().cached()
+    }
+
+    /// Frees up to `count` of them, without waiting for a lock, and returns how many.
+    pub fn shrink(self, count: usize) -> usize {
+        self.parts().shrink(count)
+    }
+
+    /// Commits all changes and writes a checkpoint.
+    pub fn checkpoint(self) -> Result<()> {
+        self.store().checkpoint()
+    }
+
+    /// The snapshots, oldest first.
+    pub fn snapshots(self) -> Result<Vec<Snapshot>> {
+        Snapshots(self.store()).list()
+    }
+
+    /// The view of the snapshot `name`. Reads through it fail once that is deleted.
+    pub fn open_view(self, name: &[u8]) -> Result<View> {
+        Snapshots(self.store()).open_view(name)
+    }
+
+    /// Syncs, and keeps the volume as it is under `name`.
+    ///
+    /// The caller keeps files from being written meanwhile, and writes their dirty blocks first.
+    pub fn create_snapshot(self, name: &[u8], time: Timestamp) -> Result<()> {
+        Snapshots(self.store()).create(name, time)
+    }
+
+    /// Deletes a snapshot. Its space follows in the background. It works on a full volume.
+    pub fn delete_snapshot(self, name: &[u8]) -> Result<()> {
+        Snapshots(self.store()).delete(name)
+    }
+
+    /// Makes the live volume what it was in a snapshot. No file may be open.
+    ///
+    /// `NoSpace` means that later snapshots leave no room to delete the files of this one.
+    pub fn roll_back(self, name: &[u8]) -> Result<()> {
+        Snapshots(self.store()).roll_back(name)?;
+        // It has happened, so a passing shortage must not make it look as if it had not.
+        retry_alloc(|| self.0.count_preallocated())
+    }
+
+    /// The bytes that deleting each snapshot alone would free. It reads the whole offset table.
+    pub fn space_held(self) -> Result<Vec<(View, u64)>> {
+        Snapshots(self.store()).space_held()
+    }
+
+    /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.
+    ///
+    /// `NoSpace` means that its contents would not fit. A shrink that is `Killed` keeps the old size.
+    pub fn resize(self, size: u64) -> Result<()> {
+        self.0.with_space(|| resize::resize(self.store(), size))
+    }
+
+    /// Discards the unused erase blocks within `bytes` that have not been, and returns their size.
+    pub fn trim(self, bytes: Range<u64>) -> Result<u64> {
+        let (store, geometry) = (self.store(), self.geometry());
+        let peb_at = |offset: u64| {
+            (offset.saturating_add(geometry.shift) / geometry.stride.max(1))
+                .min(geometry.pebs.into()) as u32
+        };
+        let pebs = peb_at(bytes.start.saturating_add(geometry.stride - 1))..peb_at(bytes.end);
+        store.checkpoint()?;
+        let mut trimmed = 0;
+        while let erased @ 1.. = store.write(|scheduler| scheduler.steps.erase_dead())? {
+            trimmed += erased;
+        }
+        for start in pebs.clone().step_by(TRIM_BATCH as usize) {
+            check_not_killed()?;
+            let batch = start..pebs.end.min(start + TRIM_BATCH);
+            trimmed += store.write(|scheduler| scheduler.steps.constructor.trim(batch))?;
+        }
+        // The dead ones may lie outside the range.
+        Ok(u64::from(trimmed).min(pebs.len() as u64) * geometry.stride)
+    }
+
+    /// Checks, on the device, every version of every block in the first segment from `from` on
+    /// that has any. Damage to the offset table itself is an error.
+    pub fn scrub_step(self, from: Segment) -> Result<Option<Scrubbed>> {
+        scrub::scrub_step(&self.parts().index, from)
+    }
+
+    /// The bytes in an even sample of the files' blocks, and the bytes that store those.
+    pub fn sample_compression(self) -> Result<(u64, u64)> {
+        scrub::sample_compression(self.parts())
+    }
+}

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The block device, as the engine sees it.
+
+use crate::engine::format::geometry::Zones;
+use crate::engine::Error;
+use crate::platform::{Arc, Box, Buffer};
+use core::fmt;
+
+/// Why a request failed. The kind decides what the engine does about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoError {
+    /// There was no memory for it. Nothing was started, so it can be tried again.
+    NoMemory,
+    /// The device could not read or write those sectors.
+    Medium,
+    /// The erase block will never be erased or written again, as a read-only zone is not.
+    WornOut,
+    /// The device has been removed, so no erase block is to blame.
+    Gone,
+    /// The device gives no reason, or one that may pass, such as a time-out.
+    Other,
+}
+
+/// The result of a request.
+pub type IoResult<T> = core::result::Result<T, IoError>;
+
+impl From<IoError> for Error {
+    fn from(error: IoError) -> Self {
+        match error {
+            IoError::NoMemory => Self::NoMemory,
+            _ => Self::Io,
+        }
+    }
+}
+
+/// For a device, whose allocations fail as the engine's do.
+impl From<Error> for IoError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NoMemory => Self::NoMemory,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl fmt::Display for IoError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoMemory => "out of memory",
+            Self::Medium => "medium error",
+            Self::WornOut => "worn out",
+            Self::Gone => "the device is gone",
+            Self::Other => "input/output error",
+        })
+    }
+}
+
+/// One read among several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReadRequest {
+    /// The first byte.
+    pub offset: u64,
+    /// The length in flash pages.
+    pub pages: usize,
+}
+
+/// Reads that have been submitted. Each step waits for the next, in the order of their requests.
+pub type PendingReads<'a> = Box<dyn Iterator<Item = IoResult<Buffer>> + 'a>;
+
+/// A write that has been submitted.
+pub trait PendingWrite: Send + Sync {
+    /// Waits for the write. It may be called again, and then gives the same result.
+    fn wait(&self) -> IoResult<()>;
+}
+
+/// Storage that is appended to and erased in large blocks. Offsets are bytes, and multiples of
+/// the flash page.
+pub trait Device: Send + Sync {
+    /// The size in bytes.
+    fn size(&self) -> u64;
+
+    /// Submits all of `requests`, each for a new buffer.
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>>;
+
+    /// Submits a write of `parts`, one after the other, with a placement hint counted from 0.
+    ///
+    /// Writes to one erase block come in order, and must reach a zoned device in order. An error
+    /// returned here, and not by the wait, means that nothing was started.
+    fn start_write(
+        &self,
+        offset: u64,
+        parts: &[Arc<Buffer>],
+        stream: u8,
+    ) -> IoResult<Arc<dyn PendingWrite>>;
+
+    /// Makes every completed write and erase durable.
+    fn flush(&self) -> IoResult<()>;
+
+    /// Discards, or resets, whole erase blocks, and waits for it.
+    ///
+    /// Where a discard is only advice, a missing or failed one is no error.
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()>;
+
+    /// Whether an erase reaches the device just now. Discards can be turned off.
+    fn discards(&self) -> bool {
+        true
+    }
+
+    /// Pauses while all reads fail, and returns whether it is still worth waiting for them.
+    fn await_reads(&self) -> bool {
+        false
+    }
+
+    /// Says that nothing more is written to this erase block before its next erase.
+    ///
+    /// A zoned device finishes the zone, unless it is empty or full already.
+    fn finish(&self, _offset: u64, _len: u64) -> IoResult<()> {
+        Ok(())
+    }
+
+    /// The limits of a zoned device.
+    fn zones(&self) -> Option<Zones> {
+        None
+    }
+
+    /// Finishes every partly written zone, so that none counts against the device's limits.
+    fn finish_all_zones(&self) -> IoResult<()> {
+        Ok(())
+    }
+
+    /// Tells the administrator of a fault.
+    fn report(&self, message: fmt::Arguments<'_>);
+
+    /// Makes one read, and waits for it.
+    fn read(&self, offset: u64, pages: usize) -> IoResult<Buffer> {
+        let requests = [ReadRequest { offset, pages }];
+        let read = self.start_reads(&requests)?.next();
+        read.unwrap_or(Err(IoError::Other))
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making a volume, opening one, and starting a read-write mount.
+
+use super::{directory, Inodes, NewInode, Volume};
+use crate::engine::format::anchor::{Features, Identity};
+use crate::engine::format::inode::{FileType, Ino, Timestamp, Totals, INODE_TREE_ROOT};
+use crate::engine::format::Geometry;
+use crate::engine::segment::{Budget, Store, View, BLOCK_RESERVE};
+use crate::engine::{Device, Error, Options, Result};
+use crate::platform::{Arc, Block};
+
+/// What a new volume is made from. The same values give the same bytes.
+pub struct Blueprint {
+    /// The erase blocks.
+    pub geometry: Geometry,
+    /// The UUID and the label.
+    pub identity: Identity,
+    /// The extensions of the format that it uses from the start.
+    pub features: Features,
+    /// The root directory's owner and group.
+    pub root_owner: (u32, u32),
+    /// The root directory's times.
+    pub now: Timestamp,
+}
+
+impl Volume {
+    /// Formats `device`, and returns the empty volume, writable. It is valid once it is closed.
+    pub fn format(
+        device: Arc<dyn Device>,
+        blueprint: &Blueprint,
+        options: Options,
+    ) -> Result<Self> {
+        let Blueprint {
+            geometry,
+            identity,
+            features,
+            root_owner,
+            now,
+        } = *blueprint;
+        let volume = Self::new(Store::format(
+            device, geometry, identity, features, options,
+        )?);
+        volume.change(Budget::Paid, |txn| {
+            if txn.add_node(Block::zeroed()?)? != INODE_TREE_ROOT {
+                return Err(Error::Invalid("the store is not empty"));
+            }
+            txn.put_totals(&Totals {
+                next_ino: Ino::ROOT.0.into(),
+                ..Totals::default()
+            })?;
+            let root = NewInode::new(FileType::Directory, 0o755, root_owner.0, root_owner.1);
+            let root = directory::add_inode(txn, &root, None, now)?;
+            txn.put_inode(&root)
+        })?;
+        Ok(volume)
+    }
+
+    /// Opens the volume on `device` as it was at its last commit, read-only.
+    pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
+        let volume = Self::new(Store::open(device, options)?);
+        // A volume whose totals are lost can still be read in part.
+        match volume.count_preallocated() {
+            Err(error) if !error.is_damage() => Err(error),
+            _ => Ok(volume),
+        }
+    }
+
+    /// Holds the room for the pre-allocated blocks that the totals name.
+    pub(in crate::engine) fn count_preallocated(&self) -> Result<()> {
+        let totals = self.inspect(View::LIVE, |txn| txn.totals())?;
+        self.store
+            .parts
+            .space
+            .set_promised(totals.preallocated.get().saturating_mul(BLOCK_RESERVE));
+        Ok(())
+    }
+
+    /// Starts a read-write mount.
+    ///
+    /// With `free_orphans` it also frees the inodes that have no name. A remount passes `false`
+    /// if it may still have such inodes open.
+    pub fn make_writable(&self, free_orphans: bool) -> Result<()> {
+        self.store.make_writable()?;
+        if free_orphans {
+            self.release_orphans()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Orphans: inodes that have no name, and live until they are closed or the next mount.
+
+use super::invalidation::{first_record, invalidate};
+use super::{Inodes, Volume};
+use crate::engine::format::inode::{Ino, Part, VolumeRecord};
+use crate::engine::segment::{Budget, Transaction, View};
+use crate::engine::{Error, Result};
+
+const ORPHANS: u64 = VolumeRecord::Orphans as u64;
+
+/// Records that `ino` has no name, or has one again.
+pub(super) fn set_orphan(txn: &mut Transaction<'_>, ino: Ino, is_orphan: bool) -> Result<()> {
+    let mut orphans = txn.tree(ORPHANS)?;
+    if is_orphan {
+        orphans.put(txn, ino.0, &[])?;
+    } else {
+        orphans.remove(txn, ino.0)?;
+    }
+    txn.put_tree(ORPHANS, &orphans)
+}
+
+impl Volume {
+    /// Deletes an inode that has no links and is no longer open. It works on a full volume.
+    pub fn release(&self, ino: Ino) -> Result<()> {
+        self.change_inode(Budget::Paid, ino, |txn| {
+            let inode = txn.inode(ino)?;
+            if inode.links > 0 {
+                return Err(Error::Invalid("the inode still has a name"));
+            }
+            for part in [Part::Xattrs, Part::Content] {
+                let tree = txn.tree(ino.key(part))?;
+                if inode.is_directory() && part == Part::Content && tree.root().is_some() {
+                    return Err(Error::Corrupt("a deleted directory has entries"));
+                }
+                invalidate(txn, tree, part)?;
+            }
+            for part in Part::ALL.iter().rev() {
+                txn.put_record(ino.key(*part), None)?;
+            }
+            let mut totals = txn.totals()?;
+            totals.inodes = totals.inodes.get().saturating_sub(1).into();
+            txn.put_totals(&totals)?;
+            set_orphan(txn, ino, false)
+        })
+    }
+
+    pub(super) fn release_orphans(&self) -> Result<()> {
+        let first_orphan = |txn: &mut Transaction<'_>| {
+            let orphans = txn.tree(ORPHANS)?;
+            first_record(txn, &orphans, 0)
+        };
+        while let Some((ino, _)) = self.inspect(View::LIVE, first_orphan)? {
+            self.release(Ino(ino)).map_err(|error| match error {
+                Error::NotFound | Error::Invalid(_) => Error::Corrupt("an orphan is not one"),
+                other => other,
+            })?;
+        }
+        Ok(())
+    }
+}

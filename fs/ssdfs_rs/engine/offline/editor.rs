@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a volume below its files.
+
+use super::{Budget, Transaction};
+use crate::engine::counters::Counter;
+use crate::engine::flash::LogReader;
+use crate::engine::format::log::Head;
+use crate::engine::format::piece::Address;
+use crate::engine::format::record::{Descriptor, Record};
+use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::writer::Caller;
+use crate::engine::{Result, Volume};
+
+/// Changes a writable volume's b-trees and pieces. Keeping them consistent is up to its user.
+#[derive(Clone, Copy)]
+pub struct Editor<'a>(pub &'a Volume);
+
+impl Editor<'_> {
+    /// Runs `work` as one atomic change. It may be started several times.
+    pub fn change<T>(
+        self,
+        budget: Budget,
+        mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.0.store.transact(budget, &mut work)
+    }
+
+    /// Copies a few live pieces whose log is lost to one that describes them.
+    pub fn relocate(self, pieces: &[(Descriptor, Address)]) -> Result<()> {
+        let store = &self.0.store;
+        store.write(|scheduler| {
+            let bytes = pieces
+                .iter()
+                .map(|(piece, _)| u64::from(piece.len) + PIECE_OVERHEAD);
+            scheduler.make_room(&[(Head::Cold, bytes.sum())], Caller::Committed)?;
+            let addresses = pieces.iter().map(|(_, address)| *address);
+            let fetched = LogReader(&store.parts.flash).plan(addresses)?.fetch()?;
+            let steps = &mut scheduler.steps;
+            steps.write(&steps.context(Counter::MigrationBytes), &mut |builder| {
+                pieces.iter().try_for_each(|(piece, address)| {
+                    builder.push(
+                        Head::Cold,
+                        &Record::Piece(*piece),
+                        fetched.unchecked(*address)?,
+                    )
+                })
+            })?;
+            steps.bound_recovery()
+        })
+    }
+}

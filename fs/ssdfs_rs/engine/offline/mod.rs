@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What fsck, repair, `dump` and the tests need of the inside of a volume. Hosts only.
+//!
+//! An [`Inspector`] looks, an [`Editor`] changes what no file operation would, and [`rebuild`] makes
+//! a volume out of what a repair has found.
+
+mod editor;
+mod inspector;
+mod rebuild;
+
+pub use editor::Editor;
+pub use inspector::{Inspector, PebDetail, Summary};
+pub use rebuild::{last_checkpoint, rebuild, Checkpoint};
+
+pub use super::btree::Tree;
+pub use super::error::ensure;
+pub use super::flash::anchors::{find_anchor, read_anchor};
+pub use super::flash::checkpoints::{pebs_per_copy, read_record};
+pub use super::flash::foreign::{identify, Contents};
+pub use super::flash::walk::{ReadPages, Walker};
+pub use super::namespace::Inodes;
+pub use super::segment::charges::{piece_charge, BLOCK_RESERVE, ROW_CHARGE};
+pub use super::segment::index::versions::{
+    piece_range, run_range, slot_range, slot_rows, Chain, Lineage, Views,
+};
+pub use super::segment::piece::unpacker::{Unpacked, Unpacker};
+pub use super::segment::{Budget, Transaction};

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking a checkpoint apart, and putting a volume together from what a repair has found.
+
+use crate::engine::counters::Counters;
+use crate::engine::flash::checkpoints::check_device;
+use crate::engine::flash::mapping::MappingTable;
+use crate::engine::flash::open::Saved;
+use crate::engine::format::anchor::Anchor;
+use crate::engine::format::checkpoint::{LogPosition, PebRecord, Roots};
+use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::Segment;
+use crate::engine::segment::Store;
+use crate::engine::{Device, Options, Result, Volume};
+use crate::platform::{self, Arc};
+
+/// All that a checkpoint holds, with the anchor that leads to it.
+pub struct Checkpoint {
+    /// The anchor.
+    pub anchor: Anchor,
+    /// Which of the two it is.
+    pub good_anchor: u32,
+    /// Where the logs after it are.
+    pub position: LogPosition,
+    /// The totals.
+    pub counters: Counters,
+    /// The segment layer's part.
+    pub roots: Roots,
+    /// The PEB mapping table.
+    pub records: Vec<PebRecord>,
+}
+
+/// The last checkpoint on `device`. Nothing is rolled forward.
+pub fn last_checkpoint(device: &dyn Device) -> Result<Checkpoint> {
+    let (saved, roots) = Saved::read(device)?;
+    Ok(Checkpoint {
+        roots: Roots::decode(&roots)?,
+        records: saved.mapping.iter().map(|(_, info)| info.record).collect(),
+        anchor: saved.anchor,
+        good_anchor: saved.good_anchor,
+        position: saved.position,
+        counters: saved.counters,
+    })
+}
+
+/// Writes `checkpoint`, with an offset table of `segments`, and returns the volume, writable.
+///
+/// Its position has no write head open, and no log on the device is numbered above its sequence.
+pub fn rebuild<'r>(
+    device: Arc<dyn Device>,
+    checkpoint: Checkpoint,
+    segments: impl Iterator<Item = (Segment, &'r [Row])>,
+    options: Options,
+) -> Result<Volume> {
+    let geometry = checkpoint.anchor.geometry;
+    check_device(&*device, &geometry)?;
+    let saved = Saved {
+        mapping: MappingTable::from_records(geometry, &checkpoint.records)?,
+        anchor: checkpoint.anchor,
+        good_anchor: checkpoint.good_anchor,
+        position: checkpoint.position,
+        counters: checkpoint.counters,
+    };
+    let store = Store::new(saved.resume(device)?, checkpoint.roots, options)?;
+    for (segment, rows) in segments {
+        store.parts.index.change(|state| {
+            state.table.edit(FragmentKey::leaf(segment))?.rows = platform::Vec::copy_of(rows)?;
+            Ok(())
+        })?;
+    }
+    store.make_writable()?;
+    Ok(Volume::new(store))
+}

@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What rows and pieces are charged, in bytes on flash.
+
+use crate::engine::format::fragment::Row;
+use crate::engine::format::piece::{Class, Kind};
+use crate::engine::format::BLOCK_SIZE;
+
+/// What a row of the offset table is charged.
+pub const ROW_CHARGE: u64 = 16;
+/// What a piece is charged beyond its bytes: its descriptor, and its share of headers and padding.
+pub(crate) const PIECE_OVERHEAD: u64 = 24;
+/// What a block that does not compress is charged.
+pub(crate) const BLOCK_CHARGE: u64 = BLOCK_SIZE as u64 + PIECE_OVERHEAD + ROW_CHARGE;
+/// What an extent takes in a node that is half full.
+const EXTENT_CHARGE: u64 = 64;
+/// The most that writing one block adds, with an extent for it.
+pub const BLOCK_RESERVE: u64 = BLOCK_CHARGE + EXTENT_CHARGE;
+
+/// What the piece of `row` is charged.
+pub fn piece_charge(row: &Row) -> u64 {
+    let in_full = row.form.kind == Kind::Whole && row.form.class != Class::Data;
+    PIECE_OVERHEAD
+        + if in_full {
+            BLOCK_SIZE as u64
+        } else {
+            row.address.len.into()
+        }
+}

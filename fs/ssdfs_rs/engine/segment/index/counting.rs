@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counting what the whole offset table holds, which is otherwise kept up as the table changes.
+
+use super::versions::{run_range, Views};
+use super::Index;
+use crate::engine::counters::BlockCounts;
+use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::Segment;
+use crate::engine::segment::charges::{piece_charge, ROW_CHARGE};
+use crate::engine::Result;
+use crate::platform::relax;
+
+/// What `rows`, which are one segment's, are charged once those that no view needs are swept.
+pub(crate) fn charge_after_sweep(views: &Views, rows: &[Row]) -> Result<u64> {
+    let needed = views.needed(rows)?;
+    let mut bytes = 0;
+    for (position, row) in rows.iter().enumerate().filter(|(at, _)| needed[*at]) {
+        let shares_piece = |earlier: usize| needed[earlier] && rows[earlier].address == row.address;
+        let is_counted = (run_range(rows, row).start..position).any(shares_piece);
+        bytes += ROW_CHARGE;
+        if row.has_piece() && !is_counted {
+            bytes += piece_charge(row);
+        }
+    }
+    Ok(bytes)
+}
+
+/// Adds the blocks that the live volume has among `rows`, which are one segment's.
+pub(crate) fn count_blocks(
+    views: &Views,
+    live_first: u64,
+    rows: &[Row],
+    counts: &mut BlockCounts,
+) -> Result<()> {
+    for block in rows.chunk_by(|left, right| left.slot == right.slot) {
+        if let Some(latest) = views.live.chain(block)?.rows(block).next_back() {
+            counts.live += 1;
+            counts.frozen += u64::from(latest.version < live_first);
+        }
+    }
+    Ok(())
+}
+
+/// Shows `visit` the views and the rows of each segment, under the index's lock.
+pub(crate) fn each_segment(
+    index: &Index,
+    visit: &mut dyn FnMut(&Views, &[Row]) -> Result<()>,
+) -> Result<()> {
+    let mut from = Segment(0);
+    while let Some(segment) = index.read(|state| state.table.next_segment(from))? {
+        index.read(|state| {
+            let rows = state.table.rows(FragmentKey::leaf(segment))?;
+            Ok(visit(&state.views, rows)?)
+        })?;
+        from = Segment(segment.0 + 1);
+        relax();
+    }
+    Ok(())
+}
+
+/// The live volume's blocks. They are counted first if the last checkpoint did not say.
+///
+/// The caller is the writer, so the table stays as it is meanwhile.
+pub(crate) fn block_counts(index: &Index) -> Result<BlockCounts> {
+    let state = index.lock_shared();
+    let (known, live_first) = (state.blocks, state.history.live_first);
+    drop(state);
+    if let Some(counts) = known {
+        return Ok(counts);
+    }
+    let mut counts = BlockCounts::default();
+    each_segment(index, &mut |views, rows| {
+        count_blocks(views, live_first, rows, &mut counts)
+    })?;
+    Ok(*index.lock().blocks.insert(counts))
+}

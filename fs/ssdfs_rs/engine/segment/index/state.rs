@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The state that the logs amount to, and what each kind of record does to it.
+
+use super::table::{Lookup, OffsetTable};
+use super::versions::{piece_range, run_range, slot_range, slot_rows, View, Views};
+use crate::engine::counters::{BlockCounts, Counter};
+use crate::engine::error::ensure;
+use crate::engine::flash::Flash;
+use crate::engine::format::checkpoint::{Ledger, Roots};
+use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::piece::{Address, Class, Form, Kind};
+use crate::engine::format::record::Descriptor;
+use crate::engine::format::snapshot::History;
+use crate::engine::format::{BlockNo, Extent, Segment};
+use crate::engine::segment::charges::{piece_charge, BLOCK_CHARGE, ROW_CHARGE};
+use crate::engine::segment::space::TableUsage;
+use crate::engine::{Error, Result};
+use crate::platform::Vec;
+
+/// The state that the logs so far amount to.
+pub(crate) struct IndexState {
+    /// The offset table.
+    pub(crate) table: OffsetTable,
+    /// The snapshots.
+    pub(crate) history: History,
+    /// What each view sees.
+    pub(crate) views: Views,
+    /// The version of the last transaction.
+    pub(crate) clock: u64,
+    /// The space in use.
+    pub(crate) ledger: Ledger,
+    /// The segment from which a deleted snapshot's versions are still to be dropped.
+    pub(crate) sweep: Option<Segment>,
+    /// The live volume's blocks, once they have been counted.
+    pub(crate) blocks: Option<BlockCounts>,
+}
+
+/// Removes one row, and its piece if no other row has it.
+fn remove_row(
+    flash: &Flash,
+    ledger: &mut Ledger,
+    rows: &mut Vec<Row>,
+    position: usize,
+) -> Result<()> {
+    let Some(row) = rows.remove(position) else {
+        return Ok(());
+    };
+    ledger.bytes = ledger.bytes.saturating_sub(ROW_CHARGE);
+    let is_shared = || {
+        rows[run_range(rows, &row)]
+            .iter()
+            .any(|other| other.address == row.address)
+    };
+    if row.has_piece() && (row.form.blocks == 1 || !is_shared()) {
+        ledger.bytes = ledger.bytes.saturating_sub(piece_charge(&row));
+        if flash.mapping(|mapping| mapping.remove(&row))? {
+            flash.count(Counter::SelfMigrated, 1);
+        }
+    }
+    Ok(())
+}
+
+/// Removes the rows of one block that no view needs, without allocating.
+fn prune(
+    views: &Views,
+    flash: &Flash,
+    ledger: &mut Ledger,
+    rows: &mut Vec<Row>,
+    slot: u8,
+) -> Result<()> {
+    for position in slot_range(rows, slot).rev() {
+        let own = slot_range(rows, slot);
+        let mut is_needed = false;
+        for lineage in views.lineages() {
+            let chain = lineage.chain(&rows[own.clone()])?;
+            is_needed |= chain.needed().any(|needed| own.start + needed == position);
+        }
+        if !is_needed {
+            remove_row(flash, ledger, rows, position)?;
+        }
+    }
+    if !slot_rows(rows, slot).iter().any(Row::has_piece) {
+        for position in slot_range(rows, slot).rev() {
+            remove_row(flash, ledger, rows, position)?;
+        }
+    }
+    Ok(())
+}
+
+impl IndexState {
+    pub(crate) fn new(roots: Roots) -> Result<Self> {
+        let Roots {
+            clock,
+            ledger,
+            sweep,
+            history,
+            table,
+            ..
+        } = roots;
+        Ok(Self {
+            table: OffsetTable::new(table),
+            views: Views::of(&history)?,
+            history,
+            clock,
+            ledger,
+            sweep,
+            blocks: None,
+        })
+    }
+
+    /// The rows of `block`, in all views.
+    pub(crate) fn rows(&self, block: BlockNo) -> Lookup<&[Row]> {
+        Ok(slot_rows(
+            self.table.rows(FragmentKey::leaf(block.segment()))?,
+            block.slot(),
+        ))
+    }
+
+    /// The base and the diffs of `block` in `view`. A free block has none.
+    pub(crate) fn chain(
+        &self,
+        view: View,
+        block: BlockNo,
+    ) -> Lookup<impl DoubleEndedIterator<Item = &Row> + Clone> {
+        let rows = self.rows(block)?;
+        Ok(self.views.get(view)?.chain(rows)?.rows(rows))
+    }
+
+    /// Whether overwriting `block` frees as much as any contents can take.
+    pub(crate) fn releases_whole_block(&self, block: BlockNo) -> Lookup<bool> {
+        let is_own = |row: &&Row| row.version >= self.history.live_first && row.form.blocks == 1;
+        let own = self.chain(View::LIVE, block)?.filter(is_own);
+        Ok(own.map(|row| piece_charge(row) + ROW_CHARGE).sum::<u64>() >= BLOCK_CHARGE)
+    }
+
+    /// What the accountant has to know.
+    pub(crate) fn usage(&self) -> TableUsage {
+        TableUsage {
+            ledger: self.ledger,
+            frozen_blocks: self.blocks.map_or(0, |blocks| blocks.frozen),
+            has_sweep: self.sweep.is_some(),
+        }
+    }
+
+    /// Makes `row` its block's latest, and drops what only the live volume saw before.
+    ///
+    /// The fragment is cached, and has room for the row.
+    fn supersede(&mut self, flash: &Flash, key: FragmentKey, row: Row) -> Lookup<()> {
+        let (ledger, live_first) = (&mut self.ledger, self.history.live_first);
+        let rows = &mut self.table.edit(key)?.rows;
+        let own = slot_range(rows, row.slot);
+        let old = self.views.live.chain(&rows[own.clone()])?;
+        let old_base = old.rows(&rows[own.clone()]).next().copied();
+        if old_base.is_none() && !row.has_piece() {
+            return Ok(());
+        }
+        if let Some(blocks) = &mut self.blocks {
+            let latest = old.rows(&rows[own.clone()]).next_back();
+            let was_frozen = latest.is_some_and(|latest| latest.version < live_first);
+            let others = blocks.live.saturating_sub(latest.is_some().into());
+            blocks.live = others.saturating_add(row.has_piece().into());
+            blocks.frozen = blocks.frozen.saturating_sub(was_frozen.into()).min(others);
+        }
+        if !row.form.is_diff() {
+            if let Some(old) = old_base.filter(|old| old.form.class == Class::Node) {
+                ledger.nodes = ledger.nodes.saturating_sub(1);
+                ledger.frozen_nodes = ledger
+                    .frozen_nodes
+                    .saturating_sub((old.version < live_first).into());
+            }
+            ledger.nodes += u64::from(row.form.class == Class::Node);
+        }
+
+        rows.insert(own.end, row)?;
+        ledger.bytes += ROW_CHARGE;
+        let chain = self.views.live.chain(&rows[own.start..=own.end])?;
+        let hides_frozen = rows[own.clone()].iter().any(|old| old.version < live_first);
+        for position in (own.start..=own.end).rev() {
+            let is_needed = chain.needed().any(|needed| own.start + needed == position)
+                && (hides_frozen || row.has_piece());
+            if !is_needed && rows[position].version >= live_first {
+                remove_row(flash, ledger, rows, position)?;
+            }
+        }
+        // A parent that is not deleted sees every frozen row that the live volume did.
+        let parent = self.history.get(self.history.live_parent);
+        if hides_frozen && parent.is_some_and(|parent| parent.name().is_empty()) {
+            prune(&self.views, flash, ledger, rows, row.slot)?;
+        }
+        self.table.touch(key, row.slot);
+        Ok(())
+    }
+
+    /// Adds a new piece.
+    pub(crate) fn write(
+        &mut self,
+        flash: &Flash,
+        piece: &Descriptor,
+        address: Address,
+    ) -> Lookup<()> {
+        let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
+        let rows = &mut self.table.edit(key)?.rows;
+        rows.reserve(piece.form.blocks.into())?;
+        let writes = slot_rows(rows, slot)
+            .last()
+            .map_or(0, |last| last.writes)
+            .saturating_add(1);
+        let Descriptor {
+            version,
+            checksum,
+            form,
+            ..
+        } = *piece;
+        let row = Row {
+            version,
+            address,
+            checksum,
+            form,
+            slot,
+            part: 0,
+            writes,
+        };
+        flash.mapping(|mapping| mapping.add(&row))?;
+        self.ledger.bytes += piece_charge(&row);
+        (0..form.blocks).try_for_each(|part| {
+            self.supersede(
+                flash,
+                key,
+                Row {
+                    slot: slot + part,
+                    part,
+                    ..row
+                },
+            )
+        })
+    }
+
+    /// Points the rows of a piece at its copy.
+    pub(crate) fn migrate(
+        &mut self,
+        flash: &Flash,
+        piece: &Descriptor,
+        address: Address,
+    ) -> Lookup<()> {
+        let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
+        let rows = &mut self.table.edit(key)?.rows;
+        let run = piece_range(rows, piece);
+        let (mut old, mut slots) = (None, 0_u128);
+        for row in rows[run]
+            .iter_mut()
+            .filter(|row| row.version == piece.version && row.has_piece())
+        {
+            ensure(
+                (row.form, row.address.len) == (piece.form, piece.len),
+                "a copy differs from its piece",
+            )?;
+            old = Some(*row);
+            row.address = address;
+            slots |= 1 << row.slot;
+        }
+        let old = old.ok_or(Error::Corrupt("a log copies a piece that is not live"))?;
+        flash.mapping(|mapping| {
+            mapping
+                .add(&Row { address, ..old })
+                .and_then(|()| mapping.remove(&old))
+        })?;
+        for slot in (slot..slot + piece.form.blocks).filter(|slot| slots >> slot & 1 == 1) {
+            self.table.touch(key, slot);
+        }
+        Ok(())
+    }
+
+    /// Frees blocks of one segment.
+    pub(crate) fn free(&mut self, flash: &Flash, extent: Extent, version: u64) -> Lookup<()> {
+        let key = FragmentKey::leaf(extent.start.segment());
+        if self.table.rows(key)?.is_empty() {
+            return Ok(());
+        }
+        let frozen = if self.history.live_first > 0 {
+            extent.len as usize
+        } else {
+            1
+        };
+        self.table.edit(key)?.rows.reserve(frozen)?;
+        let form = Form {
+            kind: Kind::Tombstone,
+            ..Form::PLAIN
+        };
+        let tombstone = Row {
+            version,
+            form,
+            address: Address::default(),
+            ..Row::FIRST
+        };
+        let mut slots = (extent.start.0..extent.end().0)
+            .rev()
+            .map(|block| BlockNo(block).slot());
+        slots.try_for_each(|slot| self.supersede(flash, key, Row { slot, ..tombstone }))
+    }
+
+    /// Drops the rows of `segment` that no view needs.
+    pub(crate) fn sweep(&mut self, flash: &Flash, segment: Segment) -> Lookup<()> {
+        let key = FragmentKey::leaf(segment);
+        let needed = self.views.needed(self.table.rows(key)?)?;
+        for position in (0..needed.len())
+            .rev()
+            .filter(|position| !needed[*position])
+        {
+            let rows = &mut self.table.edit(key)?.rows;
+            let slot = rows[position].slot;
+            remove_row(flash, &mut self.ledger, rows, position)?;
+            self.table.touch(key, slot);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Readying a file's blocks to be staged: those that resemble what they overwrite wait for a diff,
+//! and the others are compressed at once.
+
+use super::parts::Parts;
+use super::piece::packer::{Packer, MAX_DIFF_BYTES};
+use super::{BlockReader, Staged, View};
+use crate::engine::format::{diff, BlockNo};
+use crate::engine::{Error, Result};
+use crate::platform::{Arc, Block, Vec};
+
+/// After this many blocks in a row that were unlike their old contents, a file is only sampled.
+const MISSES_BEFORE_SAMPLING: u32 = 16;
+/// One block in this many is then read.
+const SAMPLE_INTERVAL: u32 = 128;
+
+/// Whether reading a file's old contents has lately paid off in diffs.
+#[derive(Default)]
+pub(crate) struct OverwriteHistory {
+    /// Overwritten blocks since the last one that resembled its old contents.
+    misses: u32,
+}
+
+impl OverwriteHistory {
+    fn is_worth_reading(&self) -> bool {
+        self.misses < MISSES_BEFORE_SAMPLING || self.misses % SAMPLE_INTERVAL == 0
+    }
+}
+
+/// The contents of `block`, if they are in memory.
+fn old_content(parts: &Parts, block: BlockNo) -> Option<Arc<Block>> {
+    let batches = parts.staging.lock_shared();
+    let staged = batches.staged(block).map(|staged| staged.content.clone());
+    staged.or_else(|| parts.cache.get(View::LIVE, block, |it| it.content.clone()))
+}
+
+/// Which of `staged` resemble what they overwrite, as one bit each.
+fn find_similar(parts: &Parts, staged: &[Staged], history: &mut OverwriteHistory) -> Result<u64> {
+    let mut similar = 0;
+    for (nth, write) in staged
+        .iter()
+        .enumerate()
+        .filter(|(_, write)| write.overwrites)
+    {
+        let mut old = old_content(parts, write.block);
+        if old.is_none() && history.is_worth_reading() {
+            let mut blocks = Vec::copy_of(&[write.block])?;
+            let follows = |next: &&Staged| history.misses == 0 && next.overwrites;
+            for next in staged[nth + 1..].iter().take_while(follows) {
+                if blocks.last().is_some_and(|last| last.plus(1) == next.block) {
+                    blocks.push(next.block)?;
+                }
+            }
+            // Old contents that cannot be read are no reason not to replace them.
+            if BlockReader(parts).load(View::LIVE, &blocks) == Err(Error::NoMemory) {
+                return Err(Error::NoMemory);
+            }
+            old = old_content(parts, write.block);
+        }
+        if old.is_some_and(|old| diff::estimate(&old, &write.content) <= MAX_DIFF_BYTES) {
+            (similar, history.misses) = (similar | 1 << nth, 0);
+        } else {
+            history.misses = history.misses.wrapping_add(1);
+        }
+    }
+    Ok(similar)
+}
+
+/// Packs those of up to 64 blocks of one file that will not be diffs. It may read.
+pub(crate) fn prepare(
+    parts: &Parts,
+    staged: &mut [Staged],
+    history: &mut OverwriteHistory,
+) -> Result<()> {
+    let similar = if parts.status.options().diffs {
+        find_similar(parts, staged, history)?
+    } else {
+        0
+    };
+    let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece);
+    Packer { codecs, max_piece }.pack_all(staged, similar)
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The parts of a store that readers and the writer share.
+
+use super::cache::Cache;
+use super::index::Index;
+use super::space::Accountant;
+use super::staging::Staging;
+use super::status::Status;
+use crate::engine::flash::Flash;
+use crate::engine::format::checkpoint::Roots;
+use crate::engine::{Options, Result};
+use crate::platform::{Arc, Codecs};
+
+/// Each part has its own lock. The [layer](super) gives their order.
+pub(crate) struct Parts {
+    pub(crate) flash: Arc<Flash>,
+    pub(crate) staging: Staging,
+    pub(crate) cache: Cache,
+    pub(crate) index: Index,
+    pub(crate) space: Accountant,
+    pub(crate) status: Status,
+    pub(crate) codecs: Codecs,
+}
+
+impl Parts {
+    /// The state as of the checkpoint that has `roots`.
+    pub(super) fn new(flash: &Arc<Flash>, roots: Roots, options: Options) -> Result<Self> {
+        Ok(Self {
+            flash: flash.clone(),
+            staging: Staging::new(roots.next_block)?,
+            cache: Cache::new()?,
+            index: Index::new(flash.clone(), roots, options.cache_fragments)?,
+            space: Accountant::new(&flash.geometry())?,
+            status: Status::new(options)?,
+            codecs: Codecs::new()?,
+        })
+    }
+
+    /// Brings the space up to date with the tables, which have taken over `settled` pending bytes.
+    ///
+    /// The caller is the writer, or there is none yet.
+    pub(super) fn recount(&self, settled: u64) {
+        let (geometry, unusable) = self.flash.mapping(|mapping| {
+            (
+                mapping.geometry(),
+                mapping.bad_count() + mapping.stranded_count(),
+            )
+        });
+        let usage = self.index.lock_shared().usage();
+        self.space.recount(&usage, &geometry, unusable, settled);
+    }
+
+    /// Whether blocks are grouped by their kind. An overfull volume cannot afford the heads.
+    pub(super) fn groups(&self) -> bool {
+        self.status.options().grouping && !self.space.is_overfull()
+    }
+
+    /// Whether saving the offset table cannot be put off any longer.
+    pub(super) fn is_table_backlog_full(&self) -> bool {
+        let (fragments, cost) = self.index.lock_shared().table.backlog();
+        fragments >= self.status.options().changed_fragments
+            || cost >= self.space.limits().table_bytes
+    }
+
+    pub(crate) fn set_options(&self, options: Options) {
+        self.status.set_options(options);
+        self.index.set_cache_limit(options.cache_fragments);
+    }
+
+    /// The number of cached blocks and table fragments that [`Parts::shrink`] could free.
+    pub(crate) fn cached(&self) -> usize {
+        self.cache.evictable() + self.index.evictable()
+    }
+
+    /// Frees up to `count` of them, without waiting for a lock, and returns how many.
+    pub(crate) fn shrink(&self, count: usize) -> usize {
+        let mut freed = 0;
+        // Each cache gives half, or more if the other cannot.
+        for wanted in [count.div_ceil(2), count] {
+            freed += self.cache.shrink(wanted.min(count - freed));
+            freed += self.index.shrink(count - freed);
+        }
+        freed
+    }
+}

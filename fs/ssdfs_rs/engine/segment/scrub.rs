@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looking over all that a mounted volume stores: is it intact, and how well does it compress?
+
+use super::index::Index;
+use super::parts::Parts;
+use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::piece::Class;
+use crate::engine::format::{BlockNo, Segment, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::engine::{Error, Result};
+use crate::platform::{relax, Vec};
+
+/// About the most pieces that are read together.
+const SCRUB_ROWS: usize = 128;
+/// The most segments from which compression is estimated.
+const SAMPLES: u64 = 512;
+
+/// What a scrub found in one segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scrubbed {
+    /// The segment.
+    pub segment: Segment,
+    /// A bit for each block of which some version cannot be read, or fails its checksum.
+    pub damaged: u128,
+    /// The bytes that were checked.
+    pub bytes: u64,
+}
+
+/// Checks, on the device, every version of every block in the first segment from `from` on
+/// that has any. Damage to the offset table itself is an error.
+pub(crate) fn scrub_step(index: &Index, from: Segment) -> Result<Option<Scrubbed>> {
+    if from >= BlockNo::END.segment() {
+        return Ok(None);
+    }
+    let Some(segment) = index.read(|state| state.table.next_segment(from))? else {
+        return Ok(None);
+    };
+    let mut found = Scrubbed {
+        segment,
+        damaged: 0,
+        bytes: 0,
+    };
+    // The fragments may have come from the cache. Each is checked with its first segment.
+    let mut key = FragmentKey::leaf(segment);
+    while key != FragmentKey::ROOT && key.first_segment() >= from {
+        let (rows, plan) = index.read(|state| {
+            let rows = state.table.pieces_of(key)?;
+            Ok((Vec::copy_of(rows)?, index.plan(rows.iter())?))
+        })?;
+        let fetched = plan.fetch()?;
+        for row in rows.iter() {
+            found.bytes += fetched.piece(row.address, row.checksum)?.len() as u64;
+        }
+        key = key.parent().0;
+    }
+    let (mut slot, mut at_once) = (0, SCRUB_ROWS);
+    while u64::from(slot) < SEGMENT_BLOCKS {
+        match scrub_slots(index, &mut found, slot, at_once)? {
+            Some(next) => slot = next,
+            None => at_once = 1,
+        }
+    }
+    Ok(Some(found))
+}
+
+/// Checks whole slots from `first` on, to about `at_once` rows, and returns the next slot.
+///
+/// `None` means that a read failed, and that it takes single slots to tell whose it was.
+fn scrub_slots(
+    index: &Index,
+    found: &mut Scrubbed,
+    first: u8,
+    at_once: usize,
+) -> Result<Option<u8>> {
+    let (rows, end, plan) = index.read(|state| {
+        let all = state.table.rows(FragmentKey::leaf(found.segment))?;
+        let rest = &all[all.partition_point(|row| row.slot < first)..];
+        let last = rest.get(at_once - 1);
+        let end = last.map_or(SEGMENT_BLOCKS as u8, |row| row.slot + 1);
+        let mut rows = Vec::copy_of(&rest[..rest.partition_point(|row| row.slot < end)])?;
+        rows.retain(|row| row.address.len > 0);
+        let plan = index.plan(rows.iter())?;
+        Ok((rows, end, plan))
+    })?;
+    let fetched = match plan.fetch() {
+        Err(Error::Io) if at_once > 1 => return Ok(None),
+        Err(Error::Io) => None,
+        fetched => Some(fetched?),
+    };
+    for run in rows.chunk_by(|left, right| left.address == right.address) {
+        let Row {
+            address, checksum, ..
+        } = run[0];
+        found.bytes += u64::from(address.len);
+        let piece = fetched.as_ref().map(|it| it.piece(address, checksum));
+        if !matches!(piece, Some(Ok(_))) {
+            run.iter().for_each(|row| found.damaged |= 1 << row.slot);
+        }
+    }
+    Ok(Some(end))
+}
+
+/// The bytes in an even sample of the files' blocks, and the bytes that store those.
+pub(crate) fn sample_compression(parts: &Parts) -> Result<(u64, u64)> {
+    let segments = parts
+        .staging
+        .lock_shared()
+        .next_block
+        .div_ceil(SEGMENT_BLOCKS);
+    let (mut plain, mut stored) = (0, 0);
+    for segment in (0..segments).step_by(segments.div_ceil(SAMPLES).max(1) as usize) {
+        parts.index.read(|state| {
+            let rows = state.table.rows(FragmentKey::leaf(Segment(segment)))?;
+            let is_data = |row: &&Row| row.form.class != Class::Node && row.address.len > 0;
+            for row in rows.iter().filter(is_data) {
+                plain += if row.form.is_diff() {
+                    0
+                } else {
+                    BLOCK_SIZE as u64
+                };
+                stored += u64::from(row.address.len.div_ceil(row.form.blocks.max(1).into()));
+            }
+            Ok(())
+        })?;
+        relax();
+    }
+    Ok((plain, stored))
+}

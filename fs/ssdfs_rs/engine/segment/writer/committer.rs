@@ -1,0 +1,246 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The committer: it turns the running batch into the pieces and records of one transaction.
+
+use crate::engine::counters::Counter;
+use crate::engine::flash::LogBuilder;
+use crate::engine::format::fragment::Row;
+use crate::engine::format::log::Head;
+use crate::engine::format::piece::Class;
+use crate::engine::format::record::{Descriptor, Record};
+use crate::engine::format::{BlockNo, Extent, PAGE_SIZE};
+use crate::engine::segment::cache::Stored;
+use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::parts::Parts;
+use crate::engine::segment::piece::packer::{DiffChain, Encoded, Packer};
+use crate::engine::segment::piece::Packed;
+use crate::engine::segment::{Staged, View};
+use crate::engine::sort::sort_by_key;
+use crate::engine::Result;
+use crate::platform::{Arc, Vec};
+
+/// Space is short if it would not take the diffs of this many batches, which nothing has reserved.
+const BATCHES_OF_DIFFS: u64 = 2;
+/// Nodes get a log of their own from this many bytes on. Fewer would mostly add padding.
+const SEPARATE_NODES: u64 = 16 * PAGE_SIZE as u64;
+
+/// A batch, encoded.
+#[derive(Default)]
+pub(super) struct Commit {
+    pieces: Vec<(Head, Descriptor, Arc<Packed>)>,
+    frees: Vec<Extent>,
+    /// What the cache is to hold of each block that was written.
+    cached: Vec<(BlockNo, Option<Stored>)>,
+    unchanged: u64,
+    pub(super) version: u64,
+}
+
+impl Commit {
+    fn bytes(&self, filter: impl Fn(Head, &Descriptor) -> bool) -> u64 {
+        let pieces = self
+            .pieces
+            .iter()
+            .filter(|(head, piece, _)| filter(*head, piece));
+        pieces
+            .map(|(_, piece, _)| u64::from(piece.len) + PIECE_OVERHEAD)
+            .sum()
+    }
+
+    /// Whether no block has changed after all.
+    pub(super) fn is_empty(&self) -> bool {
+        self.pieces.is_empty() && self.frees.is_empty()
+    }
+
+    /// The bytes that it brings to each head.
+    pub(super) fn needs(&self) -> [(Head, u64); 2] {
+        let at = |wanted| self.bytes(|head, _| head == wanted);
+        let frees = self.frees.len() as u64 * PIECE_OVERHEAD;
+        [
+            (Head::Nodes, at(Head::Nodes)),
+            (Head::Hot, at(Head::Hot) + frees),
+        ]
+    }
+
+    pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
+        for (head, piece, packed) in self.pieces.iter() {
+            builder.push(*head, &Record::Piece(*piece), packed.bytes())?;
+        }
+        let mut frees = self.frees.iter();
+        frees.try_for_each(|extent| builder.push(Head::Hot, &Record::Free(*extent), &[]))
+    }
+}
+
+/// The piece that a writer made for the first blocks of `staged`, if they are still its.
+fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
+    let packed = staged[0].packed.as_ref()?;
+    let run = staged.get(..packed.form.blocks.into())?;
+    let is_part = |it: &Staged| {
+        it.packed
+            .as_ref()
+            .is_some_and(|its| Arc::ptr_eq(its, packed))
+    };
+    run.iter().all(is_part).then_some(packed)
+}
+
+/// Which blocks a commit may store as diffs.
+#[derive(Clone, Copy)]
+enum Diffs {
+    Never,
+    /// Space is short. A diff adds to what its block takes, where a new base replaces the old one,
+    /// unless that stays for the rest of its run or for a snapshot.
+    OnKeptBases,
+    Always,
+}
+
+impl Diffs {
+    fn include(self, is_base_kept: bool) -> bool {
+        match self {
+            Self::Never => false,
+            Self::OnKeptBases => is_base_kept,
+            Self::Always => true,
+        }
+    }
+}
+
+/// The three stages of a commit. Between the second and the third, its logs are written.
+#[derive(Clone, Copy)]
+pub(super) struct Committer<'a>(pub(super) &'a Parts);
+
+impl Committer<'_> {
+    /// Sets the running batch aside, if it has anything, and says so. Also returns the number of
+    /// changes up to its end.
+    #[inline(never)]
+    pub(super) fn begin(self) -> (bool, u64) {
+        let batches = &mut *self.0.staging.lock();
+        let has_batch = !batches.running.is_empty();
+        if has_batch {
+            batches.committing = core::mem::take(&mut batches.running);
+        }
+        (has_batch, batches.changes)
+    }
+
+    /// Encodes the batch that was set aside. It changes nothing, so it can be tried again.
+    #[inline(never)]
+    pub(super) fn encode(self) -> Result<Commit> {
+        let mut commit = Commit::default();
+        let batches = self.0.staging.lock_shared();
+        let staged = batches.committing.writes()?;
+        commit.frees = Vec::copy_of(&batches.committing.frees)?;
+        drop(batches);
+        let ample = BATCHES_OF_DIFFS * self.0.space.limits().batch_bytes;
+        let diffs = match self.0.status.options().diffs {
+            false => Diffs::Never,
+            true if self.0.space.space().available() > ample => Diffs::Always,
+            true => Diffs::OnKeptBases,
+        };
+
+        commit.version = self.0.index.lock_shared().clock + staged.len().max(1) as u64;
+        let (version, mut rest) = (commit.version, &staged[..]);
+        while let Some(first) = rest.first() {
+            let encoded = match intact_piece(rest) {
+                Some(packed) => Encoded::Whole(packed.clone()),
+                None => self.encode_block(first, diffs)?,
+            };
+            let (packed, base_version, base) = match encoded {
+                Encoded::Whole(packed) => (packed, version, None),
+                Encoded::Diff(packed, applies_to, base) => (packed, applies_to, Some(base)),
+                Encoded::Unchanged => {
+                    commit.unchanged += 1;
+                    rest = &rest[1..];
+                    continue;
+                }
+            };
+            let (form, checksum, len) = (packed.form, packed.checksum, packed.bytes().len() as u16);
+            let piece = Descriptor {
+                block: first.block,
+                version,
+                base_version,
+                form,
+                len,
+                checksum,
+                owner: first.owner,
+            };
+            commit.pieces.push((Head::Hot, piece, packed))?;
+            for write in &rest[..form.blocks.into()] {
+                let (content, is_node) = (write.content.clone(), write.class == Class::Node);
+                let base = base.clone().unwrap_or_else(|| content.clone());
+                let stored = write.may_grow.then_some(Stored {
+                    version,
+                    content,
+                    base,
+                    is_node,
+                });
+                commit.cached.push((write.block, stored))?;
+            }
+            rest = &rest[form.blocks.into()..];
+        }
+
+        if self.0.groups()
+            && commit.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
+        {
+            let nodes = commit
+                .pieces
+                .iter_mut()
+                .filter(|(_, piece, _)| piece.form.class == Class::Node);
+            nodes.for_each(|(head, ..)| *head = Head::Nodes);
+        }
+        sort_by_key(&mut commit.pieces, |(head, piece, _)| {
+            (*head, piece.area(), piece.block)
+        });
+        Ok(commit)
+    }
+
+    /// Packs a block that its writer has not: as a diff, if that is allowed and smaller.
+    #[inline(never)]
+    fn encode_block(self, staged: &Staged, allowed: Diffs) -> Result<Encoded> {
+        let (codecs, max_piece) = (&self.0.codecs, self.0.space.limits().max_piece);
+        let packer = Packer { codecs, max_piece };
+        let Some(old) = self.0.cache.get(View::LIVE, staged.block, Stored::clone) else {
+            return packer.pack_one(staged).map(Encoded::Whole);
+        };
+        match self.chain_of(staged, &old)? {
+            Some(_) if **old.content == **staged.content => Ok(Encoded::Unchanged),
+            Some((chain, is_base_kept)) if allowed.include(is_base_kept) => {
+                packer.pack_diff(staged, &old, chain)
+            }
+            _ => packer.pack_one(staged).map(Encoded::Whole),
+        }
+    }
+
+    /// The pieces of a block, if they amount to `old`, and whether they are data whose base would
+    /// stay in any case.
+    fn chain_of(self, staged: &Staged, old: &Stored) -> Result<Option<(DiffChain, bool)>> {
+        self.0.index.read(|state| {
+            let mut rows = state.chain(View::LIVE, staged.block)?;
+            let is_old = |row: &Row| (row.version, row.form.class) == (old.version, staged.class);
+            let is_current = rows.clone().next_back().is_some_and(is_old);
+            Ok(rows.next().filter(|_| is_current).map(|base| {
+                let chain = DiffChain {
+                    base_version: base.version,
+                    diffs: rows.clone().count(),
+                    diff_bytes: rows.map(|row| usize::from(row.address.len)).sum(),
+                };
+                let is_kept = base.form.blocks > 1 || base.version < state.history.live_first;
+                (chain, is_kept && staged.class == Class::Data)
+            }))
+        })
+    }
+
+    /// Lets readers go to the cache and the offset table for what was committed.
+    #[inline(never)]
+    pub(super) fn end(self, commit: Commit) {
+        let Self(parts) = self;
+        parts.flash.count(Counter::Unchanged, commit.unchanged);
+        let limit = parts.status.options().cache_blocks;
+        let mut batches = parts.staging.lock();
+        for (block, stored) in commit.cached {
+            match stored {
+                Some(stored) => parts.cache.put(block, stored, limit),
+                None => parts.cache.forget([block].into_iter()),
+            }
+        }
+        let committed = core::mem::take(&mut batches.committing);
+        drop(batches);
+        parts.recount(committed.charge);
+    }
+}

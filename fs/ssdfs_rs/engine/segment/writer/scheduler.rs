@@ -1,0 +1,294 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler: when to erase, to migrate and to take a checkpoint, and who waits for it.
+
+use super::collector::{Collector, VictimRule};
+use super::committer::Committer;
+use super::pacer::Pacer;
+use super::steps::Steps;
+use super::sweeper::Sweep;
+use crate::engine::counters::Counter;
+use crate::engine::error::retry_alloc;
+use crate::engine::flash::{LogContext, SegmentConstructor};
+use crate::engine::format::log::Head;
+use crate::engine::options::VictimPolicy;
+use crate::engine::segment::index::counting::block_counts;
+use crate::engine::segment::limits::Limits;
+use crate::engine::segment::parts::Parts;
+use crate::engine::{Error, FlashPage, Result};
+use crate::platform::{check_not_killed, wait_for_memory, Arc};
+
+/// An idle volume copies ahead of need until one erase block in this many is clean beyond that.
+const PEBS_PER_EXTRA_CLEAN: u32 = 32;
+/// That only pays for victims that are at most this many quarters live.
+const IDLE_VICTIM_QUARTERS: u64 = 1;
+/// With no slack, saving the table would take all that a fuller victim than this gives.
+const OVERFULL_VICTIM_QUARTERS: u64 = 3;
+/// Copying the volume this many times over without enough gain means that none is to be had.
+const MAX_FUTILE_PASSES: u64 = 2;
+
+/// Whether the one who waits for room can turn back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Caller {
+    Committed,
+    Killable,
+}
+
+/// The right to write to the device.
+///
+/// # Invariants
+///
+/// Between its calls, at least the [recovery floor](Limits::recovery_floor) of erase blocks is
+/// clean, unless the volume is overfull.
+pub(crate) struct Scheduler {
+    pub(crate) steps: Steps,
+    pacer: Pacer,
+}
+
+impl Scheduler {
+    pub(crate) fn new(parts: Arc<Parts>, constructor: SegmentConstructor) -> Self {
+        let collector = Collector::default();
+        Self {
+            steps: Steps {
+                parts,
+                constructor,
+                collector,
+            },
+            pacer: Pacer::default(),
+        }
+    }
+
+    fn parts(&self) -> &Parts {
+        &self.steps.parts
+    }
+
+    fn limits(&self) -> Limits {
+        self.parts().space.limits()
+    }
+
+    /// Writes the checkpoint that starts an epoch.
+    pub(crate) fn open(&mut self, stays_closed: bool) -> Result<()> {
+        if !stays_closed {
+            // Damage is for those to report who need what it hides.
+            let _ = retry_alloc(|| block_counts(&self.parts().index));
+        }
+        let (target, constructor) = (self.limits().target(), &mut self.steps.constructor);
+        while constructor.clean_pebs() < target && constructor.erase_dead()? > 0 {}
+        self.steps.checkpoint(stays_closed)
+    }
+
+    /// Writes the checkpoint that ends one, and returns the number of changes that it covers.
+    pub(crate) fn close(&mut self) -> Result<u64> {
+        let changes = self.commit()?;
+        while self.steps.erase_dead()? > 0 {}
+        self.make_room(&[], Caller::Committed)?;
+        self.steps.checkpoint(true).map(|()| changes)
+    }
+
+    /// Commits the running batch, and returns the number of changes that are now in logs.
+    pub(crate) fn commit(&mut self) -> Result<u64> {
+        let (has_batch, changes) = Committer(self.parts()).begin();
+        if has_batch {
+            self.write_batch()?;
+            self.steps.bound_recovery()?;
+        }
+        Ok(changes)
+    }
+
+    #[inline(never)]
+    fn write_batch(&mut self) -> Result<()> {
+        let committer = Committer(self.parts());
+        let commit = self.parts().flash.media.retry(|| committer.encode())?;
+        if !commit.is_empty() {
+            self.make_room(&commit.needs(), Caller::Committed)?;
+            let context = LogContext {
+                clock: commit.version,
+                ..self.steps.context(Counter::CommitBytes)
+            };
+            self.steps
+                .write(&context, &mut |builder| commit.fill(builder))?;
+        }
+        Committer(self.parts()).end(commit);
+        Ok(())
+    }
+
+    /// Commits, unless another writer has since the caller found the batch full.
+    pub(crate) fn commit_if_full(&mut self) -> Result<()> {
+        let limits = self.limits();
+        let is_full = self.parts().staging.lock_shared().running.is_full(&limits);
+        if is_full {
+            self.commit()?;
+        }
+        Ok(())
+    }
+
+    /// Commits and flushes, and returns the number of changes that are now durable.
+    pub(crate) fn sync(&mut self) -> Result<u64> {
+        let changes = self.commit()?;
+        self.steps.make_durable().map(|()| changes)
+    }
+
+    /// Does one step of the sweep.
+    #[inline(never)]
+    pub(crate) fn sweep(&mut self) -> Result<()> {
+        let sweep = Sweep::plan(self.parts())?;
+        if !sweep.is_empty() {
+            self.make_room(&sweep.needs(), Caller::Committed)?;
+            let context = self.steps.context(Counter::CommitBytes);
+            self.steps
+                .write(&context, &mut |builder| sweep.fill(builder))?;
+        }
+        sweep.end(self.parts());
+        self.steps.bound_recovery()
+    }
+
+    /// Erases a batch of dead erase blocks, and returns whether there was one. Unless the device is
+    /// `idle`, that waits for a flush that someone else has paid for.
+    pub(crate) fn erase_ahead(&mut self, idle: bool) -> Result<bool> {
+        let is_flushed = self.steps.constructor.backlog().unflushed_pages == 0;
+        Ok((idle || is_flushed) && self.steps.erase_dead()? > 0)
+    }
+
+    /// Does one step of migration that no writer waits for, and returns about how many bytes of
+    /// I/O it cost. An `idle` device gets work that could have waited.
+    pub(crate) fn migrate_ahead(&mut self, idle: bool) -> Result<u64> {
+        let (geometry, mut rule) = (self.parts().flash.geometry(), self.usual_rule());
+        let ample = self.limits().target() + geometry.pebs / PEBS_PER_EXTRA_CLEAN;
+        if self.shortage() == 0 && !(idle && self.steps.collector.victim().is_some()) {
+            if !idle || self.coming_clean() >= ample {
+                return Ok(0);
+            }
+            rule.max_live = geometry.peb_size / 4 * IDLE_VICTIM_QUARTERS;
+        }
+        self.has_clean(0)?;
+        Ok(self.steps.migrate(rule)?.unwrap_or(0))
+    }
+
+    /// The erase blocks that are clean, or will be without any copying.
+    fn coming_clean(&self) -> u32 {
+        let dead = self.parts().flash.mapping(|mapping| mapping.dead_count());
+        self.steps.constructor.clean_pebs() + dead + self.steps.collector.awaiting_checkpoint()
+    }
+
+    /// How many clean erase blocks are lacking.
+    fn shortage(&self) -> u32 {
+        self.limits().target().saturating_sub(self.coming_clean())
+    }
+
+    #[inline(never)]
+    fn usual_rule(&self) -> VictimRule {
+        let parts = self.parts();
+        VictimRule {
+            policy: parts.status.options().victims,
+            max_live: if parts.space.is_overfull() {
+                parts.flash.geometry().peb_size / 4 * OVERFULL_VICTIM_QUARTERS
+            } else {
+                u64::MAX
+            },
+        }
+    }
+
+    /// Makes a writer of `bytes` copy its share, which grows with the shortage.
+    fn pace(&mut self, bytes: u64) -> Result<()> {
+        if !self.parts().space.is_overfull() {
+            self.steps.collector.level_wear(&self.steps.parts.flash);
+        }
+        let (shortage, collector) = (self.shortage(), &self.steps.collector);
+        self.pacer
+            .charge(bytes, shortage, collector.cost(), collector.is_levelling());
+        while self.pacer.owes(self.limits().step_bytes) {
+            let (is_short, mut rule) = (self.shortage() > 0, self.usual_rule());
+            // Levelling alone is no reason to go on to another victim.
+            if !is_short {
+                rule.max_live = 0;
+            }
+            let may_copy =
+                (is_short || self.steps.collector.is_levelling()) && self.has_clean(0)?;
+            let copied = if may_copy {
+                self.steps.migrate(rule)?
+            } else {
+                None
+            };
+            self.pacer.pay(copied.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    /// Whether `needed` erase blocks can be opened, after any erases that take no copying.
+    fn has_clean(&mut self, needed: u32) -> Result<bool> {
+        let floor = self.limits().commit_floor();
+        while self.steps.constructor.clean_pebs() < floor + needed {
+            if self.steps.erase_dead()? > 0 {
+                continue;
+            }
+            let has_recent_dead = self.parts().flash.mapping(|mapping| mapping.review_dead());
+            if !has_recent_dead && self.steps.collector.awaiting_checkpoint() == 0 {
+                return Ok(false);
+            }
+            self.steps.checkpoint(false)?;
+        }
+        Ok(true)
+    }
+
+    /// The most erase blocks that `needs` open.
+    #[inline(never)]
+    fn pebs_for(&self, needs: &[(Head, u64)]) -> u32 {
+        let (limits, constructor) = (self.limits(), &self.steps.constructor);
+        needs
+            .iter()
+            .map(|(head, bytes)| limits.pebs_for(*bytes, constructor.room(*head)))
+            .sum()
+    }
+
+    /// Makes sure that each head can take its bytes. It is called between transactions.
+    #[inline(never)]
+    pub(crate) fn make_room(&mut self, needs: &[(Head, u64)], caller: Caller) -> Result<()> {
+        let padded = |(_, bytes): &(Head, u64)| bytes.next_multiple_of(FlashPage::SIZE);
+        let bytes = needs.iter().map(padded).sum();
+        self.pace(bytes)?;
+        let mut allowance = MAX_FUTILE_PASSES * self.parts().flash.geometry().size();
+        let mut has_retried = false;
+        loop {
+            let wanted = self.pebs_for(needs);
+            if self.has_clean(wanted)? {
+                // A checkpoint on the way may have used up the room of a head.
+                if self.pebs_for(needs) <= wanted {
+                    return Ok(());
+                }
+                continue;
+            }
+            if caller == Caller::Killable {
+                check_not_killed()?;
+            }
+            let emptiest = VictimRule {
+                policy: VictimPolicy::Greedy,
+                ..self.usual_rule()
+            };
+            let done = self.steps.migrate(emptiest)?.ok_or(Error::Io)?;
+            let flash = &self.parts().flash;
+            if (1..=allowance).contains(&done) {
+                allowance -= done;
+            } else if done == 0 && flash.mapping(|mapping| mapping.dead_count()) > 0 {
+                // A dead erase block that is being read is free in a moment.
+                wait_for_memory();
+            } else if done == 0 && !core::mem::replace(&mut has_retried, true) {
+                flash.mapping(|mapping| mapping.retry_stranded());
+            } else {
+                return self.borrow_from_floor(bytes);
+            }
+        }
+    }
+
+    /// Lets an overfull volume write `bytes` to what is kept clean for migration and recovery.
+    ///
+    /// It takes no change that grows, and the deletions that end this state have to be written.
+    #[inline(never)]
+    fn borrow_from_floor(&self, bytes: u64) -> Result<()> {
+        let limits = self.limits();
+        let needed = self.pebs_for(&[(Head::Hot, bytes + limits.checkpoint_bytes())]);
+        let has_room = self.steps.constructor.clean_pebs() >= needed + limits.superblock_pebs;
+        (self.parts().space.is_overfull() && has_room)
+            .then_some(())
+            .ok_or(Error::NoSpace)
+    }
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The steps that write. Each takes it that there are clean erase blocks for it.
+
+use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES};
+use super::collector::{Collector, VictimRule};
+use crate::engine::counters::Counter;
+use crate::engine::error::retry_alloc;
+use crate::engine::flash::{Fill, LogContext, SegmentConstructor};
+use crate::engine::segment::parts::Parts;
+use crate::engine::Result;
+use crate::platform::Arc;
+
+/// What the writer holds.
+pub(crate) struct Steps {
+    pub(super) parts: Arc<Parts>,
+    pub(crate) constructor: SegmentConstructor,
+    pub(crate) collector: Collector,
+}
+
+impl Steps {
+    /// The context of a transaction that adds no new version, and whose bytes count for `cause`.
+    pub(crate) fn context(&self, cause: Counter) -> LogContext {
+        let next_block = self.parts.staging.lock_shared().next_block;
+        LogContext {
+            clock: self.parts.index.lock_shared().clock,
+            next_block,
+            cause,
+            victim: None,
+            is_static: false,
+        }
+    }
+
+    /// Writes one transaction of logs, and applies it as recovery would. Every log passes here.
+    #[inline(never)]
+    pub(crate) fn write(&mut self, context: &LogContext, fill: &mut Fill<'_, '_>) -> Result<()> {
+        let logs = self.constructor.write(context, fill)?;
+        logs.iter().try_for_each(|log| self.parts.index.apply(log))
+    }
+
+    /// Writes a checkpoint of all that has been committed.
+    #[inline(never)]
+    pub(crate) fn checkpoint(&mut self, closes: bool) -> Result<()> {
+        let (parts, context) = (self.parts.clone(), self.context(Counter::CheckpointBytes));
+        let (checkpointer, pin) = (Checkpointer(&parts), parts.index.pin());
+        self.write(&context, &mut |builder| checkpointer.save_table(builder))?;
+        drop(pin);
+        let roots = retry_alloc(|| checkpointer.encode_roots())?;
+        self.constructor.checkpoint(&roots, closes)?;
+        self.collector.checkpointed();
+        Ok(())
+    }
+
+    /// Makes every log so far durable.
+    pub(super) fn make_durable(&mut self) -> Result<()> {
+        self.constructor.flush()?;
+        if self.constructor.needs_checkpoint() {
+            self.checkpoint(false)?;
+        }
+        Ok(())
+    }
+
+    /// Keeps what recovery has to do within its bounds. It is called between transactions.
+    pub(crate) fn bound_recovery(&mut self) -> Result<()> {
+        let backlog = self.constructor.backlog();
+        if Checkpointer(&self.parts).is_due(backlog) {
+            self.checkpoint(false)
+        } else if backlog.unflushed_pages >= MAX_UNFLUSHED_PAGES {
+            self.make_durable()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Erases a batch of dead erase blocks, once what emptied them is durable. Returns how many.
+    pub(crate) fn erase_dead(&mut self) -> Result<u32> {
+        if !self.parts.flash.mapping(|mapping| mapping.has_erasable()) {
+            return Ok(0);
+        }
+        self.make_durable()?;
+        self.constructor.erase_dead()
+    }
+
+    /// Does one step of migration, and returns about how many bytes of I/O it cost.
+    ///
+    /// Zero means that there is no victim to gain from, and `None` that the device does not read.
+    pub(crate) fn migrate(&mut self, rule: VictimRule) -> Result<Option<u64>> {
+        let cost = self.copy(rule)?;
+        self.bound_recovery().map(|()| cost)
+    }
+
+    #[inline(never)]
+    fn copy(&mut self, rule: VictimRule) -> Result<Option<u64>> {
+        let (source, is_static) = (self.collector.victim(), self.collector.is_levelling());
+        let Some(migration) = self.collector.plan(&self.parts, &self.constructor, rule)? else {
+            return Ok(None);
+        };
+        // Recovery would take its log for torn, so a checkpoint has to pass that before the victim
+        // is erased.
+        if migration.has_damage() {
+            self.constructor.break_chain();
+        }
+        let context = LogContext {
+            victim: self.collector.victim().or(source),
+            is_static,
+            ..self.context(Counter::MigrationBytes)
+        };
+        self.write(&context, &mut |builder| migration.fill(builder))?;
+        Ok(Some(migration.end(&self.parts.flash)))
+    }
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checking every structure of a volume against every other.
+//!
+//! The offset table is checked once, and then the namespace of the live volume and of each
+//! snapshot. Memory follows the number of inodes, names and extents, not the amount of data.
+
+pub(crate) mod indexes;
+mod logs;
+mod names;
+pub(crate) mod ownership;
+mod report;
+mod superblock;
+pub(crate) mod table;
+
+pub use report::{Kind, Problem, Report};
+
+use crate::progress::Progress;
+use crate::survey::{survey, Blocks};
+use crate::text::escape;
+use names::Names;
+use ownership::Claims;
+use ssdfs_core::format::{BlockNo, Extent};
+use ssdfs_core::segment::{Decoded, Store, View};
+use ssdfs_core::{Result, Volume};
+use table::Findings;
+
+/// How to check.
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// Whether to read every log and all data too, and not only the tables and trees.
+    pub read_data: bool,
+    /// Where to show progress.
+    pub progress: Progress,
+}
+
+/// The stored blocks of one view of an open volume.
+pub struct Stored<'a>(pub &'a Store, pub View);
+
+impl Blocks for Stored<'_> {
+    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Decoded<'_>)) -> Result<()> {
+        self.0.read_stored(self.1, &[block], &mut |_, decoded| {
+            sink(decoded);
+            Ok(())
+        })
+    }
+}
+
+/// Checks everything, the checksums of all data included.
+///
+/// Nothing may change the volume meanwhile. A writable one is committed first.
+pub fn check(volume: &Volume) -> Report {
+    check_with(
+        volume,
+        &Settings {
+            read_data: true,
+            ..Settings::default()
+        },
+    )
+}
+
+/// Like [`check`], as `settings` say.
+pub fn check_with(volume: &Volume, settings: &Settings) -> Report {
+    check_store(volume.store(), settings).0
+}
+
+/// Also returns the blocks that the live volume has and nothing owns.
+pub(crate) fn check_store(store: &Store, settings: &Settings) -> (Report, Vec<Extent>) {
+    let mut report = Report::default();
+    let committed = if store.is_writable() {
+        store.commit()
+    } else {
+        Ok(())
+    };
+    if let Some(error) = store.failure().or(committed.err()) {
+        report.add(
+            Kind::Recovery,
+            None,
+            format_args!("changes are lost: {error}"),
+        );
+    }
+    superblock::check(store.device(), &mut report);
+    let findings = table::check(store, settings, &mut report);
+    if settings.read_data {
+        logs::check(store, &findings, &settings.progress, &mut report);
+    }
+    let leaks = check_view(
+        store,
+        View::LIVE,
+        &findings,
+        &settings.progress,
+        &mut report,
+    );
+    match store.snapshots() {
+        Ok(snapshots) => {
+            for snapshot in snapshots {
+                report.snapshots += 1;
+                report.snapshot = Some(escape(snapshot.name()));
+                check_view(
+                    store,
+                    View(snapshot.id),
+                    &findings,
+                    &settings.progress,
+                    &mut report,
+                );
+            }
+        }
+        Err(error) => report.add(Kind::Table, None, error),
+    }
+    report.snapshot = None;
+    report.capacity_bytes = store.space().capacity;
+    settings.progress.clear();
+    (report, leaks)
+}
+
+fn check_view(
+    store: &Store,
+    view: View,
+    findings: &Findings,
+    progress: &Progress,
+    report: &mut Report,
+) -> Vec<Extent> {
+    let (blocks, seed) = (Stored(store, view), store.flash().seed());
+    let first_problem = report.problems.len();
+    let (runs, nodes) = findings.runs(store, view);
+    progress.begin("Checking files", nodes);
+    let (mut names, mut claims) = (Names::default(), Claims::default());
+    let mut uses = indexes::Uses::default();
+    /// About how many inodes share a node.
+    const INODES_PER_NODE: u64 = 20;
+    let outline = survey(&blocks, seed, &mut |file| {
+        names.add(&file, report);
+        claims.add_file(&file);
+        uses.add(&file);
+        let own_nodes = file.entries.trail.nodes.len() + file.mappings.trail.nodes.len();
+        progress.advance(own_nodes as u64 + u64::from(names.count() % INODES_PER_NODE == 0));
+    });
+    claims.add_outline(&outline);
+    if view == View::LIVE {
+        report.inodes = names.count();
+    }
+    if let Some(totals) = outline.totals.filter(|_| outline.trail.lost.is_empty()) {
+        let stored = totals.preallocated.get();
+        report.compare(
+            None,
+            "the count of pre-allocated blocks",
+            stored,
+            claims.preallocated(),
+        );
+    }
+    names.check(&outline, report);
+    indexes::check(&outline, &uses, report);
+    let leaks = claims
+        .check(&outline, &runs, store.next_block(), report)
+        .leaks;
+    names::add_paths(&blocks, seed, &mut report.problems[first_problem..]);
+    leaks
+}

@@ -1,0 +1,293 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A block device or an image file, as the engine wants to see it.
+
+mod ioctl;
+mod open;
+mod sysfs;
+
+pub use open::{Access, InUse};
+pub use sysfs::Limits;
+
+use anyhow::{ensure, Context};
+use ioctl::Zone;
+use rustix::fs::{fallocate, FallocateFlags};
+use ssdfs_core::device::{Completion, Device, Zones};
+use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::platform::{self, Buffer};
+use ssdfs_core::{Error, Result, Volume};
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, iter};
+
+/// An open block device or image file. Requests are synchronous, so they keep their order.
+pub struct Disk {
+    file: File,
+    path: PathBuf,
+    size: u64,
+    is_image: bool,
+    limits: Limits,
+    zones: Option<Zones>,
+    /// Whether erased blocks are discarded. Zones are reset either way.
+    pub discards: bool,
+    /// Whether the faults that the engine reports go to standard error.
+    pub reports: bool,
+}
+
+impl Disk {
+    /// Opens `path`. The errors leave it to the caller to name the path.
+    pub fn open(path: &Path, access: Access) -> anyhow::Result<Self> {
+        let (mut file, metadata) = open::open(path, access)?;
+        let size = file.seek(SeekFrom::End(0))?;
+        let is_image = metadata.is_file();
+        let (mut limits, mut zones) = Default::default();
+        if !is_image {
+            limits = sysfs::limits(metadata.rdev());
+            zones = zone_shape(&file, size, &limits).context("cannot list its zones")?;
+        }
+        ensure!(
+            limits.sector_size <= PAGE_SIZE as u64,
+            "its sectors are larger than 4 KiB"
+        );
+        ensure!(
+            access != Access::Write || !limits.is_read_only,
+            "it is read-only"
+        );
+        let path = path.into();
+        Ok(Self {
+            file,
+            path,
+            size,
+            is_image,
+            limits,
+            zones,
+            discards: true,
+            reports: true,
+        })
+    }
+
+    /// Hands the disk to the engine.
+    pub fn into_device(self) -> platform::Arc<dyn Device> {
+        platform::Arc::from_std(Arc::new(self))
+    }
+
+    /// Opens the volume on the disk, read-only.
+    pub fn into_volume(self) -> Result<Volume> {
+        Volume::open(self.into_device(), crate::machine::options())
+    }
+
+    /// Whether this is a file.
+    pub fn is_image(&self) -> bool {
+        self.is_image
+    }
+
+    /// How the device is laid out.
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// Extends an image file to at least `size` bytes.
+    pub fn extend(&mut self, size: u64) -> io::Result<()> {
+        if size > self.size {
+            self.file.set_len(size)?;
+            self.size = size;
+        }
+        Ok(())
+    }
+
+    /// Fills `bytes` from `offset`. On a device, both are whole sectors.
+    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        if self.is_image {
+            return self.file.read_exact_at(bytes, offset);
+        }
+        with_aligned(bytes.len(), |aligned| {
+            self.file.read_exact_at(aligned, offset)?;
+            bytes.copy_from_slice(aligned);
+            Ok(())
+        })
+    }
+
+    /// Writes `bytes` at `offset`. On a device, both are whole sectors.
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if self.is_image {
+            return self.file.write_all_at(bytes, offset);
+        }
+        with_aligned(bytes.len(), |aligned| {
+            aligned.copy_from_slice(bytes);
+            self.file.write_all_at(aligned, offset)
+        })
+    }
+
+    /// Removes whatever a range holds: with zeros, or by resetting the zones that it touches.
+    ///
+    /// Zones that are read-only or offline are stepped over.
+    pub fn wipe(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.zones.is_none() {
+            return self.zero(offset..offset + len);
+        }
+        self.zones_in(offset, len).try_for_each(|zone| match zone? {
+            zone if zone.has_failed => Ok(()),
+            zone if zone.is_sequential => ioctl::reset_zone(&self.file, &zone),
+            zone => self.zero(zone.range.start.max(offset)..zone.range.end.min(offset + len)),
+        })
+    }
+
+    fn zero(&self, range: Range<u64>) -> io::Result<()> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        // Zeros are not written again, which keeps an image sparse and saves a device the wear.
+        if self.read_at(range.start, &mut bytes).is_ok() && bytes.iter().all(|byte| *byte == 0) {
+            return Ok(());
+        }
+        bytes.fill(0);
+        self.write_at(range.start, &bytes)
+    }
+
+    /// The zones within the first `len` bytes that are read-only or offline.
+    pub(crate) fn failed_zones(&self, len: u64) -> io::Result<Vec<Range<u64>>> {
+        let mut failed = Vec::new();
+        for zone in self.zones_in(0, len) {
+            let zone = zone?;
+            failed.extend(zone.has_failed.then_some(zone.range));
+        }
+        Ok(failed)
+    }
+
+    /// Has the kernel drop the partitions of a table that was wiped.
+    pub fn forget_partitions(&self) {
+        if !self.is_image {
+            // It is refused for a device that cannot have any.
+            let _ = ioctl::reread_partitions(&self.file);
+        }
+    }
+
+    fn zones_in(&self, mut offset: u64, len: u64) -> impl Iterator<Item = io::Result<Zone>> + '_ {
+        let end = self.zones.map_or(0, |_| offset + len);
+        iter::from_fn(move || {
+            let zone = (offset < end).then(|| ioctl::zone_at(&self.file, offset))?;
+            offset = zone.as_ref().map_or(end, |zone| zone.range.end);
+            Some(zone)
+        })
+    }
+
+    /// Tells the user the cause, which the engine's error has no room for.
+    fn checked(&self, what: &str, offset: u64, result: io::Result<()>) -> Result<()> {
+        result.map_err(|error| {
+            eprintln!(
+                "{}: cannot {what} at byte {offset}: {error}",
+                self.path.display()
+            );
+            Error::Io
+        })
+    }
+}
+
+/// Direct I/O needs aligned memory.
+fn with_aligned<T>(len: usize, work: impl FnOnce(&mut [u8]) -> T) -> T {
+    let mut room = vec![0; len + PAGE_SIZE];
+    let skip = room.as_ptr().addr().wrapping_neg() % PAGE_SIZE;
+    work(&mut room[skip..][..len])
+}
+
+/// All sequential zones have one capacity, so the first of them speaks for the device.
+fn zone_shape(device: &File, size: u64, limits: &Limits) -> io::Result<Option<Zones>> {
+    // Only a zoned device answers.
+    let Ok(mut zone) = ioctl::zone_at(device, 0) else {
+        return Ok(None);
+    };
+    let zone_size = zone.range.end;
+    while !zone.is_sequential && zone.range.end + zone_size <= size {
+        zone = ioctl::zone_at(device, zone.range.end)?;
+    }
+    Ok(Some(Zones {
+        size: zone_size,
+        capacity: zone.capacity,
+        max_active: limits.max_active_zones.unwrap_or(u32::MAX),
+    }))
+}
+
+/// A write that has ended.
+pub(crate) struct Done(pub Result<()>);
+
+impl Completion for Done {
+    fn wait(&self) -> Result<()> {
+        self.0
+    }
+}
+
+impl Device for Disk {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::zeroed(pages)?;
+        self.checked("read", offset, self.read_at(offset, &mut buffer))?;
+        Ok(buffer)
+    }
+
+    fn write(
+        &self,
+        offset: u64,
+        data: platform::Arc<Buffer>,
+        _stream: u8,
+    ) -> Result<platform::Arc<dyn Completion>> {
+        let done = Done(self.checked("write", offset, self.write_at(offset, &data)));
+        Ok(platform::Arc::from_std(Arc::new(done)))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.file.sync_data().map_err(|error| {
+            eprintln!("{}: cannot flush: {error}", self.path.display());
+            Error::Io
+        })
+    }
+
+    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+        let reset = self.zones_in(offset, len).try_for_each(|zone| match zone? {
+            zone if zone.has_failed => Err(io::Error::other("it is read-only or offline")),
+            zone if zone.is_sequential => ioctl::reset_zone(&self.file, &zone),
+            _ => Ok(()),
+        });
+        if self.discards && self.zones.is_none() {
+            // A discard is advice, and the next write does not depend on it.
+            let _ = if self.is_image {
+                let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+                fallocate(&self.file, punch, offset, len).map_err(io::Error::from)
+            } else {
+                ioctl::discard(&self.file, offset, len)
+            };
+        }
+        self.checked("reset the zone", offset, reset)
+    }
+
+    fn is_worn_out(&self, offset: u64) -> bool {
+        self.zones_in(offset, 1)
+            .any(|zone| zone.is_ok_and(|zone| zone.has_failed))
+    }
+
+    fn finish(&self, offset: u64, len: u64) -> Result<()> {
+        let finished = self.zones_in(offset, len).try_for_each(|zone| match zone? {
+            zone if zone.is_active => ioctl::finish_zone(&self.file, &zone),
+            _ => Ok(()),
+        });
+        self.checked("finish the zone", offset, finished)
+    }
+
+    fn zones(&self) -> Option<Zones> {
+        self.zones
+    }
+
+    fn finish_all_zones(&self) -> Result<()> {
+        self.finish(0, self.size)
+    }
+
+    fn report(&self, message: fmt::Arguments<'_>) {
+        if self.reports {
+            eprintln!("{}: {message}", self.path.display());
+        }
+    }
+}

@@ -1,0 +1,325 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An offset table in memory, from the saved fragments that are left and the logs' descriptors.
+
+use super::scan::{Found, Scan};
+use crate::check::ownership::{Holds, Runs};
+use crate::progress::Progress;
+use crate::survey::Blocks;
+use ssdfs_core::error::ensure;
+use ssdfs_core::format::fragment::{self, FragmentKey, Row};
+use ssdfs_core::format::piece::{Address, Class, Form, Kind};
+use ssdfs_core::format::record::{Descriptor, Record};
+use ssdfs_core::format::{BlockNo, Segment, SEGMENT_BLOCKS};
+use ssdfs_core::platform::{self, Codecs};
+use ssdfs_core::segment::versions::{slot_rows, Lineage};
+use ssdfs_core::segment::{Decoded, Decoder};
+use ssdfs_core::{Error, Result};
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+
+/// The rows of each segment.
+pub type Rows = BTreeMap<Segment, Vec<Row>>;
+
+/// The rows of each block of a segment.
+pub fn by_block(rows: &[Row]) -> impl Iterator<Item = &[Row]> {
+    rows.chunk_by(|left, right| left.slot == right.slot)
+}
+
+/// A row that says that the block in `slot` is free from `version` on.
+pub fn tombstone(slot: u8, version: u64) -> Row {
+    let form = Form {
+        kind: Kind::Tombstone,
+        ..Form::PLAIN
+    };
+    Row {
+        version,
+        form,
+        slot,
+        address: Address::default(),
+        ..Row::FIRST
+    }
+}
+
+/// One copy of a piece, as its log describes it.
+pub struct Described {
+    pub piece: Descriptor,
+    pub address: Address,
+    pub is_walkable: bool,
+}
+
+fn identity(piece: &Descriptor) -> (BlockNo, u64, u32) {
+    (piece.block, piece.version, piece.checksum)
+}
+
+/// What is known of all blocks, before any tree has said which are live.
+pub struct Evidence<'a> {
+    pub scan: &'a Scan,
+    /// The offset table as of the checkpoint.
+    saved: Rows,
+    /// The segments that are missing from it, in order.
+    pub lost: Vec<Range<u64>>,
+    /// By piece, and of its copies the latest first.
+    described: Vec<Described>,
+    codecs: Codecs,
+}
+
+impl<'a> Evidence<'a> {
+    pub fn gather(scan: &'a Scan, logs: &[&Found]) -> Result<Self> {
+        let (saved, lost, described) = Default::default();
+        let mut evidence = Self {
+            scan,
+            saved,
+            lost,
+            described,
+            codecs: Codecs::new()?,
+        };
+        match &scan.checkpoint {
+            Some(checkpoint) => evidence.load(
+                FragmentKey::ROOT,
+                &checkpoint.roots.table,
+                &mut HashSet::new(),
+            ),
+            None => evidence.lost.push(0..u64::MAX),
+        }
+        for &&Found {
+            ref log,
+            is_walkable,
+            ..
+        } in logs.iter().rev()
+        {
+            for entry in log.entries() {
+                match entry? {
+                    (Record::Piece(piece), address) if piece.form.class != Class::Table => {
+                        evidence.described.push(Described {
+                            piece,
+                            address,
+                            is_walkable,
+                        });
+                    }
+                    _ => {}
+                }
+            }
+        }
+        evidence.described.sort_by_key(|copy| identity(&copy.piece));
+        Ok(evidence)
+    }
+
+    /// Reads all fragments below the one that has `rows`.
+    fn load(&mut self, key: FragmentKey, rows: &[Row], seen: &mut HashSet<Address>) {
+        for pieces in by_block(rows) {
+            let (child, mut rows) = (key.child(pieces[0].slot), platform::Vec::new());
+            let read = pieces.iter().try_for_each(|piece| {
+                ensure(seen.insert(piece.address), "a piece is two fragments")?;
+                fragment::apply(&self.scan.piece(piece.address, piece.checksum)?, &mut rows)
+                    .map(|_| ())
+            });
+            let first = child.first_segment();
+            match read {
+                Err(_) => self
+                    .lost
+                    .push(first.0..first.0 + SEGMENT_BLOCKS.pow(child.level().into())),
+                Ok(()) if child.level() > 0 => self.load(child, &rows, seen),
+                Ok(()) => _ = self.saved.insert(first, rows.to_vec()),
+            }
+        }
+    }
+
+    fn is_lost(&self, segment: Segment) -> bool {
+        let after = self.lost.partition_point(|lost| lost.end <= segment.0);
+        self.lost
+            .get(after)
+            .is_some_and(|lost| lost.contains(&segment.0))
+    }
+
+    /// Every known copy of the piece of `row`.
+    pub fn copies(&self, segment: Segment, row: &Row) -> &[Described] {
+        let wanted = (
+            segment.block(row.slot - row.part),
+            row.version,
+            row.checksum,
+        );
+        let rest = &self.described[self
+            .described
+            .partition_point(|it| identity(&it.piece) < wanted)..];
+        &rest[..rest
+            .iter()
+            .take_while(|it| identity(&it.piece) == wanted)
+            .count()]
+    }
+
+    /// The latest copy of a piece that is intact, or failing that the latest.
+    fn best_address(&self, segment: Segment, row: &Row) -> Address {
+        let mut all = self
+            .copies(segment, row)
+            .iter()
+            .map(|it| it.address)
+            .chain([row.address]);
+        let latest = all.clone().next().unwrap_or(row.address);
+        if all.clone().all(|address| address == latest) {
+            return latest;
+        }
+        all.find(|address| self.scan.piece(*address, row.checksum).is_ok())
+            .unwrap_or(latest)
+    }
+
+    /// The table after `logs`. Of later logs it has the data in new blocks, for salvage.
+    pub fn catalog(&self, logs: &[&Found]) -> Catalog<'_> {
+        let roots = self
+            .scan
+            .checkpoint
+            .as_ref()
+            .map(|checkpoint| &checkpoint.roots);
+        let (saved_clock, saved_next) =
+            roots.map_or((0, 0), |roots| (roots.clock, roots.next_block));
+        let headers = || logs.iter().map(|found| found.log.header);
+        let clock = headers()
+            .map(|header| header.clock.get())
+            .fold(saved_clock, u64::max);
+        let next_block = headers()
+            .map(|header| header.next_block.get())
+            .fold(saved_next, u64::max);
+        let is_unsaved = |segment, version| version > saved_clock || self.is_lost(segment);
+
+        let mut rows = self.saved.clone();
+        for copies in self
+            .described
+            .chunk_by(|left, right| identity(&left.piece) == identity(&right.piece))
+        {
+            let Descriptor {
+                block,
+                version,
+                checksum,
+                form,
+                ..
+            } = copies[0].piece;
+            let counts = version <= clock || (block.0 >= next_block && form.class != Class::Node);
+            if counts && is_unsaved(block.segment(), version) {
+                let row = Row {
+                    version,
+                    checksum,
+                    form,
+                    address: copies[0].address,
+                    ..Row::FIRST
+                };
+                let parts = (0..form.blocks).map(|part| Row {
+                    slot: block.slot() + part,
+                    part,
+                    ..row
+                });
+                rows.entry(block.segment()).or_default().extend(parts);
+            }
+        }
+        for found in logs {
+            let version = found.log.header.clock.get();
+            for (record, _) in found.log.entries().flatten() {
+                let Record::Free(extent) = record else {
+                    continue;
+                };
+                for (segment, rows) in
+                    rows.range_mut(extent.start.segment()..=extent.end().segment())
+                {
+                    let freed = (0..SEGMENT_BLOCKS as u8)
+                        .filter(|slot| extent.contains(segment.block(*slot)));
+                    if is_unsaved(*segment, version) {
+                        rows.extend(freed.map(|slot| tombstone(slot, version)));
+                    }
+                }
+            }
+        }
+        for (segment, rows) in &mut rows {
+            rows.retain(|row| row.form.class != Class::Table);
+            rows.sort_by_key(|row| (row.slot, row.version, !row.has_piece()));
+            for row in rows.iter_mut().filter(|row| row.has_piece()) {
+                row.address = self.best_address(*segment, row);
+            }
+        }
+        Catalog {
+            evidence: self,
+            rows,
+        }
+    }
+}
+
+/// Every version of every block that may be live.
+pub struct Catalog<'a> {
+    pub evidence: &'a Evidence<'a>,
+    pub rows: Rows,
+}
+
+/// One view of a catalog.
+#[derive(Clone, Copy)]
+pub struct Seen<'a> {
+    pub catalog: &'a Catalog<'a>,
+    pub lineage: &'a Lineage,
+}
+
+impl Seen<'_> {
+    /// The base and the diffs of `block`. A free one has none.
+    pub fn chain(&self, block: BlockNo) -> Result<Vec<Row>> {
+        let (evidence, segment) = (self.catalog.evidence, block.segment());
+        let rows = self
+            .catalog
+            .rows
+            .get(&segment)
+            .map_or(&[][..], |rows| slot_rows(rows, block.slot()));
+        let chain: Vec<Row> = self.lineage.chain(rows)?.rows(rows).copied().collect();
+        // A diff that is applied to another version gives wrong bytes that no checksum catches.
+        for pair in chain.windows(2) {
+            let stated = evidence
+                .copies(segment, &pair[1])
+                .first()
+                .map(|it| it.piece.base_version);
+            ensure(
+                stated.is_none_or(|base| base == pair[0].version),
+                "a diff has lost its base",
+            )?;
+        }
+        let is_located = chain
+            .iter()
+            .all(|row| evidence.scan.locate(row.address).is_some());
+        ensure(is_located, "an address is in no erase block").map(|()| chain)
+    }
+
+    /// Reads every block, to tell what it holds.
+    pub fn runs(&self, progress: &Progress) -> Runs {
+        progress.begin("Reading blocks", self.catalog.rows.len() as u64);
+        let (mut runs, mut decoder) = (Runs::default(), Decoder::default());
+        for (segment, rows) in &self.catalog.rows {
+            for block in by_block(rows).map(|rows| segment.block(rows[0].slot)) {
+                let mut class = Class::Data;
+                match self.decode(block, &mut decoder, &mut |it| class = it.latest.form.class) {
+                    Ok(()) => runs.push(block, Holds::of(class)),
+                    Err(Error::NotFound) => {}
+                    Err(error) => runs.push(block, Holds::Damage(error)),
+                }
+            }
+            progress.advance(1);
+        }
+        runs
+    }
+
+    fn decode(
+        &self,
+        block: BlockNo,
+        decoder: &mut Decoder,
+        sink: &mut dyn FnMut(Decoded<'_>),
+    ) -> Result<()> {
+        let (evidence, chain) = (self.catalog.evidence, self.chain(block)?);
+        let pieces = chain
+            .iter()
+            .map(|row| Ok((row, evidence.scan.piece(row.address, row.checksum)?)));
+        let pieces: Vec<_> = pieces.collect::<Result<_>>()?;
+        let piece = |row: &Row| {
+            let found = pieces.iter().find(|(its, _)| *its == row);
+            found.map(|(_, bytes)| &bytes[..]).ok_or(Error::NotFound)
+        };
+        decoder.decode(&evidence.codecs, &chain, piece).map(sink)
+    }
+}
+
+impl Blocks for Seen<'_> {
+    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Decoded<'_>)) -> Result<()> {
+        self.decode(block, &mut Decoder::default(), sink)
+    }
+}

@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repair, which needs nothing but logs, and uses whatever else is intact.
+//!
+//! 1. `scan` and `select` find the logs that count, and `catalog` every version of every block.
+//! 2. `plan` and `relink` read the trees through that, and work out the namespace in memory.
+//! 3. `rebuild` writes new tables of the blocks that the trees own.
+//! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
+//!
+//! Nothing is written in place, so a repair that is cut short can be run again.
+
+mod catalog;
+mod overlay;
+mod plan;
+mod rebuild;
+mod relink;
+mod rewrite;
+mod scan;
+mod select;
+
+use crate::check::ownership::Claims;
+use crate::check::{check_store, Kind, Settings};
+use crate::progress::Progress;
+use crate::survey::survey;
+use catalog::{Catalog, Evidence, Seen};
+use plan::Plan;
+use rebuild::Owning;
+use scan::Scan;
+use ssdfs_core::device::Device;
+use ssdfs_core::error::ensure;
+use ssdfs_core::flash::foreign;
+use ssdfs_core::flash::superblock::read_anchor;
+use ssdfs_core::format::geometry::MIN_PEB_SIZE;
+use ssdfs_core::format::inode::Timestamp;
+use ssdfs_core::format::snapshot::History;
+use ssdfs_core::format::{Extent, PAGE_SIZE, SEGMENT_BLOCKS};
+use ssdfs_core::platform::{Arc, Buffer};
+use ssdfs_core::segment::versions::Lineage;
+use ssdfs_core::segment::{Budget, Store};
+use ssdfs_core::{Options, Result, Volume};
+
+/// What a repair says when it cannot vouch for the files that keep their names.
+pub const MAY_BE_STALE: &str =
+    "logs may be lost with the tables: a file can have older contents in places";
+
+/// What to do about a log that is lost among those that recovery would replay.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Gap {
+    /// Go back to before it, unless that state is the more damaged.
+    Stop,
+    /// Take what follows it too, unless that loses inodes.
+    Cross,
+}
+
+/// Repairs the volume on `device`, and returns what was done, a sentence each.
+///
+/// Whether that left the volume clean is for a [check](crate::check) to say.
+pub fn repair(device: Arc<dyn Device>, now: Timestamp, progress: &Progress) -> Result<Vec<String>> {
+    run(device, Gap::Stop, now, progress)
+}
+
+/// Opens the volume as a repair that keeps all it can would leave it. Nothing is written.
+pub fn salvage(
+    device: Arc<dyn Device>,
+    now: Timestamp,
+    progress: &Progress,
+) -> Result<(Volume, Vec<String>)> {
+    let device = overlay::Overlay::over(device);
+    hide_foreign(&*device)?;
+    let actions = run(device.clone(), Gap::Cross, now, progress)?;
+    let options = Options {
+        stop_on_damage: false,
+        ..crate::machine::options()
+    };
+    Ok((Volume::open(device, options)?, actions))
+}
+
+/// Clears the signature of whatever was made over the volume, whose files may still be wanted.
+fn hide_foreign(overlay: &dyn Device) -> Result<()> {
+    if foreign::identify(overlay)?.is_none() {
+        return Ok(());
+    }
+    let start = read_anchor(overlay, 0).map_or(0, |_| PAGE_SIZE);
+    let zeros = Buffer::zeroed((MIN_PEB_SIZE as usize - start) / PAGE_SIZE)?;
+    overlay.write(start as u64, Arc::new(zeros)?, 0)?.wait()
+}
+
+fn run(
+    device: Arc<dyn Device>,
+    gap: Gap,
+    now: Timestamp,
+    progress: &Progress,
+) -> Result<Vec<String>> {
+    let actions =
+        Scan::new(device, progress).and_then(|scan| repair_scanned(&scan, gap, now, progress));
+    progress.clear();
+    actions
+}
+
+fn repair_scanned(
+    scan: &Scan,
+    gap: Gap,
+    now: Timestamp,
+    progress: &Progress,
+) -> Result<Vec<String>> {
+    let selection = select::select(scan);
+    let evidence = Evidence::gather(scan, &selection.logs)?;
+    let no_history = History::default();
+    let history = scan
+        .checkpoint
+        .as_ref()
+        .map_or(&no_history, |it| &it.roots.history);
+    let versions = history.live_first..u64::MAX;
+    let lineage = Lineage::new(history, versions.clone(), history.live_parent)?;
+    let attempt = |logs| {
+        let catalog = evidence.catalog(logs);
+        let plan = Plan::new(
+            Seen {
+                catalog: &catalog,
+                lineage: &lineage,
+            },
+            now,
+            progress,
+        );
+        (catalog, plan)
+    };
+
+    let mut actions = describe(&evidence);
+    let (mut catalog, mut plan) = attempt(&selection.logs[..selection.before_gap]);
+    if selection.before_gap < selection.logs.len() {
+        let across = attempt(&selection.logs);
+        if across.1.losses() < plan.losses()
+            || (gap == Gap::Cross && across.1.losses().0 <= plan.losses().0)
+        {
+            (catalog, plan) = across;
+            actions.extend(
+                ["took the changes that follow a lost log", MAY_BE_STALE].map(String::from),
+            );
+        } else {
+            actions.push("went back to the last transaction before a lost log".into());
+        }
+    }
+    // Otherwise the repair would be a mkfs, and end any hope of another way.
+    ensure(
+        !plan.found.is_empty() || !plan.damaged.is_empty(),
+        "no inode and no data are left",
+    )?;
+    actions.append(&mut plan.actions);
+
+    let mut views = snapshot_views(&catalog, history)?;
+    views.push(Owning {
+        blocks: plan.owned(),
+        lineage,
+        versions,
+    });
+    progress.begin("Writing", 3);
+    let store = rebuild::rebuild(&catalog, history, &views)?;
+    progress.advance(1);
+    rewrite::rewrite(&store, &plan)?;
+    progress.advance(1);
+    clear_up(&store, progress, &mut actions)?;
+    store.close().map(|()| actions)
+}
+
+fn describe(evidence: &Evidence<'_>) -> Vec<String> {
+    let (scan, has_lost) = (evidence.scan, !evidence.lost.is_empty());
+    let is_bare = scan.checkpoint.is_none();
+    let sentences = [
+        (
+            scan.good_anchor.is_none(),
+            "made new anchors: the volume has a new UUID and no label, and fills its device",
+        ),
+        (
+            is_bare,
+            "found no checkpoint: snapshots and erase counts are lost",
+        ),
+        (
+            true,
+            "rebuilt the mapping table and the offset table, and counted everything again",
+        ),
+        (has_lost && (is_bare || scan.has_holes), MAY_BE_STALE),
+    ];
+    sentences
+        .into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, text)| text.into())
+        .collect()
+}
+
+fn snapshot_views(catalog: &Catalog<'_>, history: &History) -> Result<Vec<Owning>> {
+    let named = history
+        .snapshots
+        .iter()
+        .filter(|snapshot| !snapshot.name().is_empty());
+    let views = named.map(|snapshot| {
+        let versions = snapshot.first..snapshot.end;
+        let lineage = Lineage::new(history, versions.clone(), snapshot.parent)?;
+        let (seen, mut claims) = (
+            Seen {
+                catalog,
+                lineage: &lineage,
+            },
+            Claims::default(),
+        );
+        let outline = survey(&seen, catalog.evidence.scan.anchor.seed, &mut |file| {
+            claims.add_file(&file)
+        });
+        claims.add_outline(&outline);
+        Ok(Owning {
+            lineage,
+            versions,
+            blocks: claims.cover(),
+        })
+    });
+    views.collect()
+}
+
+/// Frees the blocks that nothing owns any more, and the damaged snapshots, which cannot change.
+fn clear_up(store: &Store, progress: &Progress, actions: &mut Vec<String>) -> Result<()> {
+    let settings = Settings {
+        read_data: !store.snapshots()?.is_empty(),
+        progress: progress.clone(),
+    };
+    let (report, leaks) = check_store(store, &settings);
+    let hides_owners = report.live_kinds().contains(&Kind::Tree);
+    ensure(!hides_owners, "a b-tree cannot be read after its repair")?;
+    for leak in leaks {
+        for start in (0..leak.len).step_by(SEGMENT_BLOCKS as usize) {
+            let part = Extent {
+                start: leak.start.plus(start),
+                len: SEGMENT_BLOCKS.min(leak.len - start),
+            };
+            store.transact(Budget::Paid, &mut |txn| txn.free(part))?;
+        }
+    }
+    for name in &report.damaged_snapshots {
+        store.delete_snapshot(name.as_bytes())?;
+        actions.push(format!("deleted the snapshot {name}, which was damaged"));
+    }
+    while store.sweep_step()? {}
+    Ok(())
+}

@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the directories one tree again, with all that has no place in it under `lost+found`.
+
+use super::plan::{new_file, Plan};
+use crate::survey::Entry;
+use crate::text::escape;
+use ssdfs_core::format::dentry::MAX_NAME;
+use ssdfs_core::format::inode::{FileType, Ino};
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+/// The number of names of each inode that has been reached.
+type Reached = HashMap<Ino, u32>;
+
+/// The first of `wanted`, `wanted.1`, `wanted.2` and so on that `is_free` accepts.
+fn free_name(wanted: &[u8], mut is_free: impl FnMut(&[u8]) -> bool) -> Vec<u8> {
+    let stem = &wanted[..wanted.len().min(MAX_NAME - 12)];
+    let numbered = (1_u32..).map(|nth| [stem, format!(".{nth}").as_bytes()].concat());
+    [stem.to_vec()]
+        .into_iter()
+        .chain(numbered)
+        .find(|name| is_free(name))
+        .unwrap_or_default()
+}
+
+impl Plan {
+    /// Goes down from `top`, and drops each name that cannot stay.
+    fn reach(&mut self, top: Ino, reached: &mut Reached) {
+        reached.insert(top, 1);
+        let mut pending = vec![top];
+        while let Some(directory) = pending.pop() {
+            let Some(file) = self.files.get_mut(&directory) else {
+                continue;
+            };
+            let mut entries = std::mem::take(&mut file.entries.items);
+            entries.retain_mut(|entry| {
+                let is_directory = match self.files.get(&entry.ino) {
+                    _ if self.damaged.contains(&entry.ino) => return false,
+                    Some(file)
+                        if !file.inode.is_directory() || !reached.contains_key(&entry.ino) =>
+                    {
+                        entry.kind = file.inode.kind;
+                        file.inode.is_directory()
+                    }
+                    other => {
+                        let why = if other.is_some() {
+                            "a directory's second name"
+                        } else {
+                            "which led nowhere"
+                        };
+                        let name = escape(&entry.name);
+                        self.actions.push(format!(
+                            "inode {}: removed the entry {name}, {why}",
+                            directory.0
+                        ));
+                        return false;
+                    }
+                };
+                *reached.entry(entry.ino).or_default() += 1;
+                pending.extend(is_directory.then_some(entry.ino));
+                true
+            });
+            self.files
+                .entry(directory)
+                .and_modify(|file| file.entries.items = entries);
+        }
+    }
+
+    /// Finds or makes `lost+found`, and returns it with its name.
+    fn lost_and_found(&mut self, reached: &mut Reached) -> (Ino, Vec<u8>) {
+        let top = &self.files[&Ino::ROOT].entries.items;
+        let holder = |name: &[u8]| top.iter().find(|entry| entry.name == name);
+        let name = free_name(b"lost+found", |name| {
+            holder(name).is_none_or(|it| it.kind == FileType::Directory)
+        });
+        if let Some(entry) = holder(&name) {
+            return (entry.ino, name);
+        }
+        let (ino, kind) = (Ino(self.next_ino), FileType::Directory);
+        self.next_ino += 1;
+        self.files.insert(ino, new_file(ino, kind, self.now));
+        reached.insert(ino, 1);
+        let entry = Entry {
+            name: name.clone(),
+            ino,
+            kind,
+            word: None,
+        };
+        self.files
+            .entry(Ino::ROOT)
+            .and_modify(|root| root.entries.items.push(entry));
+        (ino, name)
+    }
+
+    fn adopt_strays(&mut self, reached: &mut Reached) {
+        let entries = self.found.values().flat_map(|file| &file.entries.items);
+        let old_names: BTreeMap<_, _> = entries
+            .map(|entry| (entry.ino, entry.name.clone()))
+            .collect();
+        let mut strays: Vec<_> = self
+            .files
+            .keys()
+            .copied()
+            .filter(|ino| !reached.contains_key(ino))
+            .collect();
+        if strays.is_empty() {
+            return;
+        }
+        // The tops of lost subtrees go first, and take all below them along.
+        strays.sort_by_key(|ino| {
+            (
+                !self.files[ino].inode.is_directory(),
+                old_names.contains_key(ino),
+            )
+        });
+        let (home, home_name) = self.lost_and_found(reached);
+        let present = self.files[&home].entries.items.iter();
+        let mut taken: HashSet<_> = present.map(|entry| entry.name.clone()).collect();
+        for ino in strays {
+            if reached.contains_key(&ino) {
+                continue;
+            }
+            let mut name = format!("#{}", ino.0).into_bytes();
+            name.extend(
+                old_names
+                    .get(&ino)
+                    .map_or(Vec::new(), |old| [b"-", &old[..]].concat()),
+            );
+            let name = free_name(&name, |name| taken.insert(name.into()));
+            let why = if self.damaged.contains(&ino) {
+                "is damaged, with zeros where data is lost"
+            } else {
+                "had no path"
+            };
+            self.actions.push(format!(
+                "inode {} {why}: it is now /{}/{}",
+                ino.0,
+                escape(&home_name),
+                escape(&name)
+            ));
+            let entry = Entry {
+                name,
+                ino,
+                kind: self.files[&ino].inode.kind,
+                word: None,
+            };
+            self.files
+                .entry(home)
+                .and_modify(|home| home.entries.items.push(entry));
+            self.reach(ino, reached);
+        }
+    }
+
+    pub fn mend_names(&mut self) {
+        if !self
+            .files
+            .get(&Ino::ROOT)
+            .is_some_and(|root| root.inode.is_directory())
+        {
+            let mut root = new_file(Ino::ROOT, FileType::Directory, self.now);
+            root.inode.permissions = 0o755;
+            self.files.insert(Ino::ROOT, root);
+            self.actions.push("made a new root directory".into());
+        }
+        // A number that a name still has is not free either.
+        let named = self
+            .found
+            .values()
+            .flat_map(|file| &file.entries.items)
+            .map(|entry| entry.ino);
+        let last = named
+            .chain(self.files.keys().copied())
+            .max()
+            .unwrap_or(Ino::ROOT);
+        if !(last.0 + 1..Ino::END.0).contains(&self.next_ino) {
+            self.next_ino = last.0 + 1;
+        }
+        let mut reached = Reached::new();
+        self.reach(Ino::ROOT, &mut reached);
+        self.adopt_strays(&mut reached);
+
+        let mut parents = HashMap::from([(Ino::ROOT, Ino::ROOT)]);
+        for (ino, file) in &mut self.files {
+            (file.inode.links, file.inode.blocks) = (reached[ino], file.count_blocks());
+            if file.inode.is_directory() {
+                (file.inode.links, file.inode.size) = (2, file.entries.items.len() as u64);
+                for entry in file
+                    .entries
+                    .items
+                    .iter()
+                    .filter(|entry| entry.kind == FileType::Directory)
+                {
+                    file.inode.links += 1;
+                    parents.insert(entry.ino, *ino);
+                }
+            }
+        }
+        for (ino, parent) in parents {
+            self.files
+                .entry(ino)
+                .and_modify(|file| file.inode.parent = parent);
+        }
+    }
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which logs count. A mount that was cut leaves logs that recovery never took, and the next
+//! mount uses their versions and block numbers again.
+
+use super::scan::{Found, Scan};
+use ssdfs_core::format::log::flags;
+use ssdfs_core::format::record::Record;
+use std::collections::HashMap;
+
+/// The logs of whole transactions.
+pub struct Selection<'a> {
+    /// By sequence number.
+    pub logs: Vec<&'a Found>,
+    /// How many of them come before a lost log of the last mount.
+    pub before_gap: usize,
+}
+
+fn flushed(logs: &[&Found]) -> u64 {
+    logs.iter()
+        .map(|found| found.log.header.flushed())
+        .max()
+        .unwrap_or(0)
+}
+
+fn is_torn(scan: &Scan, found: &Found) -> bool {
+    found.log.entries().flatten().any(|entry| match entry {
+        (Record::Piece(piece), address) => scan.piece(address, piece.checksum).is_err(),
+        _ => false,
+    })
+}
+
+/// The end of the last whole transaction in the unbroken chain of `logs` that follows `from`.
+fn follow(scan: &Scan, logs: &[&Found], from: u64) -> u64 {
+    let (flushed, mut end) = (flushed(logs), from);
+    for (expected, found) in (from + 1..).zip(logs.iter().filter(|found| found.sequence() > from)) {
+        if found.sequence() != expected || (expected > flushed && is_torn(scan, found)) {
+            break;
+        }
+        if found.log.header.has(flags::COMMIT) {
+            end = expected;
+        }
+    }
+    end
+}
+
+/// Drops what recovery must have dropped of each mount but the last, and returns the last apart.
+fn split_epochs(scan: &Scan) -> (Vec<&Found>, Vec<&Found>) {
+    let (mut epochs, mut positions) = (Vec::<Vec<&Found>>::new(), HashMap::new());
+    for found in &scan.logs {
+        let nth = *positions.entry(found.epoch).or_insert(epochs.len());
+        epochs.resize(epochs.len().max(nth + 1), Vec::new());
+        epochs[nth].push(found);
+    }
+    let mut earlier = Vec::new();
+    for pair in epochs.windows(2) {
+        // A gap or a missing commit says nothing here, as erasing leaves those too.
+        let (next, flushed) = (pair[1][0].log.header, flushed(&pair[0]));
+        earlier.extend(pair[0].iter().filter(|found| {
+            let own = found.log.header;
+            own.sequence <= flushed || (own.sequence < next.sequence && own.clock <= next.clock)
+        }));
+    }
+    (earlier, epochs.pop().unwrap_or_default())
+}
+
+pub fn select(scan: &Scan) -> Selection<'_> {
+    let (mut logs, last, from) = match &scan.checkpoint {
+        Some(checkpoint) => {
+            let (last, earlier) = scan.logs.iter().partition(|found| scan.is_recent(found));
+            (earlier, last, checkpoint.position.sequence)
+        }
+        None => {
+            let (earlier, last) = split_epochs(scan);
+            let start = last
+                .first()
+                .map_or(0, |first| first.sequence().saturating_sub(1));
+            let from = flushed(&last).max(start);
+            (earlier, last, from)
+        }
+    };
+    let unbroken = follow(scan, &last, from);
+    let end = follow(scan, &last, from.max(flushed(&last))).max(unbroken);
+    let before_gap = logs.len() + last.partition_point(|found| found.sequence() <= unbroken);
+    logs.extend(last.iter().filter(|found| found.sequence() <= end));
+    Selection { logs, before_gap }
+}
