@@ -7,8 +7,8 @@
 //! Only a page that has one is written.
 
 use crate::Disk;
-use ssdfs_core::device::Device;
 use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::Device;
 use std::collections::HashSet;
 use std::{io, iter};
 

@@ -7,14 +7,12 @@ use crate::text::Size;
 use crate::tree::{self, Stamping};
 use crate::{backups, signatures, Access, Disk};
 use anyhow::{bail, ensure, Context, Result};
-use ssdfs_core::device::{Device, Zones};
-use ssdfs_core::flash::superblock::pebs_per_copy;
-use ssdfs_core::format::anchor::{Identity, MAX_SUPERBLOCK_PEBS};
+use ssdfs_core::format::anchor::{Features, Identity, MAX_SUPERBLOCK_PEBS};
 use ssdfs_core::format::geometry::{strides, ANCHOR_PEBS, MIN_PEBS};
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::Geometry;
-use ssdfs_core::namespace::Blueprint;
-use ssdfs_core::{Options, Volume};
+use ssdfs_core::offline::pebs_per_copy;
+use ssdfs_core::{Blueprint, Device, Error, Options, Volume, Zones};
 use std::fs::{self, File};
 use std::iter;
 use std::ops::Range;
@@ -104,7 +102,7 @@ fn create_image(path: &Path, request: &Request) -> Result<()> {
 
 /// Formats `path`, which is created as an image if it is missing, and returns the volume.
 ///
-/// The volume is writable, and valid once its store is closed. A refusal changes nothing.
+/// The volume is writable, and valid once it is closed. A refusal changes nothing.
 pub fn format(path: &Path, request: &Request) -> Result<Volume> {
     if !matches!(path.try_exists(), Ok(false)) {
         return format_existing(path, request);
@@ -146,7 +144,7 @@ pub fn format_from(
 fn erase_around(disk: &Disk, size: u64, failed: Vec<Range<u64>>) -> Result<()> {
     let mut start = 0;
     for gap in failed.into_iter().chain(iter::once(size..size)) {
-        disk.erase(start, gap.start - start)?;
+        disk.erase(start, gap.start - start).map_err(Error::from)?;
         start = gap.end;
     }
     Ok(())
@@ -189,12 +187,13 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
     backups::wipe(&disk).context("cannot wipe its old superblocks")?;
     erase_around(&disk, geometry.size(), failed)?;
     signatures::wipe(&disk).context("cannot wipe its old signatures")?;
-    disk.flush()?;
+    disk.flush().map_err(Error::from)?;
     disk.forget_partitions();
     let (identity, now) = (request.identity, request.now);
     let blueprint = Blueprint {
         geometry,
         identity,
+        features: Features::default(),
         root_owner: (0, 0),
         now,
     };

@@ -3,11 +3,10 @@
 //! Recognising and removing what a device held before.
 
 use crate::Disk;
-use ssdfs_core::device::Device;
-use ssdfs_core::flash::foreign;
-use ssdfs_core::flash::superblock::read_anchor;
 use ssdfs_core::format::geometry::strides;
 use ssdfs_core::format::{MAGIC, PAGE_SIZE};
+use ssdfs_core::offline::{self, read_anchor};
+use ssdfs_core::Device;
 use std::io;
 
 /// Every known signature lies this near to an end of its device.
@@ -25,7 +24,7 @@ pub fn identify(disk: &Disk) -> io::Result<Option<&'static str>> {
         head.get(offset..)
             .is_some_and(|rest: &[u8]| rest.starts_with(magic))
     };
-    if let Some(contents) = foreign::identify(disk).map_err(io::Error::other)? {
+    if let Some(contents) = offline::identify(disk).map_err(io::Error::other)? {
         return Ok(Some(contents.name));
     }
     // The rest would be too little to refuse a mount, but is enough to ask before overwriting.

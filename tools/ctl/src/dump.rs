@@ -6,17 +6,17 @@ use crate::mount::{about, unmounted};
 use crate::snapshot;
 use anyhow::{ensure, Result};
 use serde_json::{json, Value};
-use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_common::check::Stored;
+use ssdfs_common::survey::{survey, File};
+use ssdfs_common::text::escape;
+use ssdfs_common::Access;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::log::{flags, Head};
 use ssdfs_core::format::piece::Address;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::Peb;
-use ssdfs_core::segment::{Store, View};
-use ssdfs_common::check::Stored;
-use ssdfs_common::survey::{survey, File};
-use ssdfs_common::text::escape;
-use ssdfs_common::Access;
+use ssdfs_core::offline::{find_anchor, Inspector, Summary};
+use ssdfs_core::{View, Volume};
 use std::fmt::Debug;
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -93,8 +93,8 @@ fn word(value: impl Debug) -> String {
     format!("{value:?}").to_lowercase()
 }
 
-fn superblock(store: &Store, out: &mut Printer<'_>) -> Result<()> {
-    let (anchor, which) = find_anchor(store.device())?;
+fn superblock(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
+    let (anchor, which) = find_anchor(Inspector(volume).device())?;
     let (geometry, features) = (anchor.geometry, anchor.features);
     let copies = [0, 1].map(|copy| Vec::from_iter(anchor.copy(copy).iter().map(|peb| peb.0)));
     row!(out, "anchor",
@@ -111,17 +111,23 @@ fn superblock(store: &Store, out: &mut Printer<'_>) -> Result<()> {
         peb_size: geometry.peb_size,
         shift: geometry.shift,
     )?;
-    let (clock, ledger, sweep) = store.with_tables(|it| Ok((it.clock, it.ledger, it.sweep)))?;
+    let Summary {
+        clock,
+        next_block,
+        ledger,
+        sweep,
+        ..
+    } = Inspector(volume).summary();
     row!(out, "roots",
         clock: clock,
-        next_block: store.next_block().0,
+        next_block: next_block.0,
         bytes: ledger.bytes,
         nodes: ledger.nodes,
         frozen_nodes: ledger.frozen_nodes,
         sweep: sweep.map(|segment| segment.0),
-        failure: store.failure().map(|error| error.to_string()),
+        failure: volume.failure().map(|error| error.to_string()),
     )?;
-    for it in store.snapshots()? {
+    for it in volume.admin().snapshots()? {
         row!(out, "snapshot",
             id: it.id,
             name: escape(it.name()),
@@ -133,11 +139,9 @@ fn superblock(store: &Store, out: &mut Printer<'_>) -> Result<()> {
     Ok(())
 }
 
-fn pebs(store: &Store, out: &mut Printer<'_>) -> Result<()> {
-    for peb in 0..store.flash().geometry().pebs {
-        let it = store
-            .flash()
-            .mapping(|mapping| mapping.get(Peb(peb)).record);
+fn pebs(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
+    for (Peb(peb), detail) in Inspector(volume).pebs() {
+        let it = detail.record;
         if it.state != PebState::Used {
             row!(out, "peb", peb: peb, state: word(it.state), erases: it.erases)?;
             continue;
@@ -177,16 +181,16 @@ fn record(record: Record, address: Address, out: &mut Printer<'_>) -> io::Result
     }
 }
 
-fn logs(store: &Store, only: Option<u32>, out: &mut Printer<'_>) -> Result<()> {
-    let (flash, count) = (store.flash(), store.flash().geometry().pebs);
+fn logs(volume: &Volume, only: Option<u32>, out: &mut Printer<'_>) -> Result<()> {
+    let count = volume.admin().geometry().pebs;
     ensure!(
         only.is_none_or(|peb| peb < count),
         "the volume's PEBs are 0 to {}",
         count - 1
     );
     for peb in only.map_or(0..count, |peb| peb..peb + 1) {
-        let mut walker = flash.walk(Peb(peb));
-        while let Some(log) = flash.next_log(&mut walker)? {
+        for log in Inspector(volume).logs(Peb(peb)) {
+            let log = log?;
             let header = log.header;
             row!(out, "log",
                 peb: peb,
@@ -247,13 +251,17 @@ fn inode(file: &File, in_full: bool, out: &mut Printer<'_>) -> io::Result<()> {
         .try_for_each(|error| row!(out, "lost", cause: error.to_string()))
 }
 
-fn inodes(store: &Store, view: View, only: Option<u64>, out: &mut Printer<'_>) -> Result<()> {
+fn inodes(volume: &Volume, view: View, only: Option<u64>, out: &mut Printer<'_>) -> Result<()> {
     let (mut printed, mut is_found) = (Ok(()), false);
-    let outline = survey(&Stored(store, view), store.flash().seed(), &mut |file| {
-        if printed.is_ok() && only.is_none_or(|ino| ino == file.inode.ino.0) {
-            (printed, is_found) = (inode(&file, only.is_some(), out), true);
-        }
-    });
+    let outline = survey(
+        &Stored(volume, view),
+        Inspector(volume).seed(),
+        &mut |file| {
+            if printed.is_ok() && only.is_none_or(|ino| ino == file.inode.ino.0) {
+                (printed, is_found) = (inode(&file, only.is_some(), out), true);
+            }
+        },
+    );
     printed?;
     for (keys, error) in &outline.trail.lost {
         row!(out, "lost", inodes: [keys.start() >> 3, keys.end() >> 3], cause: error.to_string())?;
@@ -266,23 +274,23 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     let volume = about(&arguments.device, || {
         unmounted(&arguments.device, Access::Read)
     })?;
-    let (store, out) = (
-        volume.store(),
+    let (volume, out) = (
+        &volume,
         &mut Printer {
             out,
             json: arguments.json,
         },
     );
     match &arguments.what {
-        None | Some(What::Superblock) => superblock(store, out),
-        Some(What::Pebs) => pebs(store, out),
-        Some(What::Logs { peb }) => logs(store, *peb, out),
+        None | Some(What::Superblock) => superblock(volume, out),
+        Some(What::Pebs) => pebs(volume, out),
+        Some(What::Logs { peb }) => logs(volume, *peb, out),
         Some(What::Inodes { ino, snapshot }) => {
             let view = snapshot
                 .as_ref()
-                .map(|name| snapshot::find(&volume, name))
+                .map(|name| snapshot::find(volume, name))
                 .transpose()?;
-            inodes(store, view.unwrap_or(View::LIVE), *ino, out)
+            inodes(volume, view.unwrap_or(View::LIVE), *ino, out)
         }
     }
 }

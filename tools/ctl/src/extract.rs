@@ -5,9 +5,9 @@
 use crate::mount::{about, unmounted};
 use crate::snapshot;
 use anyhow::{ensure, Result};
-use ssdfs_core::segment::View;
 use ssdfs_common::tree::{export, Exported};
 use ssdfs_common::Access;
+use ssdfs_core::View;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

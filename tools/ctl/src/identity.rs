@@ -4,9 +4,9 @@
 
 use crate::mount::{about, change, explain, unmounted, Mount};
 use anyhow::{ensure, Result};
-use ssdfs_core::flash::superblock::find_anchor;
-use ssdfs_core::format::anchor::Identity;
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::offline::find_anchor;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -58,10 +58,10 @@ pub fn tune(
             return mount.set_label(checked.label()).map_err(explain);
         }
         let volume = unmounted(target, Access::Write)?;
-        let old = volume.store().identity();
+        let old = volume.admin().identity();
         let uuid = uuid.map_or(old.uuid, Uuid::into_bytes);
         let new = Identity::new(uuid, label.unwrap_or(old.label()))?;
-        change(&volume, || Ok(volume.store().set_identity(new)?))
+        change(&volume, || Ok(volume.admin().set_identity(new)?))
     })
 }
 

@@ -4,10 +4,10 @@
 
 use crate::mount::about;
 use anyhow::{ensure, Result};
-use ssdfs_core::segment::View;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::tree::export;
 use ssdfs_common::{mkfs, repair, Access, Disk};
+use ssdfs_core::View;
 use std::io::Write;
 use std::path::PathBuf;
 

@@ -5,12 +5,11 @@
 use crate::mount::{about, change, explain, Mount};
 use anyhow::{anyhow, ensure, Result};
 use rustix::io::Errno;
-use ssdfs_core::device::Device;
-use ssdfs_core::flash::superblock::find_anchor;
-use ssdfs_core::format::geometry::{MAX_PEBS, MIN_PEBS, MIN_VOLUME_SIZE};
-use ssdfs_core::Error;
 use ssdfs_common::text::{parse_size, Size};
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::geometry::{MAX_PEBS, MIN_PEBS, MIN_VOLUME_SIZE};
+use ssdfs_core::offline::find_anchor;
+use ssdfs_core::{Device, Error};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -70,11 +69,11 @@ fn unmounted(path: &Path, wanted: Option<u64>) -> Result<(u64, u64)> {
     let size = choose(wanted, room, stride)?;
     disk.extend(size)?;
     let volume = disk.into_volume()?;
-    change(&volume, || match volume.resize(size) {
+    change(&volume, || match volume.admin().resize(size) {
         Err(Error::NoSpace) => Err(too_full(size)),
         resized => Ok(resized?),
     })?;
-    Ok((volume.store().flash().geometry().pebs.into(), stride))
+    Ok((volume.admin().geometry().pebs.into(), stride))
 }
 
 pub fn run(Arguments { target, size }: &Arguments, out: &mut dyn Write) -> Result<()> {

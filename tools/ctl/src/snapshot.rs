@@ -8,11 +8,10 @@ use crate::uapi::LIST_HELD_BYTES;
 use anyhow::{anyhow, ensure, Result};
 use rustix::io::Errno;
 use serde::Serialize;
-use ssdfs_core::format::snapshot::{is_valid_name, MAX_SNAPSHOTS};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Volume};
 use ssdfs_common::text::{escape, Size};
 use ssdfs_common::{mkfs, Access};
+use ssdfs_core::format::snapshot::{is_valid_name, MAX_SNAPSHOTS};
+use ssdfs_core::{Error, View, Volume};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
@@ -78,7 +77,7 @@ fn no_room() -> anyhow::Error {
 
 /// The view of the snapshot `name`.
 pub fn find(volume: &Volume, name: &str) -> Result<View> {
-    let view = volume.store().open_view(name.as_bytes());
+    let view = volume.admin().open_view(name.as_bytes());
     view.map_err(|_| missing(name))
 }
 
@@ -96,7 +95,7 @@ fn create(Named { target, name }: &Named) -> Result<()> {
     let (volume, now) = (unmounted(target, Access::Write)?, mkfs::now()?);
     ensure!(find(&volume, name).is_err(), taken(name));
     change(&volume, || {
-        match volume.store().create_snapshot(name.as_bytes(), now) {
+        match volume.admin().create_snapshot(name.as_bytes(), now) {
             Err(Error::NoSpace) => Err(no_room()),
             created => Ok(created?),
         }
@@ -115,7 +114,7 @@ fn delete(Named { target, name }: &Named) -> Result<()> {
     let volume = unmounted(target, Access::Write)?;
     find(&volume, name)?;
     change(&volume, || {
-        Ok(volume.store().delete_snapshot(name.as_bytes())?)
+        Ok(volume.admin().delete_snapshot(name.as_bytes())?)
     })
 }
 
@@ -127,7 +126,7 @@ fn roll_back(device: &Path, name: &str) -> Result<()> {
     let volume = unmounted(device, Access::Write)?;
     find(&volume, name)?;
     change(&volume, || {
-        match volume.roll_back(name.as_bytes()) {
+        match volume.admin().roll_back(name.as_bytes()) {
         Err(Error::NoSpace) => Err(anyhow!(
             "no space left for the metadata of {name:?}: delete another snapshot, or grow the volume"
         )),
@@ -151,7 +150,7 @@ fn list(target: &Path) -> Result<Vec<Listed>> {
         return Ok(listed.collect());
     }
     let volume = unmounted(target, Access::Read)?;
-    let (snapshots, held) = (volume.store().snapshots()?, volume.store().space_held()?);
+    let (snapshots, held) = (volume.admin().snapshots()?, volume.admin().space_held()?);
     let listed = snapshots.iter().zip(held).map(|(it, (_, bytes))| Listed {
         name: escape(it.name()),
         time: it.time.seconds,

@@ -3,11 +3,11 @@
 //! The commands that look after a volume, on image files.
 
 use rustix::fs::{linkat, mkdirat, openat, readlinkat, symlinkat, AtFlags, Mode, OFlags};
+use ssdfs_common::mkfs::{format_from, Request};
+use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::Options;
-use ssdfs_common::mkfs::{format_from, Request};
-use ssdfs_common::{Access, Disk};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -39,7 +39,7 @@ impl Bench {
             options: Options::default(),
         };
         let volume = format_from(&bench.path("image"), &request, &bench.path("tree"), None);
-        volume.unwrap().store().close().unwrap();
+        volume.unwrap().close().unwrap();
         bench
     }
 
@@ -78,7 +78,7 @@ fn rolling_back_keeps_the_other_snapshots() {
     volume
         .unlink(Ino::ROOT, b"file", Timestamp::default())
         .unwrap();
-    volume.store().close().unwrap();
+    volume.close().unwrap();
     drop(volume);
     bench.run("snapshot create image after");
     assert!(!bench.has_file("") && bench.has_file(" --snapshot before"));

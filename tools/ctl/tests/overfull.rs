@@ -2,9 +2,9 @@
 
 //! A volume that tombstones have filled far past its capacity, and each way out of that.
 
-use ssdfs_core::Volume;
 use ssdfs_common::check::check;
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::Volume;
 use std::path::Path;
 use std::process::Command;
 use tempfile::NamedTempFile;

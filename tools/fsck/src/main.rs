@@ -7,16 +7,14 @@
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
-use ssdfs_core::device::Device;
-use ssdfs_core::format::inode::Ino;
-use ssdfs_core::platform::Arc;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Volume};
 use ssdfs_common::check::{check_with, Kind, Report, Settings};
 use ssdfs_common::disk::InUse;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
 use ssdfs_common::{machine, manual, mkfs, repair, signatures, Access, Disk};
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::platform::Arc;
+use ssdfs_core::{Device, Error, View, Volume};
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -230,7 +228,7 @@ impl Run<'_> {
                 "{}; if one has lost both anchors, -f -y rebuilds it and ssdfsctl recover copies its files",
                 Error::NotSsdfs
             ),
-            (Ok(volume), _) if preen && !force && volume.store().failure().is_none() => {
+            (Ok(volume), _) if preen && !force && volume.failure().is_none() => {
                 self.conclude("opens, and needs no check");
                 return Ok(CLEAN);
             }
@@ -271,7 +269,7 @@ impl Run<'_> {
 fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_core::Result<()> {
     let volume = Volume::open(device, machine::options())?;
     volume.make_writable(false)?;
-    volume.store().close()
+    volume.close()
 }
 
 fn usage(report: &Report) -> String {

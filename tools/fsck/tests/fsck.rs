@@ -2,13 +2,12 @@
 
 //! `fsck.ssdfs_rs` on image files: its flags, its output and its exit status.
 
-use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_core::namespace::{File, Inodes, NewInode};
-use ssdfs_core::segment::Budget;
-use ssdfs_core::{Options, Volume};
 use ssdfs_common::mkfs::{format, Request};
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::offline::{Budget, Editor, Inodes};
+use ssdfs_core::{FileHandle, NewInode, Options, Volume};
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
@@ -47,10 +46,10 @@ impl Image {
             .inode
             .ino;
         volume
-            .write_at(&File::new(ino).unwrap(), 0, CONTENTS)
+            .write_at(&FileHandle::new(ino).unwrap(), 0, CONTENTS)
             .unwrap();
         tamper(&volume, ino);
-        volume.store().close().unwrap();
+        volume.close().unwrap();
         Self {
             path,
             _folder: folder,
@@ -94,7 +93,7 @@ impl Image {
 }
 
 fn miscount(volume: &Volume, ino: Ino) {
-    let changed = volume.change(Budget::Paid, |txn| {
+    let changed = Editor(volume).change(Budget::Paid, |txn| {
         let mut inode = txn.inode(ino)?;
         inode.links = 3;
         txn.put_inode(&inode)

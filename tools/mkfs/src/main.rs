@@ -6,13 +6,12 @@
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::segment::View;
-use ssdfs_core::Volume;
 use ssdfs_common::machine;
 use ssdfs_common::mkfs::{self, Request};
 use ssdfs_common::text::{escape, parse_size, Size};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::{View, Volume};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -63,7 +62,7 @@ fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
 }
 
 fn summary(volume: &Volume) -> Result<String> {
-    let (identity, geometry) = (volume.store().identity(), volume.store().flash().geometry());
+    let (identity, geometry) = (volume.admin().identity(), volume.admin().geometry());
     let free = volume.usage(View::LIVE)?.free_blocks * BLOCK_SIZE as u64;
     Ok(format!(
         "Label:         {}\nUUID:          {}\nSize:          {}\nErase blocks:  {} of {}\n\
@@ -93,7 +92,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(root) => mkfs::format_from(&arguments.device, &request, root, arguments.owner)?,
         None => mkfs::format(&arguments.device, &request)?,
     };
-    volume.store().close().context("cannot write the volume")?;
+    volume.close().context("cannot write the volume")?;
     if !arguments.quiet {
         // The volume is made, whether or not anyone reads this.
         let _ = io::stdout().write_all(summary(&volume)?.as_bytes());

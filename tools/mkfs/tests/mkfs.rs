@@ -2,8 +2,8 @@
 
 //! `mkfs.ssdfs_rs` on image files.
 
-use ssdfs_core::Volume;
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::Volume;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -83,7 +83,7 @@ fn creates_a_sparse_image() {
     let metadata = image.path.metadata().unwrap();
     assert_eq!(metadata.len(), 1024 * MIB);
     assert!(metadata.blocks() * 512 < MIB);
-    let identity = image.volume().store().identity();
+    let identity = image.volume().admin().identity();
     assert_eq!((identity.label(), identity.uuid[15]), (&b"card"[..], 0x10));
 }
 
@@ -91,7 +91,7 @@ fn creates_a_sparse_image() {
 fn uses_the_sizes_that_it_is_given() {
     let image = Image::holding(100 * MIB, &[]);
     assert_eq!(image.format(&["-q", "-e", "384k", "48m"]), "");
-    let geometry = image.volume().store().flash().geometry();
+    let geometry = image.volume().admin().geometry();
     assert_eq!((geometry.stride, geometry.size()), (384 << 10, 48 * MIB));
     assert_eq!(image.path.metadata().unwrap().len(), 100 * MIB);
 }
@@ -157,7 +157,7 @@ fn leaves_no_anchor_of_an_earlier_volume() {
     image.format(&["128M", "-e", "2M", "-L", "old"]);
     image.format(&["-f", "-K", "-e", "128K", "-L", "new"]);
     assert!(!image.bytes().unwrap()[2 * MIB as usize..].starts_with(b"ssdfs_rs"));
-    assert_eq!(image.volume().store().identity().label(), b"new");
+    assert_eq!(image.volume().admin().identity().label(), b"new");
 }
 
 #[test]

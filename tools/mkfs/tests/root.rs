@@ -3,12 +3,10 @@
 //! `mkfs.ssdfs_rs --root`, and the way back out.
 
 use rustix::fs::{lgetxattr, lsetxattr, mknodat, FileType, Mode, XattrFlags, CWD};
-use ssdfs_core::format::inode::{self, Ino, Timestamp};
-use ssdfs_core::namespace::{self, NewInode};
-use ssdfs_core::segment::View;
-use ssdfs_core::Volume;
 use ssdfs_common::tree::{export, Exported};
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::inode::{self, Ino, Timestamp};
+use ssdfs_core::{FileHandle, NewInode, View, Volume};
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -161,9 +159,9 @@ fn flashing_over_a_used_card_brings_nothing_back() {
     volume.make_writable(true).unwrap();
     let new = NewInode::new(inode::FileType::Regular, 0o644, 0, 0);
     let made = volume.create(Ino::ROOT, b"old", &new, Timestamp::default());
-    let file = namespace::File::new(made.unwrap().inode.ino).unwrap();
+    let file = FileHandle::new(made.unwrap().inode.ino).unwrap();
     volume.write_at(&file, 0, &noise(MIB)).unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     drop(volume);
     flash_and_check(&bench);
 }

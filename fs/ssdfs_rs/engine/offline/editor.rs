@@ -26,6 +26,12 @@ impl Editor<'_> {
         self.0.store.transact(budget, &mut work)
     }
 
+    /// Drops all versions that only deleted snapshots had.
+    pub fn sweep(self) -> Result<()> {
+        while self.0.store.sweep_step()? {}
+        Ok(())
+    }
+
     /// Copies a few live pieces whose log is lost to one that describes them.
     pub fn relocate(self, pieces: &[(Descriptor, Address)]) -> Result<()> {
         let store = &self.0.store;

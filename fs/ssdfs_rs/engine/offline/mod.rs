@@ -8,10 +8,12 @@
 mod editor;
 mod inspector;
 mod rebuild;
+mod requests;
 
 pub use editor::Editor;
 pub use inspector::{Inspector, PebDetail, Summary};
 pub use rebuild::{last_checkpoint, rebuild, Checkpoint};
+pub use requests::{ended_write, reads_in_turn};
 
 pub use super::btree::Tree;
 pub use super::error::ensure;

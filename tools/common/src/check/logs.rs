@@ -6,47 +6,43 @@ use super::table::Findings;
 use super::{Kind, Report};
 use crate::progress::Progress;
 use ssdfs_core::format::fragment::{FragmentKey, Row};
-use ssdfs_core::format::piece::{Address, Class, Form};
-use ssdfs_core::format::record::Record;
-use ssdfs_core::format::{BlockNo, Peb};
-use ssdfs_core::segment::versions::run_range;
-use ssdfs_core::segment::{Store, Tables};
-use ssdfs_core::Result;
+use ssdfs_core::format::piece::{Address, Class};
+use ssdfs_core::format::record::{Descriptor, Record};
+use ssdfs_core::format::Peb;
+use ssdfs_core::offline::{piece_range, slot_rows, Inspector};
+use ssdfs_core::{Result, Volume};
 
 /// For each fragment that the cache may hold, this many descriptors are gathered. They then take
 /// about as much memory as it does.
 const PIECES_PER_FRAGMENT: usize = 256;
 
-/// What a descriptor says that a row must say too.
+/// A piece as its log describes it.
 struct Described {
-    block: BlockNo,
-    version: u64,
+    piece: Descriptor,
     address: Address,
-    checksum: u32,
-    form: Form,
     peb: Peb,
 }
 
 impl Described {
-    fn is_live(&self, tables: &mut Tables) -> Result<bool> {
-        let Self { block, form, .. } = *self;
-        let rows = match FragmentKey(block.0) {
-            key if form.class == Class::Table && key.is_valid() => tables.table.pieces_of(key)?,
-            _ if form.class == Class::Table => &[],
-            _ => {
-                let rows = tables.table.rows(FragmentKey::leaf(block.segment()))?;
-                let first = Row {
-                    slot: block.slot(),
-                    form,
-                    ..Row::FIRST
-                };
-                &rows[run_range(rows, &first)]
-            }
+    /// The fragment that has the piece's rows, if it is live.
+    fn fragment(&self) -> Option<FragmentKey> {
+        let Descriptor { block, form, .. } = self.piece;
+        match FragmentKey(block.0) {
+            key if form.class == Class::Table => key.is_valid().then(|| key.parent().0),
+            _ => Some(FragmentKey::leaf(block.segment())),
+        }
+    }
+
+    /// Whether one of `rows`, which are that fragment's, says all that the descriptor does.
+    fn is_live(&self, rows: &[Row]) -> bool {
+        let piece = &self.piece;
+        let rows = match piece.form.class {
+            Class::Table => slot_rows(rows, FragmentKey(piece.block.0).parent().1),
+            _ => &rows[piece_range(rows, piece)],
         };
-        let described = (self.address, self.version, self.checksum, form);
-        Ok(rows
-            .iter()
-            .any(|row| (row.address, row.version, row.checksum, row.form) == described))
+        let described = (self.address, piece.version, piece.checksum, piece.form);
+        rows.iter()
+            .any(|row| (row.address, row.version, row.checksum, row.form) == described)
     }
 }
 
@@ -55,7 +51,7 @@ impl Described {
 /// On an aged volume each piece of a log is in another fragment of the table. So they are looked up
 /// many at a time and in order, which reads each fragment once for all of them.
 struct Tally<'a> {
-    store: &'a Store,
+    volume: &'a Volume,
     waiting: Vec<Described>,
     most_waiting: usize,
     /// By PEB.
@@ -64,18 +60,15 @@ struct Tally<'a> {
 
 impl Tally<'_> {
     fn walk(&mut self, peb: Peb) -> Result<()> {
-        let mut walker = self.store.flash().walk(peb);
-        while let Some(log) = self.store.flash().next_log(&mut walker)? {
+        for log in Inspector(self.volume).logs(peb) {
+            let log = log?;
             for entry in log.entries() {
                 let (Record::Piece(piece), address) = entry? else {
                     continue;
                 };
                 self.waiting.push(Described {
-                    block: piece.block,
-                    version: piece.version,
+                    piece,
                     address,
-                    checksum: piece.checksum,
-                    form: piece.form,
                     peb,
                 });
                 if self.waiting.len() >= self.most_waiting {
@@ -87,16 +80,34 @@ impl Tally<'_> {
     }
 
     fn look_up(&mut self) {
-        self.waiting.sort_unstable_by_key(|piece| piece.block);
-        for piece in self.waiting.drain(..) {
-            let is_live = self.store.with_tables(|tables| piece.is_live(tables));
-            let count = &mut self.counts[piece.peb.0 as usize];
-            *count = count.and_then(|count| Ok(count + u32::from(is_live?)));
+        self.waiting.sort_unstable_by_key(Described::fragment);
+        for pieces in self
+            .waiting
+            .chunk_by(|left, right| left.fragment() == right.fragment())
+        {
+            let Some(key) = pieces[0].fragment() else {
+                continue;
+            };
+            let rows = Inspector(self.volume).rows(key);
+            for piece in pieces {
+                let is_live = rows
+                    .as_ref()
+                    .map(|rows| piece.is_live(rows))
+                    .map_err(|error| *error);
+                let count = &mut self.counts[piece.peb.0 as usize];
+                *count = count.and_then(|count| Ok(count + u32::from(is_live?)));
+            }
         }
+        self.waiting.clear();
     }
 }
 
-pub(super) fn check(store: &Store, findings: &Findings, progress: &Progress, report: &mut Report) {
+pub(super) fn check(
+    volume: &Volume,
+    findings: &Findings,
+    progress: &Progress,
+    report: &mut Report,
+) {
     if findings.is_partial {
         return;
     }
@@ -107,9 +118,9 @@ pub(super) fn check(store: &Store, findings: &Findings, progress: &Progress, rep
     };
     progress.begin("Checking logs", used().count() as u64);
     let mut tally = Tally {
-        store,
+        volume,
         waiting: Vec::new(),
-        most_waiting: store.options().cache_fragments.max(1) * PIECES_PER_FRAGMENT,
+        most_waiting: volume.admin().options().cache_fragments.max(1) * PIECES_PER_FRAGMENT,
         counts: vec![Ok(0); findings.live.len()],
     };
     for (peb, _) in used() {

@@ -21,8 +21,8 @@ use crate::text::escape;
 use names::Names;
 use ownership::Claims;
 use ssdfs_core::format::{BlockNo, Extent};
-use ssdfs_core::segment::{Decoded, Store, View};
-use ssdfs_core::{Result, Volume};
+use ssdfs_core::offline::{Inspector, Unpacked};
+use ssdfs_core::{Result, View, Volume};
 use table::Findings;
 
 /// How to check.
@@ -35,12 +35,12 @@ pub struct Settings {
 }
 
 /// The stored blocks of one view of an open volume.
-pub struct Stored<'a>(pub &'a Store, pub View);
+pub struct Stored<'a>(pub &'a Volume, pub View);
 
 impl Blocks for Stored<'_> {
-    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Decoded<'_>)) -> Result<()> {
-        self.0.read_stored(self.1, &[block], &mut |_, decoded| {
-            sink(decoded);
+    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Unpacked<'_>)) -> Result<()> {
+        Inspector(self.0).read_stored(self.1, &[block], &mut |_, unpacked| {
+            sink(unpacked);
             Ok(())
         })
     }
@@ -61,43 +61,43 @@ pub fn check(volume: &Volume) -> Report {
 
 /// Like [`check`], as `settings` say.
 pub fn check_with(volume: &Volume, settings: &Settings) -> Report {
-    check_store(volume.store(), settings).0
+    check_volume(volume, settings).0
 }
 
 /// Also returns the blocks that the live volume has and nothing owns.
-pub(crate) fn check_store(store: &Store, settings: &Settings) -> (Report, Vec<Extent>) {
+pub(crate) fn check_volume(volume: &Volume, settings: &Settings) -> (Report, Vec<Extent>) {
     let mut report = Report::default();
-    let committed = if store.is_writable() {
-        store.commit()
+    let committed = if volume.is_writable() {
+        volume.commit()
     } else {
         Ok(())
     };
-    if let Some(error) = store.failure().or(committed.err()) {
+    if let Some(error) = volume.failure().or(committed.err()) {
         report.add(
             Kind::Recovery,
             None,
             format_args!("changes are lost: {error}"),
         );
     }
-    superblock::check(store.device(), &mut report);
-    let findings = table::check(store, settings, &mut report);
+    superblock::check(Inspector(volume).device(), &mut report);
+    let findings = table::check(volume, settings, &mut report);
     if settings.read_data {
-        logs::check(store, &findings, &settings.progress, &mut report);
+        logs::check(volume, &findings, &settings.progress, &mut report);
     }
     let leaks = check_view(
-        store,
+        volume,
         View::LIVE,
         &findings,
         &settings.progress,
         &mut report,
     );
-    match store.snapshots() {
+    match volume.admin().snapshots() {
         Ok(snapshots) => {
             for snapshot in snapshots {
                 report.snapshots += 1;
                 report.snapshot = Some(escape(snapshot.name()));
                 check_view(
-                    store,
+                    volume,
                     View(snapshot.id),
                     &findings,
                     &settings.progress,
@@ -108,21 +108,21 @@ pub(crate) fn check_store(store: &Store, settings: &Settings) -> (Report, Vec<Ex
         Err(error) => report.add(Kind::Table, None, error),
     }
     report.snapshot = None;
-    report.capacity_bytes = store.space().capacity;
+    report.capacity_bytes = volume.admin().space().capacity;
     settings.progress.clear();
     (report, leaks)
 }
 
 fn check_view(
-    store: &Store,
+    volume: &Volume,
     view: View,
     findings: &Findings,
     progress: &Progress,
     report: &mut Report,
 ) -> Vec<Extent> {
-    let (blocks, seed) = (Stored(store, view), store.flash().seed());
+    let (blocks, seed) = (Stored(volume, view), Inspector(volume).seed());
     let first_problem = report.problems.len();
-    let (runs, nodes) = findings.runs(store, view);
+    let (runs, nodes) = findings.runs(volume, view);
     progress.begin("Checking files", nodes);
     let (mut names, mut claims) = (Names::default(), Claims::default());
     let mut uses = indexes::Uses::default();
@@ -151,7 +151,12 @@ fn check_view(
     names.check(&outline, report);
     indexes::check(&outline, &uses, report);
     let leaks = claims
-        .check(&outline, &runs, store.next_block(), report)
+        .check(
+            &outline,
+            &runs,
+            Inspector(volume).summary().next_block,
+            report,
+        )
         .leaks;
     names::add_paths(&blocks, seed, &mut report.problems[first_problem..]);
     leaks

@@ -3,8 +3,8 @@
 //! Whether the anchors and the checkpoints are still there twice.
 
 use super::Report;
-use ssdfs_core::device::Device;
-use ssdfs_core::flash::superblock::{find_anchor, read_anchor, read_record};
+use ssdfs_core::offline::{find_anchor, read_anchor, read_record};
+use ssdfs_core::Device;
 
 pub(super) fn check(device: &dyn Device, report: &mut Report) {
     let anchor = match find_anchor(device) {

@@ -5,14 +5,13 @@
 use super::ownership::{Holds, Runs};
 use super::{Kind, Report, Settings};
 use ssdfs_core::counters::BlockCounts;
-use ssdfs_core::error::ensure;
 use ssdfs_core::format::checkpoint::{Live, PebState};
 use ssdfs_core::format::fragment::{FragmentKey, Row};
 use ssdfs_core::format::piece::{Address, Class};
-use ssdfs_core::format::{Peb, Segment, PAGE_SIZE, SEGMENT_BLOCKS};
-use ssdfs_core::segment::versions::run_range;
-use ssdfs_core::segment::{piece_charge, Store, Tables, View, ROW_CHARGE};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::format::snapshot::History;
+use ssdfs_core::format::{Segment, PAGE_SIZE, SEGMENT_BLOCKS};
+use ssdfs_core::offline::{ensure, piece_charge, run_range, Inspector, Summary, Views, ROW_CHARGE};
+use ssdfs_core::{Error, Result, View, Volume};
 use std::collections::{HashMap, HashSet};
 
 /// What the table holds.
@@ -29,7 +28,10 @@ pub(super) struct Findings {
 }
 
 struct Checker<'a> {
-    store: &'a Store,
+    volume: &'a Volume,
+    summary: Summary,
+    history: History,
+    views: Views,
     settings: &'a Settings,
     report: &'a mut Report,
     findings: Findings,
@@ -41,10 +43,19 @@ struct Checker<'a> {
     blocks: BlockCounts,
 }
 
-pub(super) fn check(store: &Store, settings: &Settings, report: &mut Report) -> Findings {
-    let stored: Vec<_> = store
-        .flash()
-        .mapping(|mapping| mapping.iter().map(|(_, info)| info.record).collect());
+pub(super) fn check(volume: &Volume, settings: &Settings, report: &mut Report) -> Findings {
+    let inspector = Inspector(volume);
+    let (history, views) = match inspector.history() {
+        Ok(history) => history,
+        Err(error) => {
+            report.add(Kind::Table, None, error);
+            return Findings {
+                is_partial: true,
+                ..Findings::default()
+            };
+        }
+    };
+    let stored: Vec<_> = inspector.pebs().map(|(_, it)| it.record).collect();
     let pieces = stored
         .iter()
         .map(|record| u64::from(record.live.pieces))
@@ -56,7 +67,10 @@ pub(super) fn check(store: &Store, settings: &Settings, report: &mut Report) -> 
     };
     settings.progress.begin(phase, pieces);
     let mut checker = Checker {
-        store,
+        volume,
+        summary: inspector.summary(),
+        history,
+        views,
         settings,
         report,
         findings: Findings {
@@ -92,8 +106,8 @@ pub fn pieces(rows: &[Row]) -> impl Iterator<Item = &Row> {
 }
 
 /// Checks the rows of one segment against each other.
-fn check_rows(tables: &Tables, segment: Segment, rows: &[Row]) -> Result<()> {
-    let is_sound = |row: &Row| row.version <= tables.clock && row.form.class != Class::Table;
+fn check_rows(summary: &Summary, views: &Views, segment: Segment, rows: &[Row]) -> Result<()> {
+    let is_sound = |row: &Row| row.version <= summary.clock && row.form.class != Class::Table;
     ensure(
         rows.iter().all(is_sound),
         "a row is from the future, or is no block's",
@@ -114,8 +128,8 @@ fn check_rows(tables: &Tables, segment: Segment, rows: &[Row]) -> Result<()> {
             "the rows of a run disagree",
         )?;
     }
-    let needed = tables.views.needed(rows)?;
-    let awaits_sweep = tables.sweep.is_some_and(|from| from <= segment);
+    let needed = views.needed(rows)?;
+    let awaits_sweep = summary.sweep.is_some_and(|from| from <= segment);
     ensure(
         awaits_sweep || !needed.contains(&false),
         "a row is kept that no view needs",
@@ -142,12 +156,8 @@ impl Checker<'_> {
     }
 
     fn visit_index(&mut self, key: FragmentKey) -> Result<()> {
-        let (children, rows) = self.store.with_tables(|tables| {
-            Ok((
-                tables.table.children(key)?,
-                tables.table.rows(key)?.to_vec(),
-            ))
-        })?;
+        let inspector = Inspector(self.volume);
+        let (children, rows) = (inspector.children(key)?, inspector.rows(key)?);
         for row in &rows {
             let is_own = row.form.class == Class::Table && self.fragment_pieces.insert(row.address);
             ensure(
@@ -165,24 +175,21 @@ impl Checker<'_> {
 
     fn visit_leaf(&mut self, key: FragmentKey) -> Result<()> {
         let segment = key.first_segment();
-        let (rows, verdict) = self.store.with_tables(|tables| {
-            let rows = tables.table.rows(key)?.to_vec();
-            for block in rows.chunk_by(|left, right| left.slot == right.slot) {
-                let chain = tables.views.live.chain(block).ok();
-                let base = chain.and_then(|chain| chain.rows(block).next());
-                if let Some(latest) = chain.and_then(|chain| chain.rows(block).next_back()) {
-                    self.blocks.live += 1;
-                    self.blocks.frozen += u64::from(latest.version < tables.history.live_first);
-                }
-                if let Some(base) = base.filter(|base| base.form.class == Class::Node) {
-                    self.nodes += 1;
-                    self.frozen_nodes += u64::from(base.version < tables.history.live_first);
-                }
+        let rows = Inspector(self.volume).rows(key)?;
+        for block in rows.chunk_by(|left, right| left.slot == right.slot) {
+            let chain = self.views.live.chain(block).ok();
+            let base = chain.and_then(|chain| chain.rows(block).next());
+            if let Some(latest) = chain.and_then(|chain| chain.rows(block).next_back()) {
+                self.blocks.live += 1;
+                self.blocks.frozen += u64::from(latest.version < self.history.live_first);
             }
-            let verdict = check_rows(tables, segment, &rows);
-            Ok((rows, verdict))
-        })?;
-        verdict.unwrap_or_else(|error| self.complain(key, error));
+            if let Some(base) = base.filter(|base| base.form.class == Class::Node) {
+                self.nodes += 1;
+                self.frozen_nodes += u64::from(base.version < self.history.live_first);
+            }
+        }
+        check_rows(&self.summary, &self.views, segment, &rows)
+            .unwrap_or_else(|error| self.complain(key, error));
         self.findings.segments.push(segment);
         self.bytes += rows.len() as u64 * ROW_CHARGE;
         let mut located = Vec::new();
@@ -207,11 +214,10 @@ impl Checker<'_> {
     /// Counts a piece in its PEB.
     fn count(&mut self, row: &Row) -> Result<()> {
         self.settings.progress.advance(1);
-        let (Peb(peb), pages) = self.store.flash().mapping(|mapping| {
-            let peb = mapping.resolve(row.address.place)?;
-            Ok((peb, mapping.get(peb).record.pages))
-        })?;
-        self.findings.live[peb as usize].add(row);
+        let inspector = Inspector(self.volume);
+        let peb = inspector.resolve(row.address.place)?;
+        let pages = inspector.peb(peb).record.pages;
+        self.findings.live[peb.0 as usize].add(row);
         ensure(
             row.address.end() <= u64::from(pages) * PAGE_SIZE as u64,
             "a piece is outside any log",
@@ -219,42 +225,27 @@ impl Checker<'_> {
     }
 
     fn verify(&mut self, rows: &[Row]) {
-        let mut addresses: Vec<_> = rows.iter().map(|row| row.address).collect();
-        let fetched = self
-            .store
-            .flash()
-            .plan(&mut addresses)
-            .and_then(|plan| plan.fetch());
-        for row in rows {
-            let verdict = match &fetched {
-                Ok(fetched) => fetched.piece(row.address, row.checksum).map(|_| ()),
-                // One bad sector fails a whole request.
-                Err(_) if rows.len() > 1 => {
-                    self.verify(&[*row]);
-                    continue;
-                }
-                Err(error) => Err(*error),
-            };
-            self.findings
-                .damaged
-                .extend(verdict.err().map(|error| (row.address, error)));
-        }
+        let verdicts = match Inspector(self.volume).verify(rows) {
+            Ok(verdicts) => verdicts,
+            // One bad sector fails a whole request.
+            Err(_) if rows.len() > 1 => return rows.chunks(1).for_each(|row| self.verify(row)),
+            Err(error) => vec![Err(error)],
+        };
+        let damaged = rows.iter().zip(verdicts);
+        let damaged = damaged.filter_map(|(row, verdict)| Some((row.address, verdict.err()?)));
+        self.findings.damaged.extend(damaged);
     }
 
     fn check_ledger(&mut self) {
-        let read = |tables: &mut Tables| {
-            let has_history = !tables.history.snapshots.is_empty();
-            Ok((
-                tables.ledger,
-                tables.blocks,
-                has_history,
-                tables.sweep.is_some(),
-            ))
-        };
-        let Ok((ledger, blocks, has_history, has_sweep)) = self.store.with_tables(read) else {
-            return;
-        };
-        self.report.is_overfull = !has_sweep && self.bytes > self.store.space().ceiling();
+        let Summary {
+            ledger,
+            blocks,
+            sweep,
+            ..
+        } = self.summary;
+        let has_history = !self.history.snapshots.is_empty();
+        let ceiling = self.volume.admin().space().ceiling();
+        self.report.is_overfull = sweep.is_none() && self.bytes > ceiling;
         if let Some(stored) = blocks {
             let BlockCounts { live, frozen } = self.blocks;
             self.report
@@ -278,30 +269,33 @@ impl Checker<'_> {
 
 impl Findings {
     /// The blocks that `view` has, and how many of them are nodes.
-    pub fn runs(&self, store: &Store, view: View) -> (Runs, u64) {
+    pub fn runs(&self, volume: &Volume, view: View) -> (Runs, u64) {
         let (mut runs, mut nodes) = (Runs::default(), 0);
+        let inspector = Inspector(volume);
+        let views = inspector.history().map(|(_, views)| views);
+        let Some(lineage) = views.as_ref().ok().and_then(|views| views.get(view).ok()) else {
+            return (runs, nodes);
+        };
         for segment in &self.segments {
             // A fragment that fails only now leaves its blocks out, and their owners complain.
-            let _ = store.with_tables(|tables| {
-                let rows = tables.table.rows(FragmentKey::leaf(*segment))?;
-                let lineage = tables.views.get(view)?;
-                for block in rows.chunk_by(|left, right| left.slot == right.slot) {
-                    let holds = lineage.chain(block).and_then(|chain| {
-                        let mut damage = chain
-                            .rows(block)
-                            .filter_map(|row| self.damaged.get(&row.address));
-                        let class = chain.rows(block).next_back().map(|row| row.form.class);
-                        damage
-                            .next()
-                            .map_or(Ok(class.map(Holds::of)), |error| Err(*error))
-                    });
-                    if let Some(holds) = holds.unwrap_or_else(|error| Some(Holds::Damage(error))) {
-                        nodes += u64::from(holds == Holds::Node);
-                        runs.push(segment.block(block[0].slot), holds);
-                    }
+            let rows = inspector
+                .rows(FragmentKey::leaf(*segment))
+                .unwrap_or_default();
+            for block in rows.chunk_by(|left, right| left.slot == right.slot) {
+                let holds = lineage.chain(block).and_then(|chain| {
+                    let mut damage = chain
+                        .rows(block)
+                        .filter_map(|row| self.damaged.get(&row.address));
+                    let class = chain.rows(block).next_back().map(|row| row.form.class);
+                    damage
+                        .next()
+                        .map_or(Ok(class.map(Holds::of)), |error| Err(*error))
+                });
+                if let Some(holds) = holds.unwrap_or_else(|error| Some(Holds::Damage(error))) {
+                    nodes += u64::from(holds == Holds::Node);
+                    runs.push(segment.block(block[0].slot), holds);
                 }
-                Ok(())
-            });
+            }
         }
         (runs, nodes)
     }

@@ -12,10 +12,13 @@ pub use sysfs::Limits;
 use anyhow::{ensure, Context};
 use ioctl::Zone;
 use rustix::fs::{fallocate, FallocateFlags};
-use ssdfs_core::device::{Completion, Device, Zones};
+use rustix::io::Errno;
 use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::offline::{ended_write, reads_in_turn};
 use ssdfs_core::platform::{self, Buffer};
-use ssdfs_core::{Error, Result, Volume};
+use ssdfs_core::{
+    Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Result, Volume, Zones,
+};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
@@ -174,14 +177,23 @@ impl Disk {
     }
 
     /// Tells the user the cause, which the engine's error has no room for.
-    fn checked(&self, what: &str, offset: u64, result: io::Result<()>) -> Result<()> {
+    fn checked(&self, what: &str, offset: u64, result: io::Result<()>) -> IoResult<()> {
         result.map_err(|error| {
             eprintln!(
                 "{}: cannot {what} at byte {offset}: {error}",
                 self.path.display()
             );
-            Error::Io
+            kind_of(&error)
         })
+    }
+}
+
+/// What the engine makes of a failed request.
+fn kind_of(error: &io::Error) -> IoError {
+    match Errno::from_io_error(error) {
+        Some(Errno::NODATA) => IoError::Medium,
+        Some(Errno::NODEV | Errno::NXIO) => IoError::Gone,
+        _ => IoError::Other,
     }
 }
 
@@ -209,44 +221,44 @@ fn zone_shape(device: &File, size: u64, limits: &Limits) -> io::Result<Option<Zo
     }))
 }
 
-/// A write that has ended.
-pub(crate) struct Done(pub Result<()>);
-
-impl Completion for Done {
-    fn wait(&self) -> Result<()> {
-        self.0
-    }
-}
-
 impl Device for Disk {
     fn size(&self) -> u64 {
         self.size
     }
 
-    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        Ok(reads_in_turn(requests, |offset, pages| {
+            self.read(offset, pages)
+        }))
+    }
+
+    fn read(&self, offset: u64, pages: usize) -> IoResult<Buffer> {
         let mut buffer = Buffer::zeroed(pages)?;
         self.checked("read", offset, self.read_at(offset, &mut buffer))?;
         Ok(buffer)
     }
 
-    fn write(
+    fn start_write(
         &self,
-        offset: u64,
-        data: platform::Arc<Buffer>,
+        mut offset: u64,
+        parts: &[platform::Arc<Buffer>],
         _stream: u8,
-    ) -> Result<platform::Arc<dyn Completion>> {
-        let done = Done(self.checked("write", offset, self.write_at(offset, &data)));
-        Ok(platform::Arc::from_std(Arc::new(done)))
+    ) -> IoResult<platform::Arc<dyn PendingWrite>> {
+        Ok(ended_write(parts.iter().try_for_each(|part| {
+            self.checked("write", offset, self.write_at(offset, part))?;
+            offset += part.len() as u64;
+            Ok(())
+        })))
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         self.file.sync_data().map_err(|error| {
             eprintln!("{}: cannot flush: {error}", self.path.display());
-            Error::Io
+            kind_of(&error)
         })
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         let reset = self.zones_in(offset, len).try_for_each(|zone| match zone? {
             zone if zone.has_failed => Err(io::Error::other("it is read-only or offline")),
             zone if zone.is_sequential => ioctl::reset_zone(&self.file, &zone),
@@ -262,14 +274,16 @@ impl Device for Disk {
             };
         }
         self.checked("reset the zone", offset, reset)
+            .map_err(|error| {
+                let mut zones = self.zones_in(offset, len);
+                match zones.any(|zone| zone.is_ok_and(|zone| zone.has_failed)) {
+                    true => IoError::WornOut,
+                    false => error,
+                }
+            })
     }
 
-    fn is_worn_out(&self, offset: u64) -> bool {
-        self.zones_in(offset, 1)
-            .any(|zone| zone.is_ok_and(|zone| zone.has_failed))
-    }
-
-    fn finish(&self, offset: u64, len: u64) -> Result<()> {
+    fn finish(&self, offset: u64, len: u64) -> IoResult<()> {
         let finished = self.zones_in(offset, len).try_for_each(|zone| match zone? {
             zone if zone.is_active => ioctl::finish_zone(&self.file, &zone),
             _ => Ok(()),
@@ -281,7 +295,7 @@ impl Device for Disk {
         self.zones
     }
 
-    fn finish_all_zones(&self) -> Result<()> {
+    fn finish_all_zones(&self) -> IoResult<()> {
         self.finish(0, self.size)
     }
 

@@ -6,14 +6,12 @@ use super::scan::{Found, Scan};
 use crate::check::ownership::{Holds, Runs};
 use crate::progress::Progress;
 use crate::survey::Blocks;
-use ssdfs_core::error::ensure;
 use ssdfs_core::format::fragment::{self, FragmentKey, Row};
 use ssdfs_core::format::piece::{Address, Class, Form, Kind};
 use ssdfs_core::format::record::{Descriptor, Record};
 use ssdfs_core::format::{BlockNo, Segment, SEGMENT_BLOCKS};
+use ssdfs_core::offline::{ensure, slot_rows, Lineage, Unpacked, Unpacker};
 use ssdfs_core::platform::{self, Codecs};
-use ssdfs_core::segment::versions::{slot_rows, Lineage};
-use ssdfs_core::segment::{Decoded, Decoder};
 use ssdfs_core::{Error, Result};
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -284,11 +282,11 @@ impl Seen<'_> {
     /// Reads every block, to tell what it holds.
     pub fn runs(&self, progress: &Progress) -> Runs {
         progress.begin("Reading blocks", self.catalog.rows.len() as u64);
-        let (mut runs, mut decoder) = (Runs::default(), Decoder::default());
+        let (mut runs, mut unpacker) = (Runs::default(), Unpacker::default());
         for (segment, rows) in &self.catalog.rows {
             for block in by_block(rows).map(|rows| segment.block(rows[0].slot)) {
                 let mut class = Class::Data;
-                match self.decode(block, &mut decoder, &mut |it| class = it.latest.form.class) {
+                match self.unpack(block, &mut unpacker, &mut |it| class = it.latest.form.class) {
                     Ok(()) => runs.push(block, Holds::of(class)),
                     Err(Error::NotFound) => {}
                     Err(error) => runs.push(block, Holds::Damage(error)),
@@ -299,11 +297,11 @@ impl Seen<'_> {
         runs
     }
 
-    fn decode(
+    fn unpack(
         &self,
         block: BlockNo,
-        decoder: &mut Decoder,
-        sink: &mut dyn FnMut(Decoded<'_>),
+        unpacker: &mut Unpacker,
+        sink: &mut dyn FnMut(Unpacked<'_>),
     ) -> Result<()> {
         let (evidence, chain) = (self.catalog.evidence, self.chain(block)?);
         let pieces = chain
@@ -314,12 +312,12 @@ impl Seen<'_> {
             let found = pieces.iter().find(|(its, _)| *its == row);
             found.map(|(_, bytes)| &bytes[..]).ok_or(Error::NotFound)
         };
-        decoder.decode(&evidence.codecs, &chain, piece).map(sink)
+        unpacker.unpack(&evidence.codecs, &chain, piece).map(sink)
     }
 }
 
 impl Blocks for Seen<'_> {
-    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Decoded<'_>)) -> Result<()> {
-        self.decode(block, &mut Decoder::default(), sink)
+    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Unpacked<'_>)) -> Result<()> {
+        self.unpack(block, &mut Unpacker::default(), sink)
     }
 }

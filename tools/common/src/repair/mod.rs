@@ -19,25 +19,20 @@ mod scan;
 mod select;
 
 use crate::check::ownership::Claims;
-use crate::check::{check_store, Kind, Settings};
+use crate::check::{check_volume, Kind, Settings};
 use crate::progress::Progress;
 use crate::survey::survey;
 use catalog::{Catalog, Evidence, Seen};
 use plan::Plan;
 use rebuild::Owning;
 use scan::Scan;
-use ssdfs_core::device::Device;
-use ssdfs_core::error::ensure;
-use ssdfs_core::flash::foreign;
-use ssdfs_core::flash::superblock::read_anchor;
 use ssdfs_core::format::geometry::MIN_PEB_SIZE;
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{Extent, PAGE_SIZE, SEGMENT_BLOCKS};
+use ssdfs_core::offline::{ensure, identify, read_anchor, Budget, Editor, Lineage};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::segment::versions::Lineage;
-use ssdfs_core::segment::{Budget, Store};
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{Device, Options, Result, Volume};
 
 /// What a repair says when it cannot vouch for the files that keep their names.
 pub const MAY_BE_STALE: &str =
@@ -77,12 +72,14 @@ pub fn salvage(
 
 /// Clears the signature of whatever was made over the volume, whose files may still be wanted.
 fn hide_foreign(overlay: &dyn Device) -> Result<()> {
-    if foreign::identify(overlay)?.is_none() {
+    if identify(overlay)?.is_none() {
         return Ok(());
     }
     let start = read_anchor(overlay, 0).map_or(0, |_| PAGE_SIZE);
     let zeros = Buffer::zeroed((MIN_PEB_SIZE as usize - start) / PAGE_SIZE)?;
-    overlay.write(start as u64, Arc::new(zeros)?, 0)?.wait()
+    Ok(overlay
+        .start_write(start as u64, &[Arc::new(zeros)?], 0)?
+        .wait()?)
 }
 
 fn run(
@@ -154,12 +151,12 @@ fn repair_scanned(
         versions,
     });
     progress.begin("Writing", 3);
-    let store = rebuild::rebuild(&catalog, history, &views)?;
+    let volume = rebuild::rebuild(&catalog, history, &views)?;
     progress.advance(1);
-    rewrite::rewrite(&store, &plan)?;
+    rewrite::rewrite(&volume, &plan)?;
     progress.advance(1);
-    clear_up(&store, progress, &mut actions)?;
-    store.close().map(|()| actions)
+    clear_up(&volume, progress, &mut actions)?;
+    volume.close().map(|()| actions)
 }
 
 fn describe(evidence: &Evidence<'_>) -> Vec<String> {
@@ -216,12 +213,12 @@ fn snapshot_views(catalog: &Catalog<'_>, history: &History) -> Result<Vec<Owning
 }
 
 /// Frees the blocks that nothing owns any more, and the damaged snapshots, which cannot change.
-fn clear_up(store: &Store, progress: &Progress, actions: &mut Vec<String>) -> Result<()> {
+fn clear_up(volume: &Volume, progress: &Progress, actions: &mut Vec<String>) -> Result<()> {
     let settings = Settings {
-        read_data: !store.snapshots()?.is_empty(),
+        read_data: !volume.admin().snapshots()?.is_empty(),
         progress: progress.clone(),
     };
-    let (report, leaks) = check_store(store, &settings);
+    let (report, leaks) = check_volume(volume, &settings);
     let hides_owners = report.live_kinds().contains(&Kind::Tree);
     ensure(!hides_owners, "a b-tree cannot be read after its repair")?;
     for leak in leaks {
@@ -230,13 +227,12 @@ fn clear_up(store: &Store, progress: &Progress, actions: &mut Vec<String>) -> Re
                 start: leak.start.plus(start),
                 len: SEGMENT_BLOCKS.min(leak.len - start),
             };
-            store.transact(Budget::Paid, &mut |txn| txn.free(part))?;
+            Editor(volume).change(Budget::Paid, |txn| txn.free(part))?;
         }
     }
     for name in &report.damaged_snapshots {
-        store.delete_snapshot(name.as_bytes())?;
+        volume.admin().delete_snapshot(name.as_bytes())?;
         actions.push(format!("deleted the snapshot {name}, which was damaged"));
     }
-    while store.sweep_step()? {}
-    Ok(())
+    Editor(volume).sweep()
 }

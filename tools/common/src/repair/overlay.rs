@@ -2,11 +2,10 @@
 
 //! A device whose writes stay in memory, so that a repair can be tried with no risk.
 
-use crate::disk::Done;
-use ssdfs_core::device::{Completion, Device};
 use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::offline::{ended_write, reads_in_turn};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::Result;
+use ssdfs_core::{Device, IoResult, PendingReads, PendingWrite, ReadRequest};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -34,7 +33,13 @@ impl Device for Overlay {
         self.below.size()
     }
 
-    fn read(&self, offset: u64, count: usize) -> Result<Buffer> {
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        Ok(reads_in_turn(requests, |offset, pages| {
+            self.read(offset, pages)
+        }))
+    }
+
+    fn read(&self, offset: u64, count: usize) -> IoResult<Buffer> {
         let (pages, range) = (self.pages(), offset..offset + (count * PAGE_SIZE) as u64);
         let mut buffer = if pages.range(range.clone()).count() < count {
             self.below.read(offset, count)?
@@ -47,21 +52,24 @@ impl Device for Overlay {
         Ok(buffer)
     }
 
-    fn write(&self, offset: u64, data: Arc<Buffer>, _stream: u8) -> Result<Arc<dyn Completion>> {
-        self.pages().extend(
-            (offset..)
-                .step_by(PAGE_SIZE)
-                .zip(data.chunks(PAGE_SIZE).map(Box::from)),
-        );
-        Ok(Arc::from_std(std::sync::Arc::new(Done(Ok(())))))
+    fn start_write(
+        &self,
+        offset: u64,
+        parts: &[Arc<Buffer>],
+        _stream: u8,
+    ) -> IoResult<Arc<dyn PendingWrite>> {
+        let pages = parts.iter().flat_map(|part| part.chunks(PAGE_SIZE));
+        self.pages()
+            .extend((offset..).step_by(PAGE_SIZE).zip(pages.map(Box::from)));
+        Ok(ended_write(Ok(())))
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         Ok(())
     }
 
     /// A discard is advice.
-    fn erase(&self, _offset: u64, _len: u64) -> Result<()> {
+    fn erase(&self, _offset: u64, _len: u64) -> IoResult<()> {
         Ok(())
     }
 

@@ -10,12 +10,12 @@ use crate::check::ownership::{Claims, Cover, Holds, Runs};
 use crate::check::Report;
 use crate::progress::Progress;
 use crate::survey::{Assembler, Blocks, File, Forest, Outline, Trail};
-use ssdfs_core::btree::Tree;
 use ssdfs_core::format::fork::{ExtentState, Mapping};
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, StoredInode, Timestamp};
 use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_FILE_BLOCKS};
 use ssdfs_core::format::node::{Node, Value};
 use ssdfs_core::format::{BlockNo, Extent, BLOCK_SIZE};
+use ssdfs_core::offline::Tree;
 use std::collections::{BTreeMap, BTreeSet};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;

@@ -8,21 +8,19 @@ use super::catalog::{by_block, tombstone, Catalog, Evidence, Rows, Seen};
 use super::scan::Scan;
 use crate::check::ownership::Cover;
 use crate::check::table::pieces;
-use ssdfs_core::flash::mapping::MappingTable;
-use ssdfs_core::flash::superblock::pebs_per_copy;
-use ssdfs_core::flash::Flash;
 use ssdfs_core::format::anchor::Anchor;
-use ssdfs_core::format::checkpoint::{Ledger, PebRecord, PebState, Roots};
-use ssdfs_core::format::fragment::{FragmentKey, Row, MAX_ROW_LEN};
+use ssdfs_core::format::checkpoint::{Ledger, LogPosition, PebRecord, PebState, Roots};
+use ssdfs_core::format::fragment::{Row, MAX_ROW_LEN};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::log::Head;
 use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::record::{Descriptor, Owner};
 use ssdfs_core::format::snapshot::History;
-use ssdfs_core::format::{node, BlockNo, Peb, Segment, PAGE_SIZE};
-use ssdfs_core::segment::versions::Lineage;
-use ssdfs_core::segment::{piece_charge, Store, ROW_CHARGE};
-use ssdfs_core::{platform, Result};
+use ssdfs_core::format::{BlockNo, Peb, Segment, PAGE_SIZE};
+use ssdfs_core::offline::{
+    self, pebs_per_copy, piece_charge, Checkpoint, Editor, Lineage, ROW_CHARGE,
+};
+use ssdfs_core::{platform, Result, Volume};
 use std::ops::Range;
 
 /// The live volume or a snapshot, with the blocks that its trees own.
@@ -83,25 +81,24 @@ fn prune(catalog: &Catalog<'_>, views: &[Owning]) -> Rows {
     segments.filter(|(_, rows)| !rows.is_empty()).collect()
 }
 
-fn mapping_table(scan: &Scan, rows: &Rows) -> Result<MappingTable> {
+fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
     let geometry = scan.anchor.geometry;
-    let mut mapping = MappingTable::new(geometry)?;
+    let mut mapping = vec![PebRecord::new(PebState::Anchor, 0); geometry.pebs as usize];
     for peb in (ANCHOR_PEBS..geometry.pebs).map(Peb) {
         let state = match scan.record(peb) {
             _ if scan.anchor.superblock.contains(&peb) => PebState::Superblock,
             Some(record) if record.state == PebState::Bad => PebState::Bad,
             _ => PebState::Clean,
         };
-        mapping.edit(peb).record =
-            PebRecord::new(state, scan.record(peb).map_or(0, |it| it.erases));
+        mapping[peb.0 as usize] = PebRecord::new(state, scan.record(peb).map_or(0, |it| it.erases));
     }
     for (place, peb) in &scan.places {
-        let record = &mut mapping.edit(*peb).record;
+        let record = &mut mapping[peb.0 as usize];
         (record.state, record.place) = (PebState::Used, *place);
     }
     for row in rows.values().flat_map(|rows| pieces(rows)) {
         if let Some(peb) = scan.locate(row.address) {
-            let record = &mut mapping.edit(peb).record;
+            let record = &mut mapping[peb.0 as usize];
             record.live.add(row);
             record.pages = record
                 .pages
@@ -110,7 +107,7 @@ fn mapping_table(scan: &Scan, rows: &Rows) -> Result<MappingTable> {
     }
     // An erase block ends with its last log that holds a live piece.
     for found in &scan.logs {
-        let record = &mut mapping.edit(found.peb).record;
+        let record = &mut mapping[found.peb.0 as usize];
         (record.head, record.written_at) = (
             Head::decode(found.log.header.head)?,
             found.log.header.clock.get(),
@@ -131,16 +128,16 @@ fn mapping_table(scan: &Scan, rows: &Rows) -> Result<MappingTable> {
         + 2;
     let clean = mapping
         .iter()
-        .filter(|(_, info)| info.record.state == PebState::Clean)
+        .filter(|record| record.state == PebState::Clean)
         .count();
     let used = scan
         .places
         .values()
-        .map(|peb| (*peb, mapping.get(*peb).record));
+        .map(|peb| (*peb, mapping[peb.0 as usize]));
     let mut dead: Vec<_> = used.filter(|(_, record)| record.live.pieces == 0).collect();
     dead.sort_by_key(|(_, record)| (record.head == Head::Tables, record.written_at));
     for (peb, record) in dead.into_iter().take(needed.saturating_sub(clean)) {
-        mapping.edit(peb).record = PebRecord::new(PebState::Clean, record.erases);
+        mapping[peb.0 as usize] = PebRecord::new(PebState::Clean, record.erases);
     }
     Ok(mapping)
 }
@@ -184,7 +181,12 @@ pub fn next_block(catalog: &Catalog<'_>) -> BlockNo {
 }
 
 /// Copies the pieces that the collector could never find to logs that describe them.
-fn redescribe(store: &Store, evidence: &Evidence<'_>, rows: &Rows, views: &[Owning]) -> Result<()> {
+fn redescribe(
+    volume: &Volume,
+    evidence: &Evidence<'_>,
+    rows: &Rows,
+    views: &[Owning],
+) -> Result<()> {
     const AT_ONCE: usize = 16 * PAGE_SIZE;
     let mut strays = Vec::new();
     for (segment, rows) in rows {
@@ -223,15 +225,15 @@ fn redescribe(store: &Store, evidence: &Evidence<'_>, rows: &Rows, views: &[Owni
         batch.push((piece, address));
         bytes += usize::from(piece.len) + size_of::<Descriptor>();
         if bytes >= AT_ONCE {
-            store.relocate(&std::mem::take(&mut batch))?;
+            Editor(volume).relocate(&std::mem::take(&mut batch))?;
             bytes = 0;
         }
     }
-    store.relocate(&batch)
+    Editor(volume).relocate(&batch)
 }
 
-/// Writes the tables, and returns the store, writable. The last of `views` is the live volume.
-pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Result<Store> {
+/// Writes the tables, and returns the volume, writable. The last of `views` is the live volume.
+pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Result<Volume> {
     let (scan, rows) = (catalog.evidence.scan, prune(catalog, views));
     let checkpoint = scan.checkpoint.as_ref();
     // No version and no sequence number that is on the device is used again.
@@ -257,27 +259,20 @@ pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Re
         superblock: platform::Vec::copy_of(&scan.anchor.superblock)?,
         ..scan.anchor
     };
-    let (flash, writer) = Flash::rebuilt(
-        scan.pages.device.clone(),
-        (anchor, scan.good_anchor.unwrap_or(0)),
-        mapping_table(scan, &rows)?,
-        sequence,
-        checkpoint.map(|it| it.counters).unwrap_or_default(),
-    )?;
-    let store = Store::assemble(
-        flash,
-        writer,
+    let rebuilt = Checkpoint {
+        anchor,
+        good_anchor: scan.good_anchor.unwrap_or(0),
+        position: LogPosition {
+            sequence,
+            ..LogPosition::default()
+        },
+        counters: checkpoint.map(|it| it.counters).unwrap_or_default(),
         roots,
-        crate::machine::options(),
-        node::verify,
-    )?;
-    for (segment, rows) in &rows {
-        store.with_tables(|tables| {
-            tables.table.edit(FragmentKey::leaf(*segment))?.rows = platform::Vec::copy_of(rows)?;
-            Ok(())
-        })?;
-    }
-    store.make_writable()?;
-    redescribe(&store, catalog.evidence, &rows, views)?;
-    Ok(store)
+        records: mapping_table(scan, &rows)?,
+    };
+    let segments = rows.iter().map(|(segment, rows)| (*segment, &rows[..]));
+    let device = scan.pages.device.clone();
+    let volume = offline::rebuild(device, rebuilt, segments, crate::machine::options())?;
+    redescribe(&volume, catalog.evidence, &rows, views)?;
+    Ok(volume)
 }

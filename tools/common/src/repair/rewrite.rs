@@ -5,15 +5,13 @@
 use super::plan::Plan;
 use crate::check::indexes::Uses;
 use crate::survey::{Branch, File};
-use ssdfs_core::btree::Tree;
 use ssdfs_core::format::dentry::{bucket, Dentry, Name};
 use ssdfs_core::format::dictionary::{stem_key, Word};
 use ssdfs_core::format::fork::{self, Shared, FORK_EXTENTS};
 use ssdfs_core::format::inode::{Ino, Part, Totals, VolumeRecord, INODE_TREE_ROOT};
-use ssdfs_core::namespace::Inodes;
+use ssdfs_core::offline::{Budget, Editor, Inodes, Inspector, Tree};
 use ssdfs_core::platform::Block;
-use ssdfs_core::segment::{Budget, Store};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::{Error, Result, Volume};
 use std::collections::{BTreeMap, BTreeSet};
 use zerocopy::IntoBytes;
 
@@ -24,13 +22,13 @@ const AT_ONCE: usize = 16;
 
 /// Puts `records` in the tree that `open` gives for a root, and returns the last root.
 fn fill(
-    store: &Store,
+    volume: &Volume,
     records: &Records,
     open: impl Fn(Option<&[u8]>) -> Result<Tree>,
 ) -> Result<Option<Vec<u8>>> {
     let mut root = None;
     for part in Vec::from_iter(records).chunks(AT_ONCE) {
-        root = store.transact(Budget::Paid, &mut |txn| {
+        root = Editor(volume).change(Budget::Paid, |txn| {
             let mut tree = open(root.as_deref())?;
             part.iter()
                 .try_for_each(|(key, value)| tree.put(txn, **key, value))?;
@@ -42,7 +40,7 @@ fn fill(
 
 /// Gathers the records that the inodes b-tree should have.
 struct Builder<'a> {
-    store: &'a Store,
+    volume: &'a Volume,
     plan: &'a Plan,
     wanted: Records,
 }
@@ -61,7 +59,7 @@ impl Builder<'_> {
             Some(old) if old.fault().is_none() && old.items == items => {
                 self.plan.records.get(&key).cloned()
             }
-            _ => fill(self.store, &encode()?, |root| {
+            _ => fill(self.volume, &encode()?, |root| {
                 root.map_or(Ok(Tree::empty()), Tree::from_root)
             })?,
         };
@@ -70,9 +68,9 @@ impl Builder<'_> {
     }
 
     fn file(&mut self, file: &File) -> Result<()> {
-        let (ino, seed) = (file.inode.ino, self.store.flash().seed());
+        let (ino, seed) = (file.inode.ino, Inspector(self.volume).seed());
         let old = self.plan.found.get(&ino);
-        let put_named = |records: &mut Records, name: &[u8], value: &[u8]| {
+        let put_named = |records: &mut Records, name: &[u8], value: &[u8]| -> Result<()> {
             let key = bucket(seed, name).find(|key| !records.contains_key(key));
             records.insert(key.ok_or(Error::NoSpace)?, value.into());
             Ok(())
@@ -205,17 +203,17 @@ impl Builder<'_> {
     }
 }
 
-fn replace_tree(store: &Store, wanted: &Records) -> Result<()> {
-    let root = store.transact(Budget::Paid, &mut |txn| txn.add_node(Block::zeroed()?))?;
-    fill(store, wanted, |_| Ok(Tree::at_block(root)))?;
-    store.transact(Budget::Paid, &mut |txn| {
+fn replace_tree(volume: &Volume, wanted: &Records) -> Result<()> {
+    let root = Editor(volume).change(Budget::Paid, |txn| txn.add_node(Block::zeroed()?))?;
+    fill(volume, wanted, |_| Ok(Tree::at_block(root)))?;
+    Editor(volume).change(Budget::Paid, |txn| {
         let node = Block::copy_of(&txn.node(root)?)?;
         txn.put_node(INODE_TREE_ROOT, node)?;
         txn.free_node(root)
     })
 }
 
-fn edit_tree(store: &Store, plan: &Plan, wanted: &Records) -> Result<()> {
+fn edit_tree(volume: &Volume, plan: &Plan, wanted: &Records) -> Result<()> {
     let all: BTreeSet<_> = wanted.keys().chain(plan.records.keys()).copied().collect();
     let mut keys: Vec<_> = all
         .into_iter()
@@ -235,7 +233,7 @@ fn edit_tree(store: &Store, plan: &Plan, wanted: &Records) -> Result<()> {
         None => 2,
     });
     for inode in keys.chunk_by(|left, right| left >> 3 == right >> 3) {
-        store.transact(Budget::Paid, &mut |txn| {
+        Editor(volume).change(Budget::Paid, |txn| {
             inode
                 .iter()
                 .try_for_each(|key| txn.put_record(*key, wanted.get(key).map(|value| &value[..])))
@@ -244,9 +242,9 @@ fn edit_tree(store: &Store, plan: &Plan, wanted: &Records) -> Result<()> {
     Ok(())
 }
 
-pub fn rewrite(store: &Store, plan: &Plan) -> Result<()> {
+pub fn rewrite(volume: &Volume, plan: &Plan) -> Result<()> {
     let mut builder = Builder {
-        store,
+        volume,
         plan,
         wanted: Records::new(),
     };
@@ -255,7 +253,7 @@ pub fn rewrite(store: &Store, plan: &Plan) -> Result<()> {
         .try_for_each(|file| builder.file(file))?;
     builder.own_records()?;
     if plan.is_tree_broken {
-        return replace_tree(store, &builder.wanted);
+        return replace_tree(volume, &builder.wanted);
     }
-    edit_tree(store, plan, &builder.wanted)
+    edit_tree(volume, plan, &builder.wanted)
 }

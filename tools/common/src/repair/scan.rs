@@ -3,19 +3,15 @@
 //! Finding the volume's layout, its last checkpoint and its logs, with as little as is left.
 
 use crate::progress::Progress;
-use ssdfs_core::counters::Counters;
-use ssdfs_core::device::Device;
-use ssdfs_core::flash::superblock::find_anchor;
-use ssdfs_core::flash::walk::Walker;
-use ssdfs_core::flash::{foreign, Flash};
 use ssdfs_core::format::anchor::{Anchor, Identity};
-use ssdfs_core::format::checkpoint::{LogPosition, PebRecord, PebState, Roots};
+use ssdfs_core::format::checkpoint::{PebRecord, PebState};
 use ssdfs_core::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
 use ssdfs_core::format::log::{Header, Log, MAX_LOG_PAGES};
 use ssdfs_core::format::piece::{self, Address};
 use ssdfs_core::format::{Geometry, Leb, Peb, Place, PAGE_SIZE};
+use ssdfs_core::offline::{find_anchor, identify, last_checkpoint, Checkpoint, Walker};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::{Device, Error, FlashPage, Result};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
@@ -23,14 +19,6 @@ use std::ops::Range;
 const PAGE: u64 = PAGE_SIZE as u64;
 /// The pages that are read at once.
 const WINDOW: u32 = 32;
-
-/// The last checkpoint that can be read.
-pub struct Checkpoint {
-    pub position: LogPosition,
-    pub counters: Counters,
-    pub records: Vec<PebRecord>,
-    pub roots: Roots,
-}
 
 /// An intact log.
 pub struct Found {
@@ -94,17 +82,20 @@ impl Pages {
 
     /// The log at `page` of the erase block in `span`, with its epoch.
     fn log(&self, span: &Range<u64>, page: u32, epoch: Option<u64>) -> Result<Option<(u64, Log)>> {
-        let read = |_, pages: Range<u32>| {
-            let [start, end] =
-                [pages.start, pages.end].map(|page| span.start + u64::from(page) * PAGE);
-            let mut buffer = Buffer::zeroed(pages.len())?;
+        let read = |_, pages: Range<FlashPage>| {
+            let [start, end] = [pages.start, pages.end].map(|page| span.start + page.offset());
+            let mut buffer = Buffer::zeroed((pages.end - pages.start) as usize)?;
             self.with(start..end, span.end, |bytes| buffer.copy_from_slice(bytes))?;
             Ok(buffer)
         };
         let pages = ((span.end - span.start) / PAGE)
             .try_into()
             .unwrap_or(u32::MAX);
-        let mut walker = Walker::new(Peb(0), page..pages, epoch.map(|epoch| (epoch, Place(0))));
+        let mut walker = Walker::new(
+            Peb(0),
+            FlashPage(page)..FlashPage(pages),
+            epoch.map(|epoch| (epoch, Place(0))),
+        );
         match walker.take(&read) {
             Err(Error::Corrupt(_)) => Ok(None),
             log => Ok(walker.origin.map(|(epoch, _)| epoch).zip(log?)),
@@ -115,7 +106,7 @@ impl Pages {
     ///
     /// Logs that follow an anchor of their own are of a volume in a partition or in a file.
     fn infer_anchor(&self, progress: &Progress) -> Result<Anchor> {
-        if let Some(contents) = foreign::identify(&*self.device)? {
+        if let Some(contents) = identify(&*self.device)? {
             return Err(contents.refusal);
         }
         let mut enclosed = HashSet::new();
@@ -180,16 +171,6 @@ pub struct Scan {
     pub has_holes: bool,
 }
 
-fn read_checkpoint(device: &Arc<dyn Device>) -> Result<Checkpoint> {
-    let (flash, writer, roots) = Flash::open(device.clone())?;
-    Ok(Checkpoint {
-        position: writer.position(),
-        counters: flash.counters(),
-        records: flash.mapping(|mapping| mapping.iter().map(|(_, info)| info.record).collect()),
-        roots: Roots::decode(&roots)?,
-    })
-}
-
 impl Scan {
     pub fn new(device: Arc<dyn Device>, progress: &Progress) -> Result<Self> {
         let pages = Pages {
@@ -203,7 +184,7 @@ impl Scan {
             }
             Err(error) => return Err(error),
         };
-        let checkpoint = match read_checkpoint(&pages.device) {
+        let checkpoint = match last_checkpoint(&*pages.device) {
             Err(error) if error.is_damage() || error == Error::NotSsdfs => None,
             checkpoint => Some(checkpoint?),
         };

@@ -8,7 +8,6 @@ mod tree;
 
 pub use tree::{Blocks, Forest, Trail};
 
-use ssdfs_core::error::ensure;
 use ssdfs_core::format::dentry::{bucket, Dentry, Name};
 use ssdfs_core::format::dictionary::{member_key, stem_key, Word};
 use ssdfs_core::format::fingerprint::{decode_lead, Run};
@@ -18,6 +17,7 @@ use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_INLINE};
 use ssdfs_core::format::wire::Reader;
 use ssdfs_core::format::xattr::Xattr;
 use ssdfs_core::format::{BlockNo, Extent};
+use ssdfs_core::offline::ensure;
 use ssdfs_core::{platform, Error, Result};
 use std::collections::HashSet;
 

@@ -2,11 +2,10 @@
 
 //! Walking b-trees past their damage.
 
-use ssdfs_core::error::ensure;
 use ssdfs_core::format::node::{self, Node, Value};
 use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::{BlockNo, BLOCK_SIZE};
-use ssdfs_core::segment::Decoded;
+use ssdfs_core::offline::{ensure, Tree, Unpacked};
 use ssdfs_core::{Error, Result};
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -15,13 +14,13 @@ use std::ops::RangeInclusive;
 /// The logical blocks of one view.
 pub trait Blocks {
     /// Shows `block` to `sink`. A free one gives [`Error::NotFound`].
-    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Decoded<'_>)) -> Result<()>;
+    fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Unpacked<'_>)) -> Result<()>;
 
     /// The b-tree node in `block`.
     fn node(&self, block: BlockNo) -> Result<Vec<u8>> {
         let mut bytes = None;
-        let read = self.read(block, &mut |decoded| {
-            bytes = (decoded.latest.form.class == Class::Node).then(|| decoded.content.to_vec());
+        let read = self.read(block, &mut |unpacked| {
+            bytes = (unpacked.latest.form.class == Class::Node).then(|| unpacked.content.to_vec());
         });
         ensure(
             read != Err(Error::NotFound),
@@ -89,7 +88,7 @@ impl<'a> Forest<'a> {
     pub fn walk(&self, root: &[u8], visit: &mut Visitor<'_>) -> Trail {
         let mut trail = Trail::default();
         let is_filled = ensure(Node(root).count() > 0, "an empty b-tree has a root");
-        match ssdfs_core::btree::Tree::from_root(root).and(is_filled) {
+        match Tree::from_root(root).and(is_filled) {
             Ok(()) => self.descend(Node(root), ALL_KEYS, &mut trail, visit),
             Err(error) => trail.lost.push((ALL_KEYS, error)),
         }

@@ -11,9 +11,7 @@ use rustix::fs::{lsetxattr, mknodat, utimensat, AtFlags, Mode, Timespec, Timesta
 use rustix::fs::{XattrFlags, CWD};
 use rustix::io::Errno;
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Timestamp};
-use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::segment::View;
-use ssdfs_core::Volume;
+use ssdfs_core::{FileBlock, View, Volume};
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Permissions};
@@ -177,19 +175,18 @@ impl Exporter<'_> {
     }
 
     fn copy_contents(&self, path: &Path, inode: &Inode) -> Result<()> {
-        const BLOCK: u64 = BLOCK_SIZE as u64;
         let mut options = File::options();
         let file = options.write(true).create_new(true).mode(0o600);
         let file = file.open(path)?;
         let mut buffer = vec![0; CHUNK.min(inode.size) as usize];
-        let mut index = 0;
+        let mut index = FileBlock(0);
         while let Some(span) = self.volume.next_span(self.view, inode.ino, index)? {
             index = span.index + span.len.max(1);
             if span.unwritten {
                 continue;
             }
-            let end = index.saturating_mul(BLOCK).min(inode.size);
-            for at in (span.index.saturating_mul(BLOCK)..end).step_by(CHUNK as usize) {
+            let end = index.offset().min(inode.size);
+            for at in (span.index.offset()..end).step_by(CHUNK as usize) {
                 let chunk = &mut buffer[..CHUNK.min(end - at) as usize];
                 self.volume.read_at(self.view, inode.ino, at, chunk)?;
                 file.write_all_at(chunk, at)?;

@@ -11,8 +11,7 @@ use rustix::fs::{lgetxattr, llistxattr, seek, SeekFrom};
 use rustix::io::Errno;
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::{self, Attributes, NewInode, XattrMode};
-use ssdfs_core::{Error, Volume};
+use ssdfs_core::{Attributes, Error, FileHandle, NewInode, Volume, XattrMode};
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
@@ -147,7 +146,7 @@ impl Importer<'_> {
             ..Attributes::default()
         };
         self.volume.set_attributes(ino, &sized)?;
-        let file = namespace::File::new(ino)?;
+        let file = FileHandle::new(ino)?;
         let is_zero = |block: &[u8]| block.iter().all(|byte| *byte == 0);
         let mut at = 0;
         while at < size {

@@ -12,7 +12,7 @@ pub use import::{check_source, import, Stamping};
 
 use crate::text::escape;
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::MAX_BATCH;
+use ssdfs_core::MAX_BATCH;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 

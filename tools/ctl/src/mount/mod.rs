@@ -7,9 +7,9 @@ pub mod ioctl;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{major, minor};
 use rustix::io::Errno;
-use ssdfs_core::Volume;
 use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::Volume;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -34,7 +34,7 @@ pub fn unmounted(path: &Path, access: Access) -> Result<Volume> {
 pub fn change(volume: &Volume, change: impl FnOnce() -> Result<()>) -> Result<()> {
     volume.make_writable(true)?;
     let changed = change();
-    let closed = volume.store().close();
+    let closed = volume.close();
     changed.and(closed.map_err(Into::into))
 }
 

@@ -7,10 +7,10 @@ mod method;
 use crate::mount::about;
 use anyhow::{ensure, Result};
 use method::{Finding, Timer};
-use ssdfs_core::device::Device;
-use ssdfs_core::format::Geometry;
 use ssdfs_common::text::Size;
 use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::Geometry;
+use ssdfs_core::{Device, Error};
 use std::io::Write;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -47,7 +47,7 @@ impl Timer for Disk {
         for offset in runs.iter().flat_map(|run| run.clone().step_by(bytes.len())) {
             self.write_at(offset - self.span().start, &bytes)?;
         }
-        self.flush()?;
+        self.flush().map_err(Error::from)?;
         Ok(start.elapsed().as_secs_f64())
     }
 }

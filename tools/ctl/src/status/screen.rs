@@ -3,8 +3,8 @@
 //! `ssdfsctl status`: the figures on a screen of 80 by 24.
 
 use super::{Peb, State, Status};
-use ssdfs_core::counters::Counter;
 use ssdfs_common::text::Size;
+use ssdfs_core::counters::Counter;
 use std::fmt;
 
 const COLUMNS: usize = 64;
