@@ -207,15 +207,15 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     rig.flash.cut_one_in(None);
     rig.run(&mut workload, life.tally.operations)
         .expect("a sound device");
-    let store = rig.volume.store();
-    store.set_options(settings.adjust(store.options()));
+    let admin = rig.volume.admin();
+    admin.set_options(settings.adjust(admin.options()));
     rig.flash.cut_one_in(Some(life.cut_one_in));
 
     life.failing_mounts = pick(&mut life.rng, &[0, 3]);
     // A bad erase block is retired once, and once more each time that a shrink has given it up.
     let mut given_up = 0;
     while life.tally.cuts < cuts {
-        let pebs_before = rig.volume.store().flash().geometry().pebs;
+        let pebs_before = rig.volume.admin().geometry().pebs;
         let op = match rig.draw(&mut workload) {
             Op::SetOptions(options) => Op::SetOptions(settings.adjust(options)),
             _ if one_in(&mut life.rng, 500) => {
@@ -226,7 +226,7 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
         let until_failure = one_in(&mut life.rng, 16).then(|| up_to(&mut life.rng, 500));
         let (result, _) = rig.apply_short_of_memory(&op, until_failure);
         assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
-        let left = rig.volume.store().flash().geometry().pebs..pebs_before;
+        let left = rig.volume.admin().geometry().pebs..pebs_before;
         let bad = rig.flash.bad_pebs();
         given_up += bad.iter().filter(|peb| left.contains(&peb.0)).count();
         rig.spot_check(&mut life.rng);

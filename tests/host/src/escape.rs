@@ -6,17 +6,16 @@ use crate::rig::START;
 use crate::Rig;
 use fastrand::Rng;
 use ssdfs_core::format::inode::{FileType, Ino};
-use ssdfs_core::segment::{View, BLOCK_RESERVE};
-use ssdfs_core::Volume;
+use ssdfs_core::offline::{Inspector, BLOCK_RESERVE};
+use ssdfs_core::{View, Volume};
 
 /// What an empty volume may store: the nodes of the trees that do not shrink to nothing.
 const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;
 
 /// Panics if `volume` stores more than it has room for, and no sweep is about to mend that.
 pub fn expect_within_capacity(volume: &Volume) {
-    let store = volume.store();
-    let read = store.with_tables(|tables| Ok((tables.ledger.bytes, tables.sweep.is_some())));
-    let ((bytes, has_sweep), space) = (read.expect("the ledger"), store.space());
+    let (summary, space) = (Inspector(volume).summary(), volume.admin().space());
+    let (bytes, has_sweep) = (summary.ledger.bytes, summary.sweep.is_some());
     assert!(
         has_sweep || bytes <= space.ceiling(),
         "{bytes} bytes in {space:?}"
@@ -39,8 +38,8 @@ fn delete_below(volume: &Volume, directory: Ino) {
 }
 
 fn delete_snapshots(volume: &Volume) {
-    for snapshot in volume.store().snapshots().expect("the snapshots").iter() {
-        let deleted = volume.store().delete_snapshot(snapshot.name());
+    for snapshot in volume.admin().snapshots().expect("the snapshots").iter() {
+        let deleted = volume.admin().delete_snapshot(snapshot.name());
         deleted.expect("the deletion of a snapshot");
     }
 }
@@ -57,8 +56,8 @@ pub fn empty(volume: &Volume, files_first: bool) {
         expect_within_capacity(volume);
     }
     // A deleted snapshot's last reserves go with a checkpoint.
-    volume.store().checkpoint().expect("a checkpoint");
-    let space = volume.store().space();
+    volume.admin().checkpoint().expect("a checkpoint");
+    let space = volume.admin().space();
     assert!(
         space.capacity - space.available() <= EMPTY_BYTES,
         "{space:?} when empty"

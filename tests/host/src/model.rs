@@ -6,8 +6,7 @@ use crate::content::{is_zeros, Bytes, Data, ZEROS};
 use crate::op::{Op, Path, Rename, Template};
 use ssdfs_core::format::inode::{flags, FileType, Ino, Inode, Timestamp};
 use ssdfs_core::format::{Extent, BLOCK_SIZE};
-use ssdfs_core::namespace::{Attributes, XattrMode};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::{Attributes, Error, Result, XattrMode};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 

@@ -6,9 +6,8 @@ use crate::content::{is_zeros, Bytes, Data};
 use crate::model::{Model, Node, Tree};
 use ssdfs_core::format::inode::{FileType, Ino, Inode, VolumeRecord};
 use ssdfs_core::format::Extent;
-use ssdfs_core::namespace::Inodes;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Result, Volume};
+use ssdfs_core::offline::{Inodes, Inspector};
+use ssdfs_core::{FileBlock, Result, View, Volume};
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::rc::Rc;
@@ -16,9 +15,9 @@ use std::rc::Rc;
 /// All of `volume`. What equals `likely` shares its memory, which makes comparing cheap.
 pub fn volume(volume: &Volume, likely: &Model) -> Result<Model> {
     let mut snapshots = BTreeMap::new();
-    for snapshot in volume.store().snapshots()?.iter() {
+    for snapshot in volume.admin().snapshots()?.iter() {
         let name = Bytes::from(snapshot.name());
-        let view = volume.store().open_view(&name)?;
+        let view = volume.admin().open_view(&name)?;
         let seen = tree(
             volume,
             view,
@@ -34,7 +33,7 @@ pub fn volume(volume: &Volume, likely: &Model) -> Result<Model> {
 
 /// The inodes that the root or the list of orphans leads to.
 pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
-    let (totals, mut waiting) = volume.inspect(view, |txn| {
+    let (totals, mut waiting) = Inspector(volume).inspect(view, |txn| {
         let mut roots = vec![Ino::ROOT];
         txn.tree(VolumeRecord::Orphans as u64)?
             .scan(txn, 0..=u64::MAX, |ino, _| {
@@ -129,10 +128,12 @@ fn entries(volume: &Volume, view: View, dir: Ino) -> Result<BTreeMap<Bytes, Ino>
 /// The runs of blocks of a file that are not holes.
 pub fn mapped(volume: &Volume, view: View, ino: Ino) -> Result<Vec<Range<u64>>> {
     let mut runs: Vec<Range<u64>> = Vec::new();
-    while let Some(span) = volume.next_span(view, ino, runs.last().map_or(0, |last| last.end))? {
+    let mut next = FileBlock(0);
+    while let Some(span) = volume.next_span(view, ino, next)? {
+        next = span.index + span.len;
         match runs.last_mut() {
-            Some(last) if last.end == span.index => last.end += span.len,
-            _ => runs.push(span.index..span.index + span.len),
+            Some(last) if last.end == span.index.0 => last.end = next.0,
+            _ => runs.push(span.index.0..next.0),
         }
     }
     Ok(runs)
@@ -157,8 +158,8 @@ fn blocks(
 
     let mut blocks = BTreeMap::new();
     for near in runs.chunk_by(|left, right| right.start - left.end <= GAP) {
-        let range = near[0].start..near[near.len() - 1].end;
-        volume.read_blocks(view, inode.ino, range, &mut |index, bytes| {
+        let range = FileBlock(near[0].start)..FileBlock(near[near.len() - 1].end);
+        volume.read_blocks(view, inode.ino, range, &mut |FileBlock(index), bytes| {
             if !is_zeros(bytes) {
                 let same = likely
                     .and_then(|it| it.blocks.get(&index))

@@ -5,9 +5,11 @@
 use crate::content::{Bytes, Data};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::{Attributes, DirtyBlock, File, NewInode, RenameMode, XattrMode};
 use ssdfs_core::platform::{Arc, Block};
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{
+    Attributes, DirtyBlock, FileBlock, FileHandle, NewInode, Options, RenameMode, Result, Volume,
+    XattrMode,
+};
 use std::ops::Range;
 
 /// A directory, and a name in it.
@@ -171,7 +173,7 @@ impl Op {
 
     /// Makes the calls. Of a new mount, that is only the end of the old one.
     pub fn run(&self, volume: &Volume, now: Timestamp) -> Result<()> {
-        let (store, modified) = (volume.store(), Attributes::modified(now));
+        let (admin, modified) = (volume.admin(), Attributes::modified(now));
         match self {
             Self::Create((dir, name), new) => new
                 .with(|new| volume.create(*dir, name, new, now))
@@ -204,11 +206,13 @@ impl Op {
                 .map(drop),
             Self::WriteBlocks(ino, blocks, size) => {
                 let blocks = blocks.iter().map(|(index, data)| (*index, &data.0[..]));
-                write_back(volume, &File::new(*ino)?, blocks, *size)
+                write_back(volume, &FileHandle::new(*ino)?, blocks, *size)
             }
-            Self::WriteAt(ino, offset, bytes) => volume.write_at(&File::new(*ino)?, *offset, bytes),
+            Self::WriteAt(ino, offset, bytes) => {
+                volume.write_at(&FileHandle::new(*ino)?, *offset, bytes)
+            }
             Self::Truncate(ino, size) => volume
-                .truncate(&File::new(*ino)?, *size, &modified)
+                .truncate(&FileHandle::new(*ino)?, *size, &modified)
                 .map(drop),
             Self::Preallocate(ino, range, min_size) => {
                 let attributes = Attributes {
@@ -216,17 +220,17 @@ impl Op {
                     ..modified
                 };
                 volume
-                    .preallocate(&File::new(*ino)?, range.clone(), &attributes)
+                    .preallocate(&FileHandle::new(*ino)?, file_blocks(range), &attributes)
                     .map(drop)
             }
             Self::Punch(ino, range) => volume
-                .punch(&File::new(*ino)?, range.clone(), &modified)
+                .punch(&FileHandle::new(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::Collapse(ino, range) => volume
-                .collapse(&File::new(*ino)?, range.clone(), &modified)
+                .collapse(&FileHandle::new(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::InsertHole(ino, range) => volume
-                .insert_hole(&File::new(*ino)?, range.clone(), &modified)
+                .insert_hole(&FileHandle::new(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::CloneRange {
                 source,
@@ -235,24 +239,30 @@ impl Op {
                 to,
                 min_size,
             } => {
-                let files = (File::new(*source)?, File::new(*target)?);
+                let files = (FileHandle::new(*source)?, FileHandle::new(*target)?);
                 let target = if source == target { &files.0 } else { &files.1 };
                 let attributes = Attributes {
                     min_size: Some(*min_size),
                     ..modified
                 };
                 volume
-                    .clone_range(&files.0, range.clone(), target, *to, &attributes)
+                    .clone_range(
+                        &files.0,
+                        file_blocks(range),
+                        target,
+                        FileBlock(*to),
+                        &attributes,
+                    )
                     .map(drop)
             }
-            Self::CreateSnapshot(name) => store.create_snapshot(name, now),
-            Self::DeleteSnapshot(name) => store.delete_snapshot(name),
-            Self::RollBack(name) => volume.roll_back(name),
-            Self::Resize(size) => volume.resize(*size),
-            Self::Sync => store.sync(),
-            Self::Commit => store.commit(),
-            Self::Checkpoint => store.checkpoint(),
-            Self::Trim(bytes) => store.trim(bytes.clone()).map(drop),
+            Self::CreateSnapshot(name) => admin.create_snapshot(name, now),
+            Self::DeleteSnapshot(name) => admin.delete_snapshot(name),
+            Self::RollBack(name) => volume.admin().roll_back(name),
+            Self::Resize(size) => volume.admin().resize(*size),
+            Self::Sync => volume.sync(),
+            Self::Commit => volume.commit(),
+            Self::Checkpoint => admin.checkpoint(),
+            Self::Trim(bytes) => admin.trim(bytes.clone()).map(drop),
             Self::Background(steps, idle) => {
                 for _ in 0..*steps {
                     if volume.background_step(*idle)? == 0 {
@@ -263,52 +273,48 @@ impl Op {
             }
             Self::ReclaimSpace => volume.reclaim_space().map(drop),
             Self::Shrink(count) => {
-                assert!(store.shrink(*count) <= *count);
+                assert!(admin.shrink(*count) <= *count);
                 Ok(())
             }
             Self::SetOptions(options) => {
-                store.set_options(*options);
+                admin.set_options(*options);
                 Ok(())
             }
-            Self::Remount | Self::Reopen => store.close(),
+            Self::Remount | Self::Reopen => volume.close(),
             Self::Abandon => {
-                store.shut_down();
+                volume.shut_down();
                 Ok(())
             }
         }
     }
 }
 
+/// The blocks of a file that have these numbers.
+pub fn file_blocks(numbers: &Range<u64>) -> Range<FileBlock> {
+    FileBlock(numbers.start)..FileBlock(numbers.end)
+}
+
 /// Reserves and writes `blocks` of a file of `size` bytes: all of them, or none.
 pub fn write_back<'a>(
     volume: &Volume,
-    file: &File,
-    mut blocks: impl Iterator<Item = (u64, &'a [u8])>,
+    file: &FileHandle,
+    blocks: impl Iterator<Item = (u64, &'a [u8])>,
     size: u64,
 ) -> Result<()> {
     let mut dirty = Vec::new();
-    let reserved = blocks.try_for_each(|(index, bytes)| {
-        let data = Arc::new(Block::copy_of(bytes)?)?;
+    for (index, bytes) in blocks {
+        let index = FileBlock(index);
         dirty.push(DirtyBlock {
             index,
-            data,
-            credit: volume.reserve_block(file.ino(), index)?,
+            data: Arc::new(Block::copy_of(bytes)?)?,
+            reservation: volume.reserve_block(file.ino(), index)?,
         });
-        Ok(())
-    });
-    let written = reserved.and_then(|()| {
-        let written = volume.write_blocks(file, &dirty, size).map(drop);
-        assert_ne!(
-            written,
-            Err(ssdfs_core::Error::NoSpace),
-            "writeback met a full volume"
-        );
-        written
-    });
-    if written.is_err() {
-        dirty
-            .iter()
-            .for_each(|block| volume.return_credit(block.credit));
     }
+    let written = volume.write_blocks(file, &mut dirty, size).map(drop);
+    assert_ne!(
+        written,
+        Err(ssdfs_core::Error::NoSpace),
+        "writeback met a full volume"
+    );
     written
 }

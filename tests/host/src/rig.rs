@@ -5,12 +5,11 @@
 use crate::history::{diff_nodes, History};
 use crate::model::{Model, Tree};
 use crate::{observe, Flash, Image, Op, Shape};
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{Ino, Timestamp};
-use ssdfs_core::namespace::Blueprint;
+use ssdfs_core::offline::{Inspector, BLOCK_RESERVE, ROW_CHARGE};
 use ssdfs_core::platform::faults;
-use ssdfs_core::segment::{View, BLOCK_RESERVE, ROW_CHARGE};
-use ssdfs_core::{Error, Options, Result, Volume};
+use ssdfs_core::{Blueprint, Error, Options, Result, View, Volume};
 
 /// When every test volume is made.
 pub const START: Timestamp = Timestamp {
@@ -25,12 +24,13 @@ pub fn mkfs(image: Image, uuid: u8) -> Image {
     let blueprint = Blueprint {
         geometry: image.shape().geometry(),
         identity: Identity::new([uuid; 16], b"test").expect("a label"),
+        features: Features::default(),
         root_owner: (0, 0),
         now: START,
     };
     let flash = Flash::new(image, 0);
     let volume = Volume::format(flash.device(), &blueprint, Options::default()).expect("mkfs");
-    volume.store().close().expect("the end of mkfs");
+    volume.close().expect("the end of mkfs");
     flash.cut()
 }
 
@@ -122,7 +122,7 @@ impl Rig {
 
     /// The blocks that `df` shows as available.
     pub fn free_blocks(&self) -> u64 {
-        self.volume.store().space().available() / BLOCK_RESERVE
+        self.volume.admin().space().available() / BLOCK_RESERVE
     }
 
     /// The device if the power were cut now.
@@ -131,7 +131,7 @@ impl Rig {
     }
 
     fn cut_of(&self, image: Image) -> Cut {
-        let options = self.volume.store().options();
+        let options = self.volume.admin().options();
         Cut {
             image,
             history: self.history.clone(),
@@ -216,7 +216,7 @@ impl Rig {
             (_, expected) => panic!(
                 "{op:?} gave {result:?}, not {:?}, with {:?}; reports: {:?}",
                 expected.map(drop),
-                self.volume.store().space(),
+                self.volume.admin().space(),
                 self.flash.reports()
             ),
         }
@@ -229,21 +229,21 @@ impl Rig {
     }
 
     fn may_lack_space(&self, op: &Op) -> bool {
-        let store = self.volume.store();
-        let sums = store.with_tables(|it| Ok((it.ledger, it.blocks.unwrap_or_default().live)));
-        let (ledger, blocks) = sums.expect("the ledger");
+        let admin = self.volume.admin();
+        let summary = Inspector(&self.volume).summary();
+        let (ledger, blocks) = (summary.ledger, summary.blocks.unwrap_or_default().live);
         let metadata = match op {
             Op::CreateSnapshot(_) => ledger.nodes + blocks * ROW_CHARGE / BLOCK_RESERVE,
             // All of the snapshot's nodes need room to be rewritten.
             Op::RollBack(_) => {
-                let nodes = store
+                let nodes = admin
                     .snapshots()
                     .expect("the snapshots")
                     .iter()
                     .map(|it| it.nodes)
                     .max();
                 let needed = ledger.bytes + nodes.unwrap_or(0) * BLOCK_RESERVE;
-                return needed > store.space().capacity;
+                return needed > admin.space().capacity;
             }
             _ => 0,
         };
@@ -305,7 +305,7 @@ impl Rig {
             Op::Reopen | Op::Abandon => self.flash.drain(),
             _ => return Ok(()),
         }
-        self.volume = Volume::open(self.flash.device(), self.volume.store().options())?;
+        self.volume = Volume::open(self.flash.device(), self.volume.admin().options())?;
         let seen = observe::volume(&self.volume, self.model())?;
         self.history.go_back_to(seen);
         self.make_writable(true)

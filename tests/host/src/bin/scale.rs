@@ -4,9 +4,7 @@
 
 use fastrand::Rng;
 use ssdfs_core::format::inode::{FileType, Ino};
-use ssdfs_core::namespace::{File, NewInode};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{FileHandle, NewInode, Options, Result, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::{Flash, Image, Shape, MIB};
@@ -28,12 +26,12 @@ fn add(volume: &Volume, directory: Ino, number: u64, kind: FileType) -> Result<I
 
 /// The mean over [`SAMPLE`] calls, with a sync after each 256.
 fn time(volume: &Volume, mut operation: impl FnMut(u64) -> Result<()>) -> Result<f64> {
-    volume.store().sync()?;
+    volume.sync()?;
     let start = Instant::now();
     for nth in 0..SAMPLE {
         operation(nth)?;
         if nth % 256 == 255 {
-            volume.store().sync()?;
+            volume.sync()?;
         }
     }
     Ok(start.elapsed().as_secs_f64() * 1e6 / SAMPLE as f64)
@@ -84,7 +82,7 @@ fn names(size: u64, count: u64, per_directory: u64) -> Result<Costs> {
 
 fn extents(count: u64) -> Result<Costs> {
     let (_, volume) = fresh_volume(Shape::plain(16 * GIB), Options::default());
-    let file = File::new(add(&volume, Ino::ROOT, 0, FileType::Regular)?)?;
+    let file = FileHandle::new(add(&volume, Ino::ROOT, 0, FileType::Regular)?)?;
     let (mut rng, mut bytes) = (Rng::with_seed(0), [0; 8]);
     let write = |extent: u64, value: u64| {
         volume.write_at(&file, 2 * BLOCK * extent, &(!value).to_le_bytes())
@@ -125,15 +123,15 @@ fn mounts() -> Result<()> {
         let name = format!("name-{number}");
         let inode = volume.lookup(View::LIVE, homes[number], name.as_bytes())?;
         rng.fill(&mut data);
-        volume.write_at(&File::new(inode.ino)?, 0, &data)?;
+        volume.write_at(&FileHandle::new(inode.ino)?, 0, &data)?;
         if nth % 8 == 0 {
-            volume.store().sync()?;
+            volume.sync()?;
         }
         if nth % 500 == 0 {
             worst = worst.max(mount_reads(flash.cut())?);
         }
     }
-    volume.store().close()?;
+    volume.close()?;
     let clean = mount_reads(flash.cut())?;
     println!("\nMounting 1 TiB with a million files reads {clean:.2} MiB,");
     println!("and {worst:.2} MiB after the worst of 60 cuts.");

@@ -4,7 +4,7 @@
 //!
 //! It panics at a request that breaks the rules: an erase block is erased whole before it is used,
 //! and then only appended to. A write counts as complete only once it has been waited for. Until
-//! then it cannot be read back, and no flush covers it.
+//! then it cannot be read back, and no flush covers it. A read is served only when it is waited for.
 
 mod media;
 mod requests;
@@ -13,9 +13,9 @@ pub use media::Image;
 
 use fastrand::Rng;
 use media::Change;
-use ssdfs_core::device::{Device, Zones};
 use ssdfs_core::format::{Geometry, Peb};
 use ssdfs_core::platform;
+use ssdfs_core::{Device, Zones};
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -86,6 +86,8 @@ pub enum Defect {
 /// The requests that a device has had.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
+    /// Calls that submitted reads.
+    pub submissions: u64,
     /// Read requests.
     pub reads: u64,
     /// Their bytes.

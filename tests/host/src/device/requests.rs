@@ -5,11 +5,10 @@
 use super::media::{Change, Leftovers, Page};
 use super::{Defect, Flash, Request, State, Unflushed};
 use crate::{one_in, pick};
-use ssdfs_core::device::{Completion, Device, Zones};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::{Peb, PAGE_SIZE};
 use ssdfs_core::platform::{self, Buffer};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Zones};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +17,7 @@ const PAGE: u64 = PAGE_SIZE as u64;
 
 impl State {
     /// Fails a request if that is planned. One of kind `Any` fails only if the device vanishes.
-    fn admit(&mut self, request: Request) -> Result<()> {
+    fn admit(&mut self, request: Request) -> IoResult<()> {
         let mut fails = false;
         self.planned_failures.retain_mut(|(kind, left)| {
             if *kind != request && *kind != Request::Any {
@@ -34,7 +33,11 @@ impl State {
         });
         if fails || self.has_vanished {
             self.traffic.failures += 1;
-            return Err(Error::Io);
+            return Err(match request {
+                _ if self.has_vanished => IoError::Gone,
+                Request::Write => IoError::Medium,
+                _ => IoError::Other,
+            });
         }
         Ok(())
     }
@@ -140,11 +143,11 @@ impl State {
 
 struct Write {
     flash: Flash,
-    id: Result<u64>,
+    id: IoResult<u64>,
 }
 
-impl Completion for Write {
-    fn wait(&self) -> Result<()> {
+impl PendingWrite for Write {
+    fn wait(&self) -> IoResult<()> {
         let id = self.id?;
         if let Some(it) = self
             .flash
@@ -159,12 +162,9 @@ impl Completion for Write {
     }
 }
 
-impl Device for Flash {
-    fn size(&self) -> u64 {
-        self.state().current.shape.size
-    }
-
-    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+impl Flash {
+    /// Reads what the device holds by now, which is as late as a real one could.
+    fn serve(&self, &ReadRequest { offset, pages }: &ReadRequest) -> IoResult<Buffer> {
         let mut buffer = Buffer::zeroed(pages)?;
         let mut state = self.state();
         if state.reads_are_slow && one_in(&mut state.rng, 8) {
@@ -173,13 +173,15 @@ impl Device for Flash {
             state = self.state();
         }
         state.check_range(offset, buffer.len() as u64);
-        state.traffic.reads += 1;
-        state.traffic.bytes_read += buffer.len() as u64;
         state.admit(Request::Read)?;
         let bytes = offset..offset + buffer.len() as u64;
         if state.outage > 0 || state.unreadable.range(bytes).next().is_some() {
             state.traffic.failures += 1;
-            return Err(Error::Io);
+            return Err(if state.outage > 0 {
+                IoError::Other
+            } else {
+                IoError::Medium
+            });
         }
         state.current.read(offset, &mut buffer);
         if state.unflushed.iter().any(|it| !it.is_complete) {
@@ -194,15 +196,32 @@ impl Device for Flash {
         }
         Ok(buffer)
     }
+}
 
-    fn write(
+impl Device for Flash {
+    fn size(&self) -> u64 {
+        self.state().current.shape.size
+    }
+
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        let traffic = &mut self.state().traffic;
+        traffic.submissions += u64::from(!requests.is_empty());
+        traffic.reads += requests.len() as u64;
+        traffic.bytes_read += requests
+            .iter()
+            .map(|it| it.pages as u64 * PAGE)
+            .sum::<u64>();
+        Ok(Box::new(requests.iter().map(|request| self.serve(request))))
+    }
+
+    fn start_write(
         &self,
         offset: u64,
-        data: platform::Arc<Buffer>,
+        parts: &[platform::Arc<Buffer>],
         _stream: u8,
-    ) -> Result<platform::Arc<dyn Completion>> {
+    ) -> IoResult<platform::Arc<dyn PendingWrite>> {
         let state = &mut *self.state();
-        let len = data.len() as u64;
+        let len = parts.iter().map(|part| part.len() as u64).sum();
         state.check_range(offset, len);
         state.pay_flush();
         state.traffic.writes += 1;
@@ -210,8 +229,9 @@ impl Device for Flash {
         state.last_write = Some((offset, len));
 
         let (peb, first) = state.current.locate(offset);
-        let pages = data
-            .chunks(PAGE_SIZE)
+        let pages = parts
+            .iter()
+            .flat_map(|part| part.chunks(PAGE_SIZE))
             .map(|page| Page::new(page.try_into().expect("a page")));
         let change = Change::Write(first, pages.collect());
         let kind = if peb.0 < ANCHOR_PEBS {
@@ -219,9 +239,9 @@ impl Device for Flash {
         } else {
             Request::Write
         };
-        let id = if state.bad.contains(&peb) {
+        let id = if state.bad.contains(&peb) && !state.has_vanished {
             state.traffic.failures += 1;
-            Err(Error::Io)
+            Err(IoError::Medium)
         } else if let Err(error) = state.admit(kind) {
             if !state.has_vanished {
                 state.bad.insert(peb);
@@ -241,7 +261,7 @@ impl Device for Flash {
         })))
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         let state = &mut *self.state();
         state.pay_flush();
         state.traffic.flushes += 1;
@@ -254,7 +274,7 @@ impl Device for Flash {
         Ok(())
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         let state = &mut *self.state();
         state.owes_flush = false;
         state.admit(Request::Any)?;
@@ -263,7 +283,7 @@ impl Device for Flash {
             .any(|peb| state.read_only.contains(&peb))
         {
             state.traffic.failures += 1;
-            return Err(Error::Io);
+            return Err(IoError::WornOut);
         }
         state
             .unreadable
@@ -296,11 +316,6 @@ impl Device for Flash {
         self.state().discards
     }
 
-    fn is_worn_out(&self, offset: u64) -> bool {
-        let state = self.state();
-        state.read_only.contains(&state.current.locate(offset).0)
-    }
-
     fn await_reads(&self) -> bool {
         let state = &mut *self.state();
         if state.patience == 0 {
@@ -311,7 +326,7 @@ impl Device for Flash {
         true
     }
 
-    fn finish(&self, offset: u64, len: u64) -> Result<()> {
+    fn finish(&self, offset: u64, len: u64) -> IoResult<()> {
         let state = &mut *self.state();
         state.admit(Request::Any)?;
         for peb in state.whole_pebs(offset, len) {
@@ -336,7 +351,7 @@ impl Device for Flash {
         self.state().current.shape.zones
     }
 
-    fn finish_all_zones(&self) -> Result<()> {
+    fn finish_all_zones(&self) -> IoResult<()> {
         let state = &mut *self.state();
         state.admit(Request::Any)?;
         if state.current.shape.zones.is_some() {

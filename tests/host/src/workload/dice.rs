@@ -10,7 +10,7 @@ use crate::{one_in, pick, up_to};
 use fastrand::Rng;
 use ssdfs_core::format::inode::{flags, FileType, Ino, Timestamp, MAX_INLINE, MAX_SYMLINK};
 use ssdfs_core::format::{xattr, BLOCK_SIZE};
-use ssdfs_core::namespace::{Attributes, XattrMode, MAX_BATCH};
+use ssdfs_core::{Attributes, XattrMode, MAX_BATCH};
 use std::ops::Range;
 
 pub(super) struct Dice<'a> {
