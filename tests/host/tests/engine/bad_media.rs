@@ -8,10 +8,9 @@ use ssdfs_core::counters::Counter;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::Peb;
-use ssdfs_core::namespace::{DirtyBlock, File};
+use ssdfs_core::offline::Inspector;
 use ssdfs_core::platform::{Arc, Block};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{DirtyBlock, Error, FileBlock, FileHandle, Options, View, Volume};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
@@ -23,7 +22,7 @@ use std::cmp::Reverse;
 struct Aged {
     flash: Flash,
     volume: Volume,
-    file: File,
+    file: FileHandle,
     salts: Vec<u64>,
     rng: Rng,
 }
@@ -60,10 +59,10 @@ impl Aged {
                 write_noise(&self.volume, &self.file, salt, index..index + 1).unwrap();
             }
             if nth % 16 == 0 {
-                self.volume.store().sync().unwrap();
+                self.volume.sync().unwrap();
             }
         }
-        self.volume.store().sync().unwrap();
+        self.volume.sync().unwrap();
     }
 
     /// The blocks that fail to read. All others have to be right.
@@ -80,19 +79,15 @@ impl Aged {
     }
 
     fn live_pieces(&self, peb: Peb) -> u32 {
-        let flash = self.volume.store().flash();
-        flash.mapping(|mapping| mapping.get(peb).record.live.pieces)
+        Inspector(&self.volume).peb(peb).record.live.pieces
     }
 
     /// A sealed erase block with many live pieces of data.
     fn fullest(&self) -> Peb {
-        self.volume.store().flash().mapping(|mapping| {
-            let sealed = mapping.iter().filter(|(_, info)| info.is_sealed());
-            sealed
-                .max_by_key(|(_, info)| info.record.live.bytes)
-                .unwrap()
-                .0
-        })
+        let sealed = Inspector(&self.volume)
+            .pebs()
+            .filter(|(_, it)| it.is_sealed);
+        sealed.max_by_key(|(_, it)| it.record.live.bytes).unwrap().0
     }
 
     fn reports(&self, words: &str) -> usize {
@@ -121,21 +116,22 @@ fn the_collector_loses_no_victim_to_reads_that_fail_for_a_while() {
 fn commits_and_writeback_sit_out_reads_that_fail_for_a_while() {
     let mut aged = Aged::new();
     for _ in 0..20 {
-        aged.volume.store().checkpoint().unwrap();
+        aged.volume.admin().checkpoint().unwrap();
         let (index, salt) = (aged.rng.u64(..1000), aged.rng.u64(..1000));
-        let credit = aged.volume.reserve_block(aged.file.ino(), index).unwrap();
+        let block = FileBlock(index);
         let data = Block::copy_of(&noise(salt, index)).unwrap();
-        let data = Arc::new(data).unwrap();
-        let dirty = [DirtyBlock {
-            index,
-            data,
-            credit,
-        }];
+        let dirty = DirtyBlock {
+            index: block,
+            data: Arc::new(data).unwrap(),
+            reservation: aged.volume.reserve_block(aged.file.ino(), block).unwrap(),
+        };
         let size = aged.salts.len() as u64 * BLOCK;
 
-        aged.volume.store().shrink(usize::MAX);
+        aged.volume.admin().shrink(usize::MAX);
         aged.flash.fail_reads(20, 100);
-        aged.volume.write_blocks(&aged.file, &dirty, size).unwrap();
+        aged.volume
+            .write_blocks(&aged.file, &mut [dirty], size)
+            .unwrap();
         aged.salts[index as usize] = salt;
         aged.flash.fail_reads(20, 100);
         aged.churn(300, |_| true);
@@ -155,10 +151,7 @@ fn a_lost_page_strands_nothing_but_what_it_holds() {
             .lose_page(SMALLEST.geometry().offset(peb) + page * BLOCK);
         let lost = aged.unreadable(&aged.volume);
         assert!(lost.len() <= 1, "{lost:?}");
-        let erases = |aged: &Aged| {
-            let flash = aged.volume.store().flash();
-            flash.mapping(|mapping| mapping.get(peb).record.erases)
-        };
+        let erases = |aged: &Aged| Inspector(&aged.volume).peb(peb).record.erases;
         let before = erases(&aged);
 
         // Half of the blocks never change, so that only migration moves them.
@@ -176,11 +169,15 @@ fn a_lost_page_strands_nothing_but_what_it_holds() {
 #[test]
 fn migrating_a_damaged_block_costs_no_other_at_a_cut() {
     let mut aged = Aged::new();
-    aged.volume.store().close().unwrap();
+    aged.volume.close().unwrap();
     let mut image = aged.flash.image();
     for peb in (ANCHOR_PEBS..SMALLEST.geometry().pebs).map(Peb) {
-        let flash = aged.volume.store().flash();
-        let Some(log) = flash.next_log(&mut flash.walk(peb)).unwrap() else {
+        let Some(log) = Inspector(&aged.volume)
+            .logs(peb)
+            .next()
+            .transpose()
+            .unwrap()
+        else {
             continue;
         };
         if log.header.main_pages.get() > 0 {
@@ -191,7 +188,7 @@ fn migrating_a_damaged_block_costs_no_other_at_a_cut() {
     (aged.flash, aged.volume) = open(image);
     aged.volume.make_writable(true).unwrap();
     let damaged = aged.unreadable(&aged.volume);
-    let copied = |aged: &Aged| aged.volume.store().counters()[Counter::Copied];
+    let copied = |aged: &Aged| aged.volume.admin().counters()[Counter::Copied];
     let before = copied(&aged);
     for _ in 0..12 {
         aged.churn(100, |index| !damaged.contains(&index));
@@ -206,15 +203,15 @@ fn read_only_zones_are_retired_whatever_they_held() {
     let (flash, volume) = fresh_volume(CRAMPED, Options::default());
     let file = create(&volume, "file").unwrap();
     write_noise(&volume, &file, 0, 0..300).unwrap();
-    volume.store().close().unwrap();
+    volume.close().unwrap();
     let first = |state: PebState| {
-        volume.store().flash().mapping(|mapping| {
-            let found = mapping.iter().filter(|(_, it)| it.record.state == state);
-            // One that holds a node might never be emptied.
-            let found = found.filter(|(_, it)| u64::from(it.record.live.bytes) % BLOCK == 0);
-            let fullest = found.min_by_key(|(_, it)| Reverse(it.record.live.bytes));
-            fullest.unwrap().0
-        })
+        let found = Inspector(&volume)
+            .pebs()
+            .filter(|(_, it)| it.record.state == state);
+        // One that holds a node might never be emptied.
+        let found = found.filter(|(_, it)| u64::from(it.record.live.bytes) % BLOCK == 0);
+        let fullest = found.min_by_key(|(_, it)| Reverse(it.record.live.bytes));
+        fullest.unwrap().0
     };
     let clean = first(PebState::Clean);
     let zones = [
@@ -227,16 +224,13 @@ fn read_only_zones_are_retired_whatever_they_held() {
     let (flash, volume) = open(flash.image());
     zones.iter().for_each(|peb| flash.make_read_only(*peb));
     volume.make_writable(true).unwrap();
-    volume.store().trim(0..u64::MAX).unwrap();
+    volume.admin().trim(0..u64::MAX).unwrap();
     (1..30).for_each(|salt| write_noise(&volume, &file, salt, 0..300).unwrap());
     settle(&volume);
     let (_flash, recovered) = open(flash.cut());
     expect_noise(&recovered, file.ino(), 0..300, |_| 29);
     for peb in zones {
-        let state = volume
-            .store()
-            .flash()
-            .mapping(|it| it.get(peb).record.state);
+        let state = Inspector(&volume).peb(peb).record.state;
         assert_eq!(state, PebState::Bad, "{peb:?}");
     }
     fsck(&recovered);
@@ -245,34 +239,34 @@ fn read_only_zones_are_retired_whatever_they_held() {
 #[test]
 fn the_table_can_still_be_evicted_after_a_checkpoint_has_failed() {
     let (flash, volume) = fresh_volume(CRAMPED, Options::default());
-    let (file, store) = (create(&volume, "file").unwrap(), volume.store());
+    let (file, admin) = (create(&volume, "file").unwrap(), volume.admin());
     write_noise(&volume, &file, 0, 0..600).unwrap();
-    store.checkpoint().unwrap();
+    admin.checkpoint().unwrap();
     // After a cut the table's head needs a new erase block, and that takes an erase.
     let (flash, volume) = open(flash.cut());
     volume.make_writable(true).unwrap();
-    let store = volume.store();
+    let admin = volume.admin();
     expect_noise(&volume, file.ino(), 0..600, |_| 0);
     write_noise(&volume, &file, 1, 0..1).unwrap();
-    store.sync().unwrap();
+    volume.sync().unwrap();
     flash.fail_after(Request::Any, 0);
-    assert_eq!(store.checkpoint(), Err(Error::Io));
-    assert!(store.cached() > 0);
-    store.shrink(usize::MAX);
-    assert_eq!(store.cached(), 0);
+    assert_eq!(admin.checkpoint(), Err(Error::Io));
+    assert!(admin.cached() > 0);
+    admin.shrink(usize::MAX);
+    assert_eq!(admin.cached(), 0);
 }
 
 #[test]
 fn a_trim_discards_what_was_erased_without_a_discard_and_counts_only_that() {
     const BLOCKS: u64 = 4000;
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
-    let trim = || volume.store().trim(0..u64::MAX).unwrap();
+    let trim = || volume.admin().trim(0..u64::MAX).unwrap();
     trim();
     flash.set_discards(false);
     write_noise(&volume, &create(&volume, "file").unwrap(), 0, 0..BLOCKS).unwrap();
     delete(&volume, "file").unwrap();
     settle(&volume);
-    volume.store().checkpoint().unwrap();
+    volume.admin().checkpoint().unwrap();
     settle(&volume);
 
     flash.set_discards(true);

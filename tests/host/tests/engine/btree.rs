@@ -3,11 +3,10 @@
 //! The hybrid b-tree, against the standard library's.
 
 use fastrand::Rng;
-use ssdfs_core::btree::Tree;
 use ssdfs_core::format::node::{self, Node, MAX_VALUE};
 use ssdfs_core::format::Codec;
-use ssdfs_core::segment::{Budget, Transaction, View};
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::offline::{Budget, Editor, Inspector, Transaction, Tree};
+use ssdfs_core::{Options, Result, View, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::{for_seeds, one_in, pick, up_to, Shape, MIB};
@@ -24,7 +23,9 @@ struct Loose<'a> {
 /// The nodes below `node`, each of which is checked.
 fn count_below(volume: &Volume, node: Node<'_>) -> u64 {
     let count = |child| {
-        let bytes = volume.inspect(View::LIVE, |txn| txn.node(child)).unwrap();
+        let bytes = Inspector(volume)
+            .inspect(View::LIVE, |txn| txn.node(child))
+            .unwrap();
         node::verify(&bytes).unwrap();
         1 + count_below(volume, Node(&bytes))
     };
@@ -44,7 +45,7 @@ impl<'a> Loose<'a> {
     }
 
     fn with<T>(&mut self, mut work: impl FnMut(&mut Transaction<'_>, &mut Tree) -> Result<T>) -> T {
-        let change = self.volume.change(Budget::Growing, |txn| {
+        let change = Editor(self.volume).change(Budget::Growing, |txn| {
             let mut tree = self
                 .root
                 .as_deref()
@@ -141,11 +142,8 @@ impl<'a> Loose<'a> {
 
 /// The nodes that the volume is charged for.
 fn charged_nodes(volume: &Volume) -> u64 {
-    volume.store().commit().unwrap();
-    volume
-        .store()
-        .with_tables(|tables| Ok(tables.ledger.nodes))
-        .unwrap()
+    volume.commit().unwrap();
+    Inspector(volume).summary().ledger.nodes
 }
 
 fn random_run(rng: &mut Rng, steps: u64, longest: u64, splits: bool) -> u8 {

@@ -83,7 +83,7 @@ fn recovery_reads_no_more_as_the_volume_fills() {
         .map(|nth| {
             let range = nth * STEP..(nth + 1) * STEP;
             write_noise(&volume, &file, 0, range.clone()).unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
             let (device, recovered) = open(flash.cut());
             let cost = device.traffic().bytes_read;
             expect_noise(&recovered, file.ino(), range.end - 1..range.end, |_| 0);
@@ -107,7 +107,7 @@ fn recovery_reads_a_bounded_number_of_small_logs() {
     let mut costs = Vec::new();
     for nth in 0..40_000 {
         volume.write_at(&file, nth * 8, &nth.to_le_bytes()).unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         if nth % 2000 == 1999 {
             costs.push(open(flash.cut()).0.traffic().bytes_read);
         }

@@ -5,8 +5,7 @@
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{Error, Options, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::scenario::SMALLEST;
@@ -51,7 +50,7 @@ fn damage_in_the_middle_of_the_log_chain_is_reported() {
     let logs: Vec<u64> = (0..LOGS)
         .map(|nth| {
             create(&volume, &nth.to_string()).unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
             flash.last_write().unwrap().0
         })
         .collect();
@@ -86,7 +85,7 @@ fn a_damaged_block_gives_an_error_that_names_its_inode_and_peb() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let file = create(&volume, "file").unwrap();
     write_noise(&volume, &file, 0, 0..100).unwrap();
-    volume.store().close().unwrap();
+    volume.close().unwrap();
 
     let (mut image, mut block) = (flash.image(), [0; BLOCK_SIZE]);
     let (wanted, mut offsets) = (noise(0, 50), (0..SMALLEST.size).step_by(PAGE_SIZE));
@@ -125,7 +124,7 @@ fn a_damaged_block_gives_an_error_that_names_its_inode_and_peb() {
         Err(Error::Damaged(_))
     ));
     write_noise(&volume, &file, 1, 50..51).unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     expect_noise(&volume, file.ino(), 0..100, |_| 1);
 }
 
@@ -134,7 +133,7 @@ fn a_flipped_bit_in_a_closed_volume_never_gives_wrong_bytes() {
     for_seeds(0..4, |rng| {
         let mut rig = ssdfs_tests::Rig::new(SMALLEST, ssdfs_tests::workload::options(rng));
         rig.run(&mut Scenario::Few.workload(rng), 150).unwrap();
-        rig.volume.store().close().unwrap();
+        rig.volume.close().unwrap();
         let (whole, mut page) = (rig.flash.image(), [0; PAGE_SIZE]);
         let mut used = Vec::new();
         for offset in (0..SMALLEST.size).step_by(PAGE_SIZE) {

@@ -4,13 +4,14 @@
 
 use crate::support::{create, delete, expect_noise, fill, noise, settle, write_noise};
 use ssdfs_core::counters::Counter;
-use ssdfs_core::device::{Completion, Device};
 use ssdfs_core::format::inode::{Ino, VolumeRecord};
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::{Attributes, Credit, DirtyBlock, File, Inodes};
+use ssdfs_core::offline::{Inodes, Inspector};
 use ssdfs_core::platform::{self, Block, Buffer};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{
+    Attributes, Credit, Device, DirtyBlock, FileBlock, FileHandle, IoResult, Options, PendingReads,
+    PendingWrite, ReadRequest, View, Volume,
+};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, mkfs};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
@@ -25,10 +26,10 @@ fn deduplicating() -> Options {
 }
 
 fn deduplicated(volume: &Volume) -> u64 {
-    volume.store().counters()[Counter::Deduplicated]
+    volume.admin().counters()[Counter::Deduplicated]
 }
 
-fn file_of_noise(volume: &Volume, name: &str, blocks: u64) -> File {
+fn file_of_noise(volume: &Volume, name: &str, blocks: u64) -> FileHandle {
     let file = create(volume, name).unwrap();
     write_noise(volume, &file, 0, 0..blocks).unwrap();
     file
@@ -40,7 +41,7 @@ fn a_second_copy_of_100_mib_writes_under_5_percent_and_a_reflink_under_2() {
     for blocks in [25, 256, TOTAL / BLOCK] {
         let (flash, volume) = fresh_volume(Shape::plain(1024 * MIB), deduplicating());
         let files = TOTAL / BLOCK / blocks;
-        let cost = |prefix: &str, write: &dyn Fn(u64, &File)| {
+        let cost = |prefix: &str, write: &dyn Fn(u64, &FileHandle)| {
             let before = flash.traffic().bytes_written;
             (0..files)
                 .for_each(|nth| write(nth, &create(&volume, &format!("{prefix}{nth}")).unwrap()));
@@ -54,16 +55,22 @@ fn a_second_copy_of_100_mib_writes_under_5_percent_and_a_reflink_under_2() {
                 .unwrap()
                 .ino
         };
-        let write = |nth, file: &File| write_noise(&volume, file, nth, 0..blocks).unwrap();
+        let write = |nth, file: &FileHandle| write_noise(&volume, file, nth, 0..blocks).unwrap();
         let (first, copy) = (cost("first", &write), cost("copy", &write));
         let reflink = cost("reflink", &|nth, file| {
-            let source = File::new(ino("first", nth)).unwrap();
+            let source = FileHandle::new(ino("first", nth)).unwrap();
             let size = Attributes {
                 min_size: Some(blocks * BLOCK),
                 ..Attributes::default()
             };
             volume
-                .clone_range(&source, 0..blocks, file, 0, &size)
+                .clone_range(
+                    &source,
+                    FileBlock(0)..FileBlock(blocks),
+                    file,
+                    FileBlock(0),
+                    &size,
+                )
                 .unwrap();
         });
         println!("{files} files: first {first}, copy {copy}, reflink {reflink} bytes");
@@ -84,7 +91,7 @@ fn nothing_is_shared_by_default() {
     let files = ["a", "b"].map(|name| file_of_noise(&volume, name, 64));
     assert!(
         !volume
-            .next_span(View::LIVE, files[1].ino(), 0)
+            .next_span(View::LIVE, files[1].ino(), FileBlock(0))
             .unwrap()
             .unwrap()
             .shared
@@ -119,7 +126,7 @@ fn a_block_that_differs_in_its_last_byte_is_not_shared() {
     volume
         .write_at(&create(&volume, "a").unwrap(), 0, &bytes)
         .unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     bytes[2 * BLOCK_SIZE - 1] = 1;
     let near = create(&volume, "b").unwrap();
     volume.write_at(&near, 0, &bytes).unwrap();
@@ -138,9 +145,9 @@ fn fingerprints_go_with_their_blocks_even_once_dedup_is_off() {
     let empty = free();
     let files = ["a", "b"].map(|name| file_of_noise(&volume, name, 4000));
     write_noise(&volume, &files[0], 1, 1000..2000).unwrap();
-    volume.store().set_options(Options::default());
+    volume.admin().set_options(Options::default());
     write_noise(&volume, &files[1], 2, 1500..2500).unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     fsck(&volume);
     ["a", "b"]
         .iter()
@@ -152,7 +159,7 @@ fn fingerprints_go_with_their_blocks_even_once_dedup_is_off() {
         VolumeRecord::SharedExtents,
     ] {
         assert_eq!(
-            volume.inspect(View::LIVE, |txn| txn.record(tree as u64, |_| Ok(()))),
+            Inspector(&volume).inspect(View::LIVE, |txn| txn.record(tree as u64, |_| Ok(()))),
             Ok(None)
         );
     }
@@ -168,13 +175,13 @@ fn a_block_that_has_a_credit_in_place_is_not_shared() {
         create(&volume, "filler").unwrap(),
     );
     fill(&volume, &filler, 1);
-    let reserve = |file: &File| volume.reserve_block(file.ino(), 0).unwrap();
-    let drawn = (0..)
-        .take_while(|_| reserve(&filler) == Credit::Reserved)
-        .count();
-    let credit = reserve(&owner);
-    assert_eq!(credit, Credit::InPlace);
-    (0..drawn).for_each(|_| volume.return_credit(Credit::Reserved));
+    let reserve = |file: &FileHandle| volume.reserve_block(file.ino(), FileBlock(0)).unwrap();
+    let drawn: Vec<_> = std::iter::repeat_with(|| reserve(&filler))
+        .take_while(|it| it.credit() == Credit::Reserved)
+        .collect();
+    let reservation = reserve(&owner);
+    assert_eq!(reservation.credit(), Credit::InPlace);
+    drop(drawn);
 
     delete(&volume, "filler").unwrap();
     settle(&volume);
@@ -184,10 +191,10 @@ fn a_block_that_has_a_credit_in_place_is_not_shared() {
     volume
         .write_blocks(
             &owner,
-            &[DirtyBlock {
-                index: 0,
+            &mut [DirtyBlock {
+                index: FileBlock(0),
                 data,
-                credit,
+                reservation,
             }],
             BLOCK,
         )
@@ -208,27 +215,28 @@ impl Device for Interrupted {
         self.inner.size()
     }
 
-    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
-        let buffer = self.inner.read(offset, pages)?;
-        let interlude = self.interlude.lock().unwrap().take();
-        interlude.into_iter().for_each(|interlude| interlude());
-        Ok(buffer)
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        let reads = self.inner.start_reads(requests)?;
+        Ok(Box::new(reads.inspect(|_| {
+            let interlude = self.interlude.lock().unwrap().take();
+            interlude.into_iter().for_each(|interlude| interlude());
+        })))
     }
 
-    fn write(
+    fn start_write(
         &self,
         offset: u64,
-        data: platform::Arc<Buffer>,
+        parts: &[platform::Arc<Buffer>],
         stream: u8,
-    ) -> Result<platform::Arc<dyn Completion>> {
-        self.inner.write(offset, data, stream)
+    ) -> IoResult<platform::Arc<dyn PendingWrite>> {
+        self.inner.start_write(offset, parts, stream)
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         self.inner.flush()
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         self.inner.erase(offset, len)
     }
 
@@ -240,8 +248,8 @@ impl Device for Interrupted {
 /// A file of four stored blocks, and an empty one.
 struct Pair {
     volume: Volume,
-    owner: File,
-    sharer: File,
+    owner: FileHandle,
+    sharer: FileHandle,
 }
 
 impl Pair {
@@ -279,7 +287,7 @@ fn interleave(outer: fn(&Pair), inner: fn(&Pair)) {
         file_of_noise(&volume, "owner", 4),
         create(&volume, "sharer").unwrap(),
     );
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
 
     let pair = Arc::new(Pair {
         volume,

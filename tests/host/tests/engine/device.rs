@@ -2,9 +2,9 @@
 
 //! The simulated device itself: the other tests prove little unless it is strict.
 
-use ssdfs_core::device::{Completion, Device};
 use ssdfs_core::format::PAGE_SIZE;
 use ssdfs_core::platform::{Arc, Buffer};
+use ssdfs_core::{Device, PendingWrite};
 use ssdfs_tests::scenario::SMALLEST;
 use ssdfs_tests::{Flash, Image, Shape, KIB, MIB};
 use std::collections::BTreeSet;
@@ -21,10 +21,12 @@ fn erased(shape: Shape) -> Flash {
     flash
 }
 
-fn start(flash: &Flash, offset: u64, pages: usize) -> Arc<dyn Completion> {
+fn start(flash: &Flash, offset: u64, pages: usize) -> Arc<dyn PendingWrite> {
     let mut buffer = Buffer::zeroed(pages).unwrap();
     buffer.fill(1);
-    flash.write(offset, Arc::new(buffer).unwrap(), 0).unwrap()
+    flash
+        .start_write(offset, &[Arc::new(buffer).unwrap()], 0)
+        .unwrap()
 }
 
 /// For each of many cuts, how many sectors of each of the first two pages have landed.

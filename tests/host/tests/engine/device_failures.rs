@@ -7,6 +7,7 @@ use fastrand::Rng;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::Peb;
+use ssdfs_core::offline::Inspector;
 use ssdfs_core::{Error, Options};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::rig::{fresh_volume, fsck};
@@ -69,11 +70,11 @@ fn bad_erase_blocks_are_emptied_and_retired_for_good() {
         flash.fail_after(Request::Write, 5);
         for index in round * 100..(round + 1) * 100 {
             write_noise(&volume, &file, 0, index..index + 1).unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
         }
     }
     settle(&volume);
-    volume.store().close().unwrap();
+    volume.close().unwrap();
 
     let (bad, mut image) = (flash.bad_pebs(), flash.image());
     assert_eq!(bad.len(), 3);
@@ -81,13 +82,7 @@ fn bad_erase_blocks_are_emptied_and_retired_for_good() {
         .for_each(|peb| image.destroy(*peb, &mut Rng::with_seed(0)));
     let (flash, volume) = open(image);
     for peb in &bad {
-        assert_eq!(
-            volume
-                .store()
-                .flash()
-                .mapping(|it| it.get(*peb).record.state),
-            PebState::Bad
-        );
+        assert_eq!(Inspector(&volume).peb(*peb).record.state, PebState::Bad);
         flash.wear_out(*peb);
     }
     volume.make_writable(true).unwrap();
@@ -133,7 +128,7 @@ fn a_device_that_fails_every_write_stops_the_volume() {
         let (mut rig, mut workload) = aged(rng);
         (0..rig.flash.image().shape().geometry().pebs).for_each(|peb| rig.flash.wear_out(Peb(peb)));
         assert_eq!(rig.run(&mut workload, 100_000), Err(Error::Io));
-        assert!(!rig.volume.store().is_writable());
+        assert!(!rig.volume.is_writable());
         rig.cut().recover();
     });
 }
@@ -144,18 +139,18 @@ fn a_failed_flush_reaches_sync_and_ends_all_writing() {
         let (mut rig, mut workload) = aged(rng);
         rig.flash.fail_after(Request::Flush, up_to(rng, 20));
         assert_eq!(run_into_failure(&mut rig, &mut workload), Err(Error::Io));
-        let (store, before) = (rig.volume.store(), rig.flash.traffic());
-        assert!(!store.is_writable());
+        let (volume, before) = (&rig.volume, rig.flash.traffic());
+        assert!(!volume.is_writable());
         assert!(rig
             .flash
             .reports()
             .iter()
             .any(|report| report.contains("read-only")));
-        assert_eq!(store.sync(), Err(Error::Io));
+        assert_eq!(volume.sync(), Err(Error::Io));
         assert_eq!(create(&rig.volume, "late").err(), Some(Error::Io));
         assert_eq!(rig.volume.make_writable(false), Err(Error::ReadOnly));
         observe::volume(&rig.volume, rig.model()).expect("the volume can still be read");
-        _ = store.close();
+        _ = volume.close();
         assert_eq!(rig.flash.traffic().changes(), before.changes());
         rig.cut().recover().make_writable(true).unwrap();
     });
@@ -167,11 +162,8 @@ fn a_volume_whose_device_has_vanished_can_be_closed_and_recovered() {
         let (mut rig, mut workload) = aged(rng);
         rig.flash.fail_after(Request::Any, up_to(rng, 300));
         assert_eq!(rig.run(&mut workload, 100_000), Err(Error::Io));
-        assert!(matches!(
-            rig.volume.store().close(),
-            Ok(()) | Err(Error::Io)
-        ));
-        assert!(!rig.volume.store().is_writable());
+        assert!(matches!(rig.volume.close(), Ok(()) | Err(Error::Io)));
+        assert!(!rig.volume.is_writable());
         rig.cut().recover().make_writable(true).unwrap();
     });
 }
@@ -213,12 +205,7 @@ fn a_failed_read_in_recovery_is_not_taken_for_the_end_of_the_logs() {
 fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let last = Peb(SMALLEST.geometry().pebs - 1);
-    let state = || {
-        volume
-            .store()
-            .flash()
-            .mapping(|it| it.get(last).record.state)
-    };
+    let state = || Inspector(&volume).peb(last).record.state;
     flash.wear_out(last);
     let file = create(&volume, "file").unwrap();
     for round in 1..=2 {
@@ -227,7 +214,7 @@ fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
         settle(&volume);
         assert_eq!((state(), flash.reports().len()), (PebState::Bad, round));
         for size in [SMALLEST.size / 8 * 7, SMALLEST.size] {
-            assert_eq!(volume.resize(size), Ok(()));
+            assert_eq!(volume.admin().resize(size), Ok(()));
         }
     }
     expect_noise(&volume, file.ino(), 0..2000, |_| 9);

@@ -6,9 +6,8 @@ use crate::support::{create, delete, fill, open};
 use fastrand::Rng;
 use ssdfs_core::format::dictionary::member_key;
 use ssdfs_core::format::inode::{FileType, Ino, VolumeRecord};
-use ssdfs_core::namespace::{Inodes, NewInode};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::offline::{Inodes, Inspector};
+use ssdfs_core::{Error, NewInode, Options, View, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
 use std::collections::HashMap;
@@ -20,7 +19,7 @@ fn random_name(rng: &mut Rng, len: usize) -> String {
 
 /// The length of each record of the dictionary.
 fn records(volume: &Volume) -> Vec<usize> {
-    let lengths = volume.inspect(View::LIVE, |txn| {
+    let lengths = Inspector(volume).inspect(View::LIVE, |txn| {
         let mut lengths = Vec::new();
         let tree = txn.tree(VolumeRecord::Dictionary as u64)?;
         tree.scan(txn, 0..=u64::MAX, |_, value| {
@@ -89,7 +88,7 @@ fn a_common_prefix_is_stored_once_and_outlives_its_first_name() {
     delete(&volume, &stem).unwrap();
     let gone = volume.lookup(View::LIVE, Ino::ROOT, stem.as_bytes());
     assert_eq!(gone, Err(Error::NotFound));
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     expect_root(&open(flash.cut()).1, &[&longer, &other, &shorter]);
 
     create(&volume, &stem).unwrap();
@@ -102,7 +101,7 @@ fn a_common_prefix_is_stored_once_and_outlives_its_first_name() {
 #[test]
 fn a_name_whose_key_is_taken_stays_in_its_dentry() {
     let (_, volume) = fresh_volume(SMALLEST, Options::default());
-    let (seed, mut seen) = (volume.store().flash().seed(), HashMap::new());
+    let (seed, mut seen) = (Inspector(&volume).seed(), HashMap::new());
     let mut names = (0..).map(|nth: u64| format!("{nth:p>100}"));
     let stem = names.next().unwrap();
     let colliding = |name: String| {
@@ -126,7 +125,7 @@ fn names_are_found_however_the_option_stood_when_they_were_made() {
     let (_, volume) = fresh_volume(SMALLEST, Options::default());
     let names = ["a", "b"].map(|letter| letter.repeat(100));
     for (name, dictionary) in names.iter().zip([false, true]) {
-        volume.store().set_options(Options {
+        volume.admin().set_options(Options {
             dictionary,
             ..Options::default()
         });
@@ -134,7 +133,7 @@ fn names_are_found_however_the_option_stood_when_they_were_made() {
     }
     assert_eq!(records(&volume).len(), 1);
     for dictionary in [false, true] {
-        volume.store().set_options(Options {
+        volume.admin().set_options(Options {
             dictionary,
             ..Options::default()
         });
@@ -172,7 +171,7 @@ fn costs(work: impl Fn(&Volume)) -> [u64; 2] {
         );
         let before = flash.traffic().bytes_written;
         work(&volume);
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         flash.traffic().bytes_written - before
     })
 }
@@ -186,7 +185,7 @@ fn a_maildir_writes_no_more_for_it() {
                 1_700_000_000 + nth
             );
             create(volume, &name).unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
         }
     });
     assert_eq!(with, without);
@@ -201,7 +200,7 @@ fn ten_trees_with_the_same_long_names_write_a_third_less() {
             for _ in 0..300 {
                 make(volume, dir, &random_name(&mut rng, 128), FileType::Regular);
             }
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
         }
     });
     println!("{without} bytes without, {with} with");

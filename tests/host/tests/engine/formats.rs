@@ -23,9 +23,7 @@ use ssdfs_core::format::record::{
 use ssdfs_core::format::snapshot::{History, Snapshot};
 use ssdfs_core::format::wire::{Reader, Writer};
 use ssdfs_core::format::xattr::{self, Xattr};
-use ssdfs_core::format::{
-    diff, BlockNo, Codec, Extent, Geometry, Peb, Place, Segment, BLOCK_SIZE,
-};
+use ssdfs_core::format::{diff, BlockNo, Codec, Extent, Geometry, Peb, Place, Segment, BLOCK_SIZE};
 use ssdfs_core::platform::{crc32c, Codecs, Vec as EngineVec};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::{for_seeds, one_in, pick, up_to, MIB};

@@ -4,14 +4,13 @@
 
 use crate::support::create;
 use ssdfs_core::format::inode::{FileType, Ino, MAX_LINKS};
-use ssdfs_core::namespace::{Inodes, NewInode, RenameMode};
-use ssdfs_core::segment::{Budget, View};
-use ssdfs_core::{Error, Options, Result, Volume};
+use ssdfs_core::offline::{Budget, Editor, Inodes};
+use ssdfs_core::{Error, NewInode, Options, RenameMode, Result, View, Volume};
 use ssdfs_tests::rig::{fresh_volume, START};
 use ssdfs_tests::{Shape, MIB};
 
 fn leave_one_link(volume: &Volume, ino: Ino) {
-    let changed = volume.change(Budget::Paid, |txn| {
+    let changed = Editor(volume).change(Budget::Paid, |txn| {
         let mut inode = txn.inode(ino)?;
         inode.links = MAX_LINKS - 1;
         txn.put_inode(&inode)

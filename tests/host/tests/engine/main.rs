@@ -12,7 +12,6 @@ mod device_failures;
 mod dictionary;
 mod formats;
 mod links;
-mod map;
 mod memory;
 mod migration;
 mod races;

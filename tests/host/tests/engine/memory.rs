@@ -15,7 +15,7 @@ fn expect_no_harm(rig: &mut Rig) {
     rig.apply(&Op::Sync).unwrap();
     fsck(&rig.volume);
     assert_eq!(
-        rig.volume.store().space().reserved,
+        rig.volume.admin().space().reserved,
         0,
         "credits have leaked"
     );
@@ -104,7 +104,7 @@ fn each_allocation_of_reading() {
         rig.run(&mut workload, 100).unwrap();
         rig.apply(&Op::Sync).unwrap();
         for count in 0.. {
-            rig.volume.store().shrink(usize::MAX);
+            rig.volume.admin().shrink(usize::MAX);
             faults::fail_allocation_after(count);
             let seen = observe::volume(&rig.volume, rig.model());
             if faults::cancel() {
@@ -142,13 +142,13 @@ fn scattered_writes_pin_no_more_fragments_than_allowed() {
         let (_flash, volume) = fresh_volume(Shape::plain(64 * MIB), options);
         let file = create(&volume, "file").unwrap();
         write_noise(&volume, &file, 0, 0..SEGMENTS * SEGMENT_BLOCKS).unwrap();
-        volume.store().checkpoint().unwrap();
-        let before = volume.store().counters()[Counter::Checkpoints];
+        volume.admin().checkpoint().unwrap();
+        let before = volume.admin().counters()[Counter::Checkpoints];
         for index in (0..SEGMENTS).map(|segment| segment * SEGMENT_BLOCKS) {
             write_noise(&volume, &file, 1, index..index + 1).unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
         }
-        volume.store().counters()[Counter::Checkpoints] - before
+        volume.admin().counters()[Counter::Checkpoints] - before
     };
     assert_eq!(checkpoints(64), 0);
     assert!(checkpoints(8) >= SEGMENTS / 8);

@@ -6,6 +6,7 @@ use crate::support::{create, fill, noise, settle, write_noise};
 use fastrand::Rng;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::offline::Inspector;
 use ssdfs_core::{Options, Volume};
 use ssdfs_tests::content::Data;
 use ssdfs_tests::model::BLOCK;
@@ -26,15 +27,14 @@ enum Stage {
 }
 
 fn stages(volume: &Volume) -> Vec<Stage> {
-    let mut stages: Vec<Stage> = volume.store().flash().mapping(|mapping| {
-        let sources = mapping.iter().filter(|(peb, _)| mapping.is_source(*peb));
-        sources
-            .map(|(_, info)| match info.record.live.pieces {
-                0 => Stage::Drained,
-                _ => Stage::Copying,
-            })
-            .collect()
-    });
+    let pebs = Inspector(volume).pebs();
+    let sources = pebs.filter(|(_, info)| info.migrates_to.is_some());
+    let mut stages: Vec<Stage> = sources
+        .map(|(_, info)| match info.record.live.pieces {
+            0 => Stage::Drained,
+            _ => Stage::Copying,
+        })
+        .collect();
     stages.extend(stages.is_empty().then_some(Stage::Unpaired));
     stages.sort();
     stages.dedup();
@@ -72,7 +72,7 @@ fn a_cut_at_every_request_of_migrations() {
     let (mut rig, ino, blocks) = nearly_full(CRAMPED);
     let mut seen = BTreeMap::new();
     for salt in 1..80 {
-        let is_migrating = rig.volume.store().counters()[Counter::Copied] > 0;
+        let is_migrating = rig.volume.admin().counters()[Counter::Copied] > 0;
         rig.flash.cut_one_in(is_migrating.then_some(1));
         overwrite(&mut rig, ino, salt, (0..8).map(|_| rng.u64(..blocks)));
         rig.apply(&Op::Background(2, true)).unwrap();
@@ -95,15 +95,13 @@ fn a_cut_at_every_request_of_migrations() {
 fn cuts_while_wear_is_levelled() {
     let (mut rig, ino, blocks) = nearly_full(CRAMPED);
     let unworn = |rig: &Rig| {
-        rig.volume.store().flash().mapping(|mapping| {
-            let used = mapping.iter().map(|(_, info)| info.record);
-            used.filter(|it| it.live.pieces > 0 && it.erases == 1)
-                .count()
-        })
+        let used = Inspector(&rig.volume).pebs().map(|(_, info)| info.record);
+        used.filter(|it| it.live.pieces > 0 && it.erases == 1)
+            .count()
     };
     let (cold, mut cuts) = (unworn(&rig), 0);
     for salt in 1..1000 {
-        let mean = rig.volume.store().flash().mapping(|it| it.mean_erases());
+        let mean = rig.volume.admin().census().mean_erases;
         rig.flash.cut_one_in((mean > 5).then_some(2));
         overwrite(&mut rig, ino, salt, blocks - 32..blocks);
         for cut in rig.take_cuts() {
@@ -124,9 +122,9 @@ fn cuts_while_wear_is_levelled() {
 fn the_collector_rests_on_a_full_volume_where_it_gains_nothing() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     fill(&volume, &create(&volume, "file").unwrap(), 0);
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     settle(&volume);
-    assert!(volume.store().counters()[Counter::MigrationBytes] < MIB);
+    assert!(volume.admin().counters()[Counter::MigrationBytes] < MIB);
     let before = flash.traffic();
     for is_idle in [false, true] {
         assert_eq!(volume.background_step(is_idle), Ok(0));
@@ -152,7 +150,7 @@ fn a_small_sync_waits_for_one_batch_however_much_was_streamed() {
         streamed += more;
         let before = flash.traffic().bytes_written;
         volume.write_at(&log, line * 4, b"line").unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         let waited = flash.traffic().bytes_written - before;
         assert!(waited <= 2 * MIB, "{waited} bytes after {streamed} blocks");
     }

@@ -7,9 +7,7 @@ use fastrand::Rng;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::{Attributes, File};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{Attributes, Error, FileBlock, FileHandle, Options, View, Volume};
 use ssdfs_tests::content::is_zeros;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
@@ -53,8 +51,8 @@ fn race(jobs: &[Job<'_>], others: &[Job<'_>]) {
 /// What the kernel's own threads do.
 fn upkeep(volume: &Volume, rng: &mut Rng) {
     match rng.u8(..8) {
-        0 => volume.store().sync().unwrap(),
-        1 => _ = volume.store().shrink(rng.usize(..100)),
+        0 => volume.sync().unwrap(),
+        1 => _ = volume.admin().shrink(rng.usize(..100)),
         _ => _ = volume.background_step(rng.bool()).unwrap(),
     }
 }
@@ -69,7 +67,7 @@ fn versioned(index: u64, version: u64) -> Vec<u8> {
 /// A file whose blocks are each at a known version, or the next while that is being written.
 struct Versioned<'a> {
     volume: &'a Volume,
-    file: File,
+    file: FileHandle,
     versions: Vec<AtomicU64>,
 }
 
@@ -154,7 +152,7 @@ fn readers_race_with_migration(shape: Shape, updates: u32) {
         for _ in 0..updates {
             files[nth].update(rng);
             if one_in(rng, 8) {
-                volume.store().sync().unwrap();
+                volume.sync().unwrap();
             }
         }
     };
@@ -162,7 +160,7 @@ fn readers_race_with_migration(shape: Shape, updates: u32) {
     let cut = |rng: &mut Rng| {
         let (file, start) = (&files[rng.usize(..2)], rng.usize(..64));
         let synced = file.versions();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         file.check(&open(flash.cut()).1, View::LIVE, &synced, start, 64);
         thread::sleep(Duration::from_millis(10));
     };
@@ -172,10 +170,10 @@ fn readers_race_with_migration(shape: Shape, updates: u32) {
     );
 
     assert!(
-        volume.store().counters()[Counter::Copied] > 0,
+        volume.admin().counters()[Counter::Copied] > 0,
         "nothing migrated"
     );
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let (_, recovered) = open(flash.cut());
     for file in files {
         file.check(&recovered, View::LIVE, &file.versions(), 0, usize::MAX);
@@ -219,8 +217,8 @@ fn readers_race_with_truncation_deletion_and_snapshots() {
         let read = volume.read_blocks(
             View::LIVE,
             cut_short.ino(),
-            0..BLOCKS,
-            &mut |index, bytes| {
+            FileBlock(0)..FileBlock(BLOCKS),
+            &mut |FileBlock(index), bytes| {
                 assert!(
                     is_zeros(bytes) || *bytes == noise(0, index)[..bytes.len()],
                     "block {index}"
@@ -261,9 +259,9 @@ fn readers_race_with_truncation_deletion_and_snapshots() {
         }
     };
     let snapshot = |_: &mut Rng| {
-        let (store, oldest) = (volume.store(), frozen.versions());
-        store.create_snapshot(b"now", START).unwrap();
-        let view = store.open_view(b"now").unwrap();
+        let (admin, oldest) = (volume.admin(), frozen.versions());
+        admin.create_snapshot(b"now", START).unwrap();
+        let view = admin.open_view(b"now").unwrap();
         let contents = || {
             let mut bytes = vec![0; 64 * BLOCK_SIZE];
             volume
@@ -274,14 +272,14 @@ fn readers_race_with_truncation_deletion_and_snapshots() {
         let first = contents();
         frozen.check(&volume, view, &oldest, 0, 64);
         assert!(contents() == first, "a snapshot has changed");
-        store.delete_snapshot(b"now").unwrap();
+        admin.delete_snapshot(b"now").unwrap();
     };
     race(
         &[&truncate, &churn],
         &[&read_cut, &list, &snapshot, &|rng| upkeep(&volume, rng)],
     );
 
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let (_, recovered) = open(flash.cut());
     expect_noise(
         &recovered,

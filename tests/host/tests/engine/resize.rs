@@ -11,25 +11,25 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 fn size(volume: &Volume) -> u64 {
-    volume.store().flash().geometry().size()
+    volume.admin().geometry().size()
 }
 
 #[test]
 fn a_grown_volume_holds_what_a_new_one_does() {
     let (flash, volume) = fresh_volume(Shape::plain(96 * MIB), Options::default());
-    let capacity = volume.store().space().capacity;
-    volume.resize(32 * MIB).unwrap();
+    let capacity = volume.admin().space().capacity;
+    volume.admin().resize(32 * MIB).unwrap();
     let (first, second) = (
         create(&volume, "first").unwrap(),
         create(&volume, "second").unwrap(),
     );
     let before = fill(&volume, &first, 1);
 
-    assert_eq!(volume.resize(96 * MIB), Ok(()));
-    assert_eq!(volume.store().space().capacity, capacity);
+    assert_eq!(volume.admin().resize(96 * MIB), Ok(()));
+    assert_eq!(volume.admin().space().capacity, capacity);
     let after = fill(&volume, &second, 2);
     assert!(after > 2 * before, "{before} blocks, and then {after}");
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let (_, volume) = open(flash.cut());
     expect_noise(&volume, first.ino(), 0..before, |_| 1);
     expect_noise(&volume, second.ino(), 0..after, |_| 2);
@@ -48,22 +48,22 @@ fn shrinks_until_it_is_full_and_then_refuses() {
         for start in (0..BLOCKS).step_by(8) {
             write_noise(&volume, &file, 1, start..start + 8).unwrap();
             write_noise(&volume, &gaps, 2, start..start + 8).unwrap();
-            volume.store().commit().unwrap();
+            volume.commit().unwrap();
         }
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         delete(&volume, "gaps").unwrap();
         let mut wanted = (32 * MIB).max(48 * shape.geometry().stride);
-        while volume.resize(wanted) == Err(Error::NoSpace) {
+        while volume.admin().resize(wanted) == Err(Error::NoSpace) {
             assert_eq!(size(&volume), shape.size);
             wanted += MIB / 2;
         }
-        let space = volume.store().space();
+        let space = volume.admin().space();
         assert!(
             size(&volume) <= wanted && space.available() < 2 * MIB,
             "{wanted}: {space:?}"
         );
         write_noise(&volume, &file, 3, 0..BLOCKS / 2).unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         let (_, reopened) = open(flash.cut());
         assert_eq!(size(&reopened), size(&volume));
         expect_noise(&reopened, file.ino(), 0..BLOCKS, |at| {
@@ -81,29 +81,32 @@ fn shrinks_until_it_is_full_and_then_refuses() {
 fn a_refused_or_cancelled_resize_changes_nothing() {
     let (_flash, volume) = fresh_volume(Shape::plain(64 * MIB), Options::default());
     let volume = Rc::new(volume);
-    let capacity = volume.store().space().capacity;
+    let capacity = volume.admin().space().capacity;
     for wrong in [0, MIB, 65 * MIB, u64::MAX] {
         assert!(
-            matches!(volume.resize(wrong), Err(Error::Invalid(_))),
+            matches!(volume.admin().resize(wrong), Err(Error::Invalid(_))),
             "{wrong}"
         );
     }
     for steps in 0..3 {
         let (other, mut asked) = (volume.clone(), 0..);
         let is_killed = move || {
-            assert!(matches!(other.resize(48 * MIB), Err(Error::Invalid(_))));
+            assert!(matches!(
+                other.admin().resize(48 * MIB),
+                Err(Error::Invalid(_))
+            ));
             asked.next() == Some(steps)
         };
-        let shrunk = kill_when(is_killed, || volume.resize(32 * MIB));
+        let shrunk = kill_when(is_killed, || volume.admin().resize(32 * MIB));
         assert_eq!(shrunk, Err(Error::Killed));
         assert_eq!(
-            (size(&volume), volume.store().space().capacity),
+            (size(&volume), volume.admin().space().capacity),
             (64 * MIB, capacity)
         );
     }
     assert!(fill(&volume, &create(&volume, "file").unwrap(), 0) * 4096 > 48 * MIB);
-    volume.store().close().unwrap();
-    assert_eq!(volume.resize(64 * MIB), Err(Error::ReadOnly));
+    volume.close().unwrap();
+    assert_eq!(volume.admin().resize(64 * MIB), Err(Error::ReadOnly));
 }
 
 #[test]
@@ -124,7 +127,7 @@ fn writers_and_readers_go_on_meanwhile() {
                 write_noise(&volume, &file, 0, at..at + 1).unwrap();
             }
         });
-        let outcomes = [32, 64, 40, 32, 64, 32].map(|size| volume.resize(size * MIB));
+        let outcomes = [32, 64, 40, 32, 64, 32].map(|size| volume.admin().resize(size * MIB));
         is_over.store(true, Relaxed);
         assert_eq!(outcomes, [Ok(()); 6]);
     });

@@ -5,8 +5,7 @@
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
 use ssdfs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options};
+use ssdfs_core::{Error, Options, View};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{Shape, MIB};
@@ -55,7 +54,7 @@ fn a_volume_of_256_mib_holds_512_of_source_and_noise_over_it_ends_in_no_space() 
             .is_err()
     });
     let refused = refused.expect("the noise has fitted");
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
 
     let (_, recovered) = open(flash.cut());
     for (nth, (file, source)) in files.iter().enumerate() {
@@ -92,7 +91,7 @@ fn a_cold_read_takes_four_device_reads_at_most(blocks: u64, updates: u32) {
             .write_at(&file, at as u64, &contents[at..at + 64])
             .unwrap();
         if nth % 50 == 0 {
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
         }
     }
 
@@ -130,7 +129,7 @@ fn a_reader_that_goes_in_order_gets_the_offset_table_in_few_requests() {
     let file = create(&volume, "stream").unwrap();
     let blocks = SEGMENTS * SEGMENT_BLOCKS;
     write_noise(&volume, &file, 0, 0..blocks).unwrap();
-    volume.store().close().unwrap();
+    volume.close().unwrap();
 
     let (device, cold) = open(flash.cut());
     let pass = || {

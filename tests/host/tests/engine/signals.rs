@@ -3,10 +3,8 @@
 //! Long calls whose task is being killed. Those that can stop half way do, and the others finish.
 
 use crate::support::{create, expect_noise, write_noise};
-use ssdfs_core::namespace::{Attributes, File};
 use ssdfs_core::platform::faults::kill_when;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Result, Volume};
+use ssdfs_core::{Attributes, Error, FileBlock, FileHandle, Options, Result, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{Shape, MIB};
@@ -14,7 +12,7 @@ use ssdfs_tests::{Shape, MIB};
 const BLOCKS: u64 = 1000;
 
 /// A file of `BLOCKS` in which every other block is a hole, so that changing it takes many steps.
-fn comb() -> (Volume, File) {
+fn comb() -> (Volume, FileHandle) {
     let (_, volume) = fresh_volume(Shape::plain(64 * MIB), Options::default());
     let file = create(&volume, "comb").unwrap();
     for index in (1..BLOCKS).step_by(2) {
@@ -27,7 +25,7 @@ fn killed<T>(work: impl FnOnce() -> Result<T>) -> Option<Error> {
     kill_when(|| true, work).err()
 }
 
-fn size_and_blocks(volume: &Volume, file: &File) -> (u64, u64) {
+fn size_and_blocks(volume: &Volume, file: &FileHandle) -> (u64, u64) {
     let inode = volume.inode(View::LIVE, file.ino()).unwrap();
     (inode.size / BLOCK, inode.blocks)
 }
@@ -40,7 +38,15 @@ fn a_clone_stops_and_its_size_covers_what_was_cloned() {
         min_size: Some(BLOCKS * BLOCK),
         ..Attributes::default()
     };
-    let clone = || volume.clone_range(&source, 0..BLOCKS, &target, 0, &whole);
+    let clone = || {
+        volume.clone_range(
+            &source,
+            FileBlock(0)..FileBlock(BLOCKS),
+            &target,
+            FileBlock(0),
+            &whole,
+        )
+    };
 
     assert_eq!(killed(clone), Some(Error::Killed));
     let (size, blocks) = size_and_blocks(&volume, &target);
@@ -58,7 +64,13 @@ fn a_clone_stops_and_its_size_covers_what_was_cloned() {
 #[test]
 fn a_preallocation_stops() {
     let (volume, file) = comb();
-    let outcome = killed(|| volume.preallocate(&file, 0..BLOCKS, &Attributes::default()));
+    let outcome = killed(|| {
+        volume.preallocate(
+            &file,
+            FileBlock(0)..FileBlock(BLOCKS),
+            &Attributes::default(),
+        )
+    });
     assert_eq!(outcome, Some(Error::Killed));
     let (_, blocks) = size_and_blocks(&volume, &file);
     assert!((BLOCKS / 2 + 1..BLOCKS).contains(&blocks), "{blocks}");
@@ -68,7 +80,7 @@ fn a_preallocation_stops() {
 #[test]
 fn a_trim_stops_and_leaves_the_volume_writable() {
     let (volume, file) = comb();
-    let outcome = killed(|| volume.store().trim(0..u64::MAX));
+    let outcome = killed(|| volume.admin().trim(0..u64::MAX));
     assert_eq!(outcome, Some(Error::Killed));
     write_noise(&volume, &file, 0, 0..1).unwrap();
 }
@@ -77,11 +89,20 @@ fn a_trim_stops_and_leaves_the_volume_writable() {
 fn shifts_and_punches_finish() {
     let (volume, file) = comb();
     let none = Attributes::default();
-    assert_eq!(killed(|| volume.insert_hole(&file, 0..7, &none)), None);
-    assert_eq!(killed(|| volume.collapse(&file, 0..7, &none)), None);
+    assert_eq!(
+        killed(|| volume.insert_hole(&file, FileBlock(0)..FileBlock(7), &none)),
+        None
+    );
+    assert_eq!(
+        killed(|| volume.collapse(&file, FileBlock(0)..FileBlock(7), &none)),
+        None
+    );
     for index in (1..BLOCKS).step_by(2) {
         expect_noise(&volume, file.ino(), index..index + 1, |_| 0);
     }
-    assert_eq!(killed(|| volume.punch(&file, 0..BLOCKS, &none)), None);
+    assert_eq!(
+        killed(|| volume.punch(&file, FileBlock(0)..FileBlock(BLOCKS), &none)),
+        None
+    );
     assert_eq!(size_and_blocks(&volume, &file), (BLOCKS, 0));
 }

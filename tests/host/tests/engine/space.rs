@@ -6,9 +6,7 @@ use crate::support::{create, delete, expect_noise, fill, noise, open, settle, wr
 use fastrand::Rng;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Codec;
-use ssdfs_core::namespace::{Attributes, File};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{Attributes, Error, FileBlock, FileHandle, Options, View, Volume};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
@@ -68,7 +66,7 @@ fn what_df_shows_can_be_written_on_every_shape() {
             "{blocks} of {free} on {shape:?}"
         );
         assert_eq!(free_blocks(&volume), 0);
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         expect_noise(&open(flash.cut()).1, file.ino(), 0..blocks, |_| 0);
     }
 }
@@ -105,10 +103,10 @@ fn a_full_volume_is_overwritten_at_random_without_end() {
             write_noise(&volume, &file, salt, index..index + 1).unwrap();
             salts[index as usize] = salt;
             if salt % 50 == 0 {
-                volume.store().sync().unwrap();
+                volume.sync().unwrap();
             }
         }
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         let (_, recovered) = open(flash.cut());
         expect_noise(&recovered, file.ino(), 0..blocks, |index| {
             salts[index as usize]
@@ -128,7 +126,7 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
     files
         .iter()
         .for_each(|file| write_noise(&volume, file, 0, 0..2).unwrap());
-    volume.store().create_snapshot(b"before", START).unwrap();
+    volume.admin().create_snapshot(b"before", START).unwrap();
     let big = create(&volume, "big").unwrap();
     let blocks = fill(&volume, &big, 0);
     let refused = (0..).find_map(|nth| {
@@ -142,12 +140,12 @@ fn unlink_and_truncate_work_on_a_full_volume_even_with_a_snapshot() {
     for (nth, file) in files.iter().enumerate() {
         volume.truncate(file, 5000, &Attributes::default()).unwrap();
         delete(&volume, &nth.to_string()).unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
     }
     volume
         .truncate(&big, blocks * BLOCK - 1, &Attributes::default())
         .unwrap();
-    volume.store().delete_snapshot(b"before").unwrap();
+    volume.admin().delete_snapshot(b"before").unwrap();
     delete(&volume, "big").unwrap();
     (0..last).for_each(|nth| delete(&volume, &format!("last{nth}")).unwrap());
     settle(&volume);
@@ -164,10 +162,10 @@ fn any_number_of_shared_files_are_truncated_on_a_full_volume_and_show_no_old_byt
     for file in &files {
         write_noise(&volume, file, 0, 0..2).unwrap();
     }
-    volume.store().create_snapshot(b"before", START).unwrap();
+    volume.admin().create_snapshot(b"before", START).unwrap();
     fill(&volume, &create(&volume, "big").unwrap(), 0);
     let (none, mut seen) = (Attributes::default(), [0; 4096]);
-    let mut expect = |file: &File, kept: usize| {
+    let mut expect = |file: &FileHandle, kept: usize| {
         volume
             .read_at(View::LIVE, file.ino(), BLOCK, &mut seen)
             .unwrap();
@@ -187,7 +185,13 @@ fn any_number_of_shared_files_are_truncated_on_a_full_volume_and_show_no_old_byt
     let copy = create(&volume, "copy").unwrap();
     volume.truncate(&copy, 2 * BLOCK, &none).unwrap();
     volume
-        .clone_range(&files[999], 0..2, &copy, 0, &none)
+        .clone_range(
+            &files[999],
+            FileBlock(0)..FileBlock(2),
+            &copy,
+            FileBlock(0),
+            &none,
+        )
         .unwrap();
     expect(&copy, 3900);
     write_noise(&volume, &files[998], 0, 1..2).unwrap();
@@ -198,13 +202,13 @@ fn any_number_of_shared_files_are_truncated_on_a_full_volume_and_show_no_old_byt
 #[test]
 fn a_deleted_snapshot_that_two_views_descend_from_holds_no_space() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
-    let (store, file) = (volume.store(), create(&volume, "file").unwrap());
+    let (admin, file) = (volume.admin(), create(&volume, "file").unwrap());
     write_noise(&volume, &file, 0, 0..1000).unwrap();
-    store.create_snapshot(b"fork", START).unwrap();
+    admin.create_snapshot(b"fork", START).unwrap();
     write_noise(&volume, &file, 1, 0..1000).unwrap();
-    store.create_snapshot(b"branch", START).unwrap();
-    volume.roll_back(b"fork").unwrap();
-    store.delete_snapshot(b"fork").unwrap();
+    admin.create_snapshot(b"branch", START).unwrap();
+    volume.admin().roll_back(b"fork").unwrap();
+    admin.delete_snapshot(b"fork").unwrap();
     settle(&volume);
 
     let before = free_blocks(&volume);
@@ -221,16 +225,16 @@ fn preallocated_blocks_can_be_written_on_a_full_volume() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let held = create(&volume, "held").unwrap();
     volume
-        .preallocate(&held, 0..2000, &Attributes::default())
+        .preallocate(&held, FileBlock(0)..FileBlock(2000), &Attributes::default())
         .unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let (_flash, volume) = open(flash.cut());
     volume.make_writable(true).unwrap();
     fill(&volume, &create(&volume, "rest").unwrap(), 0);
     // Text first: the room that it leaves stays held for the noise.
     let text = Texture::Text.bytes(&mut Rng::with_seed(0), 2000 * BLOCK as usize);
     volume.write_at(&held, 0, &text).unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     fill(&volume, &create(&volume, "more").unwrap(), 0);
     write_noise(&volume, &held, 1, 0..2000).unwrap();
     expect_noise(&volume, held.ino(), 0..2000, |_| 1);
@@ -246,7 +250,7 @@ fn compression_adds_room_and_noise_over_it_ends_in_no_space() {
         write_noise(&volume, &file, 0, 0..48 * MIB / BLOCK),
         Err(Error::NoSpace)
     );
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
 
     let (_, recovered) = open(flash.cut());
     let mut last = vec![0; text.len()];
@@ -287,7 +291,7 @@ fn a_small_append_and_sync_programs_one_page_and_flushes_once() {
         volume
             .write_at(&file, nth * 100, &Texture::Noise.bytes(&mut rng, 100))
             .unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
     }
     let after = flash.traffic();
     let pages = (after.bytes_written - before.bytes_written) / BLOCK;

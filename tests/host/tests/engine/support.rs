@@ -5,9 +5,7 @@
 use fastrand::Rng;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::namespace::{File, NewInode, MAX_BATCH};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Result, Volume};
+use ssdfs_core::{Error, FileHandle, NewInode, Options, Result, View, Volume, MAX_BATCH};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::op::write_back;
@@ -16,9 +14,9 @@ use ssdfs_tests::{Flash, Image};
 use std::ops::Range;
 
 /// Makes an empty file in the root directory.
-pub fn create(volume: &Volume, name: &str) -> Result<File> {
+pub fn create(volume: &Volume, name: &str) -> Result<FileHandle> {
     let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
-    File::new(
+    FileHandle::new(
         volume
             .create(Ino::ROOT, name.as_bytes(), &new, START)?
             .inode
@@ -37,7 +35,7 @@ pub fn noise(salt: u64, index: u64) -> Vec<u8> {
 }
 
 /// Writes [`noise`] to `range`.
-pub fn write_noise(volume: &Volume, file: &File, salt: u64, range: Range<u64>) -> Result<()> {
+pub fn write_noise(volume: &Volume, file: &FileHandle, salt: u64, range: Range<u64>) -> Result<()> {
     for start in range.clone().step_by(MAX_BATCH) {
         let batch = start..range.end.min(start + MAX_BATCH as u64);
         let bytes: Vec<u8> = batch.flat_map(|index| noise(salt, index)).collect();
@@ -47,7 +45,7 @@ pub fn write_noise(volume: &Volume, file: &File, salt: u64, range: Range<u64>) -
 }
 
 /// Appends [`noise`] a block at a time until there is no space, and returns the blocks written.
-pub fn fill(volume: &Volume, file: &File, salt: u64) -> u64 {
+pub fn fill(volume: &Volume, file: &FileHandle, salt: u64) -> u64 {
     let mut index = 0;
     loop {
         let block = noise(salt, index);
@@ -90,5 +88,5 @@ pub fn open(image: Image) -> (Flash, Volume) {
 pub fn settle(volume: &Volume) {
     let is_settled = |_| volume.background_step(true).unwrap() == 0;
     assert!((0..100_000).any(is_settled), "background work never ends");
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
 }

@@ -4,10 +4,8 @@
 
 use crate::support::{create, delete, expect_noise, fill, open, settle, write_noise};
 use fastrand::Rng;
-use ssdfs_core::namespace::{Attributes, XattrMode, MAX_BATCH};
 use ssdfs_core::platform::faults::kill_when;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{Attributes, Error, FileBlock, Options, View, Volume, XattrMode, MAX_BATCH};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::escape::{empty, expect_within_capacity};
 use ssdfs_tests::model::BLOCK;
@@ -17,7 +15,7 @@ use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
 use ssdfs_tests::{Flash, MIB};
 
 fn percent_used(volume: &Volume) -> u64 {
-    let space = volume.store().space();
+    let space = volume.admin().space();
     100 - space.available() * 100 / space.capacity
 }
 
@@ -34,7 +32,7 @@ fn fill_dense(volume: &Volume, name: &str, percent: u64) {
     for offset in (0..).step_by(bytes.len()) {
         volume.write_at(&file, offset, &bytes).unwrap();
         if percent_used(volume) >= percent {
-            volume.store().commit().unwrap();
+            volume.commit().unwrap();
             if percent_used(volume) >= percent {
                 return;
             }
@@ -44,7 +42,7 @@ fn fill_dense(volume: &Volume, name: &str, percent: u64) {
 
 fn fill_rest(volume: &Volume, name: &str) {
     fill(volume, &create(volume, name).unwrap(), 0);
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
 }
 
 fn after_cut(flash: &Flash) -> (Flash, Volume) {
@@ -61,7 +59,7 @@ fn text(seed: u64, blocks: u64) -> Vec<u8> {
 fn a_snapshot_is_refused_if_its_tombstones_would_not_fit() {
     let (flash, volume) = fresh_volume(CRAMPED, Options::default());
     fill_dense(&volume, "dense", 92);
-    let snapshot = |volume: &Volume| volume.store().create_snapshot(b"s", START);
+    let snapshot = |volume: &Volume| volume.admin().create_snapshot(b"s", START);
     assert_eq!(snapshot(&volume), Err(Error::NoSpace));
     assert_eq!(snapshot(&after_cut(&flash).1), Err(Error::NoSpace));
 }
@@ -70,15 +68,15 @@ fn a_snapshot_is_refused_if_its_tombstones_would_not_fit() {
 fn the_room_for_tombstones_is_kept_through_cuts_and_from_other_files() {
     let (flash, volume) = fresh_volume(CRAMPED, Options::default());
     fill_dense(&volume, "dense", 60);
-    volume.store().create_snapshot(b"s", START).unwrap();
+    volume.admin().create_snapshot(b"s", START).unwrap();
     let (flash, volume) = after_cut(&flash);
     fill_rest(&volume, "rest");
-    let full = volume.store().space().stored;
+    let full = volume.admin().space().stored;
     delete(&volume, "dense").unwrap();
     flash.cut_one_in(Some(60));
     settle(&volume);
     flash.cut_one_in(None);
-    assert!(volume.store().space().stored <= full + BLOCK);
+    assert!(volume.admin().space().stored <= full + BLOCK);
 
     let cuts = flash.take_cuts();
     assert!(!cuts.is_empty());
@@ -94,13 +92,13 @@ fn the_room_for_tombstones_is_kept_through_cuts_and_from_other_files() {
 fn tombstones_that_a_rollback_leaves_no_room_for_wait() {
     let (_flash, volume) = fresh_volume(CRAMPED, Options::default());
     fill_dense(&volume, "dense", 60);
-    volume.store().create_snapshot(b"a", START).unwrap();
+    volume.admin().create_snapshot(b"a", START).unwrap();
     // Here the room for the tombstones is spent, and only `b` sees them.
     delete(&volume, "dense").unwrap();
     settle(&volume);
-    volume.store().create_snapshot(b"b", START).unwrap();
+    volume.admin().create_snapshot(b"b", START).unwrap();
 
-    volume.roll_back(b"a").unwrap();
+    volume.admin().roll_back(b"a").unwrap();
     delete(&volume, "dense").unwrap();
     settle(&volume);
     expect_within_capacity(&volume);
@@ -118,16 +116,16 @@ fn a_rollback_is_refused_if_its_nodes_could_not_be_rewritten() {
         volume.write_at(&file, 0, &bytes).unwrap();
         files += 1;
     }
-    volume.store().create_snapshot(b"a", START).unwrap();
+    volume.admin().create_snapshot(b"a", START).unwrap();
     (0..files).for_each(|nth| delete(&volume, &nth.to_string()).unwrap());
     let noise = create(&volume, "noise").unwrap();
     write_noise(&volume, &noise, 0, 0..blocks_in(&volume, 50)).unwrap();
-    volume.store().create_snapshot(b"b", START).unwrap();
+    volume.admin().create_snapshot(b"b", START).unwrap();
 
-    assert_eq!(volume.roll_back(b"a"), Err(Error::NoSpace));
+    assert_eq!(volume.admin().roll_back(b"a"), Err(Error::NoSpace));
     expect_noise(&volume, noise.ino(), 0..100, |_| 0);
-    volume.store().delete_snapshot(b"b").unwrap();
-    volume.roll_back(b"a").unwrap();
+    volume.admin().delete_snapshot(b"b").unwrap();
+    volume.admin().roll_back(b"a").unwrap();
     empty(&volume, true);
 }
 
@@ -136,22 +134,26 @@ fn promises_that_a_rollback_brings_back_end_in_no_space_and_not_in_writeback() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let (held, blocks) = (create(&volume, "held").unwrap(), blocks_in(&volume, 60));
     volume
-        .preallocate(&held, 0..blocks, &Attributes::default())
+        .preallocate(
+            &held,
+            FileBlock(0)..FileBlock(blocks),
+            &Attributes::default(),
+        )
         .unwrap();
-    volume.store().create_snapshot(b"a", START).unwrap();
+    volume.admin().create_snapshot(b"a", START).unwrap();
     delete(&volume, "held").unwrap();
     write_noise(&volume, &create(&volume, "noise").unwrap(), 0, 0..blocks).unwrap();
-    volume.store().create_snapshot(b"b", START).unwrap();
-    volume.roll_back(b"a").unwrap();
+    volume.admin().create_snapshot(b"b", START).unwrap();
+    volume.admin().roll_back(b"a").unwrap();
 
     let written = fill(&volume, &held, 1);
     assert!(
         (blocks / 2..blocks).contains(&written),
         "{written} of {blocks}"
     );
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let (_flash, volume) = after_cut(&flash);
-    volume.store().delete_snapshot(b"b").unwrap();
+    volume.admin().delete_snapshot(b"b").unwrap();
     write_noise(&volume, &held, 1, written..blocks).unwrap();
     expect_noise(&volume, held.ino(), 0..blocks, |_| 1);
     fsck(&volume);
@@ -174,7 +176,7 @@ fn files_are_updated_on_a_volume_that_a_log_has_filled() {
         [Texture::Edit, Texture::Text][round % 2].paint(&mut rng, block);
         volume.write_at(&table, index * BLOCK, block).unwrap();
         volume.write_at(&small, 0, &round.to_le_bytes()).unwrap();
-        volume.store().sync().unwrap();
+        volume.sync().unwrap();
         // The log takes whatever comes free.
         _ = write_noise(&volume, &log, 0, end + round as u64..end + round as u64 + 1);
     }
@@ -197,12 +199,16 @@ fn preallocation_holds_room_for_blocks_that_are_written_already() {
             let held = create(&volume, "held").unwrap();
             volume.write_at(&held, 0, &contents).unwrap();
             if has_snapshot {
-                volume.store().create_snapshot(b"s", START).unwrap();
+                volume.admin().create_snapshot(b"s", START).unwrap();
             }
             volume
-                .preallocate(&held, 0..BLOCKS, &Attributes::default())
+                .preallocate(
+                    &held,
+                    FileBlock(0)..FileBlock(BLOCKS),
+                    &Attributes::default(),
+                )
                 .unwrap();
-            volume.store().sync().unwrap();
+            volume.sync().unwrap();
 
             let (_flash, volume) = after_cut(&flash);
             let mut seen = vec![1; contents.len()];
@@ -223,12 +229,12 @@ fn preallocating_what_has_its_room_rewrites_no_data() {
     let (flash, volume) = fresh_volume(SMALLEST, Options::default());
     let file = create(&volume, "file").unwrap();
     write_noise(&volume, &file, 0, 0..2000).unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     let before = flash.traffic().bytes_written;
     volume
-        .preallocate(&file, 0..2000, &Attributes::default())
+        .preallocate(&file, FileBlock(0)..FileBlock(2000), &Attributes::default())
         .unwrap();
-    volume.store().sync().unwrap();
+    volume.sync().unwrap();
     assert!(flash.traffic().bytes_written - before < MIB / 16);
 }
 
@@ -236,17 +242,16 @@ fn preallocating_what_has_its_room_rewrites_no_data() {
 fn a_writer_that_is_short_of_space_gets_what_writeback_returns() {
     let (_flash, volume) = fresh_volume(SMALLEST, Options::default());
     let [dirty, late] = ["dirty", "late"].map(|name| create(&volume, name).unwrap());
-    let credits = std::cell::RefCell::new(Vec::new());
+    let reservations = std::cell::RefCell::new(Vec::new());
     let grab = || {
-        credits
+        reservations
             .borrow_mut()
             .extend(std::iter::from_fn(|| volume.try_reserve_blocks(1)))
     };
     grab();
     // Each round returns a little, and another writer is there at once to take it.
     let writeback = || {
-        let credit = credits.borrow_mut().pop().unwrap();
-        volume.return_credit(credit);
+        drop(reservations.borrow_mut().pop().unwrap());
         grab();
         Ok(())
     };
@@ -255,10 +260,10 @@ fn a_writer_that_is_short_of_space_gets_what_writeback_returns() {
     let written = volume.with_writeback(&writeback, || write_back(&volume, &late, blocks(), MIB));
     assert_eq!(written, Ok(()));
 
-    volume.store().commit().unwrap();
+    volume.commit().unwrap();
     grab();
-    let killed = kill_when(|| true, || volume.reserve_block(dirty.ino(), 0));
-    assert_eq!(killed, Err(Error::Killed));
+    let killed = kill_when(|| true, || volume.reserve_block(dirty.ino(), FileBlock(0)));
+    assert_eq!(killed.err(), Some(Error::Killed));
 }
 
 #[test]

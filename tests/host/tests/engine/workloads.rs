@@ -21,7 +21,7 @@ fn agrees_with_model(scenario: Scenario, seeds: Range<u64>, operations: u64) {
         rig.apply(&Op::Sync).unwrap();
         fsck(&rig.volume);
         assert_eq!(
-            rig.volume.store().space().reserved,
+            rig.volume.admin().space().reserved,
             0,
             "credits have leaked"
         );
