@@ -11,12 +11,11 @@ pub use pattern::{Pattern, Picker};
 pub use ssd::{Pages, Ssd};
 
 use fastrand::Rng;
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Geometry, BLOCK_SIZE};
-use ssdfs_core::namespace::{Blueprint, File, NewInode};
 use ssdfs_core::platform::Arc;
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{Blueprint, Device, FileHandle, NewInode, Options, Result, Volume};
 use std::collections::BTreeSet;
 
 /// The updates between two syncs.
@@ -41,7 +40,7 @@ pub struct Aging {
     /// The random numbers.
     pub rng: Rng,
     ssd: std::sync::Arc<Ssd>,
-    file: File,
+    file: FileHandle,
     noise: Vec<u8>,
 }
 
@@ -53,6 +52,7 @@ impl Aging {
         let blueprint = Blueprint {
             geometry,
             identity: Identity::new([1; 16], b"")?,
+            features: Features::default(),
             root_owner: (0, 0),
             now,
         };
@@ -69,7 +69,7 @@ impl Aging {
             volume,
             rng,
             ssd,
-            file: File::new(created.inode.ino)?,
+            file: FileHandle::new(created.inode.ino)?,
             noise,
         })
     }
@@ -96,7 +96,7 @@ impl Aging {
             dirty
                 .into_iter()
                 .try_for_each(|index| self.write(index, 1))?;
-            self.volume.store().sync()?;
+            self.volume.sync()?;
             worst_sync = worst_sync.max(self.ssd.pages().sent - start);
         }
         let (after, updates) = (self.ssd.pages(), (syncs * SYNC_INTERVAL) as f64);
@@ -109,7 +109,7 @@ impl Aging {
 
     /// Fills `blocks` blocks, ages them by a device's worth of updates, and measures half as many.
     pub fn measure(&mut self, pattern: Pattern, blocks: u64) -> Result<Cost> {
-        let device_blocks = self.volume.store().device().size() / BLOCK;
+        let device_blocks = self.ssd.size() / BLOCK;
         let mut picker = Picker::new(pattern, blocks, &mut self.rng);
         self.write(0, blocks)?;
         self.update(&mut picker, device_blocks)?;

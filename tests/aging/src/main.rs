@@ -7,8 +7,7 @@ use ssdfs_aging::{Aging, Pattern};
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Options, Result};
+use ssdfs_core::{Options, Result, View};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Policy {
@@ -68,7 +67,7 @@ fn cell(arguments: &Arguments, pattern: Pattern, fill: u64, policy: Policy) -> R
     };
     let cost = aging.measure(pattern, whole * fill / 100)?;
     if arguments.counters {
-        let counters = aging.volume.store().counters();
+        let counters = aging.volume.admin().counters();
         Counter::ALL
             .iter()
             .for_each(|counter| eprintln!("{} {}", counter.name(), counters[*counter]));

@@ -4,10 +4,9 @@
 //!
 //! The SSD maps pages, has one write point, honours discards, and cleans its emptiest block.
 
-use ssdfs_core::device::{Completion, Device};
 use ssdfs_core::format::PAGE_SIZE;
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::Result;
+use ssdfs_core::{Device, IoResult, PendingReads, PendingWrite, ReadRequest};
 use std::sync::{Mutex, MutexGuard};
 
 const BLOCK_PAGES: usize = 128;
@@ -106,8 +105,8 @@ impl Ssd {
 
 struct Done;
 
-impl Completion for Done {
-    fn wait(&self) -> Result<()> {
+impl PendingWrite for Done {
+    fn wait(&self) -> IoResult<()> {
         Ok(())
     }
 }
@@ -117,17 +116,28 @@ impl Device for Ssd {
         self.state().bytes.len() as u64
     }
 
-    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
-        let mut buffer = Buffer::zeroed(pages)?;
-        let len = buffer.len();
-        buffer.copy_from_slice(&self.state().bytes[offset as usize..][..len]);
-        Ok(buffer)
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        Ok(Box::new(requests.iter().map(|request| {
+            let mut buffer = Buffer::zeroed(request.pages)?;
+            let len = buffer.len();
+            buffer.copy_from_slice(&self.state().bytes[request.offset as usize..][..len]);
+            Ok(buffer)
+        })))
     }
 
-    fn write(&self, offset: u64, data: Arc<Buffer>, _stream: u8) -> Result<Arc<dyn Completion>> {
+    fn start_write(
+        &self,
+        offset: u64,
+        parts: &[Arc<Buffer>],
+        _stream: u8,
+    ) -> IoResult<Arc<dyn PendingWrite>> {
         let (mut state, offset) = (self.state(), offset as usize);
-        state.bytes[offset..][..data.len()].copy_from_slice(&data);
-        for page in offset / PAGE_SIZE..(offset + data.len()) / PAGE_SIZE {
+        let mut end = offset;
+        for part in parts {
+            state.bytes[end..][..part.len()].copy_from_slice(part);
+            end += part.len();
+        }
+        for page in offset / PAGE_SIZE..end / PAGE_SIZE {
             state.pages.sent += 1;
             state.program(page);
             state.clean();
@@ -135,11 +145,11 @@ impl Device for Ssd {
         Ok(Arc::from_std(std::sync::Arc::new(Done)))
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         Ok(())
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         let mut state = self.state();
         (offset as usize / PAGE_SIZE..(offset + len) as usize / PAGE_SIZE)
             .for_each(|page| state.invalidate(page));

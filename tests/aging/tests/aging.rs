@@ -4,8 +4,7 @@
 
 use ssdfs_aging::{Aging, Pattern, Picker, SYNC_INTERVAL};
 use ssdfs_core::format::inode::Ino;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options};
+use ssdfs_core::{Error, Options, View};
 
 const MIB: u64 = 1 << 20;
 const BLOCK: u64 = 4096;
@@ -53,8 +52,7 @@ fn wear_is_level_when_half_the_volume_is_never_rewritten() {
         for _ in 0..200 * 100 / hot_percent {
             aging.write(half, half * hot_percent / 100).unwrap();
         }
-        let store = aging.volume.store();
-        let census = store.flash().mapping(|mapping| mapping.census());
+        let census = aging.volume.admin().census();
         println!("{census:?}");
         assert!(
             census.max_erases * 4 <= census.mean_erases * 5,

@@ -4,10 +4,9 @@
 //!
 //! It lets any page be written at any time, as a damaged mapping table may well ask for that.
 
-use ssdfs_core::device::{Completion, Device};
 use ssdfs_core::format::PAGE_SIZE;
 use ssdfs_core::platform::{self, Buffer};
-use ssdfs_core::{Error, Result};
+use ssdfs_core::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -26,28 +25,8 @@ impl Memory {
     pub fn device(self: &Arc<Self>) -> platform::Arc<dyn Device> {
         platform::Arc::from_std(self.clone())
     }
-}
 
-fn check_range(offset: u64, len: u64) -> Result<()> {
-    assert_eq!(offset % PAGE_SIZE as u64, 0, "a request is not aligned");
-    let is_inside = offset.saturating_add(len) <= SIZE;
-    is_inside.then_some(()).ok_or(Error::Io)
-}
-
-struct Done;
-
-impl Completion for Done {
-    fn wait(&self) -> Result<()> {
-        Ok(())
-    }
-}
-
-impl Device for Memory {
-    fn size(&self) -> u64 {
-        SIZE
-    }
-
-    fn read(&self, offset: u64, count: usize) -> Result<Buffer> {
+    fn serve(&self, offset: u64, count: usize) -> IoResult<Buffer> {
         let mut buffer = Buffer::zeroed(count)?;
         check_range(offset, buffer.len() as u64)?;
         let pages = self.0.lock().unwrap();
@@ -62,15 +41,44 @@ impl Device for Memory {
         }
         Ok(buffer)
     }
+}
 
-    fn write(
+fn check_range(offset: u64, len: u64) -> IoResult<()> {
+    assert_eq!(offset % PAGE_SIZE as u64, 0, "a request is not aligned");
+    let is_inside = offset.saturating_add(len) <= SIZE;
+    is_inside.then_some(()).ok_or(IoError::Other)
+}
+
+struct Done;
+
+impl PendingWrite for Done {
+    fn wait(&self) -> IoResult<()> {
+        Ok(())
+    }
+}
+
+impl Device for Memory {
+    fn size(&self) -> u64 {
+        SIZE
+    }
+
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        Ok(Box::new(
+            requests
+                .iter()
+                .map(|request| self.serve(request.offset, request.pages)),
+        ))
+    }
+
+    fn start_write(
         &self,
         offset: u64,
-        data: platform::Arc<Buffer>,
+        parts: &[platform::Arc<Buffer>],
         _: u8,
-    ) -> Result<platform::Arc<dyn Completion>> {
-        check_range(offset, data.len() as u64)?;
-        let copies = data.chunks(PAGE_SIZE).map(|page| Arc::new(page.to_vec()));
+    ) -> IoResult<platform::Arc<dyn PendingWrite>> {
+        check_range(offset, parts.iter().map(|part| part.len() as u64).sum())?;
+        let pages = parts.iter().flat_map(|part| part.chunks(PAGE_SIZE));
+        let copies = pages.map(|page| Arc::new(page.to_vec()));
         self.0
             .lock()
             .unwrap()
@@ -78,11 +86,11 @@ impl Device for Memory {
         Ok(platform::Arc::from_std(Arc::new(Done)))
     }
 
-    fn flush(&self) -> Result<()> {
+    fn flush(&self) -> IoResult<()> {
         Ok(())
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         check_range(offset, len)?;
         self.0
             .lock()

@@ -14,9 +14,10 @@ use device::Memory;
 use samples::{blocks, Sample, BLOCK, NOW};
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::Codec;
-use ssdfs_core::namespace::{Attributes, DirEntry, File, NewInode, RenameMode};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{
+    Attributes, DirEntry, FileBlock, FileHandle, NewInode, Options, RenameMode, Result, View,
+    Volume,
+};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
@@ -41,7 +42,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             ..Options::default()
         };
         if let Ok(volume) = Volume::open(memory.device(), options) {
-            for snapshot in volume.store().snapshots().unwrap_or_default() {
+            for snapshot in volume.admin().snapshots().unwrap_or_default() {
                 read_all(&volume, View(snapshot.id));
             }
             _ = change_all(&volume, &read_all(&volume, View::LIVE));
@@ -84,7 +85,7 @@ fn read_attributes(volume: &Volume, view: View, ino: Ino) -> Result<()> {
 fn read_contents(volume: &Volume, view: View, ino: Ino) -> Result<()> {
     /// A damaged extent can be of any length.
     const MOST_BLOCKS: u64 = 32;
-    let mut index = 0;
+    let mut index = FileBlock(0);
     while let Some(span) = volume.next_span(view, ino, index)? {
         assert!(span.index >= index && span.len > 0, "a map goes backwards");
         let range = span.index..span.index + span.len.min(MOST_BLOCKS);
@@ -102,14 +103,20 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
         Attributes::modified(NOW),
         NewInode::new(FileType::Regular, 0o644, 0, 0),
     );
-    let target = File::new(volume.create(Ino::ROOT, &[b'n'; 101], &new, NOW)?.inode.ino)?;
+    let target = FileHandle::new(volume.create(Ino::ROOT, &[b'n'; 101], &new, NOW)?.inode.ino)?;
     _ = volume.write_at(&target, 0, &blocks(1, 10));
     for (dir, entry) in entries.iter().filter(|(dir, _)| *dir == Ino::ROOT) {
-        let file = File::new(entry.ino)?;
+        let file = FileHandle::new(entry.ino)?;
         _ = volume.write_at(&file, 7 * BLOCK - 3, b"changed");
         _ = volume.write_at(&file, 13 * BLOCK, b"filled");
-        _ = volume.clone_range(&file, 0..16, &target, 4, &modified);
-        _ = volume.punch(&file, 2..3, &modified);
+        _ = volume.clone_range(
+            &file,
+            FileBlock(0)..FileBlock(16),
+            &target,
+            FileBlock(4),
+            &modified,
+        );
+        _ = volume.punch(&file, FileBlock(2)..FileBlock(3), &modified);
         _ = volume.truncate(&file, 8 * BLOCK + 1, &modified);
         _ = volume.rename(
             (*dir, &entry.name),
@@ -119,16 +126,16 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
         );
         _ = volume.release(entry.ino);
     }
-    _ = volume.store().sync();
+    _ = volume.sync();
     for (dir, entry) in entries {
         _ = volume.unlink(*dir, &entry.name, NOW);
         _ = volume.release(entry.ino);
     }
-    _ = volume.store().delete_snapshot(b"snapshot");
+    _ = volume.admin().delete_snapshot(b"snapshot");
     for _ in 0..MOST_STEPS {
         if volume.background_step(true)? == 0 {
             break;
         }
     }
-    volume.store().close()
+    volume.close()
 }

@@ -3,11 +3,10 @@
 //! Small volumes that have one of everything.
 
 use crate::device::{Memory, Pages, SIZE};
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_core::namespace::{Attributes, Blueprint, File, NewInode};
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::{Attributes, Blueprint, FileBlock, FileHandle, NewInode, Options, Result, Volume};
 use std::sync::Arc;
 
 pub const NOW: Timestamp = Timestamp {
@@ -29,6 +28,7 @@ impl Sample {
         let blueprint = Blueprint {
             geometry: Geometry::plan(SIZE, None, None, 0)?,
             identity: Identity::new([1; 16], b"fuzz")?,
+            features: Features::default(),
             root_owner: (0, 0),
             now: NOW,
         };
@@ -40,14 +40,12 @@ impl Sample {
                 ..Options::default()
             },
         );
-        Volume::format(memory.device(), &blueprint, options)?
-            .store()
-            .close()?;
+        Volume::format(memory.device(), &blueprint, options)?.close()?;
         let volume = Volume::open(memory.device(), options)?;
         volume.make_writable(true)?;
         populate(&volume)?;
         if is_unmounted {
-            volume.store().close()?;
+            volume.close()?;
         }
 
         let pages = memory.0.lock().unwrap().clone();
@@ -86,7 +84,7 @@ pub fn blocks(first: u8, count: u8) -> Vec<u8> {
 
 fn populate(volume: &Volume) -> Result<()> {
     let make = |dir, name: &str, new: NewInode<'_>| {
-        File::new(volume.create(dir, name.as_bytes(), &new, NOW)?.inode.ino)
+        FileHandle::new(volume.create(dir, name.as_bytes(), &new, NOW)?.inode.ino)
     };
     let plain = |kind| NewInode::new(kind, 0o755, 0, 0);
     let (regular, unchanged) = (plain(FileType::Regular), Attributes::default());
@@ -114,18 +112,18 @@ fn populate(volume: &Volume) -> Result<()> {
         },
     )?;
     volume.write_at(&first, 0, &blocks(1, 10))?;
-    volume.preallocate(&first, 12..16, &unchanged)?;
+    volume.preallocate(&first, FileBlock(12)..FileBlock(16), &unchanged)?;
     volume.write_at(&make(Ino::ROOT, "copy", regular)?, 0, &blocks(1, 4))?;
     volume.create_unnamed(dir, &regular, NOW)?;
-    volume.store().create_snapshot(b"snapshot", NOW)?;
+    volume.admin().create_snapshot(b"snapshot", NOW)?;
 
     for nth in 0..5 {
         volume.write_at(&first, 7 * BLOCK + nth * 100, b"a diff")?;
-        volume.store().sync()?;
+        volume.sync()?;
     }
     let sparse = make(Ino::ROOT, "sparse", regular)?;
     (0..48).try_for_each(|nth| volume.write_at(&sparse, nth * 2 * BLOCK, &[nth as u8 + 1]))?;
     // This leaves a tree in the invalidation queue.
     volume.truncate(&sparse, 80 * BLOCK, &unchanged)?;
-    volume.store().sync()
+    volume.sync()
 }
