@@ -78,6 +78,11 @@ impl<'a> Admin<'a> {
         })
     }
 
+    /// The volume's random number. Unlike the UUID it never changes, and a new format has another.
+    pub fn seed(self) -> u64 {
+        self.parts().flash.seed()
+    }
+
     /// The extensions of the format that the volume uses.
     pub fn features(self) -> Features {
         self.parts().flash.features()
@@ -110,6 +115,17 @@ impl<'a> Admin<'a> {
     /// The erase blocks by state, and their wear.
     pub fn census(self) -> Census {
         self.parts().flash.mapping(|mapping| Census::of(mapping))
+    }
+
+    /// Whether some erase block is only waiting for its erase.
+    pub fn has_erasable(self) -> bool {
+        self.parts().flash.mapping(|mapping| mapping.has_erasable())
+    }
+
+    /// Waits until the device has done with every write, whatever became of them. It is for a
+    /// volume that has stopped writing, before the device is opened again.
+    pub fn wait_for_writes(self) {
+        self.parts().flash.wait_for_writes();
     }
 
     /// Those of `pebs` that the volume has, as they are at one moment. Writers wait meanwhile.

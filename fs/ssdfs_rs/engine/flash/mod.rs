@@ -85,6 +85,14 @@ impl Flash {
         self.placement.lock().mapping.geometry()
     }
 
+    /// Waits until the device has done with every write, whatever became of them.
+    pub(crate) fn wait_for_writes(&self) {
+        let in_flight = core::mem::take(&mut self.placement.lock().in_flight);
+        for log in in_flight {
+            let _ = log.write.wait();
+        }
+    }
+
     /// The volume's unchanging random number.
     pub(crate) fn seed(&self) -> u64 {
         self.seed
