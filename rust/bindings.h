@@ -22,6 +22,7 @@
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 #include <linux/statfs.h>

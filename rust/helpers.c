@@ -30,6 +30,9 @@ unsigned short fs_helper_bdev_max_write_streams(struct block_device *bdev) { ret
 /* Modules */
 bool fs_helper_module_is_live(struct module *module) { return !module || module_is_live(module); }
 
+/* The kernel log */
+void fs_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
+
 /* Tasks and locks */
 unsigned int fs_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void fs_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }

@@ -11,6 +11,8 @@ pub mod compression;
 pub mod fs;
 pub mod hash;
 pub mod kthread;
+pub mod ratelimit;
+pub mod rwsem;
 pub mod shrinker;
 pub mod sysfs;
 pub mod task;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clocks.
+//! Calendar time, which `kernel::time` does not give as a number.
 
 use super::bindings;
 use kernel::ffi::c_long;
@@ -41,10 +41,4 @@ impl From<Timestamp> for bindings::timespec64 {
             tv_nsec: time.nanoseconds.min(999_999_999) as c_long,
         }
     }
-}
-
-/// Nanoseconds since boot, on a clock that is never set.
-pub fn monotonic_nanoseconds() -> u64 {
-    // SAFETY: The function has no requirements.
-    unsafe { bindings::ktime_get() as u64 }
 }

@@ -13,14 +13,20 @@ use kernel::{
 ///
 /// # Invariants
 ///
-/// Whole pages from `kvmalloc`, which aligns such sizes to a page.
+/// Whole kernel pages from `kvmalloc`, which aligns such sizes to a page.
 pub struct IoBuffer(KVVec<u8>);
 
+/// Any other length could start within a page.
+fn whole_pages(length: usize) -> Result<usize, AllocError> {
+    (length % PAGE_SIZE == 0)
+        .then_some(length)
+        .ok_or(AllocError)
+}
+
 impl IoBuffer {
-    /// Allocates `pages` pages of zeros.
-    pub fn zeroed(pages: usize, flags: Flags) -> Result<Self, AllocError> {
-        let length = pages.checked_mul(PAGE_SIZE).ok_or(AllocError)?;
-        KVVec::zeroed(length, flags).map(Self)
+    /// Allocates `length` bytes of zeros, which must be whole kernel pages.
+    pub fn zeroed(length: usize, flags: Flags) -> Result<Self, AllocError> {
+        KVVec::zeroed(whole_pages(length)?, flags).map(Self)
     }
 }
 
@@ -49,10 +55,9 @@ pub struct IoSpace {
 }
 
 impl IoSpace {
-    /// Allocates `pages` pages.
-    pub fn new(pages: usize, flags: Flags) -> Result<Self, AllocError> {
-        let length = pages.checked_mul(PAGE_SIZE).ok_or(AllocError)?;
-        let bytes = KVVec::with_capacity(length, flags)?;
+    /// Allocates `length` bytes, which must be whole kernel pages.
+    pub fn new(length: usize, flags: Flags) -> Result<Self, AllocError> {
+        let bytes = KVVec::with_capacity(whole_pages(length)?, flags)?;
         Ok(Self { bytes, length })
     }
 

@@ -6,7 +6,7 @@ mod bio;
 mod buffer;
 mod zone;
 
-pub use bio::PendingWrite;
+pub use bio::{plugged, PendingRead, PendingWrite};
 pub use buffer::{IoBuffer, IoSpace};
 
 use super::bindings;
@@ -35,6 +35,7 @@ fn sectors(range: Range<u64>) -> (u64, u64) {
 /// # Invariants
 ///
 /// `handle` is open on `raw`.
+#[derive(Clone)]
 pub struct BlockDevice {
     raw: *mut bindings::block_device,
     handle: Arc<Handle>,
@@ -132,6 +133,12 @@ impl BlockDevice {
     pub fn size(&self) -> u64 {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_nr_bytes(self.raw) as u64 }
+    }
+
+    /// Whether the disk has been removed, which is for good.
+    pub fn is_gone(&self) -> bool {
+        // SAFETY: The device is open, which keeps its disk in memory.
+        !unsafe { bindings::disk_live((*self.raw).bd_disk) }
     }
 
     /// The size of the smallest request.

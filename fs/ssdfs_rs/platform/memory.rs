@@ -3,15 +3,17 @@
 //! Owned and shared memory.
 
 use super::allocate;
-use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE};
+use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE as FLASH_PAGE_SIZE};
 use crate::engine::Result;
 use crate::linux::block::{IoBuffer, IoSpace};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::KBox;
+use kernel::page::PAGE_SIZE as KERNEL_PAGE_SIZE;
 
+// The page cache keeps one file block in each kernel page, and a transfer is whole kernel pages.
 const _: () = assert!(
-    kernel::page::PAGE_SIZE == BLOCK_SIZE && kernel::page::PAGE_SIZE == PAGE_SIZE,
+    KERNEL_PAGE_SIZE == BLOCK_SIZE && FLASH_PAGE_SIZE % KERNEL_PAGE_SIZE == 0,
     "ssdfs_rs needs a kernel with 4 KiB pages"
 );
 
@@ -71,18 +73,23 @@ impl Block {
     }
 }
 
-/// Whole pages that a device can read and write.
+/// Whole flash pages that a device can read and write.
 pub struct Buffer(pub IoBuffer);
 
 impl Buffer {
+    /// The bytes in `pages` flash pages. If that overflows, it is more than can be allocated.
+    fn length(pages: usize) -> usize {
+        pages.saturating_mul(FLASH_PAGE_SIZE)
+    }
+
     /// A buffer of `pages` pages of zeros.
     pub fn zeroed(pages: usize) -> Result<Self> {
-        allocate(|flags| IoBuffer::zeroed(pages, flags)).map(Self)
+        allocate(|flags| IoBuffer::zeroed(Self::length(pages), flags)).map(Self)
     }
 
     /// Room for a buffer of `pages` pages.
     pub fn space(pages: usize) -> Result<IoSpace> {
-        allocate(|flags| IoSpace::new(pages, flags))
+        allocate(|flags| IoSpace::new(Self::length(pages), flags))
     }
 
     /// A buffer of `pages` pages: as much of `parts` as fits, and then zeros.

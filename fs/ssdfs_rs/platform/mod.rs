@@ -3,17 +3,21 @@
 //! What the engine needs from the kernel. `engine/host/platform` is the twin that the tools use,
 //! and documents the contract.
 
+mod atomic;
 mod codecs;
 mod memory;
 mod sync;
 mod vec;
 
 pub use crate::linux::hash::{crc32c, random_u64, xxh64};
+pub use crate::linux::rwsem::{ReadGuard, WriteGuard};
 pub use crate::linux::task::{relax, wait_for_memory};
+pub use atomic::{AtomicCount, AtomicFlag};
 pub use codecs::Codecs;
+pub use kernel::alloc::KBox as Box;
 pub use memory::{Arc, Block, Buffer};
-pub(crate) use sync::new_mutex;
-pub use sync::{Condvar, Guard, Mutex};
+pub(crate) use sync::{new_mutex, new_rwlock};
+pub use sync::{Condvar, Guard, Mutex, RwLock};
 pub use vec::Vec;
 
 use crate::engine::{Error, Result};
@@ -29,7 +33,9 @@ pub fn check_not_killed() -> Result<()> {
 ///
 /// Reclaim must not evict one of our inodes on its behalf, as that takes the engine's locks. A
 /// failure is handled by the caller, so it needs no warning in the kernel log.
-fn allocate<T, E>(allocation: impl FnOnce(Flags) -> core::result::Result<T, E>) -> Result<T> {
+pub(crate) fn allocate<T, E>(
+    allocation: impl FnOnce(Flags) -> core::result::Result<T, E>,
+) -> Result<T> {
     let _scope = NoFsScope::enter();
     allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN).or(Err(Error::NoMemory))
 }

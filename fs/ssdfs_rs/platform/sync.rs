@@ -2,8 +2,9 @@
 
 //! Sleeping locks. The kernel's must not move, so each lives in a box.
 
-use super::allocate;
+use super::{allocate, ReadGuard, WriteGuard};
 use crate::engine::Result;
+use crate::linux::rwsem::RwSemaphore;
 use kernel::prelude::{CStr, InPlaceInit, KBox, Pin};
 use kernel::sync::{self, LockClassKey};
 
@@ -42,6 +43,51 @@ impl<T> Mutex<T> {
     /// Takes the lock if it is free.
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
         self.0.try_lock()
+    }
+}
+
+/// Makes a `Result<RwLock<T>>`, as [`new_mutex`] does.
+macro_rules! new_rwlock {
+    ($value:expr) => {
+        $crate::platform::RwLock::new(
+            $value,
+            kernel::optional_name!(),
+            kernel::static_lock_class!(),
+        )
+    };
+}
+pub(crate) use new_rwlock;
+
+/// A lock that readers share. A writer that waits holds new readers off, so none may take it twice.
+pub struct RwLock<T>(Pin<KBox<RwSemaphore<T>>>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn new(
+        value: T,
+        name: &'static CStr,
+        class: Pin<&'static LockClassKey>,
+    ) -> Result<Self> {
+        allocate(|flags| KBox::pin_init(RwSemaphore::new(value, name, class), flags)).map(Self)
+    }
+
+    /// Waits for shared access.
+    pub fn read(&self) -> ReadGuard<'_, T> {
+        self.0.read()
+    }
+
+    /// Waits for exclusive access.
+    pub fn write(&self) -> WriteGuard<'_, T> {
+        self.0.write()
+    }
+
+    /// Takes shared access if that needs no waiting.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        self.0.try_read()
+    }
+
+    /// Takes exclusive access if that needs no waiting.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        self.0.try_write()
     }
 }
 

@@ -8,7 +8,7 @@
 
 use super::space::with_space;
 use super::{Inode, BLOCK};
-use crate::engine::namespace::Credit;
+use crate::engine::{Credit, FileBlock};
 use crate::linux::fs::{LockedFolio, MAX_FOLIO_PAGES};
 use core::num::NonZeroUsize;
 use core::ops::Range;
@@ -61,16 +61,17 @@ fn blocks(folio: &LockedFolio<'_>, bytes: Range<u64>) -> Range<u64> {
 }
 
 /// Gives a credit to each block that `bytes` overlap in `folio`, if that needs no waiting.
-pub fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) -> bool {
+pub(crate) fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) -> bool {
     let word = Word::of(folio).unwrap_or(Word::EMPTY);
     let lacking = blocks(folio, bytes).filter(|index| word.get(*index).is_none());
     let count = lacking.clone().count();
     if count == 0 {
         return true;
     }
-    let Some(credit) = inode.mount().volume.engine.try_reserve_blocks(count) else {
+    let Some(reservation) = inode.mount().volume.engine.try_reserve_blocks(count) else {
         return false;
     };
+    let credit = reservation.park();
     inode.data().credits.fetch_add(count, Relaxed);
     lacking
         .fold(word, |word, index| word.with(index, Some(credit)))
@@ -80,7 +81,7 @@ pub fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) -> b
 
 /// Locks a folio with `lock`, which returns `None` if it is gone, and sees that a single page has
 /// its credit. Those of a large folio are up to `lock`.
-pub fn lock_with_credit<'a>(
+pub(crate) fn lock_with_credit<'a>(
     inode: &Inode,
     mut lock: impl FnMut() -> Result<Option<LockedFolio<'a>>>,
 ) -> Result<Option<LockedFolio<'a>>> {
@@ -92,29 +93,31 @@ pub fn lock_with_credit<'a>(
     };
 
     // The folio is unlocked again, because finding space may mean writing back its neighbours.
-    let credit = with_space(inode.super_block(), |engine| {
-        engine.reserve_block(inode.ino(), index)
+    let reservation = with_space(inode.super_block(), |engine| {
+        engine.reserve_block(inode.ino(), FileBlock(index))
     })?;
     let locked = lock();
     match &locked {
         Ok(Some(folio)) if Word::of(folio).is_none() => {
             inode.data().credits.fetch_add(1, Relaxed);
-            Word::EMPTY.with(index, Some(credit)).attach(folio);
+            Word::EMPTY
+                .with(index, Some(reservation.park()))
+                .attach(folio);
         }
-        _ => inode.mount().volume.engine.return_credit(credit),
+        _ => drop(reservation),
     }
     locked
 }
 
 /// Whether the engine may lack block `index` of `folio`. Writeback has taken the credits of a folio
 /// that it is busy with, so all of those blocks count.
-pub fn is_changed(folio: &LockedFolio<'_>, index: u64) -> bool {
+pub(crate) fn is_changed(folio: &LockedFolio<'_>, index: u64) -> bool {
     folio.is_under_writeback()
         || folio.is_dirty() && Word::of(folio).is_none_or(|word| word.get(index).is_some())
 }
 
 /// Takes the credits of a folio that was dirty, each with its block, to be spent or given back.
-pub fn take<'a>(
+pub(crate) fn take<'a>(
     inode: &'a Inode,
     folio: &LockedFolio<'_>,
 ) -> impl Iterator<Item = (u64, Credit)> + 'a {
@@ -125,19 +128,19 @@ pub fn take<'a>(
         None => {
             inode.data().credits.fetch_add(1, Relaxed);
             let reserved = inode.mount().volume.engine.try_reserve_blocks(1);
-            Some((index, reserved.unwrap_or(Credit::InPlace)))
+            Some((index, reserved.map_or(Credit::InPlace, |it| it.park())))
         }
     })
 }
 
 /// Returns the credit of a block that will not be written.
-pub fn give_back(inode: &Inode, credit: Credit) {
-    inode.mount().volume.engine.return_credit(credit);
+pub(crate) fn give_back(inode: &Inode, credit: Credit) {
+    drop(inode.mount().volume.engine.redeem(credit));
     inode.data().credits.fetch_sub(1, Relaxed);
 }
 
 /// Returns the credits of the blocks that lie wholly within `bytes` of `folio`.
-pub fn abandon(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) {
+pub(crate) fn abandon(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) {
     let Some(mut word) = Word::of(folio) else {
         return;
     };

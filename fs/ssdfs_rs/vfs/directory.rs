@@ -6,8 +6,8 @@ use super::inode::sync_if_asked;
 use super::space::with_space;
 use super::{inode, Inode, InodeRef, LockedInode, Ssdfs};
 use crate::engine::format::inode::{self as stored, Timestamp};
-use crate::engine::namespace::{self, NewInode};
 use crate::engine::Error as EngineError;
+use crate::engine::{self, NewInode};
 use crate::linux::fs::{
     BlankInode, CreatedInode, DirectoryOperations, Emitter, Entry, FileType, RenameMode,
 };
@@ -155,7 +155,7 @@ impl DirectoryOperations for Ssdfs {
             (to.directory.ino(), to.name),
         );
         let now = inode.now().into();
-        let rename = |mode: namespace::RenameMode<'_>| {
+        let rename = |mode: engine::RenameMode<'_>| {
             with_space(inode.super_block(), |engine| {
                 let renamed = engine.rename(old, new, mode, now);
                 renamed.as_ref().map_err(|error| *error).map(|renamed| {
@@ -169,10 +169,10 @@ impl DirectoryOperations for Ssdfs {
         };
         let swaps = matches!(mode, RenameMode::Exchange);
         let (old_parent, new_parent, left) = match mode {
-            RenameMode::Move => rename(namespace::RenameMode::Replace),
-            RenameMode::Exchange => rename(namespace::RenameMode::Exchange),
+            RenameMode::Move => rename(engine::RenameMode::Replace),
+            RenameMode::Exchange => rename(engine::RenameMode::Exchange),
             RenameMode::Whiteout(blank) => describe(&blank, &[], |whiteout, _| {
-                rename(namespace::RenameMode::Whiteout(whiteout))
+                rename(engine::RenameMode::Whiteout(whiteout))
             }),
         }?;
         update_directory(from.directory, old_parent);

@@ -6,24 +6,24 @@
 //! two are asked in that order, and one that moves meanwhile is not missed.
 
 use super::{credits, Inode, BLOCK};
-use crate::engine::namespace::Span;
+use crate::engine::{FileBlock, Span};
 use crate::linux::fs::{ExtentMap, Sought, MAX_FOLIO_PAGES};
 use crate::linux::task;
 use core::ops::Range;
 use kernel::prelude::*;
 
 /// The first span from block `index` on.
-pub fn next_span(inode: &Inode, index: u64) -> Result<Option<Span>> {
+pub(crate) fn next_span(inode: &Inode, index: u64) -> Result<Option<Span>> {
     task::relax();
     task::check_not_killed()?;
     let mount = inode.mount();
     Ok(mount
         .reader()?
-        .next_span(mount.view(), inode.ino(), index)?)
+        .next_span(mount.view(), inode.ino(), FileBlock(index))?)
 }
 
 fn bytes(span: &Span) -> Range<u64> {
-    span.index * BLOCK..(span.index + span.len) * BLOCK
+    span.index.offset()..(span.index + span.len).offset()
 }
 
 /// The first run of blocks in `range` that are on their way to the engine, as far as one folio has it.
@@ -82,7 +82,7 @@ fn next_hole(inode: &Inode, mut offset: u64, size: u64) -> Result<u64> {
 }
 
 /// Finds the first data or hole at or after `offset`. Pre-allocated blocks count as holes.
-pub fn seek(inode: &Inode, offset: u64, sought: Sought) -> Result<u64> {
+pub(crate) fn seek(inode: &Inode, offset: u64, sought: Sought) -> Result<u64> {
     let _stable = inode.lock_shared();
     let size = inode.size();
     match sought {
@@ -142,7 +142,7 @@ fn next_extent(inode: &Inode, position: u64) -> Result<Option<Extent>> {
 }
 
 /// Reports the extents that overlap `range`.
-pub fn map(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
+pub(crate) fn map(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {
     let start = range.start - range.start % BLOCK;
     let is_wanted = |extent: &Extent| extent.bytes.start < range.end;
     let mut next = next_extent(inode, start)?;

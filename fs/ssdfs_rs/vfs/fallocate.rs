@@ -6,14 +6,14 @@ use super::extents::next_span;
 use super::space::with_space;
 use super::{File, LockedInode, Ssdfs, BLOCK};
 use crate::engine::format::inode::MAX_FILE_SIZE;
-use crate::engine::namespace::Attributes;
+use crate::engine::{Attributes, FileBlock};
 use crate::linux::fs::{Allocation, PageCacheOperations};
 use crate::linux::task;
 use core::ops::Range;
 use kernel::prelude::*;
 
 /// Carries out one call.
-pub fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
+pub(crate) fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
     let inode = file.inode().lock();
     inode.mount().writer()?;
     inode.check_mutable()?;
@@ -53,10 +53,7 @@ pub fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
 }
 
 fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Result {
-    let (file, blocks) = (
-        inode.file()?,
-        range.start / BLOCK..range.end.div_ceil(BLOCK),
-    );
+    let (file, blocks) = (inode.file()?, FileBlock::covering(range.clone()));
     // The engine holds room only for the blocks that it knows of.
     inode.write_back(range)?;
     let attributes = inode.prepare_size(new_size)?;
@@ -76,16 +73,16 @@ fn unshare(inode: &LockedInode, range: &Range<u64>) -> Result {
     const BLOCKS_AT_ONCE: u64 = 1024;
     let end = range.end.min(inode.size()).div_ceil(BLOCK);
     let mut index = range.start / BLOCK;
-    while let Some(span) = next_span(inode, index)?.filter(|span| span.index < end) {
-        index = span.index + span.len;
+    while let Some(span) = next_span(inode, index)?.filter(|span| span.index.0 < end) {
+        index = span.index.0 + span.len;
         if span.shared {
-            index = index.min(end).min(span.index + BLOCKS_AT_ONCE);
-            for position in (span.index..index).map(|index| index * BLOCK) {
+            index = index.min(end).min(span.index.0 + BLOCKS_AT_ONCE);
+            for position in (span.index.0..index).map(|index| index * BLOCK) {
                 task::relax();
                 Ssdfs::begin_write(inode, position..position + 1)?
                     .zero_and_dirty(position..position)?;
             }
-            inode.write_back(span.index * BLOCK..index * BLOCK)?;
+            inode.write_back(span.index.0 * BLOCK..index * BLOCK)?;
         }
     }
     Ok(())
@@ -107,7 +104,7 @@ fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
     inode.punch_cache(whole);
     let attributes = inode.prepare_size(drops_last.then_some(size))?;
     with_space(inode.super_block(), |engine| {
-        engine.punch(file, first..end, &attributes)
+        engine.punch(file, FileBlock(first)..FileBlock(end), &attributes)
     })
     .map(|_| ())
 }
@@ -120,7 +117,7 @@ fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
     // A block that reads as zeros is left alone, so that this takes no space.
     let index = range.start / BLOCK;
     inode.write_back(range.clone())?;
-    if next_span(inode, index)?.is_none_or(|span| span.index != index || span.unwritten) {
+    if next_span(inode, index)?.is_none_or(|span| span.index.0 != index || span.unwritten) {
         return Ok(());
     }
     Ssdfs::begin_write(inode, range.clone())?.zero_and_dirty(range.clone())?;
@@ -139,7 +136,7 @@ fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
         return Err(EFBIG);
     }
     inode.drop_cache(range.start..u64::MAX)?;
-    let (file, blocks) = (inode.file()?, range.start / BLOCK..range.end / BLOCK);
+    let (file, blocks) = (inode.file()?, FileBlock::within(range));
     let stored = with_space(inode.super_block(), |engine| {
         if inserts {
             engine.insert_hole(file, blocks.clone(), &Attributes::default())

@@ -4,7 +4,7 @@
 
 use super::space::with_space;
 use super::{extents, fallocate, ioctl, File, Inode, Ssdfs, BLOCK};
-use crate::engine::counters::Counter;
+use crate::engine::FileBlock;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use crate::linux::task;
 use core::ops::Range;
@@ -74,14 +74,14 @@ fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) 
         inode.zero_cached_tail();
     }
     let written = request.write_cached(&inode, source)?;
-    engine.store().count(Counter::UserBytes, written as u64);
+    engine.count_user_bytes(written as u64);
     if request.is_direct() {
         inode.write_back(start..request.position())?;
         // A folio that a mapping has dirtied again stays, and is right.
         let _ = inode.invalidate(start..request.position());
         if written >= DIRECT_WAIT {
             drop(inode);
-            engine.store().write_out()?;
+            engine.write_out()?;
         }
     }
     Ok(written)
@@ -162,9 +162,9 @@ impl FileOperations for Ssdfs {
         let cloned = with_space(target.super_block(), |engine| {
             engine.clone_range(
                 source_file,
-                from..from + blocks,
+                FileBlock(from)..FileBlock(from + blocks),
                 target_file,
-                to,
+                FileBlock(to),
                 &attributes,
             )
         });

@@ -6,7 +6,7 @@ use super::mount::Mount;
 use super::space::with_space;
 use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock, BLOCK};
 use crate::engine::format::inode::{self as stored, flags, Ino};
-use crate::engine::{self, namespace, Error as EngineError};
+use crate::engine::{self, Error as EngineError};
 use crate::linux::fs::{
     AttributeChange, Attributes, BlankInode, CreatedInode, ExportOperations, ExtentMap, FileFlags,
     FileType, InodeOperations, Lookup, Stat,
@@ -21,9 +21,9 @@ use kernel::prelude::*;
 const DIRECT_ALIGNMENT: u32 = 512;
 
 /// What an inode in memory has beyond the VFS's own fields.
-pub struct InodeState {
+pub(crate) struct InodeState {
     /// Only a regular file has one.
-    file: Option<namespace::File>,
+    file: Option<engine::FileHandle>,
     birth: Timestamp,
     flags: AtomicU32,
     /// The number of blocks that hold a credit.
@@ -47,7 +47,7 @@ impl InodeState {
         let is_regular = inode.kind == stored::FileType::Regular;
         Ok(Self {
             file: is_regular
-                .then(|| namespace::File::new(inode.ino))
+                .then(|| engine::FileHandle::new(inode.ino))
                 .transpose()?,
             birth: inode.btime.into(),
             flags: AtomicU32::new(inode.flags),
@@ -94,7 +94,7 @@ fn generation(inode: &stored::Inode) -> u32 {
 }
 
 /// Finds `ino` in the cache, or loads it. Fails with `ESTALE` if it has been deleted.
-pub fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
+pub(crate) fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
     let new = match super_block.inode(ino.0)? {
         Lookup::Cached(inode) => return Ok(inode),
         Lookup::New(new) => new,
@@ -125,12 +125,12 @@ pub fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
 }
 
 /// Enters an inode that the engine has just created in the cache.
-pub fn adopt<'a>(
+pub(crate) fn adopt<'a>(
     blank: BlankInode<'a, Ssdfs>,
     inode: &stored::Inode,
 ) -> Result<CreatedInode<'a, Ssdfs>> {
     // The name exists by now, so a passing shortage must not make the call look as if it failed.
-    let state = engine::error::insist(|| {
+    let state = engine::retry_alloc(|| {
         InodeState::new(inode)
             .and_then(|state| Ok(KBox::new(state, GFP_KERNEL)?))
             .or(Err(EngineError::NoMemory))
@@ -148,7 +148,7 @@ pub fn adopt<'a>(
 
 /// Makes a change durable at once, if `sync`, `dirsync` or the flags of those names ask for that on
 /// any of the inodes that it `changed`.
-pub fn sync_if_asked(changed: &[&Inode]) {
+pub(crate) fn sync_if_asked(changed: &[&Inode]) {
     if changed.iter().any(|inode| inode.is_synchronous()) {
         sync(changed);
     }
@@ -174,7 +174,7 @@ impl Inode {
     }
 
     /// The engine's handle for changing a regular file's contents.
-    pub(super) fn file(&self) -> Result<&namespace::File> {
+    pub(super) fn file(&self) -> Result<&engine::FileHandle> {
         self.data().file.as_ref().ok_or(EINVAL)
     }
 
@@ -200,12 +200,12 @@ impl Inode {
     ///
     /// What was appended below `size` is written back first. Otherwise a power cut would leave a
     /// file of that size with zeros in place of the data.
-    pub(super) fn prepare_size(&self, size: Option<u64>) -> Result<namespace::Attributes> {
+    pub(super) fn prepare_size(&self, size: Option<u64>) -> Result<engine::Attributes> {
         let is_dirty = self.data().credits.load(Ordering::Acquire) > 0;
         if let Some(end) = size.filter(|_| is_dirty) {
             self.write_back(self.stored_size()?.min(end)..end)?;
         }
-        Ok(namespace::Attributes {
+        Ok(engine::Attributes {
             min_size: size,
             ..Default::default()
         })
@@ -217,9 +217,9 @@ impl Inode {
     }
 
     /// The attributes as they are in memory, to be read and stored under `stored_blocks`.
-    fn current_attributes(&self) -> namespace::Attributes {
+    fn current_attributes(&self) -> engine::Attributes {
         let current = self.attributes();
-        namespace::Attributes {
+        engine::Attributes {
             permissions: Some(current.mode),
             uid: Some(current.uid),
             gid: Some(current.gid),
@@ -234,13 +234,13 @@ impl Inode {
     /// Runs a change that stores the attributes along with something else.
     fn store_with(
         &self,
-        change: impl Fn(&engine::Volume, &namespace::Attributes) -> engine::Result<stored::Inode>,
+        change: impl Fn(&engine::Volume, &engine::Attributes) -> engine::Result<stored::Inode>,
     ) -> Result {
         let engine = self.mount().writer()?;
         let mut stored_blocks = self.data().stored_blocks.lock();
         let attributes = self.current_attributes();
         // Memory has changed already, so a passing shortage must not leave the two apart.
-        *stored_blocks = Some(engine::error::insist(|| change(engine, &attributes))?.blocks);
+        *stored_blocks = Some(engine::retry_alloc(|| change(engine, &attributes))?.blocks);
         Ok(())
     }
 
@@ -287,7 +287,7 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
                 return engine.truncate(file, size, attributes);
             }
             // Growing keeps what is pre-allocated past the new end.
-            let grown = namespace::Attributes {
+            let grown = engine::Attributes {
                 min_size,
                 ..*attributes
             };
@@ -312,7 +312,7 @@ fn change_with_acl(
         // Keeps `write_inode` from storing the new mode alone.
         let _storing = inode.data().stored_blocks.lock();
         change.apply_if(|| {
-            let (mode, attributes) = (namespace::XattrMode::Any, inode.current_attributes());
+            let (mode, attributes) = (engine::XattrMode::Any, inode.current_attributes());
             engine
                 .set_xattr(inode.ino(), name, value, mode, &attributes)
                 .map(|_| ())

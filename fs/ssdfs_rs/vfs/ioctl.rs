@@ -4,7 +4,7 @@
 
 use super::{upkeep, File};
 use crate::engine::format::anchor::Identity;
-use crate::engine::segment::View;
+use crate::engine::View;
 use crate::linux::{task, time::Timestamp};
 use crate::platform::Vec;
 use crate::uapi;
@@ -32,7 +32,7 @@ const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
 const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
 
 /// Carries out `command`.
-pub fn run(file: &File, command: u32, argument: UserPtr) -> Result {
+pub(crate) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
     let privileged = match command {
         FS_IOC_GETFSLABEL => return get_label(file, argument),
         LIST_SNAPSHOTS => return list_snapshots(file, argument),
@@ -79,17 +79,17 @@ fn trim(file: &File, argument: UserPtr) -> Result {
     if !mount.volume.disk.can_trim() {
         return Err(EOPNOTSUPP);
     }
-    let geometry = mount.volume.store().flash().geometry();
+    let geometry = mount.volume.admin().geometry();
     if start >= geometry.size() || length < super::BLOCK || shortest > geometry.size() {
         return Err(EINVAL);
     }
     let trimmed = {
         let _writable = file.want_write()?;
-        let store = mount.writer()?.store();
+        let admin = mount.writer()?.admin();
         mount
             .volume
             .disk
-            .with_discards(|| store.trim(start..start.saturating_add(length)))?
+            .with_discards(|| admin.trim(start..start.saturating_add(length)))?
     };
     // The collector's reserve is trimmed too, but programs compare the answer with `df`.
     let free = mount.volume.engine.usage(View::LIVE)?.free_blocks * super::BLOCK;
@@ -116,7 +116,7 @@ fn shut_down(file: &File, argument: UserPtr) -> Result {
 }
 
 fn get_label(file: &File, argument: UserPtr) -> Result {
-    let identity = file.inode().mount().volume.store().identity();
+    let identity = file.inode().mount().volume.admin().identity();
     copy_out(argument, &padded::<LABEL_SIZE>(identity.label()))
 }
 
@@ -126,8 +126,8 @@ fn set_label(file: &File, argument: UserPtr) -> Result {
         .reader()
         .strcpy_into_buf(&mut buffer)?;
     let _writable = file.want_write()?;
-    let store = file.inode().mount().writer()?.store();
-    store.set_identity(Identity::new(store.identity().uuid, label.to_bytes())?)?;
+    let admin = file.inode().mount().writer()?.admin();
+    admin.set_identity(Identity::new(admin.identity().uuid, label.to_bytes())?)?;
     // That is where blkid looks.
     file.inode().super_block().invalidate_device_cache();
     Ok(())
@@ -150,8 +150,8 @@ fn create_snapshot(file: &File, argument: UserPtr) -> Result {
     // Freezing waits for all who hold this, so it can only be checked.
     drop(file.want_write()?);
     file.inode().super_block().while_frozen(|| {
-        let store = file.inode().mount().writer()?.store();
-        Ok(store.create_snapshot(name, Timestamp::now().into())?)
+        let admin = file.inode().mount().writer()?.admin();
+        Ok(admin.create_snapshot(name, Timestamp::now().into())?)
     })
 }
 
@@ -160,21 +160,21 @@ fn delete_snapshot(file: &File, argument: UserPtr) -> Result {
     let name = snapshot_name(&request)?;
     let _writable = file.want_write()?;
     let mount = file.inode().mount();
-    let store = mount.writer()?.store();
+    let admin = mount.writer()?.admin();
     mount
         .volume
-        .unless_mounted(name, || store.delete_snapshot(name))
+        .unless_mounted(name, || admin.delete_snapshot(name))
 }
 
 fn list_snapshots(file: &File, argument: UserPtr) -> Result {
     let list: uapi::List = copy_in(argument)?;
-    let store = file.inode().mount().reader()?.store();
+    let admin = file.inode().mount().reader()?.admin();
     let held = match list.flags {
         0 => Vec::new(),
-        uapi::LIST_HELD_BYTES => require_administrator().and_then(|()| Ok(store.space_held()?))?,
+        uapi::LIST_HELD_BYTES => require_administrator().and_then(|()| Ok(admin.space_held()?))?,
         _ => return Err(EINVAL),
     };
-    let snapshots = store.snapshots()?;
+    let snapshots = admin.snapshots()?;
     let mut entries = Vec::new();
     for snapshot in snapshots.iter().take(list.count as usize) {
         let held = held.iter().find(|(view, _)| *view == View(snapshot.id));

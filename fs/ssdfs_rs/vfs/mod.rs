@@ -31,7 +31,7 @@ use crate::volume::Registry;
 use kernel::prelude::*;
 
 /// The file system type.
-pub struct Ssdfs;
+pub(crate) struct Ssdfs;
 
 impl FileSystem for Ssdfs {
     const NAME: &'static CStr = c"ssdfs_rs";

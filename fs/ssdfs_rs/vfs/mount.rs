@@ -6,8 +6,7 @@ use super::options::{Escaped, Given, Settings};
 use super::{inode, Inode, InodeRef, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
 use crate::engine::format::{dentry::MAX_NAME, MAGIC};
-use crate::engine::segment::View;
-use crate::engine::{self, Error as EngineError};
+use crate::engine::{self, Error as EngineError, View};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::{
     MountContext, MountOperations, MountOption, Statistics, SuperOperations, SuperParameters,
@@ -18,7 +17,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::{prelude::*, seq_file::SeqFile};
 
 /// The live volume or one snapshot, mounted.
-pub struct Mount {
+pub(crate) struct Mount {
     /// The volume.
     pub volume: VolumeRef,
     snapshot: Option<KVec<u8>>,
@@ -32,17 +31,17 @@ pub struct Mount {
 
 impl Mount {
     /// What the mount shows.
-    pub fn view(&self) -> View {
+    pub(crate) fn view(&self) -> View {
         self.volume.view()
     }
 
     /// Whether it shows the live volume.
-    pub fn is_live(&self) -> bool {
+    pub(crate) fn is_live(&self) -> bool {
         self.snapshot.is_none()
     }
 
     /// The engine, for an operation that only reads.
-    pub fn reader(&self) -> Result<&engine::Volume> {
+    pub(crate) fn reader(&self) -> Result<&engine::Volume> {
         if self.is_shut_down.load(Relaxed) || self.volume.is_cut_off() {
             return Err(EIO);
         }
@@ -51,28 +50,28 @@ impl Mount {
     }
 
     /// The engine, for an operation that changes something. A fault may have made it read-only.
-    pub fn writer(&self) -> Result<&engine::Volume> {
+    pub(crate) fn writer(&self) -> Result<&engine::Volume> {
         let engine = self.reader()?;
-        (self.is_live() && engine.store().is_writable())
+        (self.is_live() && engine.is_writable())
             .then_some(engine)
             .ok_or(EROFS)
     }
 
     /// Makes every change so far durable, or reports that the volume has failed.
-    pub fn sync(&self) -> Result {
-        let store = self.reader()?.store();
+    pub(crate) fn sync(&self) -> Result {
+        let engine = self.reader()?;
         if !self.is_live() {
             return Ok(());
         }
-        if store.is_writable() {
-            return Ok(store.sync()?);
+        if engine.is_writable() {
+            return Ok(engine.sync()?);
         }
         // A volume that stopped with nothing left to write has lost nothing.
-        (!store.is_dirty()).then_some(()).ok_or(EIO)
+        (!engine.is_dirty()).then_some(()).ok_or(EIO)
     }
 
     /// Fails every further operation, and leaves the device as a power cut would.
-    pub fn shut_down(&self) {
+    pub(crate) fn shut_down(&self) {
         if !self.is_shut_down.swap(true, Relaxed) && self.is_live() {
             self.volume.shut_down();
         }
@@ -172,7 +171,7 @@ impl MountOperations for Ssdfs {
         let [a, b, c, d, ..] = MAGIC;
         let parameters = SuperParameters {
             magic: u32::from_le_bytes([a, b, c, d]),
-            uuid: mount.volume.store().identity().uuid,
+            uuid: mount.volume.admin().identity().uuid,
             max_file_size: MAX_FILE_SIZE,
             max_links: MAX_LINKS,
             time_range: (i64::MIN, i64::MAX),
@@ -299,7 +298,7 @@ impl SuperOperations for Ssdfs {
         let _unfrozen = inode.super_block().start_internal_write();
         if let Ok(engine) = inode.mount().writer() {
             // If this fails the inode stays an orphan, which the next mount frees.
-            let _ = engine::error::insist(|| engine.release(inode.ino()));
+            let _ = engine::retry_alloc(|| engine.release(inode.ino()));
         }
     }
 }

@@ -5,7 +5,7 @@
 use crate::engine::format::Codec;
 use crate::engine::options::{Options, VictimPolicy};
 use crate::linux::fs::MountOption;
-use crate::volume::{default_options, Pace, Volume};
+use crate::volume::{default_options, OpenDevice, Pace};
 use core::fmt;
 use kernel::prelude::*;
 
@@ -40,7 +40,7 @@ const ERROR_POLICIES: &[(&str, ErrorPolicy)] = &[
 
 /// The options that were given to one mount or remount.
 #[derive(Default)]
-pub struct Given {
+pub(crate) struct Given {
     /// The snapshot to show instead of the live volume.
     pub snapshot: Option<KVec<u8>>,
     /// Whether the mount must never write. Recovery is in memory, so it still takes place.
@@ -48,7 +48,7 @@ pub struct Given {
     /// Whether POSIX ACLs apply.
     pub acls: Option<bool>,
     /// Whether attributes named `user.*` are offered.
-    pub user_xattrs: Option<bool>,
+    pub(crate) user_xattrs: Option<bool>,
     codec: Option<Codec>,
     diffs: Option<bool>,
     inline_data: Option<bool>,
@@ -64,7 +64,7 @@ pub struct Given {
 
 impl Given {
     /// Adds `option`, or fails with `ENOPARAM` to have the VFS call it unknown.
-    pub fn parse(&mut self, option: &MountOption<'_>) -> Result {
+    pub(crate) fn parse(&mut self, option: &MountOption<'_>) -> Result {
         let switch = || option.flag(Some(!option.key().starts_with("no")));
         match option.key() {
             "compress" => self.codec = Some(option.choice(CODECS)?),
@@ -96,7 +96,7 @@ impl Given {
     }
 
     /// `settings`, changed as these options say.
-    pub fn over(&self, mut settings: Settings) -> Settings {
+    pub(crate) fn over(&self, mut settings: Settings) -> Settings {
         let Settings {
             engine,
             pace,
@@ -143,7 +143,7 @@ fn check_common(option: &MountOption<'_>) -> Result {
 }
 
 /// A value for every option of the live volume. It prints as in `/proc/mounts`.
-pub struct Settings {
+pub(crate) struct Settings {
     engine: Options,
     pace: Pace,
     discard: bool,
@@ -152,8 +152,8 @@ pub struct Settings {
 
 impl Settings {
     /// Those in force.
-    pub fn of(volume: &Volume) -> Self {
-        let engine = volume.store().options();
+    pub(crate) fn of(volume: &OpenDevice) -> Self {
+        let engine = volume.admin().options();
         Self {
             engine,
             errors: match (volume.background.panics(), engine.stop_on_damage) {
@@ -167,8 +167,8 @@ impl Settings {
     }
 
     /// Puts these in force.
-    pub fn apply(&self, volume: &Volume) {
-        volume.store().set_options(self.engine);
+    pub(crate) fn apply(&self, volume: &OpenDevice) {
+        volume.admin().set_options(self.engine);
         volume.background.set_pace(self.pace);
         volume
             .background
@@ -229,7 +229,7 @@ fn name_of<V: PartialEq>(choices: &[(&'static str, V)], value: V) -> &'static st
 }
 
 /// Prints any bytes so that they cannot be mistaken for a separator in `/proc/mounts`.
-pub struct Escaped<'a>(pub &'a [u8]);
+pub(crate) struct Escaped<'a>(pub &'a [u8]);
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

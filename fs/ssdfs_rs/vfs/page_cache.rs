@@ -9,9 +9,7 @@
 //! ascending order, whatever range was asked for, or a power cut would leave zeros for those skipped.
 
 use super::{credits, Inode, LockedInode, Ssdfs, BLOCK};
-use crate::engine::error::insist;
-use crate::engine::namespace::{DirtyBlock, MAX_BATCH};
-use crate::engine::Error as EngineError;
+use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
 use crate::linux::fs::{
     FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
     MAX_FOLIO_PAGES,
@@ -28,12 +26,12 @@ fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
         return Ok(());
     };
     let mount = inode.mount();
-    let range = first.bytes().start / BLOCK..last.bytes().end / BLOCK;
+    let range = FileBlock::covering(first.bytes().start..last.bytes().end);
     mount
         .reader()?
         .read_blocks(mount.view(), inode.ino(), range, &mut |index, contents| {
             // A block that comes twice is the same both times, as its folio is locked.
-            let position = index * BLOCK;
+            let position = index.offset();
             let nth = folios.partition_point(|folio| folio.bytes().end <= position);
             if let Some(folio) = folios.get(nth) {
                 folio.fill(position, contents);
@@ -50,7 +48,7 @@ fn appended_from(inode: &Inode) -> u64 {
 /// Copies of changed blocks on their way to the engine.
 struct Batch<'a> {
     inode: &'a Inode,
-    blocks: Vec<DirtyBlock>,
+    blocks: Vec<DirtyBlock<'a>>,
     /// The file's size when the last of the blocks was copied.
     size: u64,
 }
@@ -76,17 +74,19 @@ impl<'a> Batch<'a> {
                 continue;
             }
             let length = BLOCK.min(size - position) as usize;
-            let added = insist(|| {
+            let added = retry_alloc(|| {
                 let copy = |out| {
                     folio
                         .copy_page(position, length, out)
                         .or(Err(EngineError::Io))
                 };
                 let data = Arc::new(Block::written_by(copy)?)?;
+                // With room made first, the credit is redeemed only if the block is added.
+                self.blocks.reserve(1)?;
                 self.blocks.push(DirtyBlock {
-                    index,
+                    index: FileBlock(index),
                     data,
-                    credit,
+                    reservation: inode.mount().volume.engine.redeem(credit),
                 })
             });
             match added {
@@ -101,15 +101,14 @@ impl<'a> Batch<'a> {
     fn write(&mut self) -> Result {
         let (inode, mount) = (self.inode, self.inode.mount());
         let mut outcome = Ok(());
-        for blocks in self.blocks.chunks(MAX_BATCH) {
+        for blocks in self.blocks.chunks_mut(MAX_BATCH) {
             let written = mount.reader().and_then(|engine| {
                 let file = inode.file()?;
-                Ok(insist(|| engine.write_blocks(file, blocks, self.size))?)
+                Ok(retry_alloc(|| {
+                    engine.write_blocks(file, blocks, self.size)
+                })?)
             });
             if let Err(error) = written {
-                blocks
-                    .iter()
-                    .for_each(|block| mount.volume.engine.return_credit(block.credit));
                 inode.record_write_error(error);
                 outcome = Err(error);
             }
@@ -117,6 +116,7 @@ impl<'a> Batch<'a> {
             let waiting = &inode.data().credits;
             waiting.fetch_sub(blocks.len(), Ordering::Release);
         }
+        // This gives back the reservations that were not spent.
         self.blocks.clear();
         outcome
     }
@@ -150,7 +150,7 @@ impl PageCacheOperations for Ssdfs {
             // As after writeback, a failure is kept for the next `fsync`.
             let _ = batch.add(&folio).and(batch.write());
         }
-        let mut pages = insist(|| Vec::with_capacity(MAX_FOLIO_PAGES))?;
+        let mut pages = retry_alloc(|| Vec::with_capacity(MAX_FOLIO_PAGES))?;
         folio.remove()?;
 
         // Left as a gap, it could be filled with a large folio again.
@@ -170,7 +170,7 @@ impl PageCacheOperations for Ssdfs {
         let _in_order = inode.data().writing_back.lock();
         folios.start_no_later_than(|| appended_from(inode));
         let mut batch = Batch::new(inode);
-        let mut in_flight: Vec<WritebackFolio<'_>> = insist(|| Vec::with_capacity(MAX_BATCH))?;
+        let mut in_flight: Vec<WritebackFolio<'_>> = retry_alloc(|| Vec::with_capacity(MAX_BATCH))?;
         let mut outcome = Ok(());
         while let Some((folio, copied)) = folios.next(|folio| batch.add(folio)) {
             outcome = outcome.and(copied);

@@ -8,9 +8,9 @@ use kernel::prelude::*;
 
 /// Runs a change that needs space. Dirty folios hold more than they will use, so if it is short
 /// they are written back and it is tried again. The caller must not hold a folio's lock.
-pub fn with_space<T>(
-    super_block: &SuperBlock,
-    mut change: impl FnMut(&engine::Volume) -> engine::Result<T>,
+pub(crate) fn with_space<'a, T>(
+    super_block: &'a SuperBlock,
+    mut change: impl FnMut(&'a engine::Volume) -> engine::Result<T>,
 ) -> Result<T> {
     let engine = super_block.data().writer()?;
     let write_back = || match super_block.try_write_back() {

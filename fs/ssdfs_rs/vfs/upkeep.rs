@@ -10,38 +10,36 @@ use crate::uapi;
 use kernel::prelude::*;
 
 /// The erase blocks that are listed under one hold of the mapping table's lock.
-const PEBS_AT_ONCE: usize = 1024;
+const PEBS_AT_ONCE: u32 = 1024;
 
-pub fn list_pebs(file: &File, argument: UserPtr) -> Result {
+pub(crate) fn list_pebs(file: &File, argument: UserPtr) -> Result {
     let list: uapi::List = copy_in(argument)?;
     if list.flags != 0 {
         return Err(EINVAL);
     }
-    let flash = file.inode().mount().reader()?.store().flash();
-    let count = flash.geometry().pebs;
-    let wanted = count.min(list.count) as usize;
-    let mut entries = Vec::with_capacity(PEBS_AT_ONCE)?;
-    for first in (0..wanted).step_by(PEBS_AT_ONCE) {
+    let admin = file.inode().mount().reader()?.admin();
+    let count = admin.geometry().pebs;
+    let wanted = count.min(list.count);
+    let mut entries = Vec::with_capacity(PEBS_AT_ONCE as usize)?;
+    for first in (0..wanted).step_by(PEBS_AT_ONCE as usize) {
         entries.clear();
-        flash.mapping(|table| {
-            let len = PEBS_AT_ONCE.min(wanted - first);
-            table.iter().skip(first).take(len).try_for_each(|(_, it)| {
-                entries.push(uapi::Peb {
-                    state: it.record.state as u32,
-                    erases: it.record.erases,
-                    live_bytes: it.record.live.bytes,
-                })
-            })
-        })?;
-        let address = usize::try_from(list.entries)?.checked_add(first * size_of::<uapi::Peb>());
+        for peb in admin.pebs(first..wanted.min(first.saturating_add(PEBS_AT_ONCE)))? {
+            entries.push(uapi::Peb {
+                state: peb.state as u32,
+                erases: peb.erases,
+                live_bytes: peb.live_bytes,
+            })?;
+        }
+        let address =
+            usize::try_from(list.entries)?.checked_add(first as usize * size_of::<uapi::Peb>());
         copy_out(UserPtr::from_addr(address.ok_or(EFAULT)?), &entries[..])?;
     }
     copy_out(argument, &uapi::List { count, ..list })
 }
 
-pub fn get_compression(file: &File, argument: UserPtr) -> Result {
-    let store = file.inode().mount().reader()?.store();
-    let (plain_bytes, stored_bytes) = store.sample_compression()?;
+pub(crate) fn get_compression(file: &File, argument: UserPtr) -> Result {
+    let admin = file.inode().mount().reader()?.admin();
+    let (plain_bytes, stored_bytes) = admin.sample_compression()?;
     let sums = uapi::Compression {
         plain_bytes,
         stored_bytes,
@@ -49,25 +47,29 @@ pub fn get_compression(file: &File, argument: UserPtr) -> Result {
     copy_out(argument, &sums)
 }
 
-pub fn resize(file: &File, argument: UserPtr) -> Result {
+pub(crate) fn resize(file: &File, argument: UserPtr) -> Result {
     let request: uapi::Resize = copy_in(argument)?;
     if request.flags != 0 {
         return Err(EINVAL);
     }
     let _writable = file.want_write()?;
-    file.inode().mount().writer()?.resize(request.bytes)?;
+    file.inode()
+        .mount()
+        .writer()?
+        .admin()
+        .resize(request.bytes)?;
     // The size is among what blkid reads there.
     file.inode().super_block().invalidate_device_cache();
     Ok(())
 }
 
-pub fn scrub(file: &File, argument: UserPtr) -> Result {
+pub(crate) fn scrub(file: &File, argument: UserPtr) -> Result {
     let request: uapi::Scrub = copy_in(argument)?;
     if request.flags != 0 {
         return Err(EINVAL);
     }
-    let store = file.inode().mount().reader()?.store();
-    let found = store.scrub_step(Segment(request.segment))?.ok_or(ENOENT)?;
+    let admin = file.inode().mount().reader()?.admin();
+    let found = admin.scrub_step(Segment(request.segment))?.ok_or(ENOENT)?;
     let reply = uapi::Scrub {
         segment: found.segment.0,
         flags: 0,

@@ -5,8 +5,8 @@
 use super::inode::sync_if_asked;
 use super::space::with_space;
 use super::{Inode, Ssdfs};
-use crate::engine::namespace::{self, Attributes};
 use crate::engine::Error as EngineError;
+use crate::engine::{self, Attributes};
 use crate::linux::fs::{XattrList, XattrMode, XattrOperations};
 use kernel::prelude::*;
 
@@ -21,9 +21,9 @@ impl XattrOperations for Ssdfs {
 
     fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
         let mode = match mode {
-            XattrMode::Any => namespace::XattrMode::Any,
-            XattrMode::Create => namespace::XattrMode::Create,
-            XattrMode::Replace => namespace::XattrMode::Replace,
+            XattrMode::Any => engine::XattrMode::Any,
+            XattrMode::Create => engine::XattrMode::Create,
+            XattrMode::Replace => engine::XattrMode::Replace,
         };
         let changed = Attributes {
             ctime: Some(inode.now().into()),

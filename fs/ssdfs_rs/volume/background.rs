@@ -5,13 +5,13 @@
 //! It only works ahead. A writer that runs short of clean erase blocks does its own share of the
 //! copying, so no budget can stall one.
 
-use super::Volume;
+use super::OpenDevice;
 use crate::engine::{self, Result};
 use crate::linux::kthread::{self, CurrentThread, Thread};
-use crate::linux::time::monotonic_nanoseconds;
 use crate::platform::{check_not_killed, new_mutex, relax, Arc, Mutex};
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use kernel::time::{Instant, Monotonic};
 
 /// The time between rounds while there is work, in milliseconds.
 const BUSY_TICK: u32 = 100;
@@ -24,7 +24,7 @@ const IDLE_FACTOR: u64 = 8;
 
 /// How hard the thread works.
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub(crate) struct Pace {
     /// The I/O that its copying may cause while the volume is in use, in KiB a second.
     pub budget: u32,
     /// How long a change may wait to become durable, in seconds.
@@ -33,18 +33,18 @@ pub struct Pace {
 
 impl Pace {
     /// The values that `budget` can take.
-    pub const BUDGETS: RangeInclusive<u32> = 0..=1 << 24;
+    pub(crate) const BUDGETS: RangeInclusive<u32> = 0..=1 << 24;
     /// The longest `commit_interval`.
-    pub const MAX_COMMIT_INTERVAL: u32 = 3600;
+    pub(crate) const MAX_COMMIT_INTERVAL: u32 = 3600;
     /// The pace that a mount starts with.
-    pub const DEFAULT: Self = Self {
+    pub(crate) const DEFAULT: Self = Self {
         budget: 4096,
         commit_interval: 5,
     };
 }
 
 /// What others tell the thread.
-pub struct Background {
+pub(crate) struct Background {
     /// Locked during each step, so that whoever clears it knows that none is under way.
     may_write: Mutex<bool>,
     was_used: AtomicBool,
@@ -67,17 +67,17 @@ impl Background {
     }
 
     /// Returns once the thread has stopped writing.
-    pub fn pause(&self) {
+    pub(crate) fn pause(&self) {
         *self.may_write.lock() = false;
     }
 
     /// Lets it write.
-    pub fn resume(&self) {
+    pub(crate) fn resume(&self) {
         *self.may_write.lock() = true;
     }
 
     /// Notes that somebody wants the device, which is then not idle.
-    pub fn note_use(&self) {
+    pub(crate) fn note_use(&self) {
         // Looking first keeps the cache line shared between busy processors.
         if !self.was_used.load(Relaxed) {
             self.was_used.store(true, Relaxed);
@@ -85,7 +85,7 @@ impl Background {
     }
 
     /// The current pace.
-    pub fn pace(&self) -> Pace {
+    pub(crate) fn pace(&self) -> Pace {
         Pace {
             budget: self.budget.load(Relaxed),
             commit_interval: self.commit_interval.load(Relaxed),
@@ -93,18 +93,18 @@ impl Background {
     }
 
     /// Changes the pace from the next round on.
-    pub fn set_pace(&self, pace: Pace) {
+    pub(crate) fn set_pace(&self, pace: Pace) {
         self.budget.store(pace.budget, Relaxed);
         self.commit_interval.store(pace.commit_interval, Relaxed);
     }
 
     /// Whether the kernel panics when a fault stops the volume.
-    pub fn panics(&self) -> bool {
+    pub(crate) fn panics(&self) -> bool {
         self.panics.load(Relaxed)
     }
 
     /// Sets that. It has no bearing on a volume that has stopped already.
-    pub fn set_panics(&self, panics: bool) {
+    pub(crate) fn set_panics(&self, panics: bool) {
         self.panics.store(panics, Relaxed);
     }
 
@@ -116,7 +116,7 @@ impl Background {
     /// Frees what is left of deleted files in the thread's stead, unless it is paused.
     ///
     /// A caller that is being killed leaves the rest to the thread, or to the next mount.
-    pub fn finish_freeing(&self, engine: &engine::Volume) {
+    pub(crate) fn finish_freeing(&self, engine: &engine::Volume) {
         while check_not_killed().is_ok() && self.step(|| engine.invalidation_step()) == Some(true) {
             relax();
         }
@@ -129,61 +129,61 @@ impl Background {
 }
 
 /// Starts the thread.
-pub(super) fn spawn(volume: Arc<Volume>) -> kernel::error::Result<Thread> {
+pub(super) fn spawn(volume: Arc<OpenDevice>) -> kernel::error::Result<Thread> {
     let name = volume.disk.name();
     Thread::spawn(format_args!("ssdfs_gc/{name}"), move |thread| {
         run(&volume, thread)
     })
 }
 
-fn milliseconds() -> u64 {
-    monotonic_nanoseconds() / 1_000_000
+fn milliseconds_since(start: Instant<Monotonic>) -> u64 {
+    start.elapsed().as_millis() as u64
 }
 
-fn run(volume: &Volume, thread: &CurrentThread) {
+fn run(volume: &OpenDevice, thread: &CurrentThread) {
     let background = &volume.background;
-    let (mut last_used, mut last_clean) = (milliseconds(), milliseconds());
+    let (mut last_used, mut last_clean) = (Instant::now(), Instant::now());
     // Bytes that may still be spent. A step can overdraw it, and later rounds pay that back.
     let mut allowance = 0;
     let mut tick = QUIET_TICK;
-    let mut is_sound = volume.store().failure().is_none();
+    let mut is_sound = volume.engine.failure().is_none();
     while commit_while_resting(volume, thread, tick) {
-        if let Some(error) = volume.store().failure().filter(|_| is_sound) {
+        if let Some(error) = volume.engine.failure().filter(|_| is_sound) {
             is_sound = false;
             if background.panics() && !background.is_stop_expected.load(Relaxed) {
                 let name = volume.disk.name();
                 kthread::panic(format_args!("ssdfs_rs: {name}: {error}, with errors=panic"));
             }
         }
-        let (now, pace) = (milliseconds(), background.pace());
+        let (now, pace) = (Instant::now(), background.pace());
         if background.was_used.swap(false, Relaxed) {
             last_used = now;
         }
-        let idle = now - last_used >= IDLE_AFTER;
+        let idle = milliseconds_since(last_used) >= IDLE_AFTER;
         let rate = u64::from(pace.budget) * 1024 * if idle { IDLE_FACTOR } else { 1 };
         allowance = allowance.min(0) + (rate * u64::from(BUSY_TICK) / 1000) as i64;
         let has_more =
             clean_up(volume, idle) | (pace.budget != 0 && collect(volume, idle, &mut allowance));
         tick = if has_more { BUSY_TICK } else { QUIET_TICK };
 
-        if !volume.store().is_dirty() {
+        if !volume.engine.is_dirty() {
             last_clean = now;
-        } else if now - last_clean >= u64::from(pace.commit_interval) * 1000 {
-            background.step(|| volume.store().sync());
+        } else if milliseconds_since(last_clean) >= u64::from(pace.commit_interval) * 1000 {
+            background.step(|| volume.engine.sync());
             last_clean = now;
         }
     }
 }
 
 /// Lets `time` pass, but commits for writers that ask. Returns whether the thread should go on.
-fn commit_while_resting(volume: &Volume, thread: &CurrentThread, time: u32) -> bool {
-    let end = milliseconds() + u64::from(time);
-    while let left @ 1.. = end.saturating_sub(milliseconds()) {
+fn commit_while_resting(volume: &OpenDevice, thread: &CurrentThread, time: u32) -> bool {
+    let start = Instant::now();
+    while let left @ 1.. = u64::from(time).saturating_sub(milliseconds_since(start)) {
         if !thread.sleep(left as u32) {
             return false;
         }
-        if volume.store().is_nearly_full() {
-            volume.background.step(|| volume.store().commit());
+        if volume.engine.is_nearly_full() {
+            volume.background.step(|| volume.engine.commit());
         }
     }
     true
@@ -191,15 +191,15 @@ fn commit_while_resting(volume: &Volume, thread: &CurrentThread, time: u32) -> b
 
 /// Frees, sweeps and erases for at most a tick, and says whether there is more to do. Nothing is
 /// copied, so the budget does not apply.
-fn clean_up(volume: &Volume, idle: bool) -> bool {
+fn clean_up(volume: &OpenDevice, idle: bool) -> bool {
     let engine = &volume.engine;
-    let can_erase = || engine.store().flash().mapping(|table| table.has_erasable());
+    let can_erase = || engine.admin().has_erasable();
     // On an idle device erasing is worth a flush of its own. The engine does it before any copying.
     let step =
         || Ok(engine.cleanup_step()? || (idle && can_erase() && engine.background_step(idle)? > 0));
-    let end = milliseconds() + u64::from(BUSY_TICK);
+    let start = Instant::now();
     while volume.background.step(step) == Some(true) {
-        if milliseconds() >= end {
+        if milliseconds_since(start) >= u64::from(BUSY_TICK) {
             return true;
         }
         relax();
@@ -208,7 +208,7 @@ fn clean_up(volume: &Volume, idle: bool) -> bool {
 }
 
 /// Works until the allowance is spent or a user returns, and says whether there is more to do.
-fn collect(volume: &Volume, idle: bool, allowance: &mut i64) -> bool {
+fn collect(volume: &OpenDevice, idle: bool, allowance: &mut i64) -> bool {
     let background = &volume.background;
     while *allowance > 0 && !(idle && background.was_used.load(Relaxed)) {
         match background.step(|| volume.engine.background_step(idle)) {

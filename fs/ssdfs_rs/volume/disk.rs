@@ -2,45 +2,49 @@
 
 //! A Linux block device, as the engine wants to see it.
 
-use crate::engine::device::{Completion, Device, Zones};
-use crate::engine::{Error, Result};
-use crate::linux::block::{BlockDevice, DeviceName, PendingWrite};
+use crate::engine::{
+    Device, Error, FlashPage, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Result,
+    Zones,
+};
+use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
+use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
-use crate::linux::time::monotonic_nanoseconds;
-use crate::platform::{Arc, Buffer};
+use crate::platform::{allocate, Arc, Buffer, Vec};
 use core::fmt;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use kernel::alloc::flags::GFP_KERNEL;
+use kernel::error::code::{EILSEQ, ENODATA, ENODEV, ENOMEM};
+use kernel::prelude::{pr_err, InPlaceInit, KBox, KVec, Pin};
+use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 use kernel::sync::UniqueArc;
-use kernel::time::{delay::fsleep, Delta};
-use kernel::{pr_err, pr_warn};
+use kernel::time::{delay::fsleep, Delta, Instant, Monotonic, Msecs};
 
 /// A damaged volume can fail every read, which must not flood the kernel log.
-const REPORTS_PER_PERIOD: u32 = 20;
-const REPORT_PERIOD_NANOSECONDS: u64 = 5_000_000_000;
+const REPORTS_PER_PERIOD: u16 = 20;
+const REPORT_PERIOD: Msecs = 5000;
 
 /// How long all reads may fail before the engine stops waiting for them, and its pause meanwhile.
-const OUTAGE_PATIENCE_NANOSECONDS: u64 = 10_000_000_000;
+const OUTAGE_PATIENCE: Delta = Delta::from_secs(10);
 const OUTAGE_PAUSE: Delta = Delta::from_millis(100);
+/// Stands for the start of an outage while there is none.
+const NO_OUTAGE: i64 = -1;
 
 /// The device under a volume.
-pub struct Disk {
+pub(crate) struct Disk {
     device: BlockDevice,
     name: DeviceName,
     zones: Option<Zones>,
-    discards: AtomicBool,
+    discards: AtomicFlag,
     /// The calls to `with_discards` that are under way.
-    trims: AtomicU32,
-    /// When reads began to fail, or 0 if the last one succeeded.
-    failing_since: AtomicU64,
-    report_period: AtomicU32,
-    reports_in_period: AtomicU32,
+    trims: Atomic<u32>,
+    opened: Instant<Monotonic>,
+    /// When reads began to fail, in nanoseconds after `opened`. One that succeeds ends the outage.
+    outage_start: Atomic<i64>,
+    reports: Pin<KBox<RateLimit>>,
 }
 
 impl Disk {
     /// Learns the shape of `device`.
-    pub fn new(device: BlockDevice) -> Result<Self> {
-        if device.logical_block_size() as usize > crate::engine::format::PAGE_SIZE {
+    pub(crate) fn new(device: BlockDevice) -> Result<Self> {
+        if u64::from(device.logical_block_size()) > FlashPage::SIZE {
             return Err(Error::Unsupported(
                 "the device's sectors are larger than 4 KiB",
             ));
@@ -49,36 +53,38 @@ impl Disk {
             name: device.name(),
             zones: device.is_zoned().then(|| zone_shape(&device)).transpose()?,
             device,
-            discards: AtomicBool::new(true),
-            trims: AtomicU32::new(0),
-            failing_since: AtomicU64::new(0),
-            report_period: AtomicU32::new(0),
-            reports_in_period: AtomicU32::new(0),
+            discards: AtomicFlag::new(true),
+            trims: Atomic::new(0),
+            opened: Instant::now(),
+            outage_start: Atomic::new(NO_OUTAGE),
+            reports: allocate(|flags| {
+                KBox::pin_init(RateLimit::new(REPORT_PERIOD, REPORTS_PER_PERIOD), flags)
+            })?,
         })
     }
 
     /// The kernel's name for the device.
-    pub fn name(&self) -> DeviceName {
+    pub(crate) fn name(&self) -> DeviceName {
         self.name
     }
 
     /// The device number.
-    pub fn number(&self) -> u32 {
+    pub(crate) fn number(&self) -> u32 {
         self.device.number()
     }
 
     /// Whether telling the device of unused blocks has any effect.
-    pub fn can_trim(&self) -> bool {
+    pub(crate) fn can_trim(&self) -> bool {
         self.zones.is_some() || self.device.can_discard()
     }
 
     /// Whether erased blocks are discarded, where the device can do that.
-    pub fn discards(&self) -> bool {
+    pub(crate) fn discards(&self) -> bool {
         self.discards.load(Relaxed)
     }
 
     /// Runs `work` with discards on, which is what `fstrim` is for under `nodiscard`.
-    pub fn with_discards<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn with_discards<T>(&self, work: impl FnOnce() -> T) -> T {
         self.trims.fetch_add(1, Relaxed);
         let result = work();
         self.trims.fetch_sub(1, Relaxed);
@@ -86,39 +92,63 @@ impl Disk {
     }
 
     /// Turns discards on or off. Zones are reset either way.
-    pub fn set_discards(&self, discards: bool) {
+    pub(crate) fn set_discards(&self, discards: bool) {
         self.discards.store(discards, Relaxed);
     }
 
-    fn reset_zones(&self, mut offset: u64, end: u64) -> kernel::error::Result {
+    fn reset_zones(&self, mut offset: u64, end: u64) -> IoResult<()> {
+        let zone_at = |offset| request(&self.device, |it| it.zone_at(offset));
         while offset < end {
-            let zone = self.device.zone_at(offset)?;
-            offset = zone.range.end;
+            let zone = zone_at(offset)?;
+            let next = zone.range.end;
             if zone.is_sequential {
-                self.device.reset_zones(zone.range)?;
+                // The status does not say that a zone is worn out, and the reset may have done it.
+                let is_worn_out = || zone_at(offset).is_ok_and(|it| it.is_worn_out);
+                request(&self.device, |it| it.reset_zones(zone.range)).map_err(|error| {
+                    if is_worn_out() {
+                        IoError::WornOut
+                    } else {
+                        error
+                    }
+                })?;
+            }
+            offset = next;
+        }
+        Ok(())
+    }
+
+    fn finish_zones(&self, mut offset: u64, end: u64) -> IoResult<()> {
+        while offset < end {
+            let zone = request(&self.device, |it| it.zone_at(offset))?;
+            offset = zone.range.end;
+            if zone.is_active {
+                request(&self.device, |it| it.finish_zones(zone.range))?;
             }
         }
         Ok(())
     }
 
-    fn finish_zones(&self, mut offset: u64, end: u64) -> kernel::error::Result {
-        while offset < end {
-            let zone = self.device.zone_at(offset)?;
-            offset = zone.range.end;
-            if zone.is_active {
-                self.device.finish_zones(zone.range)?;
+    /// Notes whether a read has begun or ended an outage, and gives its result to the engine.
+    fn end_read(&self, read: kernel::error::Result<IoBuffer>) -> IoResult<Buffer> {
+        match (&read, self.outage_start.load(Relaxed)) {
+            (Err(_), NO_OUTAGE) => {
+                let now = self.opened.elapsed().as_nanos();
+                self.outage_start.store(now, Relaxed);
             }
+            (Ok(_), 0..) => self.outage_start.store(NO_OUTAGE, Relaxed),
+            _ => {}
         }
-        Ok(())
+        read.map(Buffer)
+            .map_err(|error| kind_of(&self.device, error))
     }
 }
 
 /// All sequential zones have one capacity, so the first of them speaks for the device.
 fn zone_shape(device: &BlockDevice) -> Result<Zones> {
-    let mut zone = request(|| device.zone_at(0))?;
+    let mut zone = request(device, |it| it.zone_at(0))?;
     let size = zone.range.end;
     while !zone.is_sequential && zone.range.end.saturating_add(size) <= device.size() {
-        zone = request(|| device.zone_at(zone.range.end))?;
+        zone = request(device, |it| it.zone_at(zone.range.end))?;
     }
     Ok(Zones {
         size,
@@ -127,10 +157,26 @@ fn zone_shape(device: &BlockDevice) -> Result<Zones> {
     })
 }
 
+/// What the status of a request says. A device that is short of memory may have done part of it, so
+/// that is never [`IoError::NoMemory`].
+fn kind_of(device: &BlockDevice, error: kernel::error::Error) -> IoError {
+    // Requests to a disk that has been removed fail with a plain `EIO`.
+    if error == ENODEV || device.is_gone() {
+        IoError::Gone
+    } else if error == ENODATA || error == EILSEQ {
+        IoError::Medium
+    } else {
+        IoError::Other
+    }
+}
+
 /// Calls the block layer, which allocates, on behalf of an engine that may be holding locks.
-fn request<T>(call: impl FnOnce() -> kernel::error::Result<T>) -> Result<T> {
+fn request<T>(
+    device: &BlockDevice,
+    call: impl FnOnce(&BlockDevice) -> kernel::error::Result<T>,
+) -> IoResult<T> {
     let _scope = NoFsScope::enter();
-    call().or(Err(Error::Io))
+    call(device).map_err(|error| kind_of(device, error))
 }
 
 impl Device for Disk {
@@ -138,51 +184,72 @@ impl Device for Disk {
         self.device.size()
     }
 
-    fn read(&self, offset: u64, pages: usize) -> Result<Buffer> {
+    fn read(&self, offset: u64, pages: usize) -> IoResult<Buffer> {
         let space = Buffer::space(pages)?;
-        let read = request(|| self.device.read(offset, space));
-        match (&read, self.failing_since.load(Relaxed)) {
-            (Ok(_), 1..) => self.failing_since.store(0, Relaxed),
-            (Err(_), 0) => self.failing_since.store(monotonic_nanoseconds(), Relaxed),
-            _ => {}
-        }
-        read.map(Buffer)
+        let _scope = NoFsScope::enter();
+        self.end_read(self.device.read(offset, space))
     }
 
-    fn write(&self, offset: u64, data: Arc<Buffer>, stream: u8) -> Result<Arc<dyn Completion>> {
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        if requests.len() <= 1 {
+            // Nothing could overlap it, so it is spared the plug and the bookkeeping.
+            let reads = requests.iter().map(|it| self.read(it.offset, it.pages));
+            return Ok(allocate(|flags| KBox::new(reads, flags))?);
+        }
+        let mut reads = Vec::with_capacity(requests.len())?;
+        let _scope = NoFsScope::enter();
+        block::plugged(|| {
+            requests.iter().try_for_each(|it| {
+                match self.device.start_read(it.offset, Buffer::space(it.pages)?) {
+                    Err(error) if error == ENOMEM => Err(Error::NoMemory),
+                    started => reads.push(started),
+                }
+            })
+        })?;
+        let reads = reads
+            .into_iter()
+            .map(|started| self.end_read(started.and_then(block::PendingRead::wait)));
+        Ok(allocate(|flags| KBox::new(reads, flags))?)
+    }
+
+    fn start_write(
+        &self,
+        offset: u64,
+        parts: &[Arc<Buffer>],
+        stream: u8,
+    ) -> IoResult<Arc<dyn PendingWrite>> {
         let stream = match u8::try_from(self.device.write_streams()).unwrap_or(u8::MAX) {
             0 => 0,
             streams => stream % streams + 1,
         };
-        let _scope = NoFsScope::enter();
         // Allocated first, because an error must mean that nothing was started.
-        let slot = UniqueArc::new_uninit(GFP_KERNEL).or(Err(Error::NoMemory))?;
-        let write = self
-            .device
-            .start_write(offset, data.0, stream)
-            .map_err(|error| {
-                if error == kernel::error::code::ENOMEM {
-                    Error::NoMemory
-                } else {
-                    Error::Io
-                }
-            })?;
-        let write: kernel::sync::Arc<PendingWrite<Buffer>> = slot.write(write).into();
+        let slot = allocate(UniqueArc::new_uninit)?;
+        let mut buffers = allocate(|flags| KVec::with_capacity(parts.len(), flags))?;
+        for part in parts {
+            allocate(|flags| buffers.push(part.0.clone(), flags))?;
+        }
+        let _scope = NoFsScope::enter();
+        let write = match self.device.start_write(offset, buffers, stream) {
+            Err(error) if error == ENOMEM => return Err(IoError::NoMemory),
+            started => started.map_err(|error| kind_of(&self.device, error))?,
+        };
+        let device = self.device.clone();
+        let write: kernel::sync::Arc<DiskWrite> = slot.write(DiskWrite { write, device }).into();
         Ok(Arc(write))
     }
 
-    fn flush(&self) -> Result<()> {
-        request(|| self.device.flush())
+    fn flush(&self) -> IoResult<()> {
+        request(&self.device, BlockDevice::flush)
     }
 
-    fn erase(&self, offset: u64, len: u64) -> Result<()> {
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         let end = offset.saturating_add(len);
         if self.zones.is_some() {
-            return request(|| self.reset_zones(offset, end));
+            return self.reset_zones(offset, end);
         }
         if Device::discards(self) && self.device.can_discard() {
             // A discard is advice, and the next write does not depend on it.
-            let _ = request(|| self.device.discard(offset..end));
+            let _ = request(&self.device, |it| it.discard(offset..end));
         }
         Ok(())
     }
@@ -191,52 +258,48 @@ impl Device for Disk {
         self.zones.is_some() || self.discards.load(Relaxed) || self.trims.load(Relaxed) > 0
     }
 
-    fn is_worn_out(&self, offset: u64) -> bool {
-        self.zones.is_some()
-            && request(|| self.device.zone_at(offset)).is_ok_and(|it| it.is_worn_out)
-    }
-
     fn await_reads(&self) -> bool {
-        let since = self.failing_since.load(Relaxed);
-        let is_hopeful = since == 0
-            || monotonic_nanoseconds().saturating_sub(since) < OUTAGE_PATIENCE_NANOSECONDS;
+        let start = self.outage_start.load(Relaxed);
+        let is_hopeful = start == NO_OUTAGE
+            || self.opened.elapsed() - Delta::from_nanos(start) < OUTAGE_PATIENCE;
         if is_hopeful {
             fsleep(OUTAGE_PAUSE);
         }
         is_hopeful
     }
 
-    fn finish(&self, offset: u64, len: u64) -> Result<()> {
+    fn finish(&self, offset: u64, len: u64) -> IoResult<()> {
         if self.zones.is_none() {
             return Ok(());
         }
-        request(|| self.finish_zones(offset, offset.saturating_add(len)))
+        self.finish_zones(offset, offset.saturating_add(len))
     }
 
     fn zones(&self) -> Option<Zones> {
         self.zones
     }
 
-    fn finish_all_zones(&self) -> Result<()> {
+    fn finish_all_zones(&self) -> IoResult<()> {
         self.finish(0, self.size())
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {
-        let period = (monotonic_nanoseconds() / REPORT_PERIOD_NANOSECONDS) as u32;
-        if self.report_period.swap(period, Relaxed) != period {
-            self.reports_in_period.store(0, Relaxed);
-        }
-        let name = self.name.as_c_str();
-        match self.reports_in_period.fetch_add(1, Relaxed) {
-            0..REPORTS_PER_PERIOD => pr_err!("{}: {}\n", name, message),
-            REPORTS_PER_PERIOD => pr_warn!("{}: leaving out further reports for a while\n", name),
-            _ => {}
+        if self.reports.allows(c"ssdfs_rs") {
+            pr_err!("{}: {}\n", self.name.as_c_str(), message);
         }
     }
 }
 
-impl Completion for PendingWrite<Buffer> {
-    fn wait(&self) -> Result<()> {
-        PendingWrite::wait(self).or(Err(Error::Io))
+/// A write, with the device to ask if it fails.
+struct DiskWrite {
+    write: block::PendingWrite<Buffer>,
+    device: BlockDevice,
+}
+
+impl PendingWrite for DiskWrite {
+    fn wait(&self) -> IoResult<()> {
+        self.write
+            .wait()
+            .map_err(|error| kind_of(&self.device, error))
     }
 }

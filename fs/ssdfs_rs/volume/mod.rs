@@ -9,23 +9,22 @@ mod sysfs;
 #[cfg(CONFIG_KUNIT)]
 mod tests;
 
-pub use background::Pace;
-pub use registry::{Registry, VolumeRef};
+pub(crate) use background::Pace;
+pub(crate) use registry::{Registry, VolumeRef};
 
-use crate::engine::segment::Store;
-use crate::engine::{self, Options};
+use crate::engine::{self, Admin, Options};
 use crate::linux::shrinker::{total_memory, Shrink};
 use crate::platform::Arc;
 use background::Background;
 use disk::Disk;
 
 /// The engine's defaults, with caches that fit this machine's memory.
-pub fn default_options() -> Options {
+pub(crate) fn default_options() -> Options {
     Options::for_memory(total_memory())
 }
 
 /// The engine on a device.
-pub struct Volume {
+pub(crate) struct OpenDevice {
     /// The file system.
     pub engine: engine::Volume,
     /// The device.
@@ -34,7 +33,7 @@ pub struct Volume {
     pub background: Background,
 }
 
-impl Volume {
+impl OpenDevice {
     /// Recovers the volume into memory, without a write.
     fn open(disk: Disk) -> engine::Result<Self> {
         let disk = Arc::new(disk)?;
@@ -45,40 +44,40 @@ impl Volume {
         })
     }
 
-    /// The engine's logical blocks: syncing, snapshots and counters.
-    pub fn store(&self) -> &Store {
-        self.engine.store()
+    /// The volume as a whole: its settings, its figures and its snapshots.
+    pub(crate) fn admin(&self) -> Admin<'_> {
+        self.engine.admin()
     }
 
     /// Starts taking changes. See [`engine::Volume::make_writable`].
-    pub fn start_writing(&self, free_orphans: bool) -> engine::Result<()> {
+    pub(crate) fn start_writing(&self, free_orphans: bool) -> engine::Result<()> {
         self.engine.make_writable(free_orphans)?;
         self.background.resume();
         Ok(())
     }
 
     /// Makes everything durable, so that the next mount needs no recovery, and stops writing.
-    pub fn stop_writing(&self) -> engine::Result<()> {
+    pub(crate) fn stop_writing(&self) -> engine::Result<()> {
         self.background.pause();
-        if self.store().is_writable() {
-            self.store().close()?;
+        if self.engine.is_writable() {
+            self.engine.close()?;
         }
         Ok(())
     }
 
     /// Stops all writing as a power cut would. It was asked for, so it is no cause for a panic.
-    pub fn shut_down(&self) {
+    pub(crate) fn shut_down(&self) {
         self.background.expect_stop();
-        self.store().shut_down();
+        self.engine.shut_down();
     }
 }
 
-impl Shrink for Volume {
+impl Shrink for OpenDevice {
     fn count(&self) -> usize {
-        self.store().cached()
+        self.admin().cached()
     }
 
     fn shrink(&self, wanted: usize) -> usize {
-        self.store().shrink(wanted)
+        self.admin().shrink(wanted)
     }
 }

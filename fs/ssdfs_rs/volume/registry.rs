@@ -5,8 +5,8 @@
 //! Each device has a lock of its own, which is held through recovery and teardown. The list of
 //! devices is locked only to be searched or changed, so one that stalls holds up no other.
 
-use super::{background, sysfs, Disk, Volume};
-use crate::engine::segment::View;
+use super::{background, sysfs, Disk, OpenDevice};
+use crate::engine::View;
 use crate::engine::{Error, Result};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::FileSystem;
@@ -21,7 +21,7 @@ use kernel::sync::SetOnce;
 const MAX_MOVES: u32 = 16;
 
 /// Every open volume, and the directory in which each gets its own.
-pub struct Registry {
+pub(crate) struct Registry {
     directory: Directory,
     /// Each with the number of its [`DeviceRef`]s.
     devices: Mutex<Vec<(Arc<Device>, usize)>>,
@@ -41,15 +41,15 @@ struct Mounts {
 
 /// A volume with what serves it. They stop, in this order, when the last mount goes.
 struct OpenVolume {
-    _files: Files<Volume>,
-    _shrinker: Shrinker<Volume>,
+    _files: Files<OpenDevice>,
+    _shrinker: Shrinker<OpenDevice>,
     thread: Thread,
-    volume: Arc<Volume>,
+    volume: Arc<OpenDevice>,
 }
 
 /// The engine that a mount reads, and what it shows of that.
 struct Binding {
-    volume: Arc<Volume>,
+    volume: Arc<OpenDevice>,
     view: View,
     moves: u32,
     /// Set when the engine is replaced: to the new one, or to `None` if the mount cannot go on.
@@ -57,7 +57,7 @@ struct Binding {
 }
 
 impl Binding {
-    fn new(volume: &Arc<Volume>, view: View, moves: u32) -> Result<Arc<Self>> {
+    fn new(volume: &Arc<OpenDevice>, view: View, moves: u32) -> Result<Arc<Self>> {
         Arc::new(Self {
             volume: volume.clone(),
             view,
@@ -80,12 +80,12 @@ impl Binding {
 
     /// Goes on with `volume`, if that has the very same snapshot. One that the old engine could not
     /// make durable is lost, and its ID will be given to another.
-    fn move_to(&self, volume: &Arc<Volume>) {
+    fn move_to(&self, volume: &Arc<OpenDevice>) {
         let old = self.latest();
-        let identify = |volume: &Volume| {
-            let snapshots = volume.store().snapshots().ok()?;
+        let identify = |volume: &OpenDevice| {
+            let snapshots = volume.admin().snapshots().ok()?;
             let snapshot = snapshots.iter().find(|it| View(it.id) == old.view)?;
-            Some((volume.store().flash().seed(), snapshot.end, snapshot.time))
+            Some((volume.admin().seed(), snapshot.end, snapshot.time))
         };
         let is_same = identify(volume).is_some_and(|it| identify(&old.volume) == Some(it));
         let next = (is_same && old.moves < MAX_MOVES)
@@ -105,21 +105,21 @@ impl Mounts {
     fn open(&mut self, registry: &Registry, disk: Disk, is_live: bool) -> Result<&OpenVolume> {
         let old = self.open.as_ref().map(|open| open.volume.clone());
         let is_usable = old.as_ref().is_some_and(|old| {
-            !is_live || old.store().failure().is_none() || self.shows(View::LIVE)
+            !is_live || old.engine.failure().is_none() || self.shows(View::LIVE)
         });
         if !is_usable {
             if let Some(old) = &old {
                 // Recovery must see all that the old engine will ever have written.
                 old.shut_down();
-                old.store().flash().wait_for_writes();
+                old.admin().wait_for_writes();
             }
-            let volume = Arc::new(Volume::open(disk)?)?;
+            let volume = Arc::new(OpenDevice::open(disk)?)?;
             // The names in sysfs must be free first.
             self.open = None;
             self.open = Some(registry.serve(volume.clone()).or(Err(Error::NoMemory))?);
             self.bindings.iter().for_each(|it| it.move_to(&volume));
             if let Some(old) = &old {
-                old.store().shrink(old.store().cached());
+                old.admin().shrink(old.admin().cached());
             }
         }
         self.open.as_ref().ok_or(Error::NoMemory)
@@ -134,7 +134,7 @@ impl Mounts {
 
 impl Registry {
     /// Creates `/sys/fs/ssdfs_rs`.
-    pub fn new() -> kernel::error::Result<Arc<Self>> {
+    pub(crate) fn new() -> kernel::error::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             directory: Directory::for_file_system(crate::vfs::Ssdfs::NAME)?,
             devices: new_mutex!(Vec::new())?,
@@ -142,7 +142,7 @@ impl Registry {
     }
 
     /// Opens `device`, unless it is open, for a mount of the live volume or of a snapshot.
-    pub fn open(
+    pub(crate) fn open(
         this: &Arc<Self>,
         device: BlockDevice,
         snapshot: Option<&[u8]>,
@@ -155,7 +155,7 @@ impl Registry {
             .open(this, disk, snapshot.is_none())
             .and_then(|open| {
                 let view =
-                    snapshot.map_or(Ok(View::LIVE), |name| open.volume.store().open_view(name))?;
+                    snapshot.map_or(Ok(View::LIVE), |name| open.volume.admin().open_view(name))?;
                 Ok((Binding::new(&open.volume, view, 0)?, open.thread.alarm()))
             });
         let (binding, alarm) = bound.inspect_err(|_| mounts.close_if_unused())?;
@@ -168,7 +168,7 @@ impl Registry {
         })
     }
 
-    fn serve(&self, volume: Arc<Volume>) -> kernel::error::Result<OpenVolume> {
+    fn serve(&self, volume: Arc<OpenDevice>) -> kernel::error::Result<OpenVolume> {
         let name = volume.disk.name();
         let directory = self.directory.child(name.as_c_str())?;
         Ok(OpenVolume {
@@ -222,7 +222,7 @@ impl Drop for DeviceRef {
 }
 
 /// One mount's hold on a volume.
-pub struct VolumeRef {
+pub(crate) struct VolumeRef {
     binding: Arc<Binding>,
     alarm: Alarm,
     held: DeviceRef,
@@ -230,30 +230,30 @@ pub struct VolumeRef {
 
 impl VolumeRef {
     /// Has the volume's thread commit a batch that is nearly full, while the caller fills the next.
-    pub fn offload_commit(&self) {
-        if self.store().is_nearly_full() {
+    pub(crate) fn offload_commit(&self) {
+        if self.engine.is_nearly_full() {
             self.alarm.ring();
         }
     }
 
     /// What the mount shows.
-    pub fn view(&self) -> View {
+    pub(crate) fn view(&self) -> View {
         self.binding.view
     }
 
     /// Whether another engine now writes the device, so that nothing may be read through this.
-    pub fn is_cut_off(&self) -> bool {
+    pub(crate) fn is_cut_off(&self) -> bool {
         self.binding.is_cut_off()
     }
 
     /// Runs `action` unless the snapshot `name` is mounted, and keeps it from being meanwhile.
-    pub fn unless_mounted(
+    pub(crate) fn unless_mounted(
         &self,
         name: &[u8],
         action: impl FnOnce() -> Result<()>,
     ) -> kernel::error::Result {
         let mounts = self.held.device.mounts.lock();
-        if mounts.shows(self.store().open_view(name)?) {
+        if mounts.shows(self.admin().open_view(name)?) {
             return Err(kernel::error::code::EBUSY);
         }
         Ok(action()?)
@@ -261,9 +261,9 @@ impl VolumeRef {
 }
 
 impl Deref for VolumeRef {
-    type Target = Volume;
+    type Target = OpenDevice;
 
-    fn deref(&self) -> &Volume {
+    fn deref(&self) -> &OpenDevice {
         &self.binding.latest().volume
     }
 }
@@ -274,7 +274,7 @@ impl Drop for VolumeRef {
         mounts.bindings.retain(|it| !Arc::ptr_eq(it, &self.binding));
         if mounts.bindings.is_empty() {
             // The next engine must not start while a write of this one is still on its way.
-            self.store().flash().wait_for_writes();
+            self.admin().wait_for_writes();
         }
         mounts.close_if_unused();
     }

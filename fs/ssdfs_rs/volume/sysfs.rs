@@ -2,10 +2,9 @@
 
 //! The files in `/sys/fs/ssdfs_rs/DEVICE`, each of which holds one number.
 
-use super::{Pace, Volume};
+use super::{OpenDevice, Pace};
 use crate::engine::counters::Counter;
-use crate::engine::flash::mapping::Census;
-use crate::engine::segment::Space;
+use crate::engine::{Census, Space};
 use crate::linux::sysfs::{Directory, Files};
 use crate::platform::Arc;
 use kernel::prelude::*;
@@ -34,34 +33,34 @@ const SPACE: &[Field<Space, u64>] = &[
     ("space_preallocated_bytes", |space| space.promised),
 ];
 
-const STATE: &[Field<Volume, u64>] = &[
-    ("pebs", |volume| {
-        volume.store().flash().geometry().pebs.into()
-    }),
-    ("peb_bytes", |volume| {
-        volume.store().flash().geometry().peb_size
-    }),
+const STATE: &[Field<OpenDevice, u64>] = &[
+    ("pebs", |volume| volume.admin().geometry().pebs.into()),
+    ("peb_bytes", |volume| volume.admin().geometry().peb_size),
     ("peb_stride_bytes", |volume| {
-        volume.store().flash().geometry().stride
+        volume.admin().geometry().stride
     }),
-    ("failed", |volume| volume.store().failure().is_some().into()),
+    ("failed", |volume| volume.engine.failure().is_some().into()),
 ];
 
 /// Fills `directory`.
-pub fn publish(directory: Directory, volume: &Arc<Volume>) -> Result<Files<Volume>> {
+pub(crate) fn publish(directory: Directory, volume: &Arc<OpenDevice>) -> Result<Files<OpenDevice>> {
     let mut files = directory.about(volume.0.clone());
     for &counter in Counter::ALL {
         files.add(
             counter.name(),
-            move |volume| volume.store().counters()[counter],
+            move |volume| volume.admin().counters()[counter],
             None,
         )?;
     }
     for &(name, field) in CENSUS {
-        files.add(name, move |volume| field(&census(volume)).into(), None)?;
+        files.add(
+            name,
+            move |volume| field(&volume.admin().census()).into(),
+            None,
+        )?;
     }
     for &(name, field) in SPACE {
-        files.add(name, move |volume| field(&volume.store().space()), None)?;
+        files.add(name, move |volume| field(&volume.admin().space()), None)?;
     }
     for &(name, field) in STATE {
         files.add(name, field, None)?;
@@ -74,11 +73,7 @@ pub fn publish(directory: Directory, volume: &Arc<Volume>) -> Result<Files<Volum
     Ok(files)
 }
 
-fn census(volume: &Volume) -> Census {
-    volume.store().flash().mapping(|table| table.census())
-}
-
-fn set_budget(volume: &Volume, budget: u64) -> Result {
+fn set_budget(volume: &OpenDevice, budget: u64) -> Result {
     let budget = Some(budget.try_into()?)
         .filter(|it| Pace::BUDGETS.contains(it))
         .ok_or(EINVAL)?;
