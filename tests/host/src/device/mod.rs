@@ -113,6 +113,9 @@ impl Traffic {
     }
 }
 
+/// What a thread runs inside the device, which serves the others meanwhile.
+pub type Hook = Box<dyn FnMut() + Send>;
+
 /// A change that no flush has covered.
 struct Unflushed {
     id: u64,
@@ -148,6 +151,7 @@ struct State {
     cut_one_in: Option<u32>,
     cuts: Vec<Image>,
     reads_are_slow: bool,
+    hook: Option<Hook>,
 }
 
 impl State {
@@ -187,6 +191,7 @@ impl Flash {
             cut_one_in: None,
             cuts: Vec::new(),
             reads_are_slow: false,
+            hook: None,
         })))
     }
 
@@ -279,6 +284,11 @@ impl Flash {
     /// Makes some reads pause before they fetch their bytes, so that other threads overtake them.
     pub fn slow_down_reads(&self) {
         self.state().reads_are_slow = true;
+    }
+
+    /// Runs `hook` at the start of each write, wait for a write, and flush.
+    pub fn before_changes(&self, hook: Option<Hook>) {
+        self.state().hook = hook;
     }
 
     /// Says that a call to the engine has returned, so that no erase overtakes its last flush.

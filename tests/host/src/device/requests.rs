@@ -148,6 +148,7 @@ struct Write {
 
 impl PendingWrite for Write {
     fn wait(&self) -> IoResult<()> {
+        self.flash.run_hook();
         let id = self.id?;
         if let Some(it) = self
             .flash
@@ -163,6 +164,14 @@ impl PendingWrite for Write {
 }
 
 impl Flash {
+    fn run_hook(&self) {
+        let Some(mut hook) = self.state().hook.take() else {
+            return;
+        };
+        hook();
+        self.state().hook = Some(hook);
+    }
+
     /// Reads what the device holds by now, which is as late as a real one could.
     fn serve(&self, &ReadRequest { offset, pages }: &ReadRequest) -> IoResult<Buffer> {
         let mut buffer = Buffer::zeroed(pages)?;
@@ -220,6 +229,7 @@ impl Device for Flash {
         parts: &[platform::Arc<Buffer>],
         _stream: u8,
     ) -> IoResult<platform::Arc<dyn PendingWrite>> {
+        self.run_hook();
         let state = &mut *self.state();
         let len = parts.iter().map(|part| part.len() as u64).sum();
         state.check_range(offset, len);
@@ -262,6 +272,7 @@ impl Device for Flash {
     }
 
     fn flush(&self) -> IoResult<()> {
+        self.run_hook();
         let state = &mut *self.state();
         state.pay_flush();
         state.traffic.flushes += 1;

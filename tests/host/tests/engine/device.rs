@@ -2,9 +2,10 @@
 
 //! The simulated device itself: the other tests prove little unless it is strict.
 
-use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::format::{Peb, PAGE_SIZE};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::{Device, PendingWrite};
+use ssdfs_core::{Device, IoError, PendingWrite, ReadRequest};
+use ssdfs_tests::device::Request;
 use ssdfs_tests::scenario::SMALLEST;
 use ssdfs_tests::{Flash, Image, Shape, KIB, MIB};
 use std::collections::BTreeSet;
@@ -21,12 +22,14 @@ fn erased(shape: Shape) -> Flash {
     flash
 }
 
-fn start(flash: &Flash, offset: u64, pages: usize) -> Arc<dyn PendingWrite> {
+fn filled(pages: usize, byte: u8) -> Arc<Buffer> {
     let mut buffer = Buffer::zeroed(pages).unwrap();
-    buffer.fill(1);
-    flash
-        .start_write(offset, &[Arc::new(buffer).unwrap()], 0)
-        .unwrap()
+    buffer.fill(byte);
+    Arc::new(buffer).unwrap()
+}
+
+fn start(flash: &Flash, offset: u64, pages: usize) -> Arc<dyn PendingWrite> {
+    flash.start_write(offset, &[filled(pages, 1)], 0).unwrap()
 }
 
 /// For each of many cuts, how many sectors of each of the first two pages have landed.
@@ -122,4 +125,30 @@ fn a_discarded_range_may_or_may_not_keep_its_contents() {
         seen.contains(&[0, 0]) && seen.contains(&[8, 8]) && seen.len() > 2,
         "{seen:?}"
     );
+}
+
+#[test]
+fn a_write_joins_its_parts_and_a_read_is_served_when_it_is_awaited() {
+    let flash = erased(SMALLEST);
+    let requests = [ReadRequest {
+        offset: 0,
+        pages: 3,
+    }];
+    let mut reads = flash.start_reads(&requests).unwrap();
+    let parts = [filled(1, 7), filled(2, 9)];
+    flash.start_write(0, &parts, 0).unwrap().wait().unwrap();
+    let read = reads.next().unwrap().unwrap();
+    assert!(read[..] == [&parts[0][..], &parts[1][..]].concat());
+}
+
+#[test]
+fn failures_have_their_kinds() {
+    let flash = erased(ZONED);
+    flash.lose_page(PAGE);
+    assert_eq!(flash.read(0, 2).err(), Some(IoError::Medium));
+    flash.make_read_only(Peb(3));
+    assert_eq!(flash.erase(3 * MIB, MIB), Err(IoError::WornOut));
+    flash.fail_after(Request::Any, 0);
+    assert_eq!(flash.flush(), Err(IoError::Gone));
+    assert_eq!(start(&flash, 3 * MIB, 1).wait(), Err(IoError::Gone));
 }

@@ -11,7 +11,7 @@ use ssdfs_core::offline::Inspector;
 use ssdfs_core::{Error, Options};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::rig::{fresh_volume, fsck};
-use ssdfs_tests::scenario::SMALLEST;
+use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
 use ssdfs_tests::{for_seeds, observe, pick, up_to, Op, Rig, Scenario, Workload};
 
 fn aged(rng: &mut Rng) -> (Rig, Workload) {
@@ -219,4 +219,23 @@ fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
     }
     expect_noise(&volume, file.ino(), 0..2000, |_| 9);
     fsck(&volume);
+}
+
+#[test]
+fn a_device_that_is_gone_costs_no_erase_block() {
+    for shape in [SMALLEST, CRAMPED] {
+        for requests in 0..40 {
+            let (flash, volume) = fresh_volume(shape, Options::default());
+            let file = create(&volume, "file").unwrap();
+            flash.fail_after(Request::Any, requests);
+            let written = (0..100).try_for_each(|salt| {
+                write_noise(&volume, &file, salt, 0..40)?;
+                volume.admin().checkpoint()
+            });
+            assert_eq!(written, Err(Error::Io));
+            let reports = flash.reports();
+            assert_eq!(volume.admin().census().bad, 0, "{reports:?}");
+            assert!(!reports.iter().any(|it| it.contains("retired")));
+        }
+    }
 }

@@ -7,6 +7,7 @@ use ssdfs_core::counters::Counter;
 use ssdfs_core::format::SEGMENT_BLOCKS;
 use ssdfs_core::platform::faults;
 use ssdfs_core::{Error, Options, Volume};
+use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario, Shape, MIB};
 
@@ -152,4 +153,27 @@ fn scattered_writes_pin_no_more_fragments_than_allowed() {
     };
     assert_eq!(checkpoints(64), 0);
     assert!(checkpoints(8) >= SEGMENTS / 8);
+}
+
+/// Such a block is cached twice: as it is, and as it was before its diffs.
+#[test]
+fn blocks_with_diffs_count_double_against_the_limit_of_the_cache() {
+    const LIMIT: usize = 200;
+    /// B-tree nodes and fragments of the offset table.
+    const OTHERS: usize = 16;
+    let options = Options {
+        cache_blocks: LIMIT,
+        ..Options::default()
+    };
+    let (_flash, volume) = fresh_volume(Shape::plain(64 * MIB), options);
+    let file = create(&volume, "file").unwrap();
+    write_noise(&volume, &file, 0, 0..LIMIT as u64).unwrap();
+    for round in 0..4 {
+        for index in 0..LIMIT as u64 {
+            volume.write_at(&file, index * BLOCK, &[round]).unwrap();
+            volume.sync().unwrap();
+        }
+    }
+    let cached = volume.admin().cached();
+    assert!(cached.abs_diff(LIMIT / 2) <= OTHERS, "{cached}");
 }
