@@ -116,6 +116,11 @@ fn populate(volume: &Volume) -> Result<()> {
     volume.write_at(&make(Ino::ROOT, "copy", regular)?, 0, &blocks(1, 4))?;
     volume.create_unnamed(dir, &regular, NOW)?;
     volume.admin().create_snapshot(b"snapshot", NOW)?;
+    // This also keeps the next mask from looking like padding, which is never mutated.
+    volume.admin().enable_features(Features {
+        compatible: 1 << 63,
+        ..Features::default()
+    })?;
 
     for nth in 0..5 {
         volume.write_at(&first, 7 * BLOCK + nth * 100, b"a diff")?;
