@@ -90,6 +90,7 @@ impl fmt::Display for Error {
 impl core::error::Error for Error {}
 
 /// Fails with [`Error::Corrupt`] unless `condition` holds.
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub fn ensure(condition: bool, what: &'static str) -> Result<()> {
     condition.then_some(()).ok_or(Error::Corrupt(what))
 }

@@ -21,6 +21,8 @@ mod btree;
 pub mod counters;
 mod error;
 mod flash;
+// The kernel's `zerocopy` has the derives in a crate apart, so a name imported for one is unused.
+#[cfg_attr(MODULE, allow(unused_imports))]
 pub mod format;
 mod map;
 mod media;

@@ -7,6 +7,8 @@
 //! covers. Appended records gather there until they are worth a leaf, and a leaf that has shrunk
 //! moves back in. A child is named by its logical block, so changing it leaves its parent alone.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 mod insert;
 mod remove;
 

@@ -2,6 +2,8 @@
 
 //! Finding the anchor that is in force.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use super::checkpoints::read_record_from;
 use super::foreign;
 use crate::engine::format::anchor::Anchor;

@@ -2,6 +2,8 @@
 
 //! Where checkpoint records lie in the superblock segment, and reading them back.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::format::anchor::{Anchor, MAX_SUPERBLOCK_PEBS};
 use crate::engine::format::checkpoint::{Header, MAX_FIXED_LEN, MAX_PEB_RECORD_LEN};
 use crate::engine::format::{pages_for, Geometry, Peb};

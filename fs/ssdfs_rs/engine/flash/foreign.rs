@@ -5,6 +5,8 @@
 //! Another mkfs writes little, so an anchor and all that it points to can outlast it. Only its
 //! signature tells that apart from a power cut while the first anchor was being replaced.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::format::{MAGIC, PAGE_SIZE};
 use crate::engine::media::Device;
 use crate::engine::{Error, Result};
@@ -14,6 +16,7 @@ use crate::platform::Buffer;
 #[derive(Clone, Copy)]
 pub struct Contents {
     /// What it is called, with its article.
+    #[cfg_attr(MODULE, allow(dead_code))] // Only the tools print it.
     pub name: &'static str,
     /// The error for a volume that lies under it.
     pub refusal: Error,

@@ -2,6 +2,8 @@
 
 //! Reading logs back, for recovery, migration and salvage.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::format::log::{Header, Log};
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
 use crate::engine::{Error, FlashPage, Result};

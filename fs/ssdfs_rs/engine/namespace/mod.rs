@@ -36,6 +36,7 @@ pub use attributes::Attributes;
 pub use directory::{Created, DirEntry, NewInode, Unlinked};
 pub use lifecycle::Blueprint;
 pub use read::{BlockSink, Span};
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use records::Inodes;
 pub use rename::{RenameMode, Renamed};
 pub use volume::{Usage, Volume};

@@ -11,6 +11,7 @@ use crate::platform::Vec;
 use zerocopy::IntoBytes;
 
 /// The records of the inodes b-tree, as a transaction sees them.
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub trait Inodes {
     /// Passes the record at `key`, if there is one, through `decode`.
     fn record<T>(&mut self, key: u64, decode: impl FnOnce(&[u8]) -> Result<T>)

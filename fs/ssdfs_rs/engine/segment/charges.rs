@@ -2,6 +2,8 @@
 
 //! What rows and pieces are charged, in bytes on flash.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Class, Kind};
 use crate::engine::format::BLOCK_SIZE;

@@ -41,7 +41,9 @@ pub(crate) use charges::BLOCK_RESERVE;
 pub use index::versions::View;
 pub(crate) use overwrites::{prepare, OverwriteHistory};
 pub(crate) use reader::BlockReader;
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use space::Budget;
 pub(crate) use staging::Staged;
 pub(crate) use store::Store;
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use transaction::Transaction;

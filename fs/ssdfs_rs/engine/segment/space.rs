@@ -14,6 +14,7 @@ const OVERDRAFT_PERCENT: u64 = 1;
 
 /// How far a transaction may add to the space in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub enum Budget {
     /// By what is available.
     Growing,

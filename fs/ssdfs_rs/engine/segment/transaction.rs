@@ -2,6 +2,8 @@
 
 //! Transactions: private changes that join the running batch all at once, or not at all.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use super::charges::{BLOCK_CHARGE, ROW_CHARGE};
 use super::parts::Parts;
 use super::space::Cost;

@@ -2,6 +2,8 @@
 
 //! Which of a block's rows a view sees.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::error::ensure;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Kind, MAX_DIFFS};

@@ -2,6 +2,8 @@
 
 //! Turning pieces into blocks: a base, perhaps compressed, and then its diffs.
 
+#![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+
 use crate::engine::error::ensure;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Address, Class};
