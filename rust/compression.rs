@@ -10,7 +10,7 @@ use core::mem;
 use kernel::{alloc::AllocError, prelude::*};
 
 /// The longest input that a [`Compressor`] takes.
-pub const MAX_INPUT: usize = 64 << 10;
+pub(crate) const MAX_INPUT: usize = 64 << 10;
 
 const ZSTD_LEVEL: c_int = 1;
 const DEFLATE_LEVEL: c_int = 3;
@@ -20,7 +20,7 @@ const RAW_DEFLATE_WINDOW: c_int = -15;
 
 /// A compressed format.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Algorithm {
+pub(crate) enum Algorithm {
     /// A zstd frame.
     Zstd,
     /// An LZ4 block.
@@ -65,14 +65,14 @@ impl Workspace {
 /// # Invariants
 ///
 /// `workspace` is as large as `algorithm` needs. zstd checks that for itself.
-pub struct Compressor {
+pub(crate) struct Compressor {
     algorithm: Algorithm,
     workspace: Workspace,
 }
 
 impl Compressor {
     /// Allocates the scratch memory.
-    pub fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
+    pub(crate) fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
         let bytes = match algorithm {
             // zstd picks its tables by the input's size, and not always larger for a larger one.
             Algorithm::Zstd => [MAX_INPUT / 4, MAX_INPUT]
@@ -100,7 +100,7 @@ impl Compressor {
     }
 
     /// Returns the compressed length, or `None` if `output` is too short or `input` too long.
-    pub fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
+    pub(crate) fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
         if input.len() > MAX_INPUT {
             return None;
         }
@@ -174,14 +174,14 @@ impl Compressor {
 /// # Invariants
 ///
 /// `workspace` is as large as `algorithm` needs.
-pub struct Decompressor {
+pub(crate) struct Decompressor {
     algorithm: Algorithm,
     workspace: Workspace,
 }
 
 impl Decompressor {
     /// Allocates the scratch memory.
-    pub fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
+    pub(crate) fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
         let bytes = match algorithm {
             // SAFETY: The function only computes.
             Algorithm::Zstd => unsafe { bindings::zstd_dctx_workspace_bound() },
@@ -197,7 +197,7 @@ impl Decompressor {
     }
 
     /// Returns the decompressed length, or `None` if `input` is malformed or `output` too short.
-    pub fn decompress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
+    pub(crate) fn decompress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
         let (source, length) = (input.as_ptr(), input.len());
         let (workspace, mut room) = (&mut self.workspace, output.len());
         match self.algorithm {

@@ -5,19 +5,19 @@
 use super::bindings;
 
 /// Standard CRC-32C, continued from `seed`.
-pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
+pub(crate) fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
     // SAFETY: The function reads only the slice. It leaves the standard's inversions to us.
     !unsafe { bindings::crc32c(!seed, bytes.as_ptr().cast(), bytes.len()) }
 }
 
 /// The XXH64 hash.
-pub fn xxh64(seed: u64, bytes: &[u8]) -> u64 {
+pub(crate) fn xxh64(seed: u64, bytes: &[u8]) -> u64 {
     // SAFETY: The function reads only the slice.
     unsafe { bindings::xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
 }
 
 /// Unpredictable bits.
-pub fn random_u64() -> u64 {
+pub(crate) fn random_u64() -> u64 {
     // SAFETY: The function has no requirements.
     unsafe { bindings::get_random_u64() }
 }

@@ -21,7 +21,7 @@ type Body = KBox<dyn FnMut(&CurrentThread) + Send>;
 ///
 /// `task` is a kthread that has not been stopped. `body` comes from `KBox::into_raw`, and only that
 /// thread uses it.
-pub struct Thread {
+pub(crate) struct Thread {
     task: ARef<Task>,
     body: *mut Body,
 }
@@ -33,7 +33,7 @@ unsafe impl Sync for Thread {}
 
 impl Thread {
     /// Starts a thread that calls `body`, which should return when [`CurrentThread::sleep`] says so.
-    pub fn spawn(
+    pub(crate) fn spawn(
         name: fmt::Arguments<'_>,
         body: impl FnMut(&CurrentThread) + Send + 'static,
     ) -> Result<Self> {
@@ -59,17 +59,17 @@ impl Thread {
     }
 
     /// A way to cut its sleep short.
-    pub fn alarm(&self) -> Alarm {
+    pub(crate) fn alarm(&self) -> Alarm {
         Alarm(self.task.clone())
     }
 }
 
 /// Wakes a [`Thread`]. It has no effect on one that is awake or has ended.
-pub struct Alarm(ARef<Task>);
+pub(crate) struct Alarm(ARef<Task>);
 
 impl Alarm {
     /// Ends the current [`CurrentThread::sleep`].
-    pub fn ring(&self) {
+    pub(crate) fn ring(&self) {
         self.0.wake_up();
     }
 }
@@ -102,12 +102,12 @@ unsafe extern "C" fn run(body: *mut c_void) -> c_int {
 /// # Invariants
 ///
 /// The current task is a freezable kthread.
-pub struct CurrentThread(NotThreadSafe);
+pub(crate) struct CurrentThread(NotThreadSafe);
 
 impl CurrentThread {
     /// Sleeps for `time`, and returns whether the thread should go on. Being stopped, or an
     /// [`Alarm`], cuts that short. Suspend pauses the thread here, so it must hold no lock.
-    pub fn sleep(&self, time: Msecs) -> bool {
+    pub(crate) fn sleep(&self, time: Msecs) -> bool {
         // SAFETY: By the invariant. The task is running again before this returns.
         unsafe {
             bindings::set_current_state(bindings::TASK_INTERRUPTIBLE | bindings::TASK_FREEZABLE);
@@ -122,7 +122,7 @@ impl CurrentThread {
 }
 
 /// Halts the machine, or restarts it if `kernel.panic` says so. Rust's `panic!` is only an oops.
-pub fn panic(reason: fmt::Arguments<'_>) -> ! {
+pub(crate) fn panic(reason: fmt::Arguments<'_>) -> ! {
     // SAFETY: `%pA` takes a pointer to `fmt::Arguments`.
     unsafe { bindings::panic(c"%pA".as_char_ptr(), (&raw const reason).cast::<c_void>()) }
 }

@@ -6,15 +6,15 @@
 //! Start at [`fs`].
 
 mod bindings;
-pub mod block;
-pub mod compression;
-pub mod fs;
-pub mod hash;
-pub mod kthread;
-pub mod ratelimit;
-pub mod rwsem;
-pub mod shrinker;
-pub mod sysfs;
-pub mod task;
-pub mod time;
+pub(crate) mod block;
+pub(crate) mod compression;
+pub(crate) mod fs;
+pub(crate) mod hash;
+pub(crate) mod kthread;
+pub(crate) mod ratelimit;
+pub(crate) mod rwsem;
+pub(crate) mod shrinker;
+pub(crate) mod sysfs;
+pub(crate) mod task;
+pub(crate) mod time;
 mod workqueue;

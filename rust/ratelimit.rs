@@ -15,7 +15,7 @@ use kernel::{
 ///
 /// `raw` is initialized.
 #[pin_data]
-pub struct RateLimit {
+pub(crate) struct RateLimit {
     #[pin]
     raw: Opaque<bindings::ratelimit_state>,
 }
@@ -27,7 +27,7 @@ unsafe impl Sync for RateLimit {}
 
 impl RateLimit {
     /// A limit of `burst` messages in each `interval`.
-    pub fn new(interval: Msecs, burst: u16) -> impl PinInit<Self> {
+    pub(crate) fn new(interval: Msecs, burst: u16) -> impl PinInit<Self> {
         let interval = c_int::try_from(msecs_to_jiffies(interval)).unwrap_or(c_int::MAX);
         pin_init!(Self {
             // SAFETY: `slot` is writable and pinned.
@@ -38,7 +38,7 @@ impl RateLimit {
     }
 
     /// Whether one more may be logged. The kernel later logs, under `name`, how many were not.
-    pub fn allows(&self, name: &CStr) -> bool {
+    pub(crate) fn allows(&self, name: &CStr) -> bool {
         // SAFETY: The state is initialized, and the name is not kept.
         unsafe { bindings::___ratelimit(self.raw.get(), name.as_char_ptr()) != 0 }
     }

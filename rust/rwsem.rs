@@ -21,7 +21,7 @@ use kernel::{
 ///
 /// `raw` is initialized. `value` is read only with it held, and changed only with it held to write.
 #[pin_data]
-pub struct RwSemaphore<T> {
+pub(crate) struct RwSemaphore<T> {
     #[pin]
     raw: Opaque<bindings::rw_semaphore>,
     value: UnsafeCell<T>,
@@ -34,7 +34,7 @@ unsafe impl<T: Send + Sync> Sync for RwSemaphore<T> {}
 
 impl<T> RwSemaphore<T> {
     /// A free lock, which lockdep knows by `name` and counts as one of `class`.
-    pub fn new(
+    pub(crate) fn new(
         value: T,
         name: &'static CStr,
         class: Pin<&'static LockClassKey>,
@@ -49,28 +49,28 @@ impl<T> RwSemaphore<T> {
     }
 
     /// Waits for shared access.
-    pub fn read(&self) -> ReadGuard<'_, T> {
+    pub(crate) fn read(&self) -> ReadGuard<'_, T> {
         // SAFETY: The semaphore is initialized.
         unsafe { bindings::down_read(self.raw.get()) };
         ReadGuard(self, NotThreadSafe)
     }
 
     /// Waits for exclusive access.
-    pub fn write(&self) -> WriteGuard<'_, T> {
+    pub(crate) fn write(&self) -> WriteGuard<'_, T> {
         // SAFETY: The semaphore is initialized.
         unsafe { bindings::down_write(self.raw.get()) };
         WriteGuard(self, NotThreadSafe)
     }
 
     /// Takes shared access if that needs no waiting.
-    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+    pub(crate) fn try_read(&self) -> Option<ReadGuard<'_, T>> {
         // SAFETY: The semaphore is initialized.
         let is_taken = unsafe { bindings::down_read_trylock(self.raw.get()) } != 0;
         is_taken.then(|| ReadGuard(self, NotThreadSafe))
     }
 
     /// Takes exclusive access if that needs no waiting.
-    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+    pub(crate) fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         // SAFETY: The semaphore is initialized.
         let is_taken = unsafe { bindings::down_write_trylock(self.raw.get()) } != 0;
         is_taken.then(|| WriteGuard(self, NotThreadSafe))
@@ -83,7 +83,7 @@ impl<T> RwSemaphore<T> {
 ///
 /// This task holds the semaphore to read.
 #[must_use]
-pub struct ReadGuard<'a, T>(&'a RwSemaphore<T>, NotThreadSafe);
+pub(crate) struct ReadGuard<'a, T>(&'a RwSemaphore<T>, NotThreadSafe);
 
 impl<T> Deref for ReadGuard<'_, T> {
     type Target = T;
@@ -107,7 +107,7 @@ impl<T> Drop for ReadGuard<'_, T> {
 ///
 /// This task holds the semaphore to write.
 #[must_use]
-pub struct WriteGuard<'a, T>(&'a RwSemaphore<T>, NotThreadSafe);
+pub(crate) struct WriteGuard<'a, T>(&'a RwSemaphore<T>, NotThreadSafe);
 
 impl<T> Deref for WriteGuard<'_, T> {
     type Target = T;

@@ -7,13 +7,13 @@ use core::{marker::PhantomData, ptr::NonNull};
 use kernel::{prelude::*, sync::Arc};
 
 /// The bytes of memory that the kernel manages, by which a cache can be sized.
-pub fn total_memory() -> u64 {
+pub(crate) fn total_memory() -> u64 {
     // SAFETY: The function only reads a counter.
     (unsafe { bindings::totalram_pages() } as u64) << kernel::page::PAGE_SHIFT
 }
 
 /// A cache that can be shrunk. It is never asked to within a `NoFsScope`.
-pub trait Shrink: Send + Sync + 'static {
+pub(crate) trait Shrink: Send + Sync + 'static {
     /// Roughly how many objects could be freed. This must be quick, and must not sleep.
     fn count(&self) -> usize;
 
@@ -26,7 +26,7 @@ pub trait Shrink: Send + Sync + 'static {
 /// # Invariants
 ///
 /// The shrinker is registered, and its `private_data` comes from `Arc::<T>::into_raw`.
-pub struct Shrinker<T: Shrink>(NonNull<bindings::shrinker>, PhantomData<Arc<T>>);
+pub(crate) struct Shrinker<T: Shrink>(NonNull<bindings::shrinker>, PhantomData<Arc<T>>);
 
 // SAFETY: Any thread may free a shrinker, and `T` is `Send` and `Sync`.
 unsafe impl<T: Shrink> Send for Shrinker<T> {}
@@ -35,7 +35,7 @@ unsafe impl<T: Shrink> Sync for Shrinker<T> {}
 
 impl<T: Shrink> Shrinker<T> {
     /// Registers `cache`. The name shows in debugfs.
-    pub fn register(name: &CStr, cache: Arc<T>) -> Result<Self> {
+    pub(crate) fn register(name: &CStr, cache: Arc<T>) -> Result<Self> {
         // SAFETY: The format takes one C string.
         let raw = unsafe { bindings::shrinker_alloc(0, c"%s".as_char_ptr(), name.as_char_ptr()) };
         let shrinker = NonNull::new(raw).ok_or(ENOMEM)?;

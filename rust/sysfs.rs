@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directories of numbers under `/sys/fs`.
+//! Directories of small files under `/sys/fs`.
 
 use super::bindings;
 use core::{
-    fmt::Write,
+    fmt::{self, Write},
     ptr::{self, NonNull},
     slice,
 };
@@ -21,7 +21,7 @@ use kernel::{
 /// # Invariants
 ///
 /// Owns the reference that `kobject_create_and_add` returned.
-pub struct Directory(NonNull<bindings::kobject>);
+pub(crate) struct Directory(NonNull<bindings::kobject>);
 
 // SAFETY: A kobject may be used and released on any thread.
 unsafe impl Send for Directory {}
@@ -30,13 +30,13 @@ unsafe impl Sync for Directory {}
 
 impl Directory {
     /// Creates `/sys/fs/NAME`.
-    pub fn for_file_system(name: &CStr) -> Result<Self> {
+    pub(crate) fn for_file_system(name: &CStr) -> Result<Self> {
         // SAFETY: `fs_kobj` is set during boot and never released.
         unsafe { Self::create(name, bindings::fs_kobj) }
     }
 
     /// Creates a directory within this one.
-    pub fn child(&self, name: &CStr) -> Result<Self> {
+    pub(crate) fn child(&self, name: &CStr) -> Result<Self> {
         // SAFETY: By the invariant. The child takes a reference to its parent.
         unsafe { Self::create(name, self.0.as_ptr()) }
     }
@@ -51,7 +51,7 @@ impl Directory {
     }
 
     /// Makes it a directory of files about `subject`.
-    pub fn about<T>(self, subject: Arc<T>) -> Files<T> {
+    pub(crate) fn about<T>(self, subject: Arc<T>) -> Files<T> {
         Files {
             directory: self,
             subject,
@@ -67,26 +67,68 @@ impl Drop for Directory {
     }
 }
 
-/// Changes a number, at root's request.
-pub type Store<T> = fn(&T, u64) -> Result;
+/// The text of a file, which has less than a kernel page of room.
+pub(crate) struct Lines<'a> {
+    room: &'a mut [u8],
+    length: usize,
+}
 
-/// A directory of files that each show one number from a `T`. Dropping it removes them.
+impl Lines<'_> {
+    /// Adds a line if all of it fits, and returns whether it did.
+    pub(crate) fn push(&mut self, line: fmt::Arguments<'_>) -> bool {
+        let mut out = Formatter::new(&mut self.room[self.length..]);
+        let fits = writeln!(out, "{line}").is_ok();
+        if fits {
+            self.length += out.bytes_written();
+        }
+        fits
+    }
+}
+
+type Show<T> = dyn Fn(&T, &mut Lines<'_>) -> Result + Send + Sync;
+
+/// Changes a number, at root's request.
+pub(crate) type Store<T> = fn(&T, u64) -> Result;
+
+/// A directory of files that each show something of a `T`. Dropping it removes them.
 ///
 /// # Invariants
 ///
 /// Every file that sysfs knows of in `directory` is in `files`.
-pub struct Files<T> {
+pub(crate) struct Files<T> {
     directory: Directory,
     subject: Arc<T>,
     files: KVec<KBox<File<T>>>,
 }
 
 impl<T: Send + Sync + 'static> Files<T> {
-    /// Adds a file, which can be written if it has a `store`.
-    pub fn add(
+    /// Adds a file of one number, which can be written if it has a `store`.
+    pub(crate) fn add(
         &mut self,
         name: &str,
         show: impl Fn(&T) -> u64 + Send + Sync + 'static,
+        store: Option<Store<T>>,
+    ) -> Result {
+        let show = move |subject: &T, lines: &mut Lines<'_>| {
+            let fits = lines.push(format_args!("{}", show(subject)));
+            fits.then_some(()).ok_or(EINVAL)
+        };
+        self.add_file(name, show, store)
+    }
+
+    /// Adds a read-only file of lines.
+    pub(crate) fn add_list(
+        &mut self,
+        name: &str,
+        show: fn(&T, &mut Lines<'_>) -> Result,
+    ) -> Result {
+        self.add_file(name, show, None)
+    }
+
+    fn add_file(
+        &mut self,
+        name: &str,
+        show: impl Fn(&T, &mut Lines<'_>) -> Result + Send + Sync + 'static,
         store: Option<Store<T>>,
     ) -> Result {
         let name = CString::try_from_fmt(format_args!("{name}"))?;
@@ -130,7 +172,7 @@ struct File<T> {
     raw: bindings::kobj_attribute,
     _name: CString,
     subject: Arc<T>,
-    show: KBox<dyn Fn(&T) -> u64 + Send + Sync>,
+    show: KBox<Show<T>>,
     store: Option<Store<T>>,
 }
 
@@ -155,10 +197,14 @@ impl<T> File<T> {
                 slice::from_raw_parts_mut(page, PAGE_SIZE),
             )
         };
-        let mut out = Formatter::new(page);
-        match writeln!(out, "{}", (file.show)(&file.subject)) {
-            Ok(()) => out.bytes_written() as isize,
-            Err(error) => Error::from(error).to_errno() as isize,
+        let mut lines = Lines {
+            // Sysfs takes a full page for an overrun.
+            room: &mut page[..PAGE_SIZE - 1],
+            length: 0,
+        };
+        match (file.show)(&file.subject, &mut lines) {
+            Ok(()) => lines.length as isize,
+            Err(error) => error.to_errno() as isize,
         }
     }
 
@@ -188,6 +234,18 @@ impl<T> File<T> {
 #[kunit_tests(rust_fs_sysfs)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_line_is_added_whole_or_not_at_all() {
+        let mut lines = Lines {
+            room: &mut [0; 10],
+            length: 0,
+        };
+        for (number, fits) in [(12, true), (345, false), (6, true)] {
+            assert_eq!(lines.push(format_args!("{number} {number}")), fits);
+        }
+        assert!(lines.room[..lines.length] == *b"12 12\n6 6\n");
+    }
 
     #[test]
     fn dropping_frees_the_name_and_the_subject() -> Result {

@@ -6,26 +6,26 @@ use super::bindings;
 use kernel::{prelude::*, task::Task, types::NotThreadSafe};
 
 /// Whether the task has `CAP_SYS_ADMIN`.
-pub fn is_administrator() -> bool {
+pub(crate) fn is_administrator() -> bool {
     // SAFETY: The function only looks at the current task.
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
 /// Fails with `EINTR` if the task is being killed.
-pub fn check_not_killed() -> Result {
+pub(crate) fn check_not_killed() -> Result {
     // SAFETY: The current task is valid.
     let killed = unsafe { bindings::fatal_signal_pending(Task::current_raw()) };
     (!killed).then_some(()).ok_or(EINTR)
 }
 
 /// Lets other tasks run, in the middle of long work.
-pub fn relax() {
+pub(crate) fn relax() {
     // SAFETY: The function has no requirements beyond those of any sleep.
     unsafe { bindings::cond_resched() };
 }
 
 /// Pauses before another try at an allocation that failed within a [`NoFsScope`].
-pub fn wait_for_memory() {
+pub(crate) fn wait_for_memory() {
     // SAFETY: The function has no requirements beyond those of any sleep.
     unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) };
 }
@@ -34,14 +34,14 @@ pub fn wait_for_memory() {
 /// which might need a lock that the task holds.
 ///
 /// Scopes nest, and should end in the reverse order of their start.
-pub struct NoFsScope {
+pub(crate) struct NoFsScope {
     saved: c_uint,
     _this_task: NotThreadSafe,
 }
 
 impl NoFsScope {
     /// Starts a scope.
-    pub fn enter() -> Self {
+    pub(crate) fn enter() -> Self {
         Self {
             // SAFETY: The function only sets a flag of the current task.
             saved: unsafe { bindings::memalloc_nofs_save() },

@@ -11,7 +11,7 @@ use kernel::{prelude::*, workqueue::Queue};
 /// # Invariants
 ///
 /// Owns the workqueue.
-pub struct OwnedQueue(NonNull<bindings::workqueue_struct>);
+pub(crate) struct OwnedQueue(NonNull<bindings::workqueue_struct>);
 
 // SAFETY: Any thread may use or destroy a workqueue.
 unsafe impl Send for OwnedQueue {}
@@ -20,7 +20,7 @@ unsafe impl Sync for OwnedQueue {}
 
 impl OwnedQueue {
     /// Makes a queue that memory reclaim may wait for.
-    pub fn new(name: &CStr) -> Result<Self> {
+    pub(crate) fn new(name: &CStr) -> Result<Self> {
         let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM;
         // Enough to keep the processors busy while some of the work waits for a device.
         let max_active = 4 * kernel::cpu::nr_cpu_ids().min(64) as c_int;

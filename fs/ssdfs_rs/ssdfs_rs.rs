@@ -11,22 +11,19 @@
 //! | [`linux`] | Safe abstractions over the kernel's C interfaces, and all of the unsafe code |
 
 #![deny(unsafe_code)]
-// The engine is also a library for the tools, so `pub` is the visibility used throughout.
-#![allow(unreachable_pub)]
 
 // On a host `zerocopy` exports the derives with the traits. The kernel's copy does not.
 #[macro_use]
 extern crate zerocopy_derive;
 
-// Parts of it serve only the tools.
-#[allow(dead_code, unused_imports)]
-mod engine;
+// Public, as the tools use parts of its border that the module does not.
+pub mod engine;
 #[allow(unsafe_code)]
 #[path = "../../rust/mod.rs"]
 mod linux;
 mod platform;
 #[path = "../../include/uapi/ssdfs_rs.rs"]
-mod uapi;
+pub mod uapi;
 mod vfs;
 mod volume;
 

@@ -19,8 +19,16 @@ const MAX_BIO_BYTES: usize = bindings::BIO_MAX_VECS as usize * PAGE_SIZE;
 /// The start and the length of an [`IoBuffer`] or an [`IoSpace`].
 type Memory = (*mut u8, usize);
 
+/// Cuts `memory` into what one bio each can carry.
+fn chunks(memory: impl Iterator<Item = Memory>) -> impl Iterator<Item = Memory> {
+    memory.flat_map(|(start, length)| {
+        let chunk = move |done| (start.wrapping_add(done), MAX_BIO_BYTES.min(length - done));
+        (0..length).step_by(MAX_BIO_BYTES).map(chunk)
+    })
+}
+
 /// Runs `submit`, and lets the block layer collect its requests and pass them on together.
-pub fn plugged<T>(submit: impl FnOnce() -> T) -> T {
+pub(crate) fn plugged<T>(submit: impl FnOnce() -> T) -> T {
     let plug = Opaque::<bindings::blk_plug>::zeroed();
     // SAFETY: The plug stays in its place until it is finished below, as the kernel never unwinds.
     unsafe { bindings::blk_start_plug(plug.get()) };
@@ -32,7 +40,7 @@ pub fn plugged<T>(submit: impl FnOnce() -> T) -> T {
 
 impl BlockDevice {
     /// Fills `space` from `offset`, and waits for that.
-    pub fn read(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
+    pub(crate) fn read(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
         let memory = iter::once(space.raw_parts());
         // SAFETY: The memory is ours, and we wait until the last bio, and so every bio, completes.
         let status = unsafe {
@@ -47,7 +55,7 @@ impl BlockDevice {
     }
 
     /// Starts filling `space` from `offset`. An error means that nothing was started.
-    pub fn start_read(&self, offset: u64, mut space: IoSpace) -> Result<PendingRead> {
+    pub(crate) fn start_read(&self, offset: u64, mut space: IoSpace) -> Result<PendingRead> {
         let memory = iter::once(space.raw_parts());
         // SAFETY: The result owns the memory, and leaves it alone until the transfer has ended.
         let transfer = unsafe { self.start(bindings::req_op_REQ_OP_READ, 0, offset, memory)? };
@@ -58,7 +66,7 @@ impl BlockDevice {
     /// to none. An error means that nothing was started.
     ///
     /// Writes reach the device's queue in the order of these calls, as zones require.
-    pub fn start_write<B: AsRef<IoBuffer>>(
+    pub(crate) fn start_write<B: AsRef<IoBuffer>>(
         &self,
         offset: u64,
         parts: KVec<Arc<B>>,
@@ -130,12 +138,8 @@ impl BlockDevice {
         if end > self.size() || offset.checked_rem(self.logical_block_size().into()) != Some(0) {
             return Err(EIO);
         }
-        let chunks = memory.flat_map(|(start, length)| {
-            let chunk = move |done| (start.wrapping_add(done), MAX_BIO_BYTES.min(length - done));
-            (0..length).step_by(MAX_BIO_BYTES).map(chunk)
-        });
         let mut previous: *mut bindings::bio = ptr::null_mut();
-        for (chunk, bytes) in chunks {
+        for (chunk, bytes) in chunks(memory) {
             // SAFETY: The chunk is within the buffer. An allocation that may sleep always gives a
             // bio, and it has a vector for each physically contiguous piece.
             unsafe {
@@ -218,7 +222,7 @@ impl Drop for Transfer {
 }
 
 /// A read that has been started. Dropping it waits for the read.
-pub struct PendingRead {
+pub(crate) struct PendingRead {
     // First, so that it has ended before the memory is freed.
     transfer: Transfer,
     space: IoSpace,
@@ -226,7 +230,7 @@ pub struct PendingRead {
 
 impl PendingRead {
     /// Waits for the read, and returns its bytes.
-    pub fn wait(self) -> Result<IoBuffer> {
+    pub(crate) fn wait(self) -> Result<IoBuffer> {
         self.transfer.wait()?;
         // SAFETY: The read has succeeded.
         Ok(unsafe { finish_read(self.space) })
@@ -234,7 +238,7 @@ impl PendingRead {
 }
 
 /// A write that has been started. Dropping it waits for the write.
-pub struct PendingWrite<B> {
+pub(crate) struct PendingWrite<B> {
     // First, so that it has ended before the memory is freed.
     transfer: Transfer,
     _parts: KVec<Arc<B>>,
@@ -242,7 +246,7 @@ pub struct PendingWrite<B> {
 
 impl<B> PendingWrite<B> {
     /// Waits for the write, and returns how it went. It may be called any number of times.
-    pub fn wait(&self) -> Result {
+    pub(crate) fn wait(&self) -> Result {
         self.transfer.wait()
     }
 }
@@ -259,5 +263,20 @@ unsafe extern "C" fn end_transfer(bio: *mut bindings::bio) {
         bindings::bio_put(bio);
         (*outcome).errno.store(errno, Relaxed);
         bindings::complete_all((*outcome).done.get());
+    }
+}
+
+#[cfg(CONFIG_KUNIT)]
+#[kunit_tests(rust_fs_bio)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_are_cut_into_bios_in_order() {
+        const MAX: usize = MAX_BIO_BYTES;
+        let at = |(start, length): (usize, usize)| (ptr::without_provenance_mut(start), length);
+        let parts = [(8 * MAX, MAX + PAGE_SIZE), (MAX, 0), (2 * MAX, MAX)];
+        let bios = [(8 * MAX, MAX), (9 * MAX, PAGE_SIZE), (2 * MAX, MAX)];
+        assert!(chunks(parts.into_iter().map(at)).eq(bios.map(at)));
     }
 }

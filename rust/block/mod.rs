@@ -6,8 +6,8 @@ mod bio;
 mod buffer;
 mod zone;
 
-pub use bio::{plugged, PendingRead, PendingWrite};
-pub use buffer::{IoBuffer, IoSpace};
+pub(crate) use bio::{plugged, PendingRead, PendingWrite};
+pub(crate) use buffer::{IoBuffer, IoSpace};
 
 use super::bindings;
 use core::{fmt, ops::Range, ptr};
@@ -36,7 +36,7 @@ fn sectors(range: Range<u64>) -> (u64, u64) {
 ///
 /// `handle` is open on `raw`.
 #[derive(Clone)]
-pub struct BlockDevice {
+pub(crate) struct BlockDevice {
     raw: *mut bindings::block_device,
     handle: Arc<Handle>,
 }
@@ -109,13 +109,13 @@ impl BlockDevice {
     }
 
     /// The device number, which no other open device has.
-    pub fn number(&self) -> u32 {
+    pub(crate) fn number(&self) -> u32 {
         // SAFETY: The device is open, and its number never changes.
         unsafe { (*self.raw).bd_dev }
     }
 
     /// The kernel's name for it, such as `sda1`.
-    pub fn name(&self) -> DeviceName {
+    pub(crate) fn name(&self) -> DeviceName {
         let mut name = [0; DeviceName::SIZE];
         // SAFETY: `%pg` takes a block device, and the function stays within the size given.
         unsafe {
@@ -130,43 +130,43 @@ impl BlockDevice {
     }
 
     /// The current size.
-    pub fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_nr_bytes(self.raw) as u64 }
     }
 
     /// Whether the disk has been removed, which is for good.
-    pub fn is_gone(&self) -> bool {
+    pub(crate) fn is_gone(&self) -> bool {
         // SAFETY: The device is open, which keeps its disk in memory.
         !unsafe { bindings::disk_live((*self.raw).bd_disk) }
     }
 
     /// The size of the smallest request.
-    pub fn logical_block_size(&self) -> u32 {
+    pub(crate) fn logical_block_size(&self) -> u32 {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_logical_block_size(self.raw) }
     }
 
     /// Whether it takes discards.
-    pub fn can_discard(&self) -> bool {
+    pub(crate) fn can_discard(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_max_discard_sectors(self.raw) != 0 }
     }
 
     /// The number of placement streams, which are counted from 1.
-    pub fn write_streams(&self) -> u16 {
+    pub(crate) fn write_streams(&self) -> u16 {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_max_write_streams(self.raw) }
     }
 
     /// Makes every completed write durable.
-    pub fn flush(&self) -> Result {
+    pub(crate) fn flush(&self) -> Result {
         // SAFETY: The device is open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.raw) })
     }
 
     /// Tells the device that `range` holds nothing of value, and waits for its answer.
-    pub fn discard(&self, range: Range<u64>) -> Result {
+    pub(crate) fn discard(&self, range: Range<u64>) -> Result {
         let (first, count) = sectors(range);
         // SAFETY: The device is open, and the block layer checks the range.
         to_result(unsafe {
@@ -177,13 +177,13 @@ impl BlockDevice {
 
 /// The name of a block device, with a terminating NUL.
 #[derive(Clone, Copy)]
-pub struct DeviceName([u8; Self::SIZE]);
+pub(crate) struct DeviceName([u8; Self::SIZE]);
 
 impl DeviceName {
     const SIZE: usize = bindings::BDEVNAME_SIZE as usize;
 
     /// The name as a C string.
-    pub fn as_c_str(&self) -> &CStr {
+    pub(crate) fn as_c_str(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
     }
 

@@ -8,7 +8,7 @@ use core::ops::Range;
 use kernel::{error::to_result, prelude::*};
 
 /// What the device says of one zone.
-pub struct Zone {
+pub(crate) struct Zone {
     /// The bytes from its start to the start of the next.
     pub range: Range<u64>,
     /// How many of them can be written.
@@ -23,13 +23,13 @@ pub struct Zone {
 
 impl BlockDevice {
     /// Whether the device is zoned.
-    pub fn is_zoned(&self) -> bool {
+    pub(crate) fn is_zoned(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_is_zoned(self.raw) }
     }
 
     /// The lower of the limits on open and on active zones, if there is one.
-    pub fn max_active_zones(&self) -> Option<u32> {
+    pub(crate) fn max_active_zones(&self) -> Option<u32> {
         // SAFETY: The device is open.
         let limits = unsafe {
             [
@@ -41,7 +41,7 @@ impl BlockDevice {
     }
 
     /// Asks the device about the zone that holds `offset`.
-    pub fn zone_at(&self, offset: u64) -> Result<Zone> {
+    pub(crate) fn zone_at(&self, offset: u64) -> Result<Zone> {
         let mut zone = None::<Zone>;
         let sector = offset >> bindings::SECTOR_SHIFT;
         // SAFETY: The device is open, and `note_zone` expects this argument.
@@ -58,12 +58,12 @@ impl BlockDevice {
     }
 
     /// Empties the zones of `range`.
-    pub fn reset_zones(&self, range: Range<u64>) -> Result {
+    pub(crate) fn reset_zones(&self, range: Range<u64>) -> Result {
         self.manage_zones(bindings::req_op_REQ_OP_ZONE_RESET, range)
     }
 
     /// Makes the zones of `range` full.
-    pub fn finish_zones(&self, range: Range<u64>) -> Result {
+    pub(crate) fn finish_zones(&self, range: Range<u64>) -> Result {
         self.manage_zones(bindings::req_op_REQ_OP_ZONE_FINISH, range)
     }
 

@@ -10,7 +10,7 @@ use core::{marker::PhantomData, ops::Range};
 use kernel::{error::to_result, prelude::*};
 
 /// Operations on inodes of any type.
-pub trait InodeOperations: FileSystem {
+pub(crate) trait InodeOperations: FileSystem {
     /// The part of `stat` that the VFS does not keep.
     fn stat(inode: &Inode<Self>) -> Result<Stat>;
 
@@ -29,7 +29,7 @@ pub trait InodeOperations: FileSystem {
 }
 
 /// What a file system adds to `stat`.
-pub struct Stat {
+pub(crate) struct Stat {
     /// The length to show.
     pub size: u64,
     /// What direct I/O should align its buffers, offsets and lengths to, if the inode allows it.
@@ -42,7 +42,7 @@ pub struct Stat {
 
 /// The flags of `chattr`, with the values of `FS_IOC_GETFLAGS`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct FileFlags(pub u32);
+pub(crate) struct FileFlags(pub u32);
 
 impl FileFlags {
     /// Has the VFS enforce the flags that are its business.
@@ -86,7 +86,7 @@ impl FileFlags {
 /// # Invariants
 ///
 /// `idmap` is valid, `request` keeps the type of `inode`, and `before` was read from `inode`.
-pub struct AttributeChange<'a, T: FileSystem> {
+pub(crate) struct AttributeChange<'a, T: FileSystem> {
     inode: &'a LockedInode<T>,
     idmap: *mut bindings::mnt_idmap,
     request: &'a bindings::iattr,
@@ -116,12 +116,12 @@ impl<T: Operations> AttributeChange<'_, T> {
 
     /// The extended attribute of an ACL that changes too: its name, and its value unless it is
     /// removed. It must be stored atomically with the mode, or the two could grant too much.
-    pub fn acl(&self) -> Option<(&[u8], Option<&[u8]>)> {
+    pub(crate) fn acl(&self) -> Option<(&[u8], Option<&[u8]>)> {
         self.acl.as_ref().map(acl::Update::xattr)
     }
 
     /// Applies the change, ACL included, if `store` succeeds. That sees the new attributes.
-    pub fn apply_if<E>(&self, store: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+    pub(crate) fn apply_if<E>(&self, store: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
         self.apply();
         // SAFETY: By the invariant, and the inode is locked.
         store().inspect_err(|_| unsafe { self.before.write(self.inode.as_raw()) })?;
@@ -132,17 +132,17 @@ impl<T: Operations> AttributeChange<'_, T> {
     }
 
     /// The new length, if the file is being truncated or extended.
-    pub fn size(&self) -> Option<u64> {
+    pub(crate) fn size(&self) -> Option<u64> {
         (self.request.ia_valid & bindings::ATTR_SIZE != 0).then_some(self.request.ia_size as u64)
     }
 
     /// Whether the request includes the modification time.
-    pub fn sets_modification_time(&self) -> bool {
+    pub(crate) fn sets_modification_time(&self) -> bool {
         self.request.ia_valid & bindings::ATTR_MTIME != 0
     }
 
     /// Copies everything but the size and the ACL into the inode.
-    pub fn apply(&self) {
+    pub(crate) fn apply(&self) {
         // SAFETY: By the invariant, and the inode is locked.
         unsafe { bindings::setattr_copy(self.idmap, self.inode.as_raw(), self.request) };
     }
@@ -153,24 +153,24 @@ impl<T: Operations> AttributeChange<'_, T> {
 /// # Invariants
 ///
 /// `fiemap_prep` has accepted the request.
-pub struct ExtentMap<'a>(&'a mut bindings::fiemap_extent_info);
+pub(crate) struct ExtentMap<'a>(&'a mut bindings::fiemap_extent_info);
 
 impl ExtentMap<'_> {
     /// No extent follows this one.
-    pub const LAST: u32 = bindings::FIEMAP_EXTENT_LAST;
+    pub(crate) const LAST: u32 = bindings::FIEMAP_EXTENT_LAST;
     /// The address cannot be used to read the data from the device.
-    pub const ENCODED: u32 = bindings::FIEMAP_EXTENT_ENCODED;
+    pub(crate) const ENCODED: u32 = bindings::FIEMAP_EXTENT_ENCODED;
     /// The data is stored within the inode.
-    pub const INLINE: u32 = bindings::FIEMAP_EXTENT_DATA_INLINE;
+    pub(crate) const INLINE: u32 = bindings::FIEMAP_EXTENT_DATA_INLINE;
     /// The data is only in the page cache, and has no address yet.
-    pub const DELAYED: u32 = bindings::FIEMAP_EXTENT_DELALLOC;
+    pub(crate) const DELAYED: u32 = bindings::FIEMAP_EXTENT_DELALLOC;
     /// Allocated, but never written.
-    pub const UNWRITTEN: u32 = bindings::FIEMAP_EXTENT_UNWRITTEN;
+    pub(crate) const UNWRITTEN: u32 = bindings::FIEMAP_EXTENT_UNWRITTEN;
     /// Other files use the same blocks.
-    pub const SHARED: u32 = bindings::FIEMAP_EXTENT_SHARED;
+    pub(crate) const SHARED: u32 = bindings::FIEMAP_EXTENT_SHARED;
 
     /// Copies an extent to user space, and says whether more are wanted.
-    pub fn push(&mut self, range: Range<u64>, address: u64, flags: u32) -> Result<bool> {
+    pub(crate) fn push(&mut self, range: Range<u64>, address: u64, flags: u32) -> Result<bool> {
         let length = range.end.saturating_sub(range.start);
         // SAFETY: By the invariant.
         let status = unsafe {

@@ -14,7 +14,7 @@ use core::{marker::PhantomData, ptr, slice};
 use kernel::prelude::*;
 
 /// Operations on directories. Each keeps link counts and times up to date itself.
-pub trait DirectoryOperations: FileSystem {
+pub(crate) trait DirectoryOperations: FileSystem {
     /// Finds `name`. Nothing has checked its length.
     fn lookup<'a>(directory: &'a Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>>;
 
@@ -51,7 +51,7 @@ pub trait DirectoryOperations: FileSystem {
 }
 
 /// A name in a locked directory.
-pub struct Entry<'a, T: FileSystem> {
+pub(crate) struct Entry<'a, T: FileSystem> {
     /// The directory.
     pub directory: &'a LockedInode<T>,
     /// The name.
@@ -74,7 +74,7 @@ impl<T: FileSystem> Entry<'_, T> {
 }
 
 /// What a rename leaves under the old name.
-pub enum RenameMode<'a, T: FileSystem> {
+pub(crate) enum RenameMode<'a, T: FileSystem> {
     /// Nothing. The displaced inode loses its name.
     Move,
     /// The displaced inode.

@@ -11,7 +11,7 @@ use core::{marker::PhantomData, ptr};
 use kernel::prelude::*;
 
 /// Finding inodes without a path.
-pub trait ExportOperations: FileSystem {
+pub(crate) trait ExportOperations: FileSystem {
     /// Loads an inode by a number that came from outside, and fails with `ESTALE` if there is none.
     fn inode_by_number(super_block: &SuperBlock<Self>, number: u64) -> Result<InodeRef<'_, Self>>;
 

@@ -18,7 +18,7 @@ use kernel::{
 ///
 /// It is open on an [`Inode<T>`].
 #[repr(transparent)]
-pub struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
+pub(crate) struct File<T: FileSystem>(Opaque<bindings::file>, PhantomData<T>);
 
 impl<T: FileSystem> File<T> {
     /// # Safety
@@ -30,14 +30,14 @@ impl<T: FileSystem> File<T> {
     }
 
     /// The inode that it is open on.
-    pub fn inode(&self) -> &Inode<T> {
+    pub(crate) fn inode(&self) -> &Inode<T> {
         // SAFETY: By the invariant.
         unsafe { Inode::from_raw((*self.0.get()).f_inode) }
     }
 
     /// Keeps the mount writable and not frozen until the guard is dropped. The VFS does this for
     /// every operation that changes something, except an ioctl.
-    pub fn want_write(&self) -> Result<impl Sized + '_> {
+    pub(crate) fn want_write(&self) -> Result<impl Sized + '_> {
         let raw = self.0.get();
         // SAFETY: The file is open.
         to_result(unsafe { bindings::mnt_want_write_file(raw) })?;
@@ -48,27 +48,27 @@ impl<T: FileSystem> File<T> {
     }
 
     /// Writes back `range`, waits, and reports any write error that this file has not yet seen.
-    pub fn write_back(&self, range: Range<u64>) -> Result {
+    pub(crate) fn write_back(&self, range: Range<u64>) -> Result {
         let (first, last) = (to_loff(range.start), to_loff(range.end.saturating_sub(1)));
         // SAFETY: The file is open.
         to_result(unsafe { bindings::file_write_and_wait_range(self.0.get(), first, last) })
     }
 
     /// Whether it was opened, mounted or flagged so that each change is durable at once.
-    pub fn is_synchronous(&self) -> bool {
+    pub(crate) fn is_synchronous(&self) -> bool {
         // SAFETY: The file is open.
         let flags = unsafe { read_once!((*self.0.get()).f_flags) };
         flags & bindings::O_DSYNC != 0 || self.inode().is_synchronous()
     }
 
     /// Updates the access time, if the mount options call for it.
-    pub fn mark_accessed(&self) {
+    pub(crate) fn mark_accessed(&self) {
         // SAFETY: The file is open.
         unsafe { bindings::file_accessed(self.0.get()) };
     }
 
     /// Updates the times and drops set-user-ID privileges, before the contents change.
-    pub fn mark_modified(&self, inode: &LockedInode<T>) -> Result {
+    pub(crate) fn mark_modified(&self, inode: &LockedInode<T>) -> Result {
         self.check_is_open_on(inode)?;
         // SAFETY: The file is open, and its inode is locked.
         to_result(unsafe { bindings::file_modified(self.0.get()) })
@@ -84,7 +84,7 @@ impl<T: FileSystem> File<T> {
 /// # Invariants
 ///
 /// `raw` is valid, and ours alone, during `'a`, and its file is `file`.
-pub struct Kiocb<'a, T: FileSystem> {
+pub(crate) struct Kiocb<'a, T: FileSystem> {
     raw: *mut bindings::kiocb,
     file: &'a File<T>,
 }
@@ -100,36 +100,36 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
     }
 
     /// The file.
-    pub fn file(&self) -> &'a File<T> {
+    pub(crate) fn file(&self) -> &'a File<T> {
         self.file
     }
 
     /// Whether it asks to bypass the page cache.
-    pub fn is_direct(&self) -> bool {
+    pub(crate) fn is_direct(&self) -> bool {
         // SAFETY: By the invariant.
         unsafe { (*self.raw).ki_flags as u32 & bindings::IOCB_DIRECT != 0 }
     }
 
     /// The offset of the next byte.
-    pub fn position(&self) -> u64 {
+    pub(crate) fn position(&self) -> u64 {
         // SAFETY: By the invariant. The VFS has refused negative offsets.
         unsafe { (*self.raw).ki_pos as u64 }
     }
 
     /// Moves past `count` bytes that were transferred directly.
-    pub fn advance(&mut self, count: usize) {
+    pub(crate) fn advance(&mut self, count: usize) {
         // SAFETY: By the invariant.
         unsafe { (*self.raw).ki_pos = to_loff(self.position().saturating_add(count as u64)) };
     }
 
     /// Reads through the page cache.
-    pub fn read_cached(&mut self, destination: &mut IovIterDest<'_>) -> Result<usize> {
+    pub(crate) fn read_cached(&mut self, destination: &mut IovIterDest<'_>) -> Result<usize> {
         // SAFETY: The request and the iterator are valid.
         to_count(unsafe { bindings::filemap_read(self.raw, destination.as_raw(), 0) })
     }
 
     /// Moves to the end for `O_APPEND` and shortens `source` to the size limits. Returns its length.
-    pub fn check_write(
+    pub(crate) fn check_write(
         &mut self,
         inode: &LockedInode<T>,
         source: &mut IovIterSource<'_>,
@@ -140,7 +140,7 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
     }
 
     /// Writes through the page cache, calling `begin_write` for each folio.
-    pub fn write_cached(
+    pub(crate) fn write_cached(
         &mut self,
         inode: &LockedInode<T>,
         source: &mut IovIterSource<'_>,
@@ -152,7 +152,7 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
     }
 
     /// Makes the last `count` bytes durable if `O_SYNC` or the like asks for that.
-    pub fn finish_write(&mut self, count: usize) -> Result<usize> {
+    pub(crate) fn finish_write(&mut self, count: usize) -> Result<usize> {
         // SAFETY: The request is valid.
         to_count(unsafe { bindings::generic_write_sync(self.raw, count as isize) })
     }

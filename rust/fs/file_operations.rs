@@ -14,7 +14,7 @@ use kernel::{
 };
 
 /// Operations on open regular files. `sync` and `ioctl` serve directories too.
-pub trait FileOperations: FileSystem {
+pub(crate) trait FileOperations: FileSystem {
     /// Reads, and returns the number of bytes.
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize>;
 
@@ -46,7 +46,7 @@ pub trait FileOperations: FileSystem {
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sought {
+pub(crate) enum Sought {
     /// `SEEK_DATA`.
     Data,
     /// `SEEK_HOLE`. The end of the file counts as one.
@@ -55,7 +55,7 @@ pub enum Sought {
 
 /// The modes of `fallocate`. With `keep_size`, a range past the end does not extend the file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Allocation {
+pub(crate) enum Allocation {
     /// Set room aside for the holes.
     Allocate {
         /// `FALLOC_FL_KEEP_SIZE`.

@@ -17,7 +17,7 @@ use core::{
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
 
 /// The most pages in a folio. It leaves four bits of a word for each.
-pub const MAX_FOLIO_PAGES: usize = usize::BITS as usize / 4;
+pub(crate) const MAX_FOLIO_PAGES: usize = usize::BITS as usize / 4;
 
 /// A locked folio. Dropping it unlocks it.
 ///
@@ -25,7 +25,7 @@ pub const MAX_FOLIO_PAGES: usize = usize::BITS as usize / 4;
 ///
 /// Owns the lock of, and a reference to, a folio in the cache of an inode that lives for `'a`. The
 /// folio is `pages` long, which is at most [`MAX_FOLIO_PAGES`].
-pub struct LockedFolio<'a> {
+pub(crate) struct LockedFolio<'a> {
     raw: NonNull<bindings::folio>,
     position: u64,
     pages: usize,
@@ -85,17 +85,17 @@ impl<'a> LockedFolio<'a> {
     }
 
     /// The bytes of the file that it stands for.
-    pub fn bytes(&self) -> Range<u64> {
+    pub(crate) fn bytes(&self) -> Range<u64> {
         self.position..self.position + (self.pages * PAGE_SIZE) as u64
     }
 
     /// How many pages long it is.
-    pub fn pages(&self) -> usize {
+    pub(crate) fn pages(&self) -> usize {
         self.pages
     }
 
     /// Whether it is longer than a page.
-    pub fn is_large(&self) -> bool {
+    pub(crate) fn is_large(&self) -> bool {
         self.pages > 1
     }
 
@@ -107,26 +107,26 @@ impl<'a> LockedFolio<'a> {
     }
 
     /// Whether it holds the file's contents.
-    pub fn is_uptodate(&self) -> bool {
+    pub(crate) fn is_uptodate(&self) -> bool {
         // SAFETY: The folio is valid.
         unsafe { bindings::folio_test_uptodate(self.as_raw()) }
     }
 
     /// Whether it waits to be written back.
-    pub fn is_dirty(&self) -> bool {
+    pub(crate) fn is_dirty(&self) -> bool {
         // SAFETY: The folio is valid.
         unsafe { bindings::folio_test_dirty(self.as_raw()) }
     }
 
     /// Whether it is being written back.
-    pub fn is_under_writeback(&self) -> bool {
+    pub(crate) fn is_under_writeback(&self) -> bool {
         // SAFETY: The folio is valid.
         unsafe { bindings::folio_test_writeback(self.as_raw()) }
     }
 
     /// Fills the page at `position` with the start of `contents`, then zeros, if the folio has
     /// that page and is not up to date. It is once all of its pages are filled.
-    pub fn fill(&self, position: u64, contents: &[u8]) {
+    pub(crate) fn fill(&self, position: u64, contents: &[u8]) {
         let Some(page) = self.page_at(position).filter(|_| !self.is_uptodate()) else {
             return;
         };
@@ -146,7 +146,7 @@ impl<'a> LockedFolio<'a> {
 
     /// Puts the first `length` bytes of the page at `position` in `out`, then zeros. Fails unless
     /// the folio has that page and is up to date.
-    pub fn copy_page(
+    pub(crate) fn copy_page(
         &self,
         position: u64,
         length: usize,
@@ -176,7 +176,7 @@ impl<'a> LockedFolio<'a> {
     }
 
     /// Zeroes the file's bytes in `range`, and queues the folio for writeback.
-    pub fn zero_and_dirty(&self, range: Range<u64>) -> Result {
+    pub(crate) fn zero_and_dirty(&self, range: Range<u64>) -> Result {
         self.zero(range)?;
         // SAFETY: The folio is locked.
         unsafe { bindings::folio_mark_dirty(self.as_raw()) };
@@ -184,13 +184,13 @@ impl<'a> LockedFolio<'a> {
     }
 
     /// Waits until an earlier state of it is no longer being written back.
-    pub fn wait_for_writeback(&self) {
+    pub(crate) fn wait_for_writeback(&self) {
         // SAFETY: The folio is valid.
         unsafe { bindings::folio_wait_writeback(self.as_raw()) };
     }
 
     /// Takes a regular file's folio out of the cache and of all mappings, dirty or not.
-    pub fn remove(self) -> Result {
+    pub(crate) fn remove(self) -> Result {
         self.wait_for_writeback();
         let raw = self.as_raw();
         // SAFETY: The folio is locked, in its owner's cache, and not under writeback.
@@ -198,14 +198,14 @@ impl<'a> LockedFolio<'a> {
     }
 
     /// The word that the file system has attached to it.
-    pub fn private(&self) -> Option<NonZeroUsize> {
+    pub(crate) fn private(&self) -> Option<NonZeroUsize> {
         // SAFETY: The folio is valid, and the lock guards the word.
         NonZeroUsize::new(unsafe { bindings::folio_get_private(self.as_raw()) }.addr())
     }
 
     /// Attaches a word, and returns the one that it replaces. The kernel does not split a folio
     /// that has one, and calls `PageCacheOperations::abandon` before it drops any of it.
-    pub fn replace_private(&self, word: Option<NonZeroUsize>) -> Option<NonZeroUsize> {
+    pub(crate) fn replace_private(&self, word: Option<NonZeroUsize>) -> Option<NonZeroUsize> {
         // SAFETY: The folio is valid, the lock guards the word, and nobody follows it as a pointer.
         unsafe {
             let old = bindings::folio_detach_private(self.as_raw());
@@ -251,7 +251,7 @@ impl Drop for LockedFolio<'_> {
 /// # Invariants
 ///
 /// Owns a reference to a folio, and its writeback flag.
-pub struct WritebackFolio<'a>(NonNull<bindings::folio>, PhantomData<&'a ()>);
+pub(crate) struct WritebackFolio<'a>(NonNull<bindings::folio>, PhantomData<&'a ()>);
 
 impl Drop for WritebackFolio<'_> {
     fn drop(&mut self) {

@@ -13,7 +13,7 @@ use kernel::{
 /// What kind of object an inode is. The values are those of `d_type`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
-pub enum FileType {
+pub(crate) enum FileType {
     /// A named pipe.
     Fifo = bindings::DT_FIFO,
     /// A character device.
@@ -32,7 +32,7 @@ pub enum FileType {
 
 impl FileType {
     /// The type that the high bits of `mode` name, if they name one.
-    pub fn from_mode(mode: u16) -> Option<Self> {
+    pub(crate) fn from_mode(mode: u16) -> Option<Self> {
         Some(match u32::from(mode) & bindings::S_IFMT {
             bindings::S_IFIFO => Self::Fifo,
             bindings::S_IFCHR => Self::CharacterDevice,
@@ -48,7 +48,7 @@ impl FileType {
 
 /// The attributes that the VFS keeps in an inode, in the form that a file system stores.
 #[derive(Clone, Copy)]
-pub struct Attributes {
+pub(crate) struct Attributes {
     /// Type and permissions.
     pub mode: u16,
     /// The owner.
@@ -115,7 +115,7 @@ impl Attributes {
 /// The inode belongs to a [`SuperBlock<T>`], and `i_private` points to a `T::InodeData` that lives
 /// until the inode is evicted. Its folios have at most `MAX_FOLIO_PAGES` pages.
 #[repr(transparent)]
-pub struct Inode<T: FileSystem>(Opaque<bindings::inode>, PhantomData<T>);
+pub(crate) struct Inode<T: FileSystem>(Opaque<bindings::inode>, PhantomData<T>);
 
 // SAFETY: The methods are safe to call concurrently, and `T::InodeData` is `Sync`.
 unsafe impl<T: FileSystem> Sync for Inode<T> {}
@@ -139,37 +139,37 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// The file system's own state.
-    pub fn data(&self) -> &T::InodeData {
+    pub(crate) fn data(&self) -> &T::InodeData {
         // SAFETY: By the invariant.
         unsafe { &*(*self.as_raw()).i_private.cast() }
     }
 
     /// The superblock that it belongs to.
-    pub fn super_block(&self) -> &SuperBlock<T> {
+    pub(crate) fn super_block(&self) -> &SuperBlock<T> {
         // SAFETY: By the invariant, and a superblock outlives its inodes.
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
     /// The inode number.
-    pub fn number(&self) -> u64 {
+    pub(crate) fn number(&self) -> u64 {
         // SAFETY: The inode is valid, and its number never changes.
         unsafe { (*self.as_raw()).i_ino }
     }
 
     /// What tells this inode from earlier ones with its number.
-    pub fn generation(&self) -> u32 {
+    pub(crate) fn generation(&self) -> u32 {
         // SAFETY: The inode is valid, and its generation never changes.
         unsafe { (*self.as_raw()).i_generation }
     }
 
     /// Whether it is of the given type.
-    pub fn is(&self, file_type: FileType) -> bool {
+    pub(crate) fn is(&self, file_type: FileType) -> bool {
         // SAFETY: The inode is valid.
         FileType::from_mode(unsafe { read_once!((*self.as_raw()).i_mode) }) == Some(file_type)
     }
 
     /// Whether a mount option or a flag asks for its changes to be durable at once.
-    pub fn is_synchronous(&self) -> bool {
+    pub(crate) fn is_synchronous(&self) -> bool {
         // SAFETY: The inode is valid.
         unsafe {
             if self.is(FileType::Directory) {
@@ -181,52 +181,52 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Fails if it is immutable. The VFS checks that at `open`, but the flag can be set later.
-    pub fn check_mutable(&self) -> Result {
+    pub(crate) fn check_mutable(&self) -> Result {
         // SAFETY: The inode is valid.
         let is_immutable = unsafe { bindings::is_immutable(self.as_raw()) };
         (!is_immutable).then_some(()).ok_or(EPERM)
     }
 
     /// The length in bytes.
-    pub fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         // SAFETY: The inode is valid.
         unsafe { bindings::i_size_read(self.as_raw()) as u64 }
     }
 
     /// The number of hard links.
-    pub fn links(&self) -> u32 {
+    pub(crate) fn links(&self) -> u32 {
         // SAFETY: The inode is valid.
         unsafe { read_once!((*self.as_raw()).__bindgen_anon_1.i_nlink) }
     }
 
     /// A copy of the attributes.
-    pub fn attributes(&self) -> Attributes {
+    pub(crate) fn attributes(&self) -> Attributes {
         // SAFETY: The inode is valid.
         unsafe { Attributes::read(self.as_raw()) }
     }
 
     /// Sets the number of hard links. The caller must be the only one to do so at the time, which
     /// the locks of a directory operation ensure.
-    pub fn set_links(&self, links: u32) {
+    pub(crate) fn set_links(&self, links: u32) {
         // SAFETY: The inode is valid. A race would miscount, and no more.
         unsafe { bindings::set_nlink(self.as_raw(), links) };
     }
 
     /// The time to record for a change that is about to be made.
-    pub fn now(&self) -> Timestamp {
+    pub(crate) fn now(&self) -> Timestamp {
         // SAFETY: The inode is valid.
         unsafe { bindings::current_time(self.as_raw()) }.into()
     }
 
     /// Records that the attributes have just changed.
-    pub fn mark_changed(&self) {
+    pub(crate) fn mark_changed(&self) {
         // SAFETY: The inode is valid, and timestamps need no lock.
         unsafe { bindings::inode_set_ctime_current(self.as_raw()) };
         self.mark_dirty();
     }
 
     /// Records that the contents have just changed.
-    pub fn mark_modified(&self) {
+    pub(crate) fn mark_modified(&self) {
         let raw = self.as_raw();
         // SAFETY: The inode is valid, and timestamps need no lock.
         unsafe { bindings::inode_set_mtime_to_ts(raw, bindings::inode_set_ctime_current(raw)) };
@@ -234,20 +234,20 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Queues the inode for `write_inode`.
-    pub fn mark_dirty(&self) {
+    pub(crate) fn mark_dirty(&self) {
         // SAFETY: The inode is valid.
         unsafe { bindings::mark_inode_dirty(self.as_raw()) };
     }
 
     /// Takes `i_rwsem` for writing.
-    pub fn lock(&self) -> InodeGuard<'_, T> {
+    pub(crate) fn lock(&self) -> InodeGuard<'_, T> {
         // SAFETY: The inode is valid.
         unsafe { bindings::down_write(&raw mut (*self.as_raw()).i_rwsem) };
         InodeGuard(self, NotThreadSafe)
     }
 
     /// Takes `i_rwsem` for reading, until the guard is dropped.
-    pub fn lock_shared(&self) -> impl Sized + '_ {
+    pub(crate) fn lock_shared(&self) -> impl Sized + '_ {
         // SAFETY: The inode is valid.
         let lock = unsafe { &raw mut (*self.as_raw()).i_rwsem };
         // SAFETY: The lock lives as long as the inode.
@@ -263,7 +263,7 @@ impl<T: FileSystem> Inode<T> {
 /// # Invariants
 ///
 /// Owns one count of `i_count`.
-pub struct InodeRef<'a, T: FileSystem>(*mut bindings::inode, PhantomData<&'a SuperBlock<T>>);
+pub(crate) struct InodeRef<'a, T: FileSystem>(*mut bindings::inode, PhantomData<&'a SuperBlock<T>>);
 
 impl<T: FileSystem> InodeRef<'_, T> {
     /// # Safety
@@ -301,7 +301,7 @@ impl<T: FileSystem> Drop for InodeRef<'_, T> {
 ///
 /// The lock is held for as long as a reference to this exists.
 #[repr(transparent)]
-pub struct LockedInode<T: FileSystem>(Inode<T>, NotThreadSafe);
+pub(crate) struct LockedInode<T: FileSystem>(Inode<T>, NotThreadSafe);
 
 impl<T: FileSystem> LockedInode<T> {
     /// # Safety
@@ -313,13 +313,13 @@ impl<T: FileSystem> LockedInode<T> {
     }
 
     /// Sets the length, and leaves the page cache as it is.
-    pub fn set_size(&self, size: u64) {
+    pub(crate) fn set_size(&self, size: u64) {
         // SAFETY: The lock serializes writers of the size.
         unsafe { bindings::i_size_write(self.as_raw(), to_loff(size)) };
     }
 
     /// Fails if the file may not grow to `size`, by the file system's limit or the caller's.
-    pub fn check_size(&self, size: u64) -> Result {
+    pub(crate) fn check_size(&self, size: u64) -> Result {
         // SAFETY: The inode is valid and locked.
         kernel::error::to_result(unsafe {
             bindings::inode_newsize_ok(self.as_raw(), to_loff(size))
@@ -340,7 +340,7 @@ impl<T: FileSystem> Deref for LockedInode<T> {
 /// # Invariants
 ///
 /// This thread took the lock.
-pub struct InodeGuard<'a, T: FileSystem>(&'a Inode<T>, NotThreadSafe);
+pub(crate) struct InodeGuard<'a, T: FileSystem>(&'a Inode<T>, NotThreadSafe);
 
 impl<T: FileSystem> Deref for InodeGuard<'_, T> {
     type Target = LockedInode<T>;

@@ -25,7 +25,7 @@ fn is_narrow() -> bool {
 ///
 /// The pointer is valid during `'a`. It is not a reference, as the callback in the context reaches
 /// through it to a larger structure.
-pub struct Emitter<'a> {
+pub(crate) struct Emitter<'a> {
     context: *mut bindings::dir_context,
     position: u64,
     is_narrow: bool,
@@ -35,13 +35,19 @@ pub struct Emitter<'a> {
 
 impl Emitter<'_> {
     /// Where to resume. `lseek` can set it to anything.
-    pub fn position(&self) -> u64 {
+    pub(crate) fn position(&self) -> u64 {
         self.position
     }
 
     /// Offers the entry at `position`, which is from 2 to below 2^62, and says whether it was
     /// taken. This may copy to user space.
-    pub fn emit(&mut self, position: u64, name: &[u8], inode: u64, file_type: FileType) -> bool {
+    pub(crate) fn emit(
+        &mut self,
+        position: u64,
+        name: &[u8],
+        inode: u64,
+        file_type: FileType,
+    ) -> bool {
         let Ok(length) = c_int::try_from(name.len()) else {
             return false;
         };

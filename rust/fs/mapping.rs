@@ -35,14 +35,14 @@ impl<T: FileSystem> Inode<T> {
 
     /// Locks a regular file's folio at `position` for a write. If there is none it adds an empty
     /// one, of at most `length` bytes or one page.
-    pub fn folio_for_write(&self, position: u64, length: usize) -> Result<LockedFolio<'_>> {
+    pub(crate) fn folio_for_write(&self, position: u64, length: usize) -> Result<LockedFolio<'_>> {
         // SAFETY: The function only computes.
         let order = unsafe { bindings::fgf_set_order(length.max(PAGE_SIZE)) };
         self.find_folio(position, bindings::FGP_WRITEBEGIN | order)
     }
 
     /// Writes back the dirty folios in `range`, and waits for them.
-    pub fn write_back(&self, range: Range<u64>) -> Result {
+    pub(crate) fn write_back(&self, range: Range<u64>) -> Result {
         inclusive(range).map_or(Ok(()), |(first, last)| {
             // SAFETY: The mapping is valid.
             to_result(unsafe {
@@ -66,7 +66,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// Locks the first folio that overlaps `range` and is dirty or being written back. It may be
     /// neither by then.
-    pub fn next_unwritten(&self, range: Range<u64>) -> Option<LockedFolio<'_>> {
+    pub(crate) fn next_unwritten(&self, range: Range<u64>) -> Option<LockedFolio<'_>> {
         let (first, last) = inclusive(range)?;
         let [mut first, last] = [first, last].map(|byte| (byte >> PAGE_SHIFT) as c_ulong);
         while first <= last {
@@ -85,7 +85,7 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Drops the clean folios that overlap `range`. Fails with `EBUSY` if any are dirty.
-    pub fn invalidate(&self, range: Range<u64>) -> Result {
+    pub(crate) fn invalidate(&self, range: Range<u64>) -> Result {
         inclusive(range).map_or(Ok(()), |(first, last)| {
             let [first, last] = [first, last].map(|byte| (byte >> PAGE_SHIFT) as c_ulong);
             // SAFETY: The mapping is valid.
@@ -96,7 +96,7 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Keeps an error for the next `fsync` of every open file, and for `syncfs`.
-    pub fn record_write_error(&self, error: Error) {
+    pub(crate) fn record_write_error(&self, error: Error) {
         // SAFETY: The mapping is valid.
         unsafe { bindings::mapping_set_error(self.mapping(), error.to_errno()) };
     }
@@ -115,7 +115,7 @@ impl<T: FileSystem> Inode<T> {
 impl<T: FileSystem> LockedInode<T> {
     /// Until the guard is dropped, keeps reads from adding folios to the cache and mappings from
     /// dirtying clean ones. The holder must not touch user memory, which may map this file.
-    pub fn block_faults(&self) -> impl Sized + '_ {
+    pub(crate) fn block_faults(&self) -> impl Sized + '_ {
         // SAFETY: The mapping is valid.
         let lock = unsafe { &raw mut (*self.mapping()).invalidate_lock };
         // SAFETY: The lock lives as long as the inode.
@@ -125,13 +125,13 @@ impl<T: FileSystem> LockedInode<T> {
     }
 
     /// Sets the length, and drops the cache beyond it, dirty or not.
-    pub fn truncate_cache(&self, size: u64) {
+    pub(crate) fn truncate_cache(&self, size: u64) {
         // SAFETY: The inode is valid and locked.
         unsafe { bindings::truncate_setsize(self.as_raw(), to_loff(size)) };
     }
 
     /// Drops the folios within `range`, dirty or not, and zeroes its part of those at the ends.
-    pub fn punch_cache(&self, range: Range<u64>) {
+    pub(crate) fn punch_cache(&self, range: Range<u64>) {
         if let Some((first, last)) = inclusive(range) {
             // SAFETY: The inode is valid and locked.
             unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) };
@@ -140,7 +140,7 @@ impl<T: FileSystem> LockedInode<T> {
 
     /// Writes back and drops every folio that overlaps `range`, whose contents are about to be
     /// replaced. The caller blocks faults.
-    pub fn drop_cache(&self, range: Range<u64>) -> Result {
+    pub(crate) fn drop_cache(&self, range: Range<u64>) -> Result {
         // A folio that was only punched could stay, with zeros in place of the new contents.
         const FOLIO: u64 = (MAX_FOLIO_PAGES * PAGE_SIZE) as u64;
         let end = range.end.checked_next_multiple_of(FOLIO);
@@ -151,7 +151,7 @@ impl<T: FileSystem> LockedInode<T> {
     }
 
     /// Clears what a mapping may have stored after the end of the file, before the file grows.
-    pub fn zero_cached_tail(&self) {
+    pub(crate) fn zero_cached_tail(&self) {
         let size = self.size();
         let tail = size..size.next_multiple_of(PAGE_SIZE as u64);
         if !tail.is_empty() {

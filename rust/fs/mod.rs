@@ -50,26 +50,28 @@ mod super_block;
 mod write_back;
 mod xattr;
 
-pub use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};
-pub use directory::{DirectoryOperations, Entry, RenameMode};
-pub use export::ExportOperations;
-pub use file::{File, Kiocb};
-pub use file_operations::{Allocation, FileOperations, Sought};
-pub use folio::{LockedFolio, WritebackFolio, MAX_FOLIO_PAGES};
-pub use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
-pub use listing::Emitter;
-pub use mount::{MountContext, MountOperations, Registration};
-pub use mount_option::MountOption;
-pub use new_inode::{BlankInode, CreatedInode, Lookup};
-pub use page_cache::{PageCacheOperations, WriteFault, Writeback};
-pub use remap::Remap;
-pub use super_block::{Statistics, SuperBlock, SuperOperations, SuperParameters, XattrSupport};
-pub use xattr::{XattrList, XattrMode, XattrOperations};
+pub(crate) use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};
+pub(crate) use directory::{DirectoryOperations, Entry, RenameMode};
+pub(crate) use export::ExportOperations;
+pub(crate) use file::{File, Kiocb};
+pub(crate) use file_operations::{Allocation, FileOperations, Sought};
+pub(crate) use folio::{LockedFolio, WritebackFolio, MAX_FOLIO_PAGES};
+pub(crate) use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
+pub(crate) use listing::Emitter;
+pub(crate) use mount::{MountContext, MountOperations, Registration};
+pub(crate) use mount_option::MountOption;
+pub(crate) use new_inode::{BlankInode, CreatedInode, Lookup};
+pub(crate) use page_cache::{PageCacheOperations, WriteFault, Writeback};
+pub(crate) use remap::Remap;
+pub(crate) use super_block::{
+    Statistics, SuperBlock, SuperOperations, SuperParameters, XattrSupport,
+};
+pub(crate) use xattr::{XattrList, XattrMode, XattrOperations};
 
 use kernel::prelude::*;
 
 /// The name of a file system, and the state that it attaches to the VFS's objects.
-pub trait FileSystem: Sized + 'static {
+pub(crate) trait FileSystem: Sized + 'static {
     /// The type given to `mount -t`.
     const NAME: &'static CStr;
 
@@ -87,7 +89,7 @@ pub trait FileSystem: Sized + 'static {
 }
 
 /// A file system with all of its operations.
-pub trait Operations:
+pub(crate) trait Operations:
     MountOperations
     + SuperOperations
     + InodeOperations

@@ -24,7 +24,7 @@ use kernel::{
 };
 
 /// Mounting and remounting.
-pub trait MountOperations: FileSystem {
+pub(crate) trait MountOperations: FileSystem {
     /// The options of one mount or remount, gathered one at a time.
     type Options: Default + Send;
 
@@ -51,7 +51,7 @@ pub trait MountOperations: FileSystem {
 }
 
 /// A request to mount or remount.
-pub struct MountContext<'a, T: MountOperations> {
+pub(crate) struct MountContext<'a, T: MountOperations> {
     /// What was given to [`Registration::new`].
     pub shared: &'a T::Shared,
     /// The options that were given.
@@ -63,7 +63,7 @@ pub struct MountContext<'a, T: MountOperations> {
 
 impl<T: MountOperations> MountContext<'_, T> {
     /// Tells the user why the request fails, and hands `error` back.
-    pub fn fail(&self, error: Error, reason: fmt::Arguments<'_>) -> Error {
+    pub(crate) fn fail(&self, error: Error, reason: fmt::Arguments<'_>) -> Error {
         self.log.fail(error, reason)
     }
 
@@ -102,11 +102,11 @@ static SHARED: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
 /// # Invariants
 ///
 /// `TYPE` is registered, and it and `SHARED` are `T`'s.
-pub struct Registration<T: FileSystem>(PhantomData<fn() -> T>);
+pub(crate) struct Registration<T: FileSystem>(PhantomData<fn() -> T>);
 
 impl<T: Operations> Registration<T> {
     /// Registers `T`. A module can do that once, and gets `EBUSY` from then on.
-    pub fn new(shared: T::Shared) -> Result<Self> {
+    pub(crate) fn new(shared: T::Shared) -> Result<Self> {
         let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME;
         let shared = KBox::into_raw(KBox::new(shared, GFP_KERNEL)?);
         let register = || {

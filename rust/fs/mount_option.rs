@@ -40,7 +40,7 @@ impl<'a> MountLog<'a> {
 }
 
 /// One `key` or `key=value` from the list given to `mount -o`.
-pub struct MountOption<'a> {
+pub(crate) struct MountOption<'a> {
     pub(super) key: &'a str,
     pub(super) value: Option<&'a [u8]>,
     pub(super) log: MountLog<'a>,
@@ -48,12 +48,12 @@ pub struct MountOption<'a> {
 
 impl<'a> MountOption<'a> {
     /// The option's name.
-    pub fn key(&self) -> &'a str {
+    pub(crate) fn key(&self) -> &'a str {
         self.key
     }
 
     /// Checks that the option has no value, and returns `meaning`.
-    pub fn flag<V>(&self, meaning: V) -> Result<V> {
+    pub(crate) fn flag<V>(&self, meaning: V) -> Result<V> {
         match self.value {
             None => Ok(meaning),
             Some(_) => Err(self.invalid(format_args!("takes no value"))),
@@ -61,19 +61,19 @@ impl<'a> MountOption<'a> {
     }
 
     /// Whether it was given a value that is not empty.
-    pub fn has_value(&self) -> bool {
+    pub(crate) fn has_value(&self) -> bool {
         self.value.is_some_and(|value| !value.is_empty())
     }
 
     /// The value, which must be present.
-    pub fn bytes(&self) -> Result<&'a [u8]> {
+    pub(crate) fn bytes(&self) -> Result<&'a [u8]> {
         self.value
             .filter(|value| !value.is_empty())
             .ok_or_else(|| self.invalid(format_args!("needs a value")))
     }
 
     /// The value as a decimal number within `range`.
-    pub fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
+    pub(crate) fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
         core::str::from_utf8(self.bytes()?)
             .ok()
             .and_then(|text| text.parse().ok())
@@ -85,7 +85,7 @@ impl<'a> MountOption<'a> {
     }
 
     /// The meaning that `choices` gives to the value.
-    pub fn choice<V: Copy>(&self, choices: &[(&str, V)]) -> Result<V> {
+    pub(crate) fn choice<V: Copy>(&self, choices: &[(&str, V)]) -> Result<V> {
         let value = self.value.unwrap_or_default();
         choices
             .iter()
@@ -95,7 +95,7 @@ impl<'a> MountOption<'a> {
     }
 
     /// Explains what is wrong with the option, and returns `EINVAL`.
-    pub fn invalid(&self, problem: fmt::Arguments<'_>) -> Error {
+    pub(crate) fn invalid(&self, problem: fmt::Arguments<'_>) -> Error {
         let key = self.key;
         self.log
             .fail(EINVAL, format_args!("option '{key}' {problem}"))

@@ -25,7 +25,7 @@ use core::{
 use kernel::{error::to_result, prelude::*};
 
 /// The outcome of looking for an inode in the cache.
-pub enum Lookup<'a, T: FileSystem> {
+pub(crate) enum Lookup<'a, T: FileSystem> {
     /// It was there.
     Cached(InodeRef<'a, T>),
     /// It must be read from the device.
@@ -34,7 +34,7 @@ pub enum Lookup<'a, T: FileSystem> {
 
 impl<T: FileSystem> SuperBlock<T> {
     /// Finds inode `number` in the cache, or reserves its place there.
-    pub fn inode(&self, number: u64) -> Result<Lookup<'_, T>> {
+    pub(crate) fn inode(&self, number: u64) -> Result<Lookup<'_, T>> {
         // SAFETY: The superblock is valid.
         let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
@@ -55,11 +55,14 @@ impl<T: FileSystem> SuperBlock<T> {
 /// # Invariants
 ///
 /// Owns a reference to an inode in the state `I_NEW`, which has no data.
-pub struct NewInode<'a, T: FileSystem>(NonNull<bindings::inode>, PhantomData<&'a SuperBlock<T>>);
+pub(crate) struct NewInode<'a, T: FileSystem>(
+    NonNull<bindings::inode>,
+    PhantomData<&'a SuperBlock<T>>,
+);
 
 impl<'a, T: Operations> NewInode<'a, T> {
     /// Fills the inode in and lets others use it.
-    pub fn finish(
+    pub(crate) fn finish(
         self,
         attributes: &Attributes,
         generation: u32,
@@ -136,7 +139,7 @@ unsafe fn attach<T: Operations>(
 /// # Invariants
 ///
 /// Owns the only reference to an inode in `parent`'s superblock, which is not in the cache.
-pub struct BlankInode<'a, T: FileSystem> {
+pub(crate) struct BlankInode<'a, T: FileSystem> {
     raw: NonNull<bindings::inode>,
     parent: &'a Inode<T>,
     name: Option<&'a bindings::qstr>,
@@ -175,14 +178,14 @@ impl<'a, T: Operations> BlankInode<'a, T> {
     }
 
     /// The attributes to store.
-    pub fn attributes(&self) -> Attributes {
+    pub(crate) fn attributes(&self) -> Attributes {
         // SAFETY: The inode is valid.
         unsafe { Attributes::read(self.raw.as_ptr()) }
     }
 
     /// Calls `visit` with the full name and value of each extended attribute that the inode is born
     /// with: inherited ACLs and security labels. Call it once.
-    pub fn initial_xattrs(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Result) -> Result {
+    pub(crate) fn initial_xattrs(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Result) -> Result {
         self.acls.visit(&mut visit)?;
         let mut visit: XattrVisitor<'_> = &mut visit;
         // SAFETY: The inodes and the name are valid, and `visit` outlives the call.
@@ -200,7 +203,7 @@ impl<'a, T: Operations> BlankInode<'a, T> {
     /// Enters the inode in the cache, now that the file system has stored it as `number`.
     ///
     /// It allocates nothing, as it is too late to fail for want of memory.
-    pub fn insert(
+    pub(crate) fn insert(
         self,
         number: u64,
         size: u64,
@@ -262,7 +265,7 @@ unsafe extern "C" fn visit_labels(
 /// # Invariants
 ///
 /// Owns a reference to an inode in the state `I_NEW`.
-pub struct CreatedInode<'a, T: FileSystem>(ManuallyDrop<InodeRef<'a, T>>);
+pub(crate) struct CreatedInode<'a, T: FileSystem>(ManuallyDrop<InodeRef<'a, T>>);
 
 impl<T: FileSystem> CreatedInode<'_, T> {
     /// Gives up the reference, and the duty to clear `I_NEW`.

@@ -11,7 +11,7 @@ use core::{marker::PhantomData, ops::Range, ptr};
 use kernel::{page::PAGE_SHIFT, prelude::*};
 
 /// Operations on the contents of regular files and symbolic links.
-pub trait PageCacheOperations: FileSystem {
+pub(crate) trait PageCacheOperations: FileSystem {
     /// Fills folios, which are in ascending order. It may run on another thread than the reader's.
     fn read_folios(inode: &Inode<Self>, folios: &[LockedFolio<'_>]) -> Result;
 
@@ -45,7 +45,7 @@ pub trait PageCacheOperations: FileSystem {
 /// # Invariants
 ///
 /// `mapping` and `control` are valid during `'a`. `last` is what `writeback_iter` last returned.
-pub struct Writeback<'a> {
+pub(crate) struct Writeback<'a> {
     mapping: *mut bindings::address_space,
     control: *mut bindings::writeback_control,
     last: *mut bindings::folio,
@@ -56,7 +56,7 @@ pub struct Writeback<'a> {
 impl<'a> Writeback<'a> {
     /// Moves the start down to the byte that `position` gives, if it is above that. This has no
     /// effect after the first call of [`next`](Self::next).
-    pub fn start_no_later_than(&mut self, position: impl FnOnce() -> u64) {
+    pub(crate) fn start_no_later_than(&mut self, position: impl FnOnce() -> u64) {
         // SAFETY: By the invariant. Any start is valid, and the kernel keeps the place of cyclic
         // writeback with no lock.
         unsafe {
@@ -73,7 +73,7 @@ impl<'a> Writeback<'a> {
 
     /// Marks the next folio clean and write-protects it, lets `copy` see it locked, and returns it
     /// as under writeback. A change after that dirties it again.
-    pub fn next<R>(
+    pub(crate) fn next<R>(
         &mut self,
         copy: impl FnOnce(&LockedFolio<'a>) -> R,
     ) -> Option<(WritebackFolio<'a>, R)> {
@@ -110,7 +110,7 @@ impl Drop for Writeback<'_> {
 /// # Invariants
 ///
 /// The fault holds a reference to `folio`, which was in `mapping`, during `'a`.
-pub struct WriteFault<'a> {
+pub(crate) struct WriteFault<'a> {
     folio: *mut bindings::folio,
     mapping: *mut bindings::address_space,
     _inode: PhantomData<&'a ()>,
@@ -118,7 +118,7 @@ pub struct WriteFault<'a> {
 
 impl<'a> WriteFault<'a> {
     /// Locks the folio, unless it has been truncated since the fault began.
-    pub fn lock(&self) -> Option<LockedFolio<'a>> {
+    pub(crate) fn lock(&self) -> Option<LockedFolio<'a>> {
         // SAFETY: By the invariant the folio is valid. One that has left the cache is only dropped.
         unsafe {
             bindings::folio_lock(self.folio);

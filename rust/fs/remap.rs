@@ -12,7 +12,7 @@ use kernel::{error::to_result, prelude::*, types::NotThreadSafe};
 /// Both files are locked, their faults are blocked and both ranges are written back. They start on
 /// block boundaries, and end on one or at the end of the source. For deduplication they compared
 /// equal.
-pub struct Remap<'a, T: FileSystem> {
+pub(crate) struct Remap<'a, T: FileSystem> {
     /// The file whose blocks are to be shared.
     pub source: &'a Inode<T>,
     /// Where they start.
@@ -32,7 +32,7 @@ impl<T: FileSystem> Remap<'_, T> {
     /// Lets the source be read from now on, unless it is also the target.
     ///
     /// That lets its faults in too, so the caller must hold off stores through mappings itself.
-    pub fn admit_readers(&self) {
+    pub(crate) fn admit_readers(&self) {
         self.locks.share_source();
     }
 }

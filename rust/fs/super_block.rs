@@ -18,7 +18,7 @@ use kernel::{
 };
 
 /// Operations on a whole mounted file system.
-pub trait SuperOperations: FileSystem {
+pub(crate) trait SuperOperations: FileSystem {
     /// Reports size and usage.
     fn statistics(super_block: &SuperBlock<Self>) -> Result<Statistics>;
 
@@ -45,7 +45,7 @@ pub trait SuperOperations: FileSystem {
 }
 
 /// What the VFS must know about a file system that is being mounted. Its block is one page.
-pub struct SuperParameters {
+pub(crate) struct SuperParameters {
     /// The type reported by `statfs`.
     pub magic: u32,
     /// The volume's identity.
@@ -59,7 +59,7 @@ pub struct SuperParameters {
 }
 
 /// The answer to `statfs`.
-pub struct Statistics {
+pub(crate) struct Statistics {
     /// Capacity, in blocks.
     pub blocks: u64,
     /// Blocks that can still be written.
@@ -76,7 +76,7 @@ pub struct Statistics {
 
 /// The kinds of extended attribute that a mount can turn off. What is stored stays.
 #[derive(Clone, Copy)]
-pub struct XattrSupport {
+pub(crate) struct XattrSupport {
     /// Whether POSIX ACLs can be read and set, and are enforced.
     pub acls: bool,
     /// Whether those named `user.*` can be read and set.
@@ -105,7 +105,7 @@ struct Attached<T: FileSystem> {
 /// `s_fs_info` points to an `Attached<T>`, and `s_bdev` is open. Both outlive every reference to
 /// this.
 #[repr(transparent)]
-pub struct SuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
+pub(crate) struct SuperBlock<T: FileSystem>(Opaque<bindings::super_block>, PhantomData<T>);
 
 // SAFETY: The methods are safe to call concurrently, and `T::Data` is `Sync`.
 unsafe impl<T: FileSystem> Sync for SuperBlock<T> {}
@@ -129,7 +129,7 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// The file system's own state.
-    pub fn data(&self) -> &T::Data {
+    pub(crate) fn data(&self) -> &T::Data {
         &self.attached().data
     }
 
@@ -139,7 +139,7 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// The extended attributes that it offers.
-    pub fn xattr_support(&self) -> XattrSupport {
+    pub(crate) fn xattr_support(&self) -> XattrSupport {
         XattrSupport {
             // SAFETY: The superblock is valid.
             acls: unsafe { read_once!((*self.as_raw()).s_flags) } & bindings::SB_POSIXACL != 0,
@@ -149,25 +149,25 @@ impl<T: FileSystem> SuperBlock<T> {
 
     /// Drops the clean pages of the device's own cache, which bios bypass, so that a program that
     /// reads the device sees what has been written.
-    pub fn invalidate_device_cache(&self) {
+    pub(crate) fn invalidate_device_cache(&self) {
         // SAFETY: By the invariant the device is open.
         unsafe { bindings::invalidate_bdev((*self.as_raw()).s_bdev) };
     }
 
     /// Whether it is mounted read-only.
-    pub fn is_read_only(&self) -> bool {
+    pub(crate) fn is_read_only(&self) -> bool {
         // SAFETY: The superblock is valid.
         unsafe { read_once!((*self.as_raw()).s_flags) & bindings::SB_RDONLY != 0 }
     }
 
     /// Keeps an error for the next `syncfs` on every open file, or on the next to be opened.
-    pub fn record_write_error(&self, error: Error) {
+    pub(crate) fn record_write_error(&self, error: Error) {
         // SAFETY: The superblock is valid, and the function changes the word atomically.
         unsafe { bindings::errseq_set(&raw mut (*self.as_raw()).s_wb_err, error.to_errno()) };
     }
 
     /// Runs `action` with everything synced and all writers held off.
-    pub fn while_frozen(&self, action: impl FnOnce() -> Result) -> Result {
+    pub(crate) fn while_frozen(&self, action: impl FnOnce() -> Result) -> Result {
         let holder = bindings::freeze_holder_FREEZE_HOLDER_KERNEL;
         // SAFETY: The superblock is active, and the function takes `s_umount` itself.
         to_result(unsafe { bindings::freeze_super(self.as_raw(), holder, ptr::null()) })?;
@@ -179,7 +179,7 @@ impl<T: FileSystem> SuperBlock<T> {
 
     /// Waits until the file system is not frozen, and keeps it so until the guard is dropped. This
     /// is for changes that no system call asked for.
-    pub fn start_internal_write(&self) -> impl Sized + '_ {
+    pub(crate) fn start_internal_write(&self) -> impl Sized + '_ {
         let raw = self.as_raw();
         // SAFETY: The superblock is valid.
         unsafe { bindings::sb_start_intwrite(raw) };

@@ -4,7 +4,7 @@
 
 use super::{FileSystem, SuperBlock};
 use crate::linux::{bindings, task};
-use core::sync::atomic::{AtomicBool, Ordering::Acquire, Ordering::Release};
+use kernel::sync::atomic::{Acquire, AtomicFlag, Release};
 use kernel::{prelude::*, sync::Arc};
 
 /// A superblock, for work on its own queue.
@@ -41,9 +41,9 @@ impl<T: FileSystem> SuperBlock<T> {
     /// freeze or unmount is under way. The caller must not hold a folio's lock.
     ///
     /// The kernel's own wait cannot be killed, so a worker does it. This one ends with `EINTR`.
-    pub fn try_write_back(&self) -> Result {
+    pub(crate) fn try_write_back(&self) -> Result {
         let _scope = task::NoFsScope::enter();
-        let is_done = Arc::new(AtomicBool::new(false), GFP_KERNEL)?;
+        let is_done = Arc::new(AtomicFlag::new(false), GFP_KERNEL)?;
         let (queued, signal) = (Queued(self.as_raw()), is_done.clone());
         self.workers().try_spawn(GFP_KERNEL, move || {
             queued.write_back();

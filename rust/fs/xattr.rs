@@ -9,7 +9,7 @@ use kernel::prelude::*;
 
 /// Storage for extended attributes. Names include their namespace, as in `user.comment`. ACLs are
 /// stored through the same methods.
-pub trait XattrOperations: FileSystem {
+pub(crate) trait XattrOperations: FileSystem {
     /// The value of `name`, if the inode has it.
     fn get_xattr(inode: &Inode<Self>, name: &[u8]) -> Result<Option<KVVec<u8>>>;
 
@@ -23,7 +23,7 @@ pub trait XattrOperations: FileSystem {
 
 /// Whether an attribute that is being set may exist already.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum XattrMode {
+pub(crate) enum XattrMode {
     /// Either way.
     Any,
     /// It must not, or the call fails with `EEXIST`.
@@ -33,7 +33,7 @@ pub enum XattrMode {
 }
 
 /// The answer to `listxattr`.
-pub struct XattrList<'a> {
+pub(crate) struct XattrList<'a> {
     /// Empty when the caller asks only for the length.
     buffer: &'a mut [u8],
     length: usize,
@@ -41,7 +41,7 @@ pub struct XattrList<'a> {
 
 impl XattrList<'_> {
     /// Adds `name`, unless the caller is not allowed to know of it.
-    pub fn push(&mut self, name: &[u8]) {
+    pub(crate) fn push(&mut self, name: &[u8]) {
         if name.starts_with(b"trusted.") && !task::is_administrator() {
             return;
         }

@@ -34,6 +34,23 @@ class AgedVolume(MappedTest):
                     os.fsync(file.fileno())
             os.fsync(file.fileno())
 
+    def test_sysfs_lists_the_migration_pairs(self) -> None:
+        # With no budget, the thread finishes no pair that the writes leave.
+        self.volume.remount("nodiffs,gc_budget=0")
+        for _ in range(200):
+            if self.volume.counter("pebs_migrating"):
+                break
+            self.churn(16)
+        self.volume.remount("ro")
+        listed = self.volume.sysfs("migration_pairs")
+        self.assertRegex(listed, r"\A(\d+ \d+\n)+\Z")
+        pairs = [tuple(map(int, line.split())) for line in listed.splitlines()]
+        self.assertEqual(len(pairs), self.volume.counter("pebs_migrating"))
+        self.assertEqual(pairs, sorted(pairs))
+        for source, destination in pairs:
+            self.assertNotEqual(source, destination)
+            self.assertLess(max(source, destination), self.volume.counter("pebs"))
+
     def test_two_seconds_without_reads_are_logged_and_do_no_harm(self) -> None:
         self.mapper.become(f"flakey {self.mapper.disk} 0 0 3600 1 error_reads")
         healer = threading.Timer(2, self.mapper.heal)

@@ -98,8 +98,11 @@ class Volume:
         usage = os.statvfs(self.root)
         return usage.f_bavail * usage.f_frsize
 
+    def sysfs(self, name: str) -> str:
+        return Path("/sys/fs/ssdfs_rs", self.device.resolve().name, name).read_text()
+
     def counter(self, name: str) -> int:
-        return int(Path("/sys/fs/ssdfs_rs", self.device.resolve().name, name).read_text())
+        return int(self.sysfs(name))
 
     def _statistic(self, column: int) -> int:
         stat = Path("/sys/class/block", self.device.resolve().name, "stat")

@@ -5,28 +5,28 @@
 use kernel::sync::atomic::{self, Atomic, Full, Relaxed};
 
 /// A flag that threads share. Only [`AtomicFlag::swap`] orders other accesses to memory.
-pub struct AtomicFlag(atomic::AtomicFlag);
+pub(crate) struct AtomicFlag(atomic::AtomicFlag);
 
 impl AtomicFlag {
     /// A flag that starts as `value`.
-    pub const fn new(value: bool) -> Self {
+    pub(crate) const fn new(value: bool) -> Self {
         Self(atomic::AtomicFlag::new(value))
     }
 
     /// Its value.
-    pub fn get(&self) -> bool {
+    pub(crate) fn get(&self) -> bool {
         self.0.load(Relaxed)
     }
 
     /// Sets it. Looking first keeps its cache line shared between busy processors.
-    pub fn raise(&self) {
+    pub(crate) fn raise(&self) {
         if !self.get() {
             self.0.store(true, Relaxed);
         }
     }
 
     /// Gives it `value`, and returns the one before.
-    pub fn swap(&self, value: bool) -> bool {
+    pub(crate) fn swap(&self, value: bool) -> bool {
         self.0.xchg(value, Full)
     }
 }
@@ -38,31 +38,31 @@ impl Default for AtomicFlag {
 }
 
 /// A number that threads share. It orders no other access to memory.
-pub struct AtomicCount(Atomic<usize>);
+pub(crate) struct AtomicCount(Atomic<usize>);
 
 impl AtomicCount {
     /// A count that starts at `value`.
-    pub const fn new(value: usize) -> Self {
+    pub(crate) const fn new(value: usize) -> Self {
         Self(Atomic::new(value))
     }
 
     /// Its value.
-    pub fn get(&self) -> usize {
+    pub(crate) fn get(&self) -> usize {
         self.0.load(Relaxed)
     }
 
     /// Gives it `value`.
-    pub fn set(&self, value: usize) {
+    pub(crate) fn set(&self, value: usize) {
         self.0.store(value, Relaxed);
     }
 
     /// Adds one.
-    pub fn increment(&self) {
+    pub(crate) fn increment(&self) {
         self.0.add(1, Relaxed);
     }
 
     /// Takes one off.
-    pub fn decrement(&self) {
+    pub(crate) fn decrement(&self) {
         self.0.fetch_sub(1, Relaxed);
     }
 }

@@ -12,14 +12,14 @@ use kernel::alloc::AllocError;
 const POOL_SIZE: usize = 8;
 
 /// The compressors, for inputs of up to 64 KiB.
-pub struct Codecs {
+pub(crate) struct Codecs {
     compressors: Pool<Compressor>,
     decompressors: Pool<Decompressor>,
 }
 
 impl Codecs {
     /// Sets up empty pools. A codec that is never used takes no memory.
-    pub fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         Ok(Self {
             compressors: Pool::new()?,
             decompressors: Pool::new()?,
@@ -27,7 +27,12 @@ impl Codecs {
     }
 
     /// Compresses `input` and returns its new length, or `None` if `output` is too short.
-    pub fn compress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+    pub(crate) fn compress(
+        &self,
+        codec: Codec,
+        input: &[u8],
+        output: &mut [u8],
+    ) -> Result<Option<usize>> {
         let Some(algorithm) = algorithm(codec) else {
             return Ok(None);
         };
@@ -38,7 +43,7 @@ impl Codecs {
     }
 
     /// Decompresses untrusted `input`, which must fill `output` exactly.
-    pub fn decompress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<()> {
+    pub(crate) fn decompress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<()> {
         let malformed = Error::Corrupt("compressed data does not decompress");
         let algorithm = algorithm(codec).ok_or(malformed)?;
         let len = self

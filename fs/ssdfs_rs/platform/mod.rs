@@ -9,23 +9,23 @@ mod memory;
 mod sync;
 mod vec;
 
-pub use crate::linux::hash::{crc32c, random_u64, xxh64};
-pub use crate::linux::rwsem::{ReadGuard, WriteGuard};
-pub use crate::linux::task::{relax, wait_for_memory};
-pub use atomic::{AtomicCount, AtomicFlag};
-pub use codecs::Codecs;
-pub use kernel::alloc::KBox as Box;
-pub use memory::{Arc, Block, Buffer};
+pub(crate) use crate::linux::hash::{crc32c, random_u64, xxh64};
+pub(crate) use crate::linux::rwsem::{ReadGuard, WriteGuard};
+pub(crate) use crate::linux::task::{relax, wait_for_memory};
+pub(crate) use atomic::{AtomicCount, AtomicFlag};
+pub(crate) use codecs::Codecs;
+pub(crate) use kernel::alloc::KBox as Box;
+pub(crate) use memory::{Arc, Block, Buffer};
 pub(crate) use sync::{new_mutex, new_rwlock};
-pub use sync::{Condvar, Guard, Mutex, RwLock};
-pub use vec::Vec;
+pub(crate) use sync::{Condvar, Guard, Mutex, RwLock};
+pub(crate) use vec::Vec;
 
 use crate::engine::{Error, Result};
 use crate::linux::task::{self, NoFsScope};
 use kernel::alloc::{flags, Flags};
 
 /// Fails if the calling task is being killed.
-pub fn check_not_killed() -> Result<()> {
+pub(crate) fn check_not_killed() -> Result<()> {
     task::check_not_killed().or(Err(Error::Killed))
 }
 

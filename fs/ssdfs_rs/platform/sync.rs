@@ -21,10 +21,10 @@ macro_rules! new_mutex {
 pub(crate) use new_mutex;
 
 /// Access to the value of a locked [`Mutex`].
-pub type Guard<'a, T> = sync::MutexGuard<'a, T>;
+pub(crate) type Guard<'a, T> = sync::MutexGuard<'a, T>;
 
 /// A lock that owns its value.
-pub struct Mutex<T>(Pin<KBox<sync::Mutex<T>>>);
+pub(crate) struct Mutex<T>(Pin<KBox<sync::Mutex<T>>>);
 
 impl<T> Mutex<T> {
     pub(crate) fn new(
@@ -36,13 +36,8 @@ impl<T> Mutex<T> {
     }
 
     /// Waits for the lock.
-    pub fn lock(&self) -> Guard<'_, T> {
+    pub(crate) fn lock(&self) -> Guard<'_, T> {
         self.0.lock()
-    }
-
-    /// Takes the lock if it is free.
-    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.0.try_lock()
     }
 }
 
@@ -59,7 +54,7 @@ macro_rules! new_rwlock {
 pub(crate) use new_rwlock;
 
 /// A lock that readers share. A writer that waits holds new readers off, so none may take it twice.
-pub struct RwLock<T>(Pin<KBox<RwSemaphore<T>>>);
+pub(crate) struct RwLock<T>(Pin<KBox<RwSemaphore<T>>>);
 
 impl<T> RwLock<T> {
     pub(crate) fn new(
@@ -71,42 +66,42 @@ impl<T> RwLock<T> {
     }
 
     /// Waits for shared access.
-    pub fn read(&self) -> ReadGuard<'_, T> {
+    pub(crate) fn read(&self) -> ReadGuard<'_, T> {
         self.0.read()
     }
 
     /// Waits for exclusive access.
-    pub fn write(&self) -> WriteGuard<'_, T> {
+    pub(crate) fn write(&self) -> WriteGuard<'_, T> {
         self.0.write()
     }
 
     /// Takes shared access if that needs no waiting.
-    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+    pub(crate) fn try_read(&self) -> Option<ReadGuard<'_, T>> {
         self.0.try_read()
     }
 
     /// Takes exclusive access if that needs no waiting.
-    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+    pub(crate) fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         self.0.try_write()
     }
 }
 
 /// Lets threads wait for a change to the value of a [`Mutex`].
-pub struct Condvar(Pin<KBox<sync::CondVar>>);
+pub(crate) struct Condvar(Pin<KBox<sync::CondVar>>);
 
 impl Condvar {
     /// A condition with no waiters.
-    pub fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         allocate(|flags| KBox::pin_init(sync::new_condvar!(), flags)).map(Self)
     }
 
     /// Unlocks, sleeps until notified, and locks again. Signals do not interrupt it.
-    pub fn wait<T>(&self, guard: &mut Guard<'_, T>) {
+    pub(crate) fn wait<T>(&self, guard: &mut Guard<'_, T>) {
         self.0.wait(guard);
     }
 
     /// Wakes every waiter.
-    pub fn notify_all(&self) {
+    pub(crate) fn notify_all(&self) {
         self.0.notify_all();
     }
 }

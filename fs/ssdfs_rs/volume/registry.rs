@@ -23,24 +23,25 @@ const MAX_MOVES: u32 = 16;
 /// Every open volume, and the directory in which each gets its own.
 pub(crate) struct Registry {
     directory: Directory,
-    /// Each with the number of its [`DeviceRef`]s.
-    devices: Mutex<Vec<(Arc<Device>, usize)>>,
+    /// Each with the number of its [`EntryRef`]s.
+    devices: Mutex<Vec<(Arc<Entry>, usize)>>,
 }
 
-struct Device {
+/// A device that is mounted, or about to be.
+struct Entry {
     number: u32,
     mounts: Mutex<Mounts>,
 }
 
 #[derive(Default)]
 struct Mounts {
-    open: Option<OpenVolume>,
+    open: Option<Served>,
     /// One for each mount.
     bindings: Vec<Arc<Binding>>,
 }
 
 /// A volume with what serves it. They stop, in this order, when the last mount goes.
-struct OpenVolume {
+struct Served {
     _files: Files<OpenDevice>,
     _shrinker: Shrinker<OpenDevice>,
     thread: Thread,
@@ -102,7 +103,7 @@ impl Mounts {
     }
 
     /// The open volume. For a live mount, one that a fault has stopped is recovered anew.
-    fn open(&mut self, registry: &Registry, disk: Disk, is_live: bool) -> Result<&OpenVolume> {
+    fn open(&mut self, registry: &Registry, disk: Disk, is_live: bool) -> Result<&Served> {
         let old = self.open.as_ref().map(|open| open.volume.clone());
         let is_usable = old.as_ref().is_some_and(|old| {
             !is_live || old.engine.failure().is_none() || self.shows(View::LIVE)
@@ -148,8 +149,8 @@ impl Registry {
         snapshot: Option<&[u8]>,
     ) -> Result<VolumeRef> {
         let disk = Disk::new(device)?;
-        let held = DeviceRef::new(this, disk.number())?;
-        let mut mounts = held.device.mounts.lock();
+        let held = EntryRef::new(this, disk.number())?;
+        let mut mounts = held.entry.mounts.lock();
         mounts.bindings.reserve(1)?;
         let bound = mounts
             .open(this, disk, snapshot.is_none())
@@ -168,10 +169,10 @@ impl Registry {
         })
     }
 
-    fn serve(&self, volume: Arc<OpenDevice>) -> kernel::error::Result<OpenVolume> {
+    fn serve(&self, volume: Arc<OpenDevice>) -> kernel::error::Result<Served> {
         let name = volume.disk.name();
         let directory = self.directory.child(name.as_c_str())?;
-        Ok(OpenVolume {
+        Ok(Served {
             _files: sysfs::publish(directory, &volume)?,
             _shrinker: Shrinker::register(name.as_c_str(), volume.0.clone())?,
             thread: background::spawn(volume.clone())?,
@@ -181,39 +182,39 @@ impl Registry {
 }
 
 /// Keeps a device in the registry.
-struct DeviceRef {
+struct EntryRef {
     registry: Arc<Registry>,
-    device: Arc<Device>,
+    entry: Arc<Entry>,
 }
 
-impl DeviceRef {
+impl EntryRef {
     fn new(registry: &Arc<Registry>, number: u32) -> Result<Self> {
         let mut devices = registry.devices.lock();
-        let device = match devices.iter_mut().find(|(it, _)| it.number == number) {
-            Some((device, users)) => {
+        let entry = match devices.iter_mut().find(|(it, _)| it.number == number) {
+            Some((entry, users)) => {
                 *users += 1;
-                device.clone()
+                entry.clone()
             }
             None => {
                 let mounts = new_mutex!(Mounts::default())?;
-                let device = Arc::new(Device { number, mounts })?;
-                devices.push((device.clone(), 1))?;
-                device
+                let entry = Arc::new(Entry { number, mounts })?;
+                devices.push((entry.clone(), 1))?;
+                entry
             }
         };
         Ok(Self {
             registry: registry.clone(),
-            device,
+            entry,
         })
     }
 }
 
-impl Drop for DeviceRef {
+impl Drop for EntryRef {
     fn drop(&mut self) {
         let mut devices = self.registry.devices.lock();
         if let Some((_, users)) = devices
             .iter_mut()
-            .find(|(it, _)| it.number == self.device.number)
+            .find(|(it, _)| it.number == self.entry.number)
         {
             *users -= 1;
         }
@@ -225,7 +226,7 @@ impl Drop for DeviceRef {
 pub(crate) struct VolumeRef {
     binding: Arc<Binding>,
     alarm: Alarm,
-    held: DeviceRef,
+    held: EntryRef,
 }
 
 impl VolumeRef {
@@ -252,7 +253,7 @@ impl VolumeRef {
         name: &[u8],
         action: impl FnOnce() -> Result<()>,
     ) -> kernel::error::Result {
-        let mounts = self.held.device.mounts.lock();
+        let mounts = self.held.entry.mounts.lock();
         if mounts.shows(self.admin().open_view(name)?) {
             return Err(kernel::error::code::EBUSY);
         }
@@ -270,7 +271,7 @@ impl Deref for VolumeRef {
 
 impl Drop for VolumeRef {
     fn drop(&mut self) {
-        let mut mounts = self.held.device.mounts.lock();
+        let mut mounts = self.held.entry.mounts.lock();
         mounts.bindings.retain(|it| !Arc::ptr_eq(it, &self.binding));
         if mounts.bindings.is_empty() {
             // The next engine must not start while a write of this one is still on its way.

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files in `/sys/fs/ssdfs_rs/DEVICE`, each of which holds one number.
+//! The files in `/sys/fs/ssdfs_rs/DEVICE`. All but `migration_pairs` hold one number.
 
 use super::{OpenDevice, Pace};
 use crate::engine::counters::Counter;
 use crate::engine::{Census, Space};
-use crate::linux::sysfs::{Directory, Files};
-use crate::platform::Arc;
+use crate::linux::sysfs::{Directory, Files, Lines};
+use crate::platform::{relax, Arc};
 use kernel::prelude::*;
+
+/// The erase blocks that are looked at under one hold of the mapping table's lock.
+const PEBS_AT_ONCE: u32 = 1024;
 
 /// A file's name, and where in a `T` its number is.
 type Field<T, N> = (&'static str, fn(&T) -> N);
@@ -70,7 +73,26 @@ pub(crate) fn publish(directory: Directory, volume: &Arc<OpenDevice>) -> Result<
         |volume| volume.background.pace().budget.into(),
         Some(set_budget),
     )?;
+    files.add_list("migration_pairs", list_pairs)?;
     Ok(files)
+}
+
+/// Gives the source and the destination of each pair, for as many as there is room.
+fn list_pairs(volume: &OpenDevice, lines: &mut Lines<'_>) -> Result {
+    let admin = volume.admin();
+    for first in (0..admin.geometry().pebs).step_by(PEBS_AT_ONCE as usize) {
+        let pebs = first..first.saturating_add(PEBS_AT_ONCE);
+        for (source, status) in pebs.clone().zip(admin.pebs(pebs)?) {
+            let Some(destination) = status.migrates_to else {
+                continue;
+            };
+            if !lines.push(format_args!("{source} {}", destination.0)) {
+                return Ok(());
+            }
+        }
+        relax();
+    }
+    Ok(())
 }
 
 fn set_budget(volume: &OpenDevice, budget: u64) -> Result {

@@ -2,16 +2,18 @@
 
 //! The engine on the kernel's allocator, locks, codecs and stack, over a device in memory.
 
-use crate::engine::device::{Completion, Device};
 use crate::engine::format::anchor::Identity;
 use crate::engine::format::inode::{FileType, Ino, Timestamp};
-use crate::engine::format::{geometry::MIN_VOLUME_SIZE, Codec, Geometry, PAGE_SIZE};
-use crate::engine::namespace::{Blueprint, File, NewInode};
-use crate::engine::segment::View;
-use crate::engine::{self, Error, Options, Volume};
+use crate::engine::format::{geometry::MIN_VOLUME_SIZE, Codec, Geometry};
+use crate::engine::{
+    Blueprint, Device, FileBlock, FileHandle, FlashPage, IoError, IoResult, NewInode, Options,
+    PendingReads, PendingWrite, ReadRequest, View, Volume,
+};
 use crate::linux::hash::xxh64;
-use crate::platform::{new_mutex, Arc, Block, Buffer, Mutex, Vec};
+use crate::platform::{allocate, new_mutex, Arc, Box, Buffer, Mutex, Vec};
 use kernel::prelude::{kunit_tests, pr_info, Result};
+
+const FLASH_PAGE_SIZE: usize = FlashPage::SIZE as usize;
 
 const NOW: Timestamp = Timestamp {
     seconds: 1,
@@ -19,12 +21,12 @@ const NOW: Timestamp = Timestamp {
 };
 
 /// Flash that refuses a second write to a page before its erase.
-struct MemoryDevice(Mutex<Vec<Option<Block>>>);
+struct MemoryDevice(Mutex<Vec<Option<Buffer>>>);
 
 struct Done;
 
-impl Completion for Done {
-    fn wait(&self) -> engine::Result<()> {
+impl PendingWrite for Done {
+    fn wait(&self) -> IoResult<()> {
         Ok(())
     }
 }
@@ -34,13 +36,13 @@ impl Device for MemoryDevice {
         MIN_VOLUME_SIZE
     }
 
-    fn read(&self, offset: u64, count: usize) -> engine::Result<Buffer> {
+    fn read(&self, offset: u64, count: usize) -> IoResult<Buffer> {
         let mut buffer = Buffer::zeroed(count)?;
         let pages = self.0.lock();
-        for (nth, chunk) in buffer.chunks_mut(PAGE_SIZE).enumerate() {
+        for (nth, chunk) in buffer.chunks_mut(FLASH_PAGE_SIZE).enumerate() {
             match pages
-                .get(offset as usize / PAGE_SIZE + nth)
-                .ok_or(Error::Io)?
+                .get(offset as usize / FLASH_PAGE_SIZE + nth)
+                .ok_or(IoError::Other)?
             {
                 Some(page) => chunk.copy_from_slice(page),
                 None => chunk.fill(0),
@@ -49,30 +51,37 @@ impl Device for MemoryDevice {
         Ok(buffer)
     }
 
-    fn write(
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        let reads = requests.iter().map(|it| self.read(it.offset, it.pages));
+        Ok(allocate(|flags| Box::new(reads, flags))?)
+    }
+
+    fn start_write(
         &self,
         offset: u64,
-        data: Arc<Buffer>,
+        parts: &[Arc<Buffer>],
         _stream: u8,
-    ) -> engine::Result<Arc<dyn Completion>> {
+    ) -> IoResult<Arc<dyn PendingWrite>> {
         let mut pages = self.0.lock();
-        for (nth, chunk) in data.chunks(PAGE_SIZE).enumerate() {
-            let page = pages.get_mut(offset as usize / PAGE_SIZE + nth);
-            *page.filter(|page| page.is_none()).ok_or(Error::Io)? = Some(Block::copy_of(chunk)?);
+        let chunks = parts.iter().flat_map(|part| part.chunks(FLASH_PAGE_SIZE));
+        for (nth, chunk) in chunks.enumerate() {
+            let copy = Buffer::joined(1, core::iter::once(chunk))?;
+            let page = pages.get_mut(offset as usize / FLASH_PAGE_SIZE + nth);
+            *page.filter(|page| page.is_none()).ok_or(IoError::Other)? = Some(copy);
         }
         Ok(Arc(Arc::new(Done)?.0))
     }
 
-    fn flush(&self) -> engine::Result<()> {
+    fn flush(&self) -> IoResult<()> {
         Ok(())
     }
 
-    fn erase(&self, offset: u64, len: u64) -> engine::Result<()> {
-        let range = offset as usize / PAGE_SIZE..(offset + len) as usize / PAGE_SIZE;
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
+        let range = offset as usize / FLASH_PAGE_SIZE..(offset + len) as usize / FLASH_PAGE_SIZE;
         self.0
             .lock()
             .get_mut(range)
-            .ok_or(Error::Io)?
+            .ok_or(IoError::Other)?
             .fill_with(|| None);
         Ok(())
     }
@@ -85,17 +94,16 @@ impl Device for MemoryDevice {
 /// A new device with an empty volume on it.
 fn format() -> Result<Arc<dyn Device>> {
     let mut pages = Vec::new();
-    (0..MIN_VOLUME_SIZE as usize / PAGE_SIZE).try_for_each(|_| pages.push(None))?;
+    (0..MIN_VOLUME_SIZE as usize / FLASH_PAGE_SIZE).try_for_each(|_| pages.push(None))?;
     let device: Arc<dyn Device> = Arc(Arc::new(MemoryDevice(new_mutex!(pages)?))?.0);
     let blueprint = Blueprint {
         geometry: Geometry::plan(device.size(), None, None, 0)?,
         identity: Identity::new([7; 16], b"kunit")?,
+        features: Default::default(),
         root_owner: (0, 0),
         now: NOW,
     };
-    Volume::format(device.clone(), &blueprint, Options::default())?
-        .store()
-        .close()?;
+    Volume::format(device.clone(), &blueprint, Options::default())?.close()?;
     Ok(device)
 }
 
@@ -121,9 +129,9 @@ fn contents(seed: u64, len: usize, mask: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn create(volume: &Volume, name: &[u8]) -> Result<File> {
+fn create(volume: &Volume, name: &[u8]) -> Result<FileHandle> {
     let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
-    Ok(File::new(
+    Ok(FileHandle::new(
         volume.create(Ino::ROOT, name, &new, NOW)?.inode.ino,
     )?)
 }
@@ -146,7 +154,7 @@ mod suite {
         for &codec in Codec::ALL {
             let (volume, name) = (mount(&device, codec)?, [b'a' + codec as u8]);
             volume.write_at(&create(&volume, &name)?, 0, &data)?;
-            volume.store().sync()?;
+            volume.sync()?;
             // Dropped without being closed, as in a power cut.
             drop(volume);
             assert!(holds(
@@ -169,8 +177,8 @@ mod suite {
                 &[1000, 100, 10, 1].map(|unit| b'0' + (number / unit % 10) as u8),
             )?;
         }
-        volume.store().sync()?;
-        volume.store().shrink(volume.store().cached());
+        volume.sync()?;
+        volume.admin().shrink(volume.admin().cached());
         let (mut position, mut listed) = (0, 0);
         loop {
             let entries = volume.list(View::LIVE, Ino::ROOT, position)?;
@@ -188,16 +196,16 @@ mod suite {
         let (old, mut new) = (contents(1, SIZE, u64::MAX)?, contents(2, SIZE, u64::MAX)?);
         let file = create(&volume, b"file")?;
         volume.write_at(&file, 0, &old)?;
-        volume.store().create_snapshot(b"before", NOW)?;
+        volume.admin().create_snapshot(b"before", NOW)?;
         for _ in 0..MIN_VOLUME_SIZE as usize / SIZE + 8 {
-            new.rotate_left(PAGE_SIZE);
+            new.rotate_left(FileBlock::SIZE as usize);
             volume.write_at(&file, 0, &new)?;
-            volume.store().sync()?;
+            volume.sync()?;
         }
         assert!(holds(&volume, View::LIVE, b"file", &new)?);
         assert!(holds(
             &volume,
-            volume.store().open_view(b"before")?,
+            volume.admin().open_view(b"before")?,
             b"file",
             &old
         )?);
