@@ -115,7 +115,7 @@ impl Volume {
         self.change_inode(Budget::Growing, ino, |txn| {
             for write in staged.iter() {
                 txn.charge(BLOCK_RESERVE);
-                txn.stage(write.clone())?;
+                txn.put_block(write.clone())?;
             }
             let mut extents = Extents::of(txn, &inode)?;
             extents.replace(txn, mapping.index..end, &[filled])?;

@@ -274,7 +274,7 @@ impl Prepared<'_> {
             extents.replace(txn, mapping.index..mapping.end(), &[mapping])?;
         }
         for staged in self.staged.iter() {
-            txn.stage(staged.clone())?;
+            txn.put_block(staged.clone())?;
         }
         inode.spare = self.spare;
         txn.count_preallocated(-filled)?;

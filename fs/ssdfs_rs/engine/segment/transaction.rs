@@ -24,6 +24,7 @@ pub struct Transaction<'a> {
     parts: &'a Parts,
     batches: &'a Batches,
     view: View,
+    options: Options,
     changes: Changes,
     /// The node that the last [`Error::Uncached`] was about.
     missing: BlockNo,
@@ -57,6 +58,7 @@ impl<'a> Transaction<'a> {
             parts,
             batches,
             view,
+            options: parts.status.options(),
             changes: Changes {
                 next_block: batches.next_block,
                 ..Changes::default()
@@ -75,8 +77,8 @@ impl<'a> Transaction<'a> {
     }
 
     /// The settings.
-    pub fn options(&self) -> Options {
-        self.parts.status.options()
+    pub fn options(&self) -> &Options {
+        &self.options
     }
 
     /// The b-tree node in `block`.
@@ -116,7 +118,7 @@ impl<'a> Transaction<'a> {
             codec,
         );
         staged.may_grow = true;
-        self.stage(staged)
+        self.put_block(staged)
     }
 
     /// Stores a new node.
@@ -144,7 +146,7 @@ impl<'a> Transaction<'a> {
                 ..owner
             };
             self.charge(BLOCK_CHARGE);
-            self.stage(Staged::new(
+            self.put_block(Staged::new(
                 extent.start.plus(nth),
                 content,
                 Class::Data,
@@ -156,7 +158,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Writes a block. The caller accounts for its space.
-    pub(crate) fn stage(&mut self, staged: Staged) -> Result<()> {
+    pub(crate) fn put_block(&mut self, staged: Staged) -> Result<()> {
         ensure(
             staged.block.0 < self.changes.next_block,
             "a block is in use and was never allocated",
