@@ -48,3 +48,7 @@ pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;
 pub use units::{FileBlock, FlashPage};
+
+#[cfg(facade)]
+#[path = "../../../tools/lib/engine/mod.rs"]
+pub(crate) mod facade;

@@ -186,3 +186,7 @@ impl SegmentConstructor {
         Ok(())
     }
 }
+
+#[cfg(facade)]
+#[path = "../../../../tools/lib/engine/constructor.rs"]
+mod facade;

@@ -20,15 +20,16 @@ const UNMAPPED: Error = Error::Corrupt("an address is in no erase block");
 
 /// One erase block: its record, and what holds only for this mount.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct PebInfo {
+#[allow(unreachable_pub, reason = "the facade exports it")]
+pub struct PebInfo {
     /// What checkpoints store.
-    pub(crate) record: PebRecord,
+    pub record: PebRecord,
     /// It is a write head, or has been promised to one.
-    pub(crate) is_open: bool,
+    pub is_open: bool,
     /// It has logs that follow the last checkpoint, which recovery would read.
-    pub(crate) is_recent: bool,
+    pub is_recent: bool,
     /// The collector has been through it.
-    pub(crate) is_drained: bool,
+    pub is_drained: bool,
     /// It is clean, and known to be erased.
     is_erased: bool,
     has_changed: bool,
@@ -54,7 +55,8 @@ impl PebInfo {
     }
 
     /// Whether it holds logs, and takes no more.
-    pub(crate) fn is_sealed(&self) -> bool {
+    #[allow(unreachable_pub, reason = "the facade exports it")]
+    pub fn is_sealed(&self) -> bool {
         self.record.state == PebState::Used && !self.is_open
     }
 
@@ -600,3 +602,7 @@ impl MappingTable {
         }
     }
 }
+
+#[cfg(facade)]
+#[path = "../../../../tools/lib/engine/mapping.rs"]
+pub(crate) mod facade;

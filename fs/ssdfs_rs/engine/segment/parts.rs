@@ -21,6 +21,8 @@ pub(crate) struct Parts {
     pub(crate) space: Accountant,
     pub(crate) status: Status,
     pub(crate) codecs: Codecs,
+    #[cfg(facade)]
+    pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
 
 impl Parts {
@@ -34,6 +36,8 @@ impl Parts {
             space: Accountant::new(&flash.geometry())?,
             status: Status::new(options)?,
             codecs: Codecs::new()?,
+            #[cfg(facade)]
+            node_verifier: Default::default(),
         })
     }
 

@@ -95,7 +95,10 @@ impl BlockReader<'_> {
             let content = Arc::new(Block::copy_of(unpacked.content)?)?;
             let is_node = unpacked.latest.form.class == Class::Node;
             if is_node {
+                #[cfg(not(facade))]
                 node::verify(&content)?;
+                #[cfg(facade)]
+                self.0.node_verifier.get_or_init(|| node::verify)(&content)?;
             }
             let has_diffs = unpacked.latest.form.is_diff();
             let base = if has_diffs {

@@ -41,9 +41,10 @@ impl Key for FragmentKey {
 
 /// One fragment.
 #[derive(Default)]
-pub(crate) struct Fragment {
+#[allow(unreachable_pub, reason = "the facade exports it")]
+pub struct Fragment {
     /// By slot.
-    pub(crate) rows: Vec<Row>,
+    pub rows: Vec<Row>,
     /// The slots that have changed since the last checkpoint.
     pub(crate) changed: u128,
     /// The slots that its stored diffs replace.
