@@ -10,11 +10,12 @@ use std::{env, fs, io};
 const SOURCE: &str = "../common/src";
 
 /// The two roots, and the methods of `Disk` whose names the released ones need.
-const RENAMES: [(&str, &str); 4] = [
+const RENAMES: [(&str, &str); 5] = [
     ("crate::", "crate::common::"),
     ("ssdfs_core::", "ssdfs_engine::internal::"),
     ("into_device", "into_engine_device"),
     ("into_volume", "into_engine_volume"),
+    ("pub fn into_engine_", "pub(crate) fn into_engine_"),
 ];
 
 fn copy(from: &Path, to: &Path) -> io::Result<()> {
@@ -39,6 +40,8 @@ fn main() -> io::Result<()> {
         fs::remove_dir_all(&module)?;
     }
     copy(Path::new(SOURCE), &module)?;
-    let declaration = format!("#[path = {:?}]\nmod common;\n", module.join("lib.rs"));
+    // It has more than the release had, and only that is exported.
+    let allow = "#[allow(dead_code, unreachable_pub, unused_imports)]";
+    let declaration = format!("{allow} #[path = {:?}] mod common;", module.join("lib.rs"));
     fs::write(out.join("declaration.rs"), declaration)
 }

@@ -49,6 +49,7 @@ pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;
 pub use units::{FileBlock, FlashPage};
 
+// Only in the deprecated crate `ssdfs-engine`.
 #[cfg(facade)]
 #[path = "../../../tools/lib/engine/mod.rs"]
 pub(crate) mod facade;

@@ -15,6 +15,7 @@ use crate::format::record::Record;
 use crate::format::{Geometry, Peb};
 use crate::platform::Vec;
 use crate::Result;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
 /// What all logs of one transaction share.
 #[derive(Clone, Copy)]
@@ -45,6 +46,10 @@ pub struct Writer {
     /// That of the [`LogBuilder`] which has borrowed this.
     context: Option<LogContext>,
 }
+
+// It had these before it held a pointer to its erase blocks.
+impl UnwindSafe for Writer {}
+impl RefUnwindSafe for Writer {}
 
 impl Writer {
     pub(super) fn wrap(constructor: SegmentConstructor) -> Self {
@@ -173,7 +178,7 @@ impl Writer {
 
 impl Flash {
     /// The number of clean erase blocks among `pebs`.
-    pub(super) fn clean_among(&self, pebs: core::ops::Range<u32>) -> u32 {
+    fn clean_among(&self, pebs: core::ops::Range<u32>) -> u32 {
         self.inner.mapping(|table| {
             let existing = pebs.start..pebs.end.min(table.geometry().pebs);
             let is_clean = |peb: &u32| table.get(Peb(*peb)).record.state == PebState::Clean;

@@ -7,11 +7,6 @@
 
 // There is no `#[deprecated]`, as that would break the programs that deny warnings.
 #![deny(unsafe_code)]
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "`common` has more than the release had"
-)]
 
 include!(concat!(env!("OUT_DIR"), "/declaration.rs"));
 

@@ -187,6 +187,7 @@ impl SegmentConstructor {
     }
 }
 
+// Only in the deprecated crate `ssdfs-engine`.
 #[cfg(facade)]
 #[path = "../../../../tools/lib/engine/constructor.rs"]
 mod facade;

@@ -603,6 +603,7 @@ impl MappingTable {
     }
 }
 
+// Only in the deprecated crate `ssdfs-engine`.
 #[cfg(facade)]
 #[path = "../../../../tools/lib/engine/mapping.rs"]
 pub(crate) mod facade;
