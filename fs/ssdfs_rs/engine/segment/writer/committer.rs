@@ -2,7 +2,6 @@
 
 //! The committer: it turns the running batch into the pieces and records of one transaction.
 
-use crate::engine::counters::Counter;
 use crate::engine::flash::LogBuilder;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::Head;
@@ -31,7 +30,7 @@ pub(super) struct Commit {
     frees: Vec<Extent>,
     /// What the cache is to hold of each block that was written.
     cached: Vec<(BlockNo, Option<Stored>)>,
-    unchanged: u64,
+    pub(super) unchanged: u64,
     pub(super) version: u64,
 }
 
@@ -230,7 +229,6 @@ impl Committer<'_> {
     #[inline(never)]
     pub(super) fn end(self, commit: Commit) {
         let Self(parts) = self;
-        parts.flash.count(Counter::Unchanged, commit.unchanged);
         let limit = parts.status.options().cache_blocks;
         let mut batches = parts.staging.lock();
         for (block, stored) in commit.cached {

@@ -99,6 +99,8 @@ impl Scheduler {
     fn write_batch(&mut self) -> Result<()> {
         let committer = Committer(self.parts());
         let commit = self.parts().flash.media.retry(|| committer.encode())?;
+        let flash = &self.parts().flash;
+        flash.count(Counter::Unchanged, commit.unchanged);
         if !commit.is_empty() {
             self.make_room(&commit.needs(), Caller::Committed)?;
             let context = LogContext {
