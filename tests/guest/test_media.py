@@ -37,15 +37,17 @@ class AgedVolume(MappedTest):
     def test_sysfs_lists_the_migration_pairs(self) -> None:
         # With no budget, the thread finishes no pair that the writes leave.
         self.volume.remount("nodiffs,gc_budget=0")
-        for _ in range(200):
-            if self.volume.counter("pebs_migrating"):
+        for _ in range(2000):
+            self.churn(4)
+            count = self.volume.counter("pebs_migrating")
+            listed = self.volume.sysfs("migration_pairs")
+            # The thread may erase a source between the two looks.
+            if count and count == self.volume.counter("pebs_migrating"):
                 break
-            self.churn(16)
-        self.volume.remount("ro")
-        listed = self.volume.sysfs("migration_pairs")
+        self.assertGreater(count, 0)
         self.assertRegex(listed, r"\A(\d+ \d+\n)+\Z")
         pairs = [tuple(map(int, line.split())) for line in listed.splitlines()]
-        self.assertEqual(len(pairs), self.volume.counter("pebs_migrating"))
+        self.assertEqual(len(pairs), count)
         self.assertEqual(pairs, sorted(pairs))
         for source, destination in pairs:
             self.assertNotEqual(source, destination)
