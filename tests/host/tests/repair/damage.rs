@@ -4,15 +4,14 @@
 
 use crate::support::{behead, listing, open, repaired, used, Listing};
 use fastrand::Rng;
+use ssdfs_common::check::check;
+use ssdfs_common::repair::MAY_BE_STALE;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::format::{Peb, PAGE_SIZE};
-use ssdfs_core::namespace::Attributes;
-use ssdfs_core::segment::View;
-use ssdfs_core::Volume;
+use ssdfs_core::offline::Inspector;
+use ssdfs_core::{Attributes, View, Volume};
 use ssdfs_tests::{for_seeds, one_in, pick, Image, OnFailure};
-use ssdfs_common::check::check;
-use ssdfs_common::repair::MAY_BE_STALE;
 use std::collections::BTreeMap;
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -25,17 +24,16 @@ const MARK: Timestamp = Timestamp {
 
 /// The erase blocks that hold something, each with its offset and the pages that do.
 fn targets(volume: &Volume) -> Vec<(Peb, u64, u64)> {
-    volume.store().flash().mapping(|mapping| {
-        let written = mapping.iter().filter_map(|(peb, info)| {
-            let pages = match info.record.state {
-                PebState::Used => info.record.pages.max(1),
-                PebState::Anchor | PebState::Superblock => 1,
-                _ => return None,
-            };
-            Some((peb, mapping.geometry().offset(peb), pages.into()))
-        });
-        written.collect()
-    })
+    let geometry = volume.admin().geometry();
+    let written = Inspector(volume).pebs().filter_map(|(peb, detail)| {
+        let pages = match detail.record.state {
+            PebState::Used => detail.record.pages.max(1),
+            PebState::Anchor | PebState::Superblock => 1,
+            _ => return None,
+        };
+        Some((peb, geometry.offset(peb), pages.into()))
+    });
+    written.collect()
 }
 
 fn damage(image: &mut Image, targets: &[(Peb, u64, u64)], rng: &mut Rng) {
@@ -128,9 +126,9 @@ fn damaged_images_give_no_wrong_bytes_and_are_repaired() {
             ..Attributes::default()
         };
         rig.volume.set_attributes(Ino::ROOT, &mark).unwrap();
-        rig.volume.store().sync().unwrap();
+        rig.volume.sync().unwrap();
         if rng.bool() {
-            rig.volume.store().close().unwrap();
+            rig.volume.close().unwrap();
         }
         let (image, targets) = (rig.flash.cut(), targets(&rig.volume));
         let expected = listing(&rig.volume, View::LIVE);

@@ -4,20 +4,24 @@
 
 use crate::support::{expect_same, listing, open, repair, repaired, Listing};
 use fastrand::Rng;
-use ssdfs_core::btree::Tree;
+use ssdfs_common::check::{check, Kind};
+use ssdfs_core::format::checkpoint::LogPosition;
 use ssdfs_core::format::fork::{self, ExtentState, Mapping};
+use ssdfs_core::format::fragment::FragmentKey;
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_TREE_ROOT};
 use ssdfs_core::format::node::{Entry, NodeMut, Value};
 use ssdfs_core::format::record::Owner;
 use ssdfs_core::format::{dentry, BlockNo, Extent, BLOCK_SIZE};
-use ssdfs_core::namespace::{Attributes, File, Inodes, NewInode};
+use ssdfs_core::offline::{
+    last_checkpoint, rebuild, slot_rows, Budget, Editor, Inodes, Inspector, Transaction, Tree,
+};
 use ssdfs_core::platform::Block;
-use ssdfs_core::segment::{Budget, Transaction, View};
-use ssdfs_core::{Error, Options, Result, Volume};
+use ssdfs_core::{
+    Attributes, Error, FileBlock, FileHandle, NewInode, Options, Result, View, Volume,
+};
 use ssdfs_tests::content::Texture;
 use ssdfs_tests::rig::{fresh_volume, START};
 use ssdfs_tests::{Flash, Image, Shape, MIB};
-use ssdfs_common::check::{check, Kind};
 
 /// `/dir`, `/dir/sub`, `/dir/sub/file` of three blocks, and its clone `/clone`.
 const DIR: Ino = Ino(3);
@@ -43,9 +47,15 @@ impl Sample {
         };
         sample
             .volume
-            .clone_range(&file, 0..1, &clone, 0, &size)
+            .clone_range(
+                &file,
+                FileBlock(0)..FileBlock(1),
+                &clone,
+                FileBlock(0),
+                &size,
+            )
             .unwrap();
-        sample.volume.store().sync().unwrap();
+        sample.volume.sync().unwrap();
         sample
     }
 
@@ -58,8 +68,8 @@ impl Sample {
             .ino
     }
 
-    fn write(&self, dir: Ino, name: &str, len: usize) -> File {
-        let file = File::new(self.create(dir, name, FileType::Regular)).unwrap();
+    fn write(&self, dir: Ino, name: &str, len: usize) -> FileHandle {
+        let file = FileHandle::new(self.create(dir, name, FileType::Regular)).unwrap();
         let bytes = Texture::Noise.bytes(&mut Rng::with_seed(file.ino().0), len);
         self.volume.write_at(&file, 0, &bytes).unwrap();
         file
@@ -71,7 +81,7 @@ impl Sample {
 
     fn block(&self, index: u64) -> BlockNo {
         self.volume
-            .next_span(View::LIVE, FILE, index)
+            .next_span(View::LIVE, FILE, FileBlock(index))
             .unwrap()
             .unwrap()
             .start
@@ -79,31 +89,30 @@ impl Sample {
     }
 
     fn close(&self) -> Image {
-        self.volume.store().close().unwrap();
+        self.volume.close().unwrap();
         self.flash.cut()
     }
 
     fn tamper(&self, change: impl FnMut(&mut Transaction<'_>) -> Result<()>) -> Image {
-        self.volume.change(Budget::Paid, change).unwrap();
+        Editor(&self.volume).change(Budget::Paid, change).unwrap();
         self.close()
     }
 
     /// Where the base of `block` is on the device.
     fn offset(&self, block: BlockNo) -> u64 {
-        let store = self.volume.store();
-        let row = store.with_tables(|tables| {
-            tables
-                .chain(View::LIVE, block)?
-                .next()
-                .copied()
-                .ok_or(Error::NotFound)
-        });
-        let address = row.unwrap().address;
-        let peb = store
-            .flash()
-            .mapping(|mapping| mapping.resolve(address.place))
-            .unwrap();
-        store.flash().geometry().offset(peb) + u64::from(address.offset)
+        let inspector = Inspector(&self.volume);
+        let rows = inspector.rows(FragmentKey::leaf(block.segment())).unwrap();
+        let (rows, (_, views)) = (slot_rows(&rows, block.slot()), inspector.history().unwrap());
+        let address = views
+            .live
+            .chain(rows)
+            .unwrap()
+            .rows(rows)
+            .next()
+            .unwrap()
+            .address;
+        let peb = inspector.resolve(address.place).unwrap();
+        self.volume.admin().geometry().offset(peb) + u64::from(address.offset)
     }
 
     fn rot(&self, block: BlockNo) -> Image {
@@ -207,19 +216,23 @@ fn wrong_bookkeeping_is_mended_with_no_other_change() {
 #[test]
 fn wrong_sums_in_the_tables_are_counted_again() {
     let sample = Sample::new();
-    let store = sample.volume.store();
-    store
-        .with_tables(|tables| Ok(std::mem::take(&mut tables.ledger)))
-        .unwrap();
-    let peb = sample
-        .flash
-        .image()
-        .locate(sample.offset(sample.block(0)))
-        .0;
-    store
-        .flash()
-        .mapping(|mapping| mapping.edit(peb).record.live.bytes += 1);
-    let image = sample.close();
+    let flash = Flash::new(sample.close(), 0);
+    let peb = flash.image().locate(sample.offset(sample.block(0))).0;
+    let mut checkpoint = last_checkpoint(&flash).unwrap();
+    checkpoint.roots.ledger = Default::default();
+    checkpoint.records[peb.0 as usize].live.bytes += 1;
+    checkpoint.position = LogPosition {
+        sequence: checkpoint.position.sequence,
+        ..LogPosition::default()
+    };
+    let volume = rebuild(
+        flash.device(),
+        checkpoint,
+        [].into_iter(),
+        Options::default(),
+    );
+    volume.unwrap().close().unwrap();
+    let image = flash.cut();
     for words in ["used bytes", "b-tree nodes", "PEB"] {
         expect_same(
             &mended(image.clone(), Kind::Count, words),
@@ -302,14 +315,14 @@ fn no_cut_of_a_repair_leaves_a_hole_under_the_old_name() {
 #[test]
 fn only_a_damaged_snapshot_is_deleted() {
     let sample = Sample::new();
-    let (store, block) = (sample.volume.store(), sample.block(1));
-    store.create_snapshot(b"old", START).unwrap();
+    let (admin, block) = (sample.volume.admin(), sample.block(1));
+    admin.create_snapshot(b"old", START).unwrap();
     let offset = sample.offset(block);
     sample
         .volume
         .release(sample.volume.unlink(SUB, b"file", START).unwrap().inode.ino)
         .unwrap();
-    store.create_snapshot(b"new", START).unwrap();
+    admin.create_snapshot(b"new", START).unwrap();
     let mut image = sample.close();
     image.flip(offset, 1);
     assert_eq!(
@@ -317,9 +330,9 @@ fn only_a_damaged_snapshot_is_deleted() {
         ["old".into()].into()
     );
     let (volume, _) = repaired(image).unwrap();
-    assert_eq!(volume.store().open_view(b"old"), Err(Error::NotFound));
+    assert_eq!(volume.admin().open_view(b"old"), Err(Error::NotFound));
     expect_same(
-        &listing(&volume, volume.store().open_view(b"new").unwrap()),
+        &listing(&volume, volume.admin().open_view(b"new").unwrap()),
         &sample.listing(),
     );
 }
@@ -350,7 +363,7 @@ fn a_broken_chain_of_logs_goes_back_and_later_data_is_salvaged() {
     let mut writes = Vec::new();
     for name in ["lost", "later", "last"] {
         sample.write(Ino::ROOT, name, 5000);
-        sample.volume.store().sync().unwrap();
+        sample.volume.sync().unwrap();
         writes.extend(sample.flash.last_write());
     }
     let mut image = sample.flash.cut();

@@ -4,17 +4,15 @@
 
 use crate::support::{open, repair};
 use fastrand::Rng;
-use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::repair::salvage;
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Peb, PAGE_SIZE};
-use ssdfs_core::namespace::{Blueprint, NewInode};
-use ssdfs_core::segment::View;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::offline::find_anchor;
+use ssdfs_core::{Blueprint, Error, NewInode, Options, View, Volume};
 use ssdfs_tests::rig::START;
 use ssdfs_tests::{Flash, Image, Shape, KIB, MIB};
-use ssdfs_common::progress::Progress;
-use ssdfs_common::repair::salvage;
 
 /// A closed volume with `/file`, made for a partition at `start`.
 fn volume(stride: u64, start: u64) -> Image {
@@ -27,13 +25,14 @@ fn volume(stride: u64, start: u64) -> Image {
     let blueprint = Blueprint {
         geometry: shape.geometry(),
         identity: Identity::new([7; 16], b"").unwrap(),
+        features: Default::default(),
         root_owner: (0, 0),
         now: START,
     };
     let volume = Volume::format(flash.device(), &blueprint, Options::default()).unwrap();
     let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
     volume.create(Ino::ROOT, b"file", &new, START).unwrap();
-    volume.store().close().unwrap();
+    volume.close().unwrap();
     flash.image()
 }
 

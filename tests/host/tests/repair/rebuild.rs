@@ -3,17 +3,17 @@
 //! Rebuilding the tables loses nothing while the logs are whole.
 
 use crate::support::{behead, expect_same, listing, listings, open, repair, repaired, used};
+use ssdfs_common::check::{check, Kind};
+use ssdfs_common::progress::Progress;
+use ssdfs_common::repair::salvage;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::PAGE_SIZE;
-use ssdfs_core::segment::View;
-use ssdfs_core::Volume;
+use ssdfs_core::offline::Inspector;
+use ssdfs_core::{View, Volume};
 use ssdfs_tests::rig::START;
 use ssdfs_tests::{for_seeds, Flash, Image, Op};
-use ssdfs_common::check::{check, Kind};
-use ssdfs_common::progress::Progress;
-use ssdfs_common::repair::salvage;
 
 /// Only a checkpoint says which versions a rollback has given up.
 fn is_no_rollback(op: &Op) -> bool {
@@ -22,16 +22,13 @@ fn is_no_rollback(op: &Op) -> bool {
 
 /// Flips a bit in each page at which `chosen` finds a record: in its piece, or in its log's header.
 fn spoil(volume: &Volume, image: &mut Image, in_header: bool, chosen: Class) {
-    let flash = volume.store().flash();
-    let pebs: Vec<_> = flash.mapping(|mapping| {
-        let used = mapping
-            .iter()
-            .filter(|(_, info)| info.record.state == PebState::Used);
-        used.map(|(peb, _)| peb).collect()
-    });
-    for peb in pebs {
-        let (mut walker, start) = (flash.walk(peb), flash.geometry().offset(peb));
-        while let Some(log) = flash.next_log(&mut walker).unwrap() {
+    let (inspector, geometry) = (Inspector(volume), volume.admin().geometry());
+    let used = inspector
+        .pebs()
+        .filter(|(_, it)| it.record.state == PebState::Used);
+    for (peb, _) in used {
+        let start = geometry.offset(peb);
+        for log in inspector.logs(peb).map(Result::unwrap) {
             let mut pieces = log
                 .entries()
                 .map(Result::unwrap)
@@ -65,7 +62,7 @@ fn a_sound_volume_stays_as_it_is() {
 fn the_offset_table_comes_back_from_the_logs() {
     for_seeds(0..12, |rng| {
         let rig = used(rng, is_no_rollback);
-        rig.volume.store().close().unwrap();
+        rig.volume.close().unwrap();
         let mut image = rig.flash.cut();
         spoil(&rig.volume, &mut image, false, Class::Table);
         assert!(check(&open(image.clone()).unwrap())
@@ -84,7 +81,7 @@ fn the_offset_table_comes_back_from_the_logs() {
 fn pieces_outlive_the_headers_of_their_logs() {
     for_seeds(0..8, |rng| {
         let rig = used(rng, |_| true);
-        rig.volume.store().close().unwrap();
+        rig.volume.close().unwrap();
         let mut image = rig.flash.cut();
         spoil(&rig.volume, &mut image, true, Class::Node);
         assert_eq!(
@@ -101,7 +98,7 @@ fn logs_alone_give_every_synced_file() {
     for_seeds(0..40, |rng| {
         let rig = used(rng, is_no_rollback);
         if rng.bool() {
-            rig.volume.store().close().unwrap();
+            rig.volume.close().unwrap();
         }
         let (mut image, expected) = (rig.flash.cut(), listing(&rig.volume, View::LIVE));
         behead(&mut image, rng);
@@ -118,7 +115,7 @@ fn a_repair_that_is_cut_short_can_be_run_again() {
     let mut cuts = 0;
     for_seeds(0..8, |rng| {
         let rig = used(rng, is_no_rollback);
-        rig.volume.store().close().unwrap();
+        rig.volume.close().unwrap();
         let (mut image, expected) = (rig.flash.cut(), listing(&rig.volume, View::LIVE));
         if rng.bool() {
             behead(&mut image, rng);

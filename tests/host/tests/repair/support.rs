@@ -3,17 +3,21 @@
 //! Used volumes, and what can be read of them by path.
 
 use fastrand::Rng;
-use ssdfs_core::flash::superblock::find_anchor;
+use ssdfs_common::progress::Progress;
+use ssdfs_common::text::escape;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Peb;
-use ssdfs_core::segment::View;
-use ssdfs_core::{Options, Result, Volume};
+use ssdfs_core::offline::{find_anchor, reads_in_turn};
+use ssdfs_core::platform::{Arc, Buffer};
+use ssdfs_core::{
+    Device, IoResult, Options, PendingReads, PendingWrite, ReadRequest, Result, View, Volume,
+};
 use ssdfs_tests::model::Node;
 use ssdfs_tests::rig::{fsck, START};
 use ssdfs_tests::{observe, pick, Flash, Image, Op, Rig, Scenario};
-use ssdfs_common::progress::Progress;
-use ssdfs_common::text::escape;
 use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Mutex;
 
 /// Each inode that can be read, by path.
 pub type Listing = BTreeMap<String, Node>;
@@ -28,7 +32,7 @@ pub fn used(rng: &mut Rng, allows: fn(&Op) -> bool) -> Rig {
             let _ = rig.apply(&op);
         }
     }
-    rig.volume.store().sync().unwrap();
+    rig.volume.sync().unwrap();
     rig
 }
 
@@ -52,7 +56,7 @@ pub fn listing(volume: &Volume, view: View) -> Listing {
 
 /// The live volume, and then each snapshot.
 pub fn listings(volume: &Volume) -> Vec<Listing> {
-    let snapshots = volume.store().snapshots().unwrap();
+    let snapshots = volume.admin().snapshots().unwrap();
     let views = [View::LIVE]
         .into_iter()
         .chain(snapshots.iter().map(|it| View(it.id)));
@@ -90,4 +94,52 @@ pub fn expect_same(seen: &Listing, expected: &Listing) {
         let [seen, expected] = [seen, expected].map(|it| it.get(path).map(|node| node.inode));
         panic!("{path:?} differs: it is {seen:?}, and should be {expected:?}");
     }
+}
+
+/// A device each of whose reads a test can change, or fail.
+pub struct Meddler<F> {
+    flash: Flash,
+    meddle: Mutex<F>,
+}
+
+impl<F: FnMut(&Flash, u64, &mut [u8]) -> IoResult<()> + Send + 'static> Meddler<F> {
+    /// `meddle` gets the offset and the bytes of each read of `flash`.
+    pub fn over(flash: &Flash, meddle: F) -> Arc<dyn Device> {
+        Arc::from_std(std::sync::Arc::new(Self {
+            flash: flash.clone(),
+            meddle: Mutex::new(meddle),
+        }))
+    }
+}
+
+impl<F: FnMut(&Flash, u64, &mut [u8]) -> IoResult<()> + Send> Device for Meddler<F> {
+    fn size(&self) -> u64 {
+        self.flash.size()
+    }
+
+    fn start_reads<'a>(&'a self, requests: &'a [ReadRequest]) -> IoResult<PendingReads<'a>> {
+        Ok(reads_in_turn(requests, |offset, pages| {
+            let mut buffer = self.flash.read(offset, pages)?;
+            self.meddle.lock().unwrap()(&self.flash, offset, &mut buffer).map(|()| buffer)
+        }))
+    }
+
+    fn start_write(
+        &self,
+        offset: u64,
+        parts: &[Arc<Buffer>],
+        stream: u8,
+    ) -> IoResult<Arc<dyn PendingWrite>> {
+        self.flash.start_write(offset, parts, stream)
+    }
+
+    fn flush(&self) -> IoResult<()> {
+        self.flash.flush()
+    }
+
+    fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
+        self.flash.erase(offset, len)
+    }
+
+    fn report(&self, _message: fmt::Arguments<'_>) {}
 }
