@@ -73,8 +73,7 @@ impl Tree {
 
     /// The tree whose owner holds `root`, the bytes that [`Tree::root`] gave.
     pub fn from_root(root: &[u8]) -> Result<Self> {
-        ensure(root.len() <= INLINE_ROOT_SIZE, "a b-tree root is too long")?;
-        node::verify(root)?;
+        check_root(root)?;
         let inline_root = Bytes::Inline(Arc::new(Vec::copy_of(root)?)?);
         Ok(Self {
             root: At::Inline,
@@ -234,12 +233,31 @@ fn child_for(node: Node<'_>, key: u64) -> Option<BlockNo> {
     node.floor(key).or_else(first)?.child()
 }
 
-/// Loads a child. Each level is one below the last, which bounds every descent.
+/// Checks a root that lives in its owner.
+pub fn check_root(root: &[u8]) -> Result<()> {
+    ensure(root.len() <= INLINE_ROOT_SIZE, "a b-tree root is too long")?;
+    node::verify(root)
+}
+
+/// Checks that `child` has records and is one level below `parent`, which bounds every descent.
+pub fn check_child(parent: Node<'_>, child: Node<'_>) -> Result<()> {
+    ensure(child.count() > 0, "a b-tree node is empty")?;
+    let is_below = parent.level().checked_sub(1) == Some(child.level());
+    ensure(is_below, "a b-tree node is at the wrong level")
+}
+
+/// Checks that a verified node has only `keys`. Its own are in order, so the outer two tell.
+pub fn check_keys(node: Node<'_>, keys: &RangeInclusive<u64>) -> Result<()> {
+    let is_inside = |slot| node.entry(slot).is_some_and(|it| keys.contains(&it.key));
+    ensure(
+        is_inside(0) && is_inside(node.count() - 1),
+        "a b-tree node has keys outside its range",
+    )
+}
+
 fn load_child(txn: &mut Transaction<'_>, parent: Node<'_>, child: BlockNo) -> Result<Step> {
     let bytes = Bytes::Block(txn.node(child)?);
-    let node = bytes.node();
-    let fits = parent.level().checked_sub(1) == Some(node.level()) && node.count() > 0;
-    ensure(fits, "a b-tree node is empty or at the wrong level")?;
+    check_child(parent, bytes.node())?;
     Ok(Step {
         at: At::Block(child),
         bytes,
@@ -277,12 +295,7 @@ fn scan_below(
             Value::Data(value) => visit(entry.key, value)?,
             Value::Index(child) => {
                 let below = load_child(txn, node, child)?;
-                let inside = below
-                    .bytes
-                    .node()
-                    .entry(0)
-                    .is_some_and(|low| low.key >= entry.key);
-                ensure(inside, "a b-tree node has keys below its range")?;
+                check_keys(below.bytes.node(), &(entry.key..=u64::MAX))?;
                 scan_below(txn, below.bytes.node(), first, last, visit)?
             }
         };

@@ -20,6 +20,21 @@ const MISSING: Error = Error::Corrupt("a name is missing from the dictionary");
 const LONG_NAME: usize = 96;
 const _: () = assert!(LONG_NAME >= GROUP_PREFIX);
 
+/// The name at `key` of a dictionary. `word` spells the record at a key, if there is one, with the
+/// stem that it is given.
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn spell_name(
+    key: u64,
+    mut word: impl FnMut(u64, &[u8]) -> Result<Option<Vec<u8>>>,
+) -> Result<Vec<u8>> {
+    let stem = word(stem_key(key), &[])?;
+    if key == stem_key(key) {
+        return stem.ok_or(MISSING);
+    }
+    let stem = stem.ok_or(Error::Corrupt("a name has lost its stem"))?;
+    word(key, &stem)?.ok_or(MISSING)
+}
+
 /// The volume's shared dictionary.
 pub(super) struct Dictionary(Tree);
 
@@ -36,11 +51,7 @@ impl Dictionary {
 
     /// The name at `key`.
     pub(super) fn spell(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Vec<u8>> {
-        let stem = self.word(txn, stem_key(key), &[])?.ok_or(MISSING)?;
-        if key == stem_key(key) {
-            return Ok(stem);
-        }
-        self.word(txn, key, &stem)?.ok_or(MISSING)
+        spell_name(key, |key, stem| self.word(txn, key, stem))
     }
 
     /// Adds `change` to the uses of the name at `key`, and returns how many it then has.

@@ -127,18 +127,14 @@ impl Extents {
             }
         }
 
-        let forks = || {
-            let unbroken = merged.chunk_by(|left, right| left.end() == right.index);
-            unbroken.flat_map(|run| run.chunks(FORK_EXTENTS))
-        };
         for key in old_keys
             .into_iter()
-            .filter(|key| forks().all(|fork| fork[0].index != *key))
+            .filter(|key| forks(&merged).all(|fork| fork[0].index != *key))
         {
             self.0.remove(txn, key)?;
         }
-        for fork in forks() {
-            self.0.put(txn, fork[0].index, &fork::encode(fork)?)?;
+        for fork in forks(&merged) {
+            put_fork(txn, &mut self.0, fork)?;
         }
         Ok(removed)
     }
@@ -154,7 +150,21 @@ impl Extents {
     }
 }
 
+/// Divides `mappings`, which are in order, into forks. None has a hole.
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn forks(mappings: &[Mapping]) -> impl Iterator<Item = &[Mapping]> {
+    let unbroken = mappings.chunk_by(|left, right| left.end() == right.index);
+    unbroken.flat_map(|run| run.chunks(FORK_EXTENTS))
+}
+
+/// Stores one of the [`forks`] in an extents b-tree.
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn put_fork(txn: &mut Transaction<'_>, tree: &mut Tree, fork: &[Mapping]) -> Result<()> {
+    tree.put(txn, fork[0].index, &fork::encode(fork)?)
+}
+
 /// The number of file blocks in `mappings`.
-pub(super) fn count_blocks(mappings: &[Mapping]) -> u64 {
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn count_blocks(mappings: &[Mapping]) -> u64 {
     mappings.iter().map(|mapping| mapping.extent.len).sum()
 }

@@ -9,15 +9,19 @@ use crate::engine::Result;
 use core::ops::ControlFlow;
 
 /// The key under which a name is, or would go.
-pub(super) enum Slot<T> {
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub enum Slot<T> {
+    /// The name is there, with what was made of its value.
     Taken(u64, T),
+    /// The lowest key that it can take.
     Free(u64),
     /// Too many names have the same hash.
     Crowded,
 }
 
 /// Looks through the keys that `name` can have for a value that `matching` accepts.
-pub(super) fn find_slot<T>(
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn find_slot<T>(
     txn: &mut Transaction<'_>,
     tree: &Tree,
     name: &[u8],

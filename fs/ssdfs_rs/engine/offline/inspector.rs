@@ -8,8 +8,11 @@ use crate::engine::flash::LogReader;
 use crate::engine::format::checkpoint::{Ledger, PebRecord};
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::Log;
+use crate::engine::format::piece::Address;
+use crate::engine::format::record::Descriptor;
 use crate::engine::format::snapshot::History;
 use crate::engine::format::{BlockNo, Peb, Place, Segment};
+use crate::engine::segment::index::strays::strays_of;
 use crate::engine::segment::parts::Parts;
 use crate::engine::{Device, Result, View, Volume};
 use crate::platform;
@@ -99,6 +102,19 @@ impl<'a> Inspector<'a> {
         self.parts()
             .index
             .read(|state| state.table.next_segment(from))
+    }
+
+    /// The descriptors that the table alone gives for the pieces of `segment` that are `wanted`.
+    pub fn describe(
+        self,
+        segment: Segment,
+        wanted: &dyn Fn(&Row) -> bool,
+    ) -> Result<Vec<(Descriptor, Address)>> {
+        // No fragment that leads to the segment starts after it, so none is described.
+        let after = Segment(segment.0 + 1);
+        self.parts()
+            .index
+            .read(|state| Ok(strays_of(state, segment, after, wanted)?.to_vec()))
     }
 
     /// One erase block of the volume.

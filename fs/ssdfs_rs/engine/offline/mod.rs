@@ -9,20 +9,26 @@ mod editor;
 mod inspector;
 mod rebuild;
 mod requests;
+mod rows;
 
 pub use editor::Editor;
 pub use inspector::{Inspector, PebDetail, Summary};
 pub use rebuild::{last_checkpoint, rebuild, Checkpoint};
 pub use requests::{ended_write, reads_in_turn};
+pub use rows::{by_block, count_ledger, pieces, rows_of, tombstone};
 
-pub use super::btree::Tree;
+pub use super::btree::{check_child, check_keys, check_root, Tree};
 pub use super::error::ensure;
 pub use super::flash::anchors::{find_anchor, read_anchor};
 pub use super::flash::checkpoints::{pebs_per_copy, read_record};
 pub use super::flash::foreign::{identify, Contents};
 pub use super::flash::walk::{ReadPages, Walker};
+pub use super::namespace::dictionary::spell_name;
+pub use super::namespace::extents::{count_blocks as count_mapped, forks, put_fork};
+pub use super::namespace::slots::{find_slot, Slot};
 pub use super::namespace::Inodes;
 pub use super::segment::charges::{piece_charge, BLOCK_RESERVE, ROW_CHARGE};
+pub use super::segment::index::counting::count_blocks;
 pub use super::segment::index::versions::{
     piece_range, run_range, slot_range, slot_rows, Chain, Lineage, Views,
 };

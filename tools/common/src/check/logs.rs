@@ -17,13 +17,13 @@ use ssdfs_core::{Result, Volume};
 const PIECES_PER_FRAGMENT: usize = 256;
 
 /// A piece as its log describes it.
-struct Described {
+struct LoggedPiece {
     piece: Descriptor,
     address: Address,
     peb: Peb,
 }
 
-impl Described {
+impl LoggedPiece {
     /// The fragment that has the piece's rows, if it is live.
     fn fragment(&self) -> Option<FragmentKey> {
         let Descriptor { block, form, .. } = self.piece;
@@ -52,7 +52,7 @@ impl Described {
 /// many at a time and in order, which reads each fragment once for all of them.
 struct Tally<'a> {
     volume: &'a Volume,
-    waiting: Vec<Described>,
+    waiting: Vec<LoggedPiece>,
     most_waiting: usize,
     /// By PEB.
     counts: Vec<Result<u32>>,
@@ -66,7 +66,7 @@ impl Tally<'_> {
                 let (Record::Piece(piece), address) = entry? else {
                     continue;
                 };
-                self.waiting.push(Described {
+                self.waiting.push(LoggedPiece {
                     piece,
                     address,
                     peb,
@@ -80,7 +80,7 @@ impl Tally<'_> {
     }
 
     fn look_up(&mut self) {
-        self.waiting.sort_unstable_by_key(Described::fragment);
+        self.waiting.sort_unstable_by_key(LoggedPiece::fragment);
         for pieces in self
             .waiting
             .chunk_by(|left, right| left.fragment() == right.fragment())

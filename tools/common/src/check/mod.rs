@@ -11,7 +11,7 @@ mod names;
 pub(crate) mod ownership;
 mod report;
 mod superblock;
-pub(crate) mod table;
+mod table;
 
 pub use report::{Kind, Problem, Report};
 

@@ -12,7 +12,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 /// What is kept of an inode.
-struct Summary {
+struct InodeSummary {
     ino: Ino,
     kind: FileType,
     links: u32,
@@ -24,7 +24,7 @@ struct Summary {
 /// The inodes of one view, by number, and what their directories lead to.
 #[derive(Default)]
 pub(super) struct Names {
-    inodes: Vec<Summary>,
+    inodes: Vec<InodeSummary>,
     entries: Vec<(Ino, FileType)>,
 }
 
@@ -101,7 +101,7 @@ impl Names {
                 .iter()
                 .map(|entry| (entry.ino, entry.kind)),
         );
-        self.inodes.push(Summary {
+        self.inodes.push(InodeSummary {
             ino: inode.ino,
             kind: inode.kind,
             links: inode.links,
@@ -116,7 +116,7 @@ impl Names {
             .ok()
     }
 
-    fn entries_of(&self, inode: &Summary) -> &[(Ino, FileType)] {
+    fn entries_of(&self, inode: &InodeSummary) -> &[(Ino, FileType)] {
         &self.entries[inode.entries.clone()]
     }
 

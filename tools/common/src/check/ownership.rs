@@ -17,13 +17,13 @@ use std::iter;
 
 /// What is in a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holds {
+pub enum Content {
     Node,
     Data,
     Damage(Error),
 }
 
-impl Holds {
+impl Content {
     pub fn of(class: Class) -> Self {
         if class == Class::Node {
             Self::Node
@@ -35,11 +35,11 @@ impl Holds {
 
 /// The blocks of one view, in order.
 #[derive(Default)]
-pub struct Runs(Vec<(Extent, Holds)>);
+pub struct Runs(Vec<(Extent, Content)>);
 
 impl Runs {
     /// Adds a block after all others.
-    pub fn push(&mut self, block: BlockNo, holds: Holds) {
+    pub fn push(&mut self, block: BlockNo, holds: Content) {
         match self.0.last_mut() {
             Some((last, same)) if last.end() == block && *same == holds => last.len += 1,
             _ => self.0.push((
@@ -53,14 +53,14 @@ impl Runs {
     }
 
     /// The blocks that hold `wanted`.
-    pub fn blocks(&self, wanted: Holds) -> impl Iterator<Item = BlockNo> + '_ {
+    pub fn blocks(&self, wanted: Content) -> impl Iterator<Item = BlockNo> + '_ {
         let runs = self.0.iter().filter(move |(_, holds)| *holds == wanted);
         runs.flat_map(|(run, _)| run.start.0..run.end().0)
             .map(BlockNo)
     }
 
     /// What there is of `extent`.
-    pub fn within(&self, extent: Extent) -> impl Iterator<Item = (Extent, Holds)> + '_ {
+    pub fn within(&self, extent: Extent) -> impl Iterator<Item = (Extent, Content)> + '_ {
         let first = self.0.partition_point(|(run, _)| run.end() <= extent.start);
         self.0[first..]
             .iter()
@@ -82,9 +82,9 @@ fn between(start: BlockNo, end: BlockNo) -> Extent {
 }
 
 /// A set of blocks.
-pub struct Cover(Vec<Extent>);
+pub struct BlockSet(Vec<Extent>);
 
-impl Cover {
+impl BlockSet {
     pub fn contains(&self, block: BlockNo) -> bool {
         let next = self
             .0
@@ -200,7 +200,7 @@ impl Claims {
     }
 
     /// The blocks that are claimed for what they hold.
-    pub fn cover(&self) -> Cover {
+    pub fn cover(&self) -> BlockSet {
         let is_written =
             |nth: &usize| matches!(self.0[*nth].purpose, Purpose::Node | Purpose::Attribute);
         let mut extents = Vec::new();
@@ -209,7 +209,7 @@ impl Claims {
                 extents.push(extent);
             }
         });
-        Cover(extents)
+        BlockSet(extents)
     }
 
     /// The extents that several files map, each with their number.
@@ -269,7 +269,7 @@ impl Claims {
         let mut listed = Runs::default();
         for (first, run) in &outline.candidates.items {
             let members = (0..RUN_BLOCKS).filter(|nth| run.members >> nth & 1 == 1);
-            members.for_each(|nth| listed.push(first.plus(nth), Holds::Data));
+            members.for_each(|nth| listed.push(first.plus(nth), Content::Data));
         }
         let extents = runs
             .0
@@ -316,9 +316,11 @@ impl Claims {
                 (Purpose::Preallocated | Purpose::Spare, _) => {
                     (Kind::Overlap, "should be unwritten".into())
                 }
-                (_, Some(Holds::Data)) => return,
-                (_, Some(Holds::Node)) => (Kind::Data, "hold b-tree nodes".into()),
-                (_, Some(Holds::Damage(error))) => (Kind::Data, format!("cannot be read: {error}")),
+                (_, Some(Content::Data)) => return,
+                (_, Some(Content::Node)) => (Kind::Data, "hold b-tree nodes".into()),
+                (_, Some(Content::Damage(error))) => {
+                    (Kind::Data, format!("cannot be read: {error}"))
+                }
                 (_, None) => (Kind::Data, "are missing".into()),
             };
             // Each claim is named once, and only so many for a range, which keeps this linear.

@@ -2,15 +2,17 @@
 
 //! The offset table against itself, the mapping table, the ledger and the pieces' checksums.
 
-use super::ownership::{Holds, Runs};
+use super::ownership::{Content, Runs};
 use super::{Kind, Report, Settings};
 use ssdfs_core::counters::BlockCounts;
-use ssdfs_core::format::checkpoint::{Live, PebState};
+use ssdfs_core::format::checkpoint::{Ledger, Live, PebState};
 use ssdfs_core::format::fragment::{FragmentKey, Row};
 use ssdfs_core::format::piece::{Address, Class};
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{Segment, PAGE_SIZE, SEGMENT_BLOCKS};
-use ssdfs_core::offline::{ensure, piece_charge, run_range, Inspector, Summary, Views, ROW_CHARGE};
+use ssdfs_core::offline::{
+    by_block, count_blocks, count_ledger, ensure, pieces, run_range, Inspector, Summary, Views,
+};
 use ssdfs_core::{Error, Result, View, Volume};
 use std::collections::{HashMap, HashSet};
 
@@ -37,9 +39,8 @@ struct Checker<'a> {
     findings: Findings,
     /// No piece is two fragments, or a small table could stand for an endless one.
     fragment_pieces: HashSet<Address>,
-    bytes: u64,
-    nodes: u64,
-    frozen_nodes: u64,
+    /// As counted, like `blocks`. `summary` has both as they are stored.
+    ledger: Ledger,
     blocks: BlockCounts,
 }
 
@@ -78,13 +79,11 @@ pub(super) fn check(volume: &Volume, settings: &Settings, report: &mut Report) -
             ..Findings::default()
         },
         fragment_pieces: HashSet::new(),
-        bytes: 0,
-        nodes: 0,
-        frozen_nodes: 0,
+        ledger: Ledger::default(),
         blocks: BlockCounts::default(),
     };
     checker.visit(FragmentKey::ROOT);
-    checker.report.used_bytes = checker.bytes;
+    checker.report.used_bytes = checker.ledger.bytes;
     if checker.findings.is_partial {
         return checker.findings;
     }
@@ -96,13 +95,6 @@ pub(super) fn check(volume: &Volume, settings: &Settings, report: &mut Report) -
     }
     checker.check_ledger();
     checker.findings
-}
-
-/// One row for each piece.
-pub fn pieces(rows: &[Row]) -> impl Iterator<Item = &Row> {
-    let mut runs = HashSet::new();
-    rows.iter()
-        .filter(move |row| row.has_piece() && (row.form.blocks == 1 || runs.insert(row.address)))
 }
 
 /// Checks the rows of one segment against each other.
@@ -176,25 +168,17 @@ impl Checker<'_> {
     fn visit_leaf(&mut self, key: FragmentKey) -> Result<()> {
         let segment = key.first_segment();
         let rows = Inspector(self.volume).rows(key)?;
-        for block in rows.chunk_by(|left, right| left.slot == right.slot) {
-            let chain = self.views.live.chain(block).ok();
-            let base = chain.and_then(|chain| chain.rows(block).next());
-            if let Some(latest) = chain.and_then(|chain| chain.rows(block).next_back()) {
-                self.blocks.live += 1;
-                self.blocks.frozen += u64::from(latest.version < self.history.live_first);
-            }
-            if let Some(base) = base.filter(|base| base.form.class == Class::Node) {
-                self.nodes += 1;
-                self.frozen_nodes += u64::from(base.version < self.history.live_first);
-            }
+        let (views, live_first) = (&self.views, self.history.live_first);
+        count_ledger(&views.live, live_first, &rows, &mut self.ledger);
+        for block in by_block(&rows) {
+            // A broken chain is no block, and `check_rows` reports it.
+            let _ = count_blocks(views, live_first, block, &mut self.blocks);
         }
         check_rows(&self.summary, &self.views, segment, &rows)
             .unwrap_or_else(|error| self.complain(key, error));
         self.findings.segments.push(segment);
-        self.bytes += rows.len() as u64 * ROW_CHARGE;
         let mut located = Vec::new();
         for row in pieces(&rows) {
-            self.bytes += piece_charge(row);
             match self.count(row) {
                 Ok(()) => located.push(*row),
                 Err(error) => {
@@ -245,7 +229,7 @@ impl Checker<'_> {
         } = self.summary;
         let has_history = !self.history.snapshots.is_empty();
         let ceiling = self.volume.admin().space().ceiling();
-        self.report.is_overfull = sweep.is_none() && self.bytes > ceiling;
+        self.report.is_overfull = sweep.is_none() && self.ledger.bytes > ceiling;
         if let Some(stored) = blocks {
             let BlockCounts { live, frozen } = self.blocks;
             self.report
@@ -255,14 +239,22 @@ impl Checker<'_> {
                 self.report.compare(None, what, stored.frozen, frozen);
             }
         }
-        self.report
-            .compare(None, "the count of used bytes", ledger.bytes, self.bytes);
-        self.report
-            .compare(None, "the count of b-tree nodes", ledger.nodes, self.nodes);
-        if has_history && ledger.frozen_nodes < self.frozen_nodes {
+        self.report.compare(
+            None,
+            "the count of used bytes",
+            ledger.bytes,
+            self.ledger.bytes,
+        );
+        self.report.compare(
+            None,
+            "the count of b-tree nodes",
+            ledger.nodes,
+            self.ledger.nodes,
+        );
+        if has_history && ledger.frozen_nodes < self.ledger.frozen_nodes {
             let what = "the count of nodes that snapshots share";
             self.report
-                .compare(None, what, ledger.frozen_nodes, self.frozen_nodes);
+                .compare(None, what, ledger.frozen_nodes, self.ledger.frozen_nodes);
         }
     }
 }
@@ -281,7 +273,7 @@ impl Findings {
             let rows = inspector
                 .rows(FragmentKey::leaf(*segment))
                 .unwrap_or_default();
-            for block in rows.chunk_by(|left, right| left.slot == right.slot) {
+            for block in by_block(&rows) {
                 let holds = lineage.chain(block).and_then(|chain| {
                     let mut damage = chain
                         .rows(block)
@@ -289,10 +281,10 @@ impl Findings {
                     let class = chain.rows(block).next_back().map(|row| row.form.class);
                     damage
                         .next()
-                        .map_or(Ok(class.map(Holds::of)), |error| Err(*error))
+                        .map_or(Ok(class.map(Content::of)), |error| Err(*error))
                 });
-                if let Some(holds) = holds.unwrap_or_else(|error| Some(Holds::Damage(error))) {
-                    nodes += u64::from(holds == Holds::Node);
+                if let Some(holds) = holds.unwrap_or_else(|error| Some(Content::Damage(error))) {
+                    nodes += u64::from(holds == Content::Node);
                     runs.push(segment.block(block[0].slot), holds);
                 }
             }

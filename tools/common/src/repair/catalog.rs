@@ -2,15 +2,17 @@
 
 //! An offset table in memory, from the saved fragments that are left and the logs' descriptors.
 
-use super::scan::{Found, Scan};
-use crate::check::ownership::{Holds, Runs};
+use super::scan::{FoundLog, Scan};
+use crate::check::ownership::{Content, Runs};
 use crate::progress::Progress;
 use crate::survey::Blocks;
 use ssdfs_core::format::fragment::{self, FragmentKey, Row};
-use ssdfs_core::format::piece::{Address, Class, Form, Kind};
+use ssdfs_core::format::piece::{Address, Class};
 use ssdfs_core::format::record::{Descriptor, Record};
 use ssdfs_core::format::{BlockNo, Segment, SEGMENT_BLOCKS};
-use ssdfs_core::offline::{ensure, slot_rows, Lineage, Unpacked, Unpacker};
+use ssdfs_core::offline::{
+    by_block, ensure, rows_of, slot_rows, tombstone, Lineage, Unpacked, Unpacker,
+};
 use ssdfs_core::platform::{self, Codecs};
 use ssdfs_core::{Error, Result};
 use std::collections::{BTreeMap, HashSet};
@@ -19,28 +21,8 @@ use std::ops::Range;
 /// The rows of each segment.
 pub type Rows = BTreeMap<Segment, Vec<Row>>;
 
-/// The rows of each block of a segment.
-pub fn by_block(rows: &[Row]) -> impl Iterator<Item = &[Row]> {
-    rows.chunk_by(|left, right| left.slot == right.slot)
-}
-
-/// A row that says that the block in `slot` is free from `version` on.
-pub fn tombstone(slot: u8, version: u64) -> Row {
-    let form = Form {
-        kind: Kind::Tombstone,
-        ..Form::PLAIN
-    };
-    Row {
-        version,
-        form,
-        slot,
-        address: Address::default(),
-        ..Row::FIRST
-    }
-}
-
 /// One copy of a piece, as its log describes it.
-pub struct Described {
+pub struct PieceCopy {
     pub piece: Descriptor,
     pub address: Address,
     pub is_walkable: bool,
@@ -58,12 +40,12 @@ pub struct Evidence<'a> {
     /// The segments that are missing from it, in order.
     pub lost: Vec<Range<u64>>,
     /// By piece, and of its copies the latest first.
-    described: Vec<Described>,
+    described: Vec<PieceCopy>,
     codecs: Codecs,
 }
 
 impl<'a> Evidence<'a> {
-    pub fn gather(scan: &'a Scan, logs: &[&Found]) -> Result<Self> {
+    pub fn gather(scan: &'a Scan, logs: &[&FoundLog]) -> Result<Self> {
         let (saved, lost, described) = Default::default();
         let mut evidence = Self {
             scan,
@@ -80,7 +62,7 @@ impl<'a> Evidence<'a> {
             ),
             None => evidence.lost.push(0..u64::MAX),
         }
-        for &&Found {
+        for &&FoundLog {
             ref log,
             is_walkable,
             ..
@@ -89,7 +71,7 @@ impl<'a> Evidence<'a> {
             for entry in log.entries() {
                 match entry? {
                     (Record::Piece(piece), address) if piece.form.class != Class::Table => {
-                        evidence.described.push(Described {
+                        evidence.described.push(PieceCopy {
                             piece,
                             address,
                             is_walkable,
@@ -131,7 +113,7 @@ impl<'a> Evidence<'a> {
     }
 
     /// Every known copy of the piece of `row`.
-    pub fn copies(&self, segment: Segment, row: &Row) -> &[Described] {
+    pub fn copies(&self, segment: Segment, row: &Row) -> &[PieceCopy] {
         let wanted = (
             segment.block(row.slot - row.part),
             row.version,
@@ -162,7 +144,7 @@ impl<'a> Evidence<'a> {
     }
 
     /// The table after `logs`. Of later logs it has the data in new blocks, for salvage.
-    pub fn catalog(&self, logs: &[&Found]) -> Catalog<'_> {
+    pub fn catalog(&self, logs: &[&FoundLog]) -> Catalog<'_> {
         let roots = self
             .scan
             .checkpoint
@@ -187,24 +169,12 @@ impl<'a> Evidence<'a> {
             let Descriptor {
                 block,
                 version,
-                checksum,
                 form,
                 ..
             } = copies[0].piece;
             let counts = version <= clock || (block.0 >= next_block && form.class != Class::Node);
             if counts && is_unsaved(block.segment(), version) {
-                let row = Row {
-                    version,
-                    checksum,
-                    form,
-                    address: copies[0].address,
-                    ..Row::FIRST
-                };
-                let parts = (0..form.blocks).map(|part| Row {
-                    slot: block.slot() + part,
-                    part,
-                    ..row
-                });
+                let parts = rows_of(copies[0].piece, copies[0].address);
                 rows.entry(block.segment()).or_default().extend(parts);
             }
         }
@@ -247,12 +217,12 @@ pub struct Catalog<'a> {
 
 /// One view of a catalog.
 #[derive(Clone, Copy)]
-pub struct Seen<'a> {
+pub struct CatalogView<'a> {
     pub catalog: &'a Catalog<'a>,
     pub lineage: &'a Lineage,
 }
 
-impl Seen<'_> {
+impl CatalogView<'_> {
     /// The base and the diffs of `block`. A free one has none.
     pub fn chain(&self, block: BlockNo) -> Result<Vec<Row>> {
         let (evidence, segment) = (self.catalog.evidence, block.segment());
@@ -287,9 +257,9 @@ impl Seen<'_> {
             for block in by_block(rows).map(|rows| segment.block(rows[0].slot)) {
                 let mut class = Class::Data;
                 match self.unpack(block, &mut unpacker, &mut |it| class = it.latest.form.class) {
-                    Ok(()) => runs.push(block, Holds::of(class)),
+                    Ok(()) => runs.push(block, Content::of(class)),
                     Err(Error::NotFound) => {}
-                    Err(error) => runs.push(block, Holds::Damage(error)),
+                    Err(error) => runs.push(block, Content::Damage(error)),
                 }
             }
             progress.advance(1);
@@ -316,7 +286,7 @@ impl Seen<'_> {
     }
 }
 
-impl Blocks for Seen<'_> {
+impl Blocks for CatalogView<'_> {
     fn read(&self, block: BlockNo, sink: &mut dyn FnMut(Unpacked<'_>)) -> Result<()> {
         self.unpack(block, &mut Unpacker::default(), sink)
     }

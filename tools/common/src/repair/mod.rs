@@ -22,15 +22,15 @@ use crate::check::ownership::Claims;
 use crate::check::{check_volume, Kind, Settings};
 use crate::progress::Progress;
 use crate::survey::survey;
-use catalog::{Catalog, Evidence, Seen};
+use catalog::{Catalog, CatalogView, Evidence};
 use plan::Plan;
-use rebuild::Owning;
+use rebuild::ViewBlocks;
 use scan::Scan;
 use ssdfs_core::format::geometry::MIN_PEB_SIZE;
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{Extent, PAGE_SIZE, SEGMENT_BLOCKS};
-use ssdfs_core::offline::{ensure, identify, read_anchor, Budget, Editor, Lineage};
+use ssdfs_core::offline::{ensure, identify, read_anchor, Budget, Editor, Views};
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{Device, Options, Result, Volume};
 
@@ -107,14 +107,14 @@ fn repair_scanned(
         .checkpoint
         .as_ref()
         .map_or(&no_history, |it| &it.roots.history);
-    let versions = history.live_first..u64::MAX;
-    let lineage = Lineage::new(history, versions.clone(), history.live_parent)?;
+    let lineages = Views::of(history)?;
+    let lineage = &lineages.live;
     let attempt = |logs| {
         let catalog = evidence.catalog(logs);
         let plan = Plan::new(
-            Seen {
+            CatalogView {
                 catalog: &catalog,
-                lineage: &lineage,
+                lineage,
             },
             now,
             progress,
@@ -144,11 +144,11 @@ fn repair_scanned(
     )?;
     actions.append(&mut plan.actions);
 
-    let mut views = snapshot_views(&catalog, history)?;
-    views.push(Owning {
+    let mut views = snapshot_views(&catalog, history, &lineages);
+    views.push(ViewBlocks {
         blocks: plan.owned(),
         lineage,
-        versions,
+        versions: history.live_first..u64::MAX,
     });
     progress.begin("Writing", 3);
     let volume = rebuild::rebuild(&catalog, history, &views)?;
@@ -184,26 +184,19 @@ fn describe(evidence: &Evidence<'_>) -> Vec<String> {
         .collect()
 }
 
-fn snapshot_views(catalog: &Catalog<'_>, history: &History) -> Result<Vec<Owning>> {
-    let named = history
-        .snapshots
-        .iter()
-        .filter(|snapshot| !snapshot.name().is_empty());
-    let views = named.map(|snapshot| {
-        let versions = snapshot.first..snapshot.end;
-        let lineage = Lineage::new(history, versions.clone(), snapshot.parent)?;
-        let (seen, mut claims) = (
-            Seen {
-                catalog,
-                lineage: &lineage,
-            },
-            Claims::default(),
-        );
+fn snapshot_views<'a>(
+    catalog: &Catalog<'_>,
+    history: &History,
+    lineages: &'a Views,
+) -> Vec<ViewBlocks<'a>> {
+    let views = lineages.snapshots.iter().filter_map(|(view, lineage)| {
+        let versions = history.get(view.0).map(|it| it.first..it.end)?;
+        let (seen, mut claims) = (CatalogView { catalog, lineage }, Claims::default());
         let outline = survey(&seen, catalog.evidence.scan.anchor.seed, &mut |file| {
             claims.add_file(&file)
         });
         claims.add_outline(&outline);
-        Ok(Owning {
+        Some(ViewBlocks {
             lineage,
             versions,
             blocks: claims.cover(),

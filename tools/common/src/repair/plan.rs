@@ -4,9 +4,9 @@
 //!
 //! A file that keeps its name is whole. One that has lost any contents goes to `lost+found`.
 
-use super::catalog::Seen;
+use super::catalog::CatalogView;
 use super::rebuild::next_block;
-use crate::check::ownership::{Claims, Cover, Holds, Runs};
+use crate::check::ownership::{BlockSet, Claims, Content, Runs};
 use crate::check::Report;
 use crate::progress::Progress;
 use crate::survey::{Assembler, Blocks, File, Forest, Outline, Trail};
@@ -15,7 +15,7 @@ use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, StoredInode, Timesta
 use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_FILE_BLOCKS};
 use ssdfs_core::format::node::{Node, Value};
 use ssdfs_core::format::{BlockNo, Extent, BLOCK_SIZE};
-use ssdfs_core::offline::Tree;
+use ssdfs_core::offline::check_root;
 use std::collections::{BTreeMap, BTreeSet};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
@@ -58,7 +58,7 @@ fn holds_inodes(node: Node<'_>) -> bool {
                     Part::Core => {
                         value.len() == size_of::<StoredInode>() && Inode::decode(ino, value).is_ok()
                     }
-                    _ => Tree::from_root(value).is_ok(),
+                    _ => check_root(value).is_ok(),
                 }
             }
         });
@@ -67,14 +67,14 @@ fn holds_inodes(node: Node<'_>) -> bool {
 
 /// Takes lost records back from the nodes below a lost one, and returns those nodes.
 fn adopt(
-    seen: Seen<'_>,
+    seen: CatalogView<'_>,
     runs: &Runs,
     trail: &Trail,
     records: &mut BTreeMap<u64, Vec<u8>>,
 ) -> Vec<BlockNo> {
     let linked: BTreeSet<_> = trail.nodes.iter().copied().collect();
     let mut nodes: Vec<_> = runs
-        .blocks(Holds::Node)
+        .blocks(Content::Node)
         .filter(|block| !linked.contains(block))
         .collect();
     nodes.sort_by_cached_key(|block| {
@@ -149,7 +149,7 @@ fn drop_unreadable(file: &mut File, runs: &Runs) -> bool {
         }
         let readable = runs
             .within(mapping.extent)
-            .filter(|(_, holds)| *holds == Holds::Data);
+            .filter(|(_, holds)| *holds == Content::Data);
         kept.extend(readable.filter_map(|(extent, _)| {
             let index = mapping.index + (extent.start.0 - mapping.extent.start.0);
             Mapping {
@@ -166,7 +166,7 @@ fn drop_unreadable(file: &mut File, runs: &Runs) -> bool {
 
 impl Plan {
     /// Reads the namespace, and works out its repair.
-    pub fn new(seen: Seen<'_>, now: Timestamp, progress: &Progress) -> Self {
+    pub fn new(seen: CatalogView<'_>, now: Timestamp, progress: &Progress) -> Self {
         let runs = seen.runs(progress);
         let mut plan = Self::load(seen, &runs, now);
         plan.drop_orphans();
@@ -176,7 +176,7 @@ impl Plan {
         plan
     }
 
-    fn load(seen: Seen<'_>, runs: &Runs, now: Timestamp) -> Self {
+    fn load(seen: CatalogView<'_>, runs: &Runs, now: Timestamp) -> Self {
         let (forest, mut records) = (Forest::new(&seen), BTreeMap::new());
         let mut trail = forest.walk_block(INODE_TREE_ROOT, &mut |key, value| {
             records.insert(key, value.to_vec());
@@ -257,7 +257,7 @@ impl Plan {
             let attributes = file.attributes.items.len();
             file.attributes.items.retain(|attribute| {
                 attribute.extent.is_none_or(|extent| {
-                    !is_trespasser && runs.within(extent).eq([(extent, Holds::Data)])
+                    !is_trespasser && runs.within(extent).eq([(extent, Content::Data)])
                 })
             });
             if file.attributes.items.len() < attributes || file.attributes.fault().is_some() {
@@ -283,11 +283,11 @@ impl Plan {
     }
 
     /// Gives data that no tree leads to back to the file that its descriptor names.
-    fn salvage(&mut self, seen: Seen<'_>, runs: &Runs) {
+    fn salvage(&mut self, seen: CatalogView<'_>, runs: &Runs) {
         let owned = self.owned();
         let mut strays = BTreeMap::<Ino, BTreeMap<u64, BlockNo>>::new();
         for block in runs
-            .blocks(Holds::Data)
+            .blocks(Content::Data)
             .filter(|block| !owned.contains(*block))
         {
             let Some(row) = seen.chain(block).ok().and_then(|mut rows| rows.pop()) else {
@@ -350,7 +350,7 @@ impl Plan {
     }
 
     /// The blocks that the namespace has, before the repair or after it.
-    pub fn owned(&self) -> Cover {
+    pub fn owned(&self) -> BlockSet {
         let mut claims = self.claims();
         self.found.values().for_each(|file| claims.add_file(file));
         claims.add_outline(&self.outline);

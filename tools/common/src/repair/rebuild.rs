@@ -4,39 +4,39 @@
 //!
 //! They count from the moment at which the anchors point to them, like any moved superblock.
 
-use super::catalog::{by_block, tombstone, Catalog, Evidence, Rows, Seen};
+use super::catalog::{Catalog, CatalogView, Evidence, Rows};
 use super::scan::Scan;
-use crate::check::ownership::Cover;
-use crate::check::table::pieces;
+use crate::check::ownership::BlockSet;
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::{Ledger, LogPosition, PebRecord, PebState, Roots};
 use ssdfs_core::format::fragment::{Row, MAX_ROW_LEN};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::log::Head;
-use ssdfs_core::format::piece::Class;
-use ssdfs_core::format::record::{Descriptor, Owner};
+use ssdfs_core::format::record::Descriptor;
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{BlockNo, Peb, Segment, PAGE_SIZE};
 use ssdfs_core::offline::{
-    self, pebs_per_copy, piece_charge, Checkpoint, Editor, Lineage, ROW_CHARGE,
+    self, by_block, count_ledger, pebs_per_copy, pieces, tombstone, Checkpoint, Editor, Inspector,
+    Lineage,
 };
 use ssdfs_core::{platform, Result, Volume};
+use std::collections::HashMap;
 use std::ops::Range;
 
 /// The live volume or a snapshot, with the blocks that its trees own.
-pub struct Owning {
-    pub lineage: Lineage,
+pub struct ViewBlocks<'a> {
+    pub lineage: &'a Lineage,
     /// Its own versions.
     pub versions: Range<u64>,
-    pub blocks: Cover,
+    pub blocks: BlockSet,
 }
 
 /// The rows of `block` that `views` need, which come parents first.
-fn prune_block(catalog: &Catalog<'_>, views: &[Owning], block: BlockNo) -> Vec<Row> {
-    let chain = |view: &Owning| {
-        let seen = Seen {
+fn prune_block(catalog: &Catalog<'_>, views: &[ViewBlocks<'_>], block: BlockNo) -> Vec<Row> {
+    let chain = |view: &ViewBlocks<'_>| {
+        let seen = CatalogView {
             catalog,
-            lineage: &view.lineage,
+            lineage: view.lineage,
         };
         view.blocks
             .contains(block)
@@ -48,7 +48,7 @@ fn prune_block(catalog: &Catalog<'_>, views: &[Owning], block: BlockNo) -> Vec<R
     let mut kept = chains.concat();
     kept.sort_by_key(|row| row.version);
     kept.dedup();
-    let sees = |view: &Owning, rows: &[Row], chain: &[Row]| {
+    let sees = |view: &ViewBlocks<'_>, rows: &[Row], chain: &[Row]| {
         view.lineage
             .chain(rows)
             .is_ok_and(|seen| seen.rows(rows).eq(chain))
@@ -70,7 +70,7 @@ fn prune_block(catalog: &Catalog<'_>, views: &[Owning], block: BlockNo) -> Vec<R
     kept
 }
 
-fn prune(catalog: &Catalog<'_>, views: &[Owning]) -> Rows {
+fn prune(catalog: &Catalog<'_>, views: &[ViewBlocks<'_>]) -> Rows {
     let segments = catalog.rows.iter().map(|(segment, rows)| {
         let blocks = by_block(rows).map(|rows| segment.block(rows[0].slot));
         let kept: Vec<_> = blocks
@@ -142,17 +142,10 @@ fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
     Ok(mapping)
 }
 
-fn ledger(rows: &Rows, live: &Owning) -> Ledger {
+fn ledger(rows: &Rows, live: &ViewBlocks<'_>) -> Ledger {
     let mut ledger = Ledger::default();
     for rows in rows.values() {
-        ledger.bytes +=
-            rows.len() as u64 * ROW_CHARGE + pieces(rows).map(piece_charge).sum::<u64>();
-        let bases =
-            by_block(rows).filter_map(|rows| live.lineage.chain(rows).ok()?.rows(rows).next());
-        for base in bases.filter(|base| base.form.class == Class::Node) {
-            ledger.nodes += 1;
-            ledger.frozen_nodes += u64::from(base.version < live.versions.start);
-        }
+        count_ledger(live.lineage, live.versions.start, rows, &mut ledger);
     }
     ledger
 }
@@ -181,41 +174,27 @@ pub fn next_block(catalog: &Catalog<'_>) -> BlockNo {
 }
 
 /// Copies the pieces that the collector could never find to logs that describe them.
-fn redescribe(
-    volume: &Volume,
-    evidence: &Evidence<'_>,
-    rows: &Rows,
-    views: &[Owning],
-) -> Result<()> {
+fn redescribe(volume: &Volume, evidence: &Evidence<'_>, rows: &Rows) -> Result<()> {
     const AT_ONCE: usize = 16 * PAGE_SIZE;
     let mut strays = Vec::new();
     for (segment, rows) in rows {
+        // Each with its descriptor, if a log that the collector cannot reach still has that.
+        let mut logged = HashMap::new();
         for row in pieces(rows) {
             let copies = evidence.copies(*segment, row);
             let is_described = copies
                 .iter()
                 .any(|copy| copy.address == row.address && copy.is_walkable);
-            if is_described || evidence.scan.piece(row.address, row.checksum).is_err() {
-                continue;
+            if !is_described && evidence.scan.piece(row.address, row.checksum).is_ok() {
+                logged.insert(row.address, copies.first().map(|copy| copy.piece));
             }
-            let applies_to = views.iter().find_map(|view| {
-                let block = by_block(rows).find(|block| block[0].slot == row.slot)?;
-                let chain = view.lineage.chain(block).ok()?;
-                chain
-                    .rows(block)
-                    .zip(chain.rows(block).skip(1))
-                    .find(|(_, diff)| *diff == row)
-            });
-            let piece = copies.first().map(|copy| copy.piece).unwrap_or(Descriptor {
-                block: segment.block(row.slot - row.part),
-                version: row.version,
-                base_version: applies_to.map_or(row.version, |(base, _)| base.version),
-                form: row.form,
-                len: row.address.len,
-                checksum: row.checksum,
-                owner: Owner::default(),
-            });
-            strays.push((piece, row.address));
+        }
+        if logged.is_empty() {
+            continue;
+        }
+        let is_stray = |row: &Row| row.has_piece() && logged.contains_key(&row.address);
+        for (piece, address) in Inspector(volume).describe(*segment, &is_stray)? {
+            strays.push((logged[&address].unwrap_or(piece), address));
         }
     }
     // On a full volume, each erase block that is emptied makes the room for the next.
@@ -233,7 +212,11 @@ fn redescribe(
 }
 
 /// Writes the tables, and returns the volume, writable. The last of `views` is the live volume.
-pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Result<Volume> {
+pub fn rebuild(
+    catalog: &Catalog<'_>,
+    history: &History,
+    views: &[ViewBlocks<'_>],
+) -> Result<Volume> {
     let (scan, rows) = (catalog.evidence.scan, prune(catalog, views));
     let checkpoint = scan.checkpoint.as_ref();
     // No version and no sequence number that is on the device is used again.
@@ -273,6 +256,6 @@ pub fn rebuild(catalog: &Catalog<'_>, history: &History, views: &[Owning]) -> Re
     let segments = rows.iter().map(|(segment, rows)| (*segment, &rows[..]));
     let device = scan.pages.device.clone();
     let volume = offline::rebuild(device, rebuilt, segments, crate::machine::options())?;
-    redescribe(&volume, catalog.evidence, &rows, views)?;
+    redescribe(&volume, catalog.evidence, &rows)?;
     Ok(volume)
 }

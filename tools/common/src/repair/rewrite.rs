@@ -7,9 +7,11 @@ use crate::check::indexes::Uses;
 use crate::survey::{Branch, File};
 use ssdfs_core::format::dentry::{bucket, Dentry, Name};
 use ssdfs_core::format::dictionary::{stem_key, Word};
-use ssdfs_core::format::fork::{self, Shared, FORK_EXTENTS};
+use ssdfs_core::format::fork::Shared;
 use ssdfs_core::format::inode::{Ino, Part, Totals, VolumeRecord, INODE_TREE_ROOT};
-use ssdfs_core::offline::{Budget, Editor, Inodes, Inspector, Tree};
+use ssdfs_core::offline::{
+    find_slot, forks, put_fork, Budget, Editor, Inodes, Inspector, Slot, Transaction, Tree,
+};
 use ssdfs_core::platform::Block;
 use ssdfs_core::{Error, Result, Volume};
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,22 +22,54 @@ type Records = BTreeMap<u64, Vec<u8>>;
 /// The records in one transaction.
 const AT_ONCE: usize = 16;
 
-/// Puts `records` in the tree that `open` gives for a root, and returns the last root.
-fn fill(
+/// What the owner of a tree stores. An empty tree has no root.
+type Root = Option<Vec<u8>>;
+
+/// Has `put` add `items` to the tree that `open` gives for a root, and returns the last root.
+fn fill<T>(
     volume: &Volume,
-    records: &Records,
     open: impl Fn(Option<&[u8]>) -> Result<Tree>,
-) -> Result<Option<Vec<u8>>> {
+    items: &[T],
+    put: impl Fn(&mut Transaction<'_>, &mut Tree, &T) -> Result<()>,
+) -> Result<Root> {
     let mut root = None;
-    for part in Vec::from_iter(records).chunks(AT_ONCE) {
+    for part in items.chunks(AT_ONCE) {
         root = Editor(volume).change(Budget::Paid, |txn| {
             let mut tree = open(root.as_deref())?;
-            part.iter()
-                .try_for_each(|(key, value)| tree.put(txn, **key, value))?;
+            part.iter().try_for_each(|item| put(txn, &mut tree, item))?;
             Ok(tree.root().map(<[u8]>::to_vec))
         })?;
     }
     Ok(root)
+}
+
+/// Builds a tree whose root lives in its owner.
+fn build<T>(
+    volume: &Volume,
+    items: &[T],
+    put: impl Fn(&mut Transaction<'_>, &mut Tree, &T) -> Result<()>,
+) -> Result<Root> {
+    fill(
+        volume,
+        |root| root.map_or(Ok(Tree::empty()), Tree::from_root),
+        items,
+        put,
+    )
+}
+
+/// Builds a directory's or an inode's tree of names, no two of them alike, and their values.
+fn build_named(volume: &Volume, mut items: Vec<(&[u8], Vec<u8>)>) -> Result<Root> {
+    // Records that come in order fill their nodes.
+    let seed = Inspector(volume).seed();
+    items.sort_by_cached_key(|(name, _)| bucket(seed, name).start);
+    build(
+        volume,
+        &items,
+        |txn, tree, (name, value)| match find_slot(txn, tree, name, |_| Ok(None::<()>))? {
+            Slot::Free(key) => tree.put(txn, key, value),
+            _ => Err(Error::NoSpace),
+        },
+    )
 }
 
 /// Gathers the records that the inodes b-tree should have.
@@ -46,35 +80,28 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    /// Keeps the tree at `key` if it has `items`, and otherwise builds one of what `encode` gives.
+    /// Keeps the tree at `key` if it has `items`, and otherwise takes the one that `rebuild` makes.
     fn tree<T: PartialEq>(
         &mut self,
         key: u64,
         old: Option<&Branch<T>>,
         items: &[T],
-        encode: impl FnOnce() -> Result<Records>,
+        rebuild: impl FnOnce() -> Result<Root>,
     ) -> Result<()> {
         let root = match old {
             _ if items.is_empty() => None,
             Some(old) if old.fault().is_none() && old.items == items => {
                 self.plan.records.get(&key).cloned()
             }
-            _ => fill(self.volume, &encode()?, |root| {
-                root.map_or(Ok(Tree::empty()), Tree::from_root)
-            })?,
+            _ => rebuild()?,
         };
         self.wanted.extend(root.map(|root| (key, root)));
         Ok(())
     }
 
     fn file(&mut self, file: &File) -> Result<()> {
-        let (ino, seed) = (file.inode.ino, Inspector(self.volume).seed());
+        let (ino, volume) = (file.inode.ino, self.volume);
         let old = self.plan.found.get(&ino);
-        let put_named = |records: &mut Records, name: &[u8], value: &[u8]| -> Result<()> {
-            let key = bucket(seed, name).find(|key| !records.contains_key(key));
-            records.insert(key.ok_or(Error::NoSpace)?, value.into());
-            Ok(())
-        };
         self.wanted
             .insert(ino.key(Part::Core), file.inode.encode().as_bytes().into());
         self.wanted.extend(
@@ -87,52 +114,29 @@ impl Builder<'_> {
             &file.mappings.items,
             &file.attributes.items,
         );
-        self.tree(
-            ino.key(Part::Content),
-            old.map(|old| &old.entries),
-            entries,
-            || {
-                let mut records = Records::new();
-                for entry in entries {
-                    let name = entry.word.map_or(Name::Inline(&entry.name), Name::Shared);
-                    put_named(
-                        &mut records,
-                        &entry.name,
-                        &Dentry {
-                            ino: entry.ino,
-                            kind: entry.kind,
-                            name,
-                        }
-                        .encode()?,
-                    )?;
-                }
-                Ok(records)
-            },
-        )?;
-        self.tree(
-            ino.key(Part::Content),
-            old.map(|old| &old.mappings),
-            mappings,
-            || {
-                let unbroken = mappings.chunk_by(|left, right| left.end() == right.index);
-                let forks = unbroken.flat_map(|run| run.chunks(FORK_EXTENTS));
-                forks
-                    .map(|fork| Ok((fork[0].index, fork::encode(fork)?.to_vec())))
-                    .collect()
-            },
-        )?;
-        self.tree(
-            ino.key(Part::Xattrs),
-            old.map(|old| &old.attributes),
-            attributes,
-            || {
-                let mut records = Records::new();
-                attributes
-                    .iter()
-                    .try_for_each(|it| put_named(&mut records, &it.name, &it.record))?;
-                Ok(records)
-            },
-        )
+        let content = ino.key(Part::Content);
+        self.tree(content, old.map(|old| &old.entries), entries, || {
+            let records = entries.iter().map(|entry| {
+                let dentry = Dentry {
+                    ino: entry.ino,
+                    kind: entry.kind,
+                    name: entry.word.map_or(Name::Inline(&entry.name), Name::Shared),
+                };
+                Ok((&entry.name[..], dentry.encode()?.to_vec()))
+            });
+            build_named(volume, records.collect::<Result<_>>()?)
+        })?;
+        self.tree(content, old.map(|old| &old.mappings), mappings, || {
+            let forks = Vec::from_iter(forks(mappings));
+            build(volume, &forks, |txn, tree, fork| put_fork(txn, tree, fork))
+        })?;
+        let old = old.map(|old| &old.attributes);
+        self.tree(ino.key(Part::Xattrs), old, attributes, || {
+            let records = attributes
+                .iter()
+                .map(|it| (&it.name[..], it.record.clone()));
+            build_named(volume, records.collect())
+        })
     }
 
     fn dictionary(&mut self) -> Result<()> {
@@ -147,25 +151,20 @@ impl Builder<'_> {
             .flat_map(|word| [word.key, stem_key(word.key)])
             .collect();
         words.retain(|word| needed.contains(&word.key));
-        let outline = &self.plan.outline;
+        let (outline, volume) = (&self.plan.outline, self.volume);
         self.tree(VolumeRecord::Dictionary as u64, Some(old), &words, || {
-            let records = words.iter().map(|word| {
+            build(volume, &words, |txn, tree, word| {
                 let stem = if word.key == stem_key(word.key) {
                     &[]
                 } else {
                     outline.spell(stem_key(word.key))?
                 };
-                Ok((
-                    word.key,
-                    Word {
-                        uses: word.uses,
-                        ..Word::new(&word.name, stem)
-                    }
-                    .encode()?
-                    .to_vec(),
-                ))
-            });
-            records.collect()
+                let record = Word {
+                    uses: word.uses,
+                    ..Word::new(&word.name, stem)
+                };
+                tree.put(txn, word.key, &record.encode()?)
+            })
         })
     }
 
@@ -179,33 +178,30 @@ impl Builder<'_> {
         };
         self.wanted
             .insert(VolumeRecord::Totals as u64, totals.as_bytes().into());
-        let shared = claims.shared();
-        self.tree(
-            VolumeRecord::SharedExtents as u64,
-            Some(&plan.outline.shared),
-            &shared,
-            || {
-                let record = |len: u64, owners: u64| {
-                    Shared {
-                        len: len.into(),
-                        owners: owners.into(),
-                    }
-                    .as_bytes()
-                    .into()
+        let (shared, volume) = (claims.shared(), self.volume);
+        let key = VolumeRecord::SharedExtents as u64;
+        self.tree(key, Some(&plan.outline.shared), &shared, || {
+            build(volume, &shared, |txn, tree, (extent, owners)| {
+                let record = Shared {
+                    len: extent.len.into(),
+                    owners: (*owners).into(),
                 };
-                Ok(shared
-                    .iter()
-                    .map(|(extent, owners)| (extent.start.0, record(extent.len, *owners)))
-                    .collect())
-            },
-        )?;
+                tree.put(txn, extent.start.0, record.as_bytes())
+            })
+        })?;
         self.dictionary()
     }
 }
 
 fn replace_tree(volume: &Volume, wanted: &Records) -> Result<()> {
     let root = Editor(volume).change(Budget::Paid, |txn| txn.add_node(Block::zeroed()?))?;
-    fill(volume, wanted, |_| Ok(Tree::at_block(root)))?;
+    let (open, records) = (
+        |_: Option<&[u8]>| Ok(Tree::at_block(root)),
+        Vec::from_iter(wanted),
+    );
+    fill(volume, open, &records, |txn, tree, (key, value)| {
+        tree.put(txn, **key, value)
+    })?;
     Editor(volume).change(Budget::Paid, |txn| {
         let node = Block::copy_of(&txn.node(root)?)?;
         txn.put_node(INODE_TREE_ROOT, node)?;

@@ -21,7 +21,7 @@ const PAGE: u64 = PAGE_SIZE as u64;
 const WINDOW: u32 = 32;
 
 /// An intact log.
-pub struct Found {
+pub struct FoundLog {
     pub peb: Peb,
     pub epoch: u64,
     pub log: Log,
@@ -29,7 +29,7 @@ pub struct Found {
     pub is_walkable: bool,
 }
 
-impl Found {
+impl FoundLog {
     pub fn sequence(&self) -> u64 {
         self.log.header.sequence.get()
     }
@@ -165,7 +165,7 @@ pub struct Scan {
     pub good_anchor: Option<u32>,
     pub checkpoint: Option<Checkpoint>,
     /// By sequence number.
-    pub logs: Vec<Found>,
+    pub logs: Vec<FoundLog>,
     pub places: BTreeMap<Place, Peb>,
     /// Whether a log that may have described blocks is known to be unreadable.
     pub has_holes: bool,
@@ -213,7 +213,7 @@ impl Scan {
     }
 
     /// Whether `found` was written after the checkpoint.
-    pub fn is_recent(&self, found: &Found) -> bool {
+    pub fn is_recent(&self, found: &FoundLog) -> bool {
         let position = self
             .checkpoint
             .as_ref()
@@ -246,12 +246,12 @@ impl Scan {
     }
 
     /// The logs of one erase block, and whether a header in it was of none of `epochs`.
-    fn walk(&self, peb: Peb, epochs: &BTreeSet<u64>) -> Result<(Vec<Found>, bool)> {
+    fn walk(&self, peb: Peb, epochs: &BTreeSet<u64>) -> Result<(Vec<FoundLog>, bool)> {
         let (span, end) = (self.span(peb), self.anchor.geometry.peb_pages());
         let recorded = self.used_record(peb).map_or(0, |record| record.pages);
-        let (mut logs, mut has_strangers) = (Vec::<Found>::new(), false);
+        let (mut logs, mut has_strangers) = (Vec::<FoundLog>::new(), false);
         let (mut page, mut stated) = (0, None);
-        let reach = |logs: &[Found]| {
+        let reach = |logs: &[FoundLog]| {
             logs.last().map_or(0, |last| last.log.end()) + 2 * MAX_LOG_PAGES as u32
         };
         while page < end.min(recorded.max(reach(&logs))) {
@@ -286,7 +286,7 @@ impl Scan {
             stated = log.preamble.map(|_| (epoch, log.place)).or(stated);
             page = log.end();
             let is_walkable = stated.is_some_and(|(known, _)| known == epoch);
-            logs.push(Found {
+            logs.push(FoundLog {
                 peb,
                 epoch,
                 log,
@@ -335,7 +335,7 @@ impl Scan {
     }
 
     /// Finds the place of an erase block, and drops the logs that the checkpoint disowns.
-    fn tenant(&mut self, peb: Peb, mut logs: Vec<Found>) -> (Peb, Option<Place>, Vec<Found>) {
+    fn tenant(&mut self, peb: Peb, mut logs: Vec<FoundLog>) -> (Peb, Option<Place>, Vec<FoundLog>) {
         let record = self.used_record(peb).copied();
         let stated = logs
             .iter()
@@ -368,9 +368,10 @@ impl Scan {
     }
 
     /// Gives each place to the erase block that was written last, as the others died before that.
-    fn settle(&mut self, mut tenants: Vec<(Peb, Option<Place>, Vec<Found>)>) {
+    fn settle(&mut self, mut tenants: Vec<(Peb, Option<Place>, Vec<FoundLog>)>) {
         tenants.retain(|(_, place, logs)| place.is_some() || !logs.is_empty());
-        tenants.sort_by_key(|(_, place, logs)| (place.is_some(), logs.last().map(Found::sequence)));
+        tenants
+            .sort_by_key(|(_, place, logs)| (place.is_some(), logs.last().map(FoundLog::sequence)));
         let (mut taken, mut spare) = (HashSet::new(), 0);
         for (peb, place, mut logs) in tenants.into_iter().rev() {
             while place.is_none() && (0..2).any(|parity| taken.contains(&(Leb(spare), parity))) {
@@ -383,6 +384,6 @@ impl Scan {
                 self.logs.append(&mut logs);
             }
         }
-        self.logs.sort_by_key(Found::sequence);
+        self.logs.sort_by_key(FoundLog::sequence);
     }
 }

@@ -3,7 +3,7 @@
 //! Which logs count. A mount that was cut leaves logs that recovery never took, and the next
 //! mount uses their versions and block numbers again.
 
-use super::scan::{Found, Scan};
+use super::scan::{FoundLog, Scan};
 use ssdfs_core::format::log::flags;
 use ssdfs_core::format::record::Record;
 use std::collections::HashMap;
@@ -11,19 +11,19 @@ use std::collections::HashMap;
 /// The logs of whole transactions.
 pub struct Selection<'a> {
     /// By sequence number.
-    pub logs: Vec<&'a Found>,
+    pub logs: Vec<&'a FoundLog>,
     /// How many of them come before a lost log of the last mount.
     pub before_gap: usize,
 }
 
-fn flushed(logs: &[&Found]) -> u64 {
+fn flushed(logs: &[&FoundLog]) -> u64 {
     logs.iter()
         .map(|found| found.log.header.flushed())
         .max()
         .unwrap_or(0)
 }
 
-fn is_torn(scan: &Scan, found: &Found) -> bool {
+fn is_torn(scan: &Scan, found: &FoundLog) -> bool {
     found.log.entries().flatten().any(|entry| match entry {
         (Record::Piece(piece), address) => scan.piece(address, piece.checksum).is_err(),
         _ => false,
@@ -31,7 +31,7 @@ fn is_torn(scan: &Scan, found: &Found) -> bool {
 }
 
 /// The end of the last whole transaction in the unbroken chain of `logs` that follows `from`.
-fn follow(scan: &Scan, logs: &[&Found], from: u64) -> u64 {
+fn follow(scan: &Scan, logs: &[&FoundLog], from: u64) -> u64 {
     let (flushed, mut end) = (flushed(logs), from);
     for (expected, found) in (from + 1..).zip(logs.iter().filter(|found| found.sequence() > from)) {
         if found.sequence() != expected || (expected > flushed && is_torn(scan, found)) {
@@ -45,8 +45,8 @@ fn follow(scan: &Scan, logs: &[&Found], from: u64) -> u64 {
 }
 
 /// Drops what recovery must have dropped of each mount but the last, and returns the last apart.
-fn split_epochs(scan: &Scan) -> (Vec<&Found>, Vec<&Found>) {
-    let (mut epochs, mut positions) = (Vec::<Vec<&Found>>::new(), HashMap::new());
+fn split_epochs(scan: &Scan) -> (Vec<&FoundLog>, Vec<&FoundLog>) {
+    let (mut epochs, mut positions) = (Vec::<Vec<&FoundLog>>::new(), HashMap::new());
     for found in &scan.logs {
         let nth = *positions.entry(found.epoch).or_insert(epochs.len());
         epochs.resize(epochs.len().max(nth + 1), Vec::new());

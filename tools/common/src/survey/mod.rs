@@ -17,7 +17,7 @@ use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_INLINE};
 use ssdfs_core::format::wire::Reader;
 use ssdfs_core::format::xattr::Xattr;
 use ssdfs_core::format::{BlockNo, Extent};
-use ssdfs_core::offline::ensure;
+use ssdfs_core::offline::{count_mapped, ensure, spell_name};
 use ssdfs_core::{platform, Error, Result};
 use std::collections::HashSet;
 
@@ -111,8 +111,7 @@ impl File {
 
     /// The blocks that are mapped or inline.
     pub fn count_blocks(&self) -> u64 {
-        let mapped = self.mappings.items.iter().map(|mapping| mapping.extent.len);
-        mapped.sum::<u64>() + u64::from(self.inline.is_some())
+        count_mapped(&self.mappings.items) + u64::from(self.inline.is_some())
     }
 }
 
@@ -278,14 +277,20 @@ impl<'a> Assembler<'a> {
     }
 
     fn dictionary(&self, root: &[u8]) -> Branch<Spelling> {
+        // A group's records follow its stem's, so only the last stem is kept.
         let mut stem = None;
         self.branch(root, |key, value| {
-            let word = Word::decode(key, value)?;
             if key == stem_key(key) {
-                stem = Some((key, word.rest.to_vec()));
+                stem = Some((key, value.to_vec()));
             }
-            let stem = stem.as_ref().filter(|(its, _)| *its == stem_key(key));
-            let name = word.spell(&stem.ok_or(Error::Corrupt("a name has lost its stem"))?.1)?;
+            let word = Word::decode(key, value)?;
+            let name = spell_name(key, |wanted, start| match &stem {
+                _ if wanted == key => word.spell(start).map(Some),
+                Some((key, value)) if *key == wanted => {
+                    Word::decode(*key, value)?.spell(start).map(Some)
+                }
+                _ => Ok(None),
+            })?;
             let member = member_key(self.seed, &name);
             ensure(
                 [member, stem_key(member)].contains(&key),

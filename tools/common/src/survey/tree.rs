@@ -5,7 +5,7 @@
 use ssdfs_core::format::node::{self, Node, Value};
 use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::{BlockNo, BLOCK_SIZE};
-use ssdfs_core::offline::{ensure, Tree, Unpacked};
+use ssdfs_core::offline::{check_child, check_keys, check_root, ensure, Unpacked};
 use ssdfs_core::{Error, Result};
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -88,7 +88,7 @@ impl<'a> Forest<'a> {
     pub fn walk(&self, root: &[u8], visit: &mut Visitor<'_>) -> Trail {
         let mut trail = Trail::default();
         let is_filled = ensure(Node(root).count() > 0, "an empty b-tree has a root");
-        match Tree::from_root(root).and(is_filled) {
+        match check_root(root).and(is_filled) {
             Ok(()) => self.descend(Node(root), ALL_KEYS, &mut trail, visit),
             Err(error) => trail.lost.push((ALL_KEYS, error)),
         }
@@ -120,7 +120,8 @@ impl<'a> Forest<'a> {
                 Value::Index(child) => {
                     let covered = entry.key..=last;
                     let outcome = self.load(child, trail).and_then(|bytes| {
-                        check_child(node, Node(&bytes), &covered)?;
+                        check_child(node, Node(&bytes))?;
+                        check_keys(Node(&bytes), &covered)?;
                         self.descend(Node(&bytes), covered.clone(), trail, visit);
                         Ok(())
                     });
@@ -132,11 +133,4 @@ impl<'a> Forest<'a> {
                 .extend(outcome.err().map(|error| (covered, error)));
         }
     }
-}
-
-fn check_child(parent: Node<'_>, child: Node<'_>, keys: &RangeInclusive<u64>) -> Result<()> {
-    let fits = child.level() + 1 == parent.level() && child.count() > 0;
-    ensure(fits, "a b-tree node is empty or at the wrong level")?;
-    let inside = child.entries().all(|entry| keys.contains(&entry.key));
-    ensure(inside, "a b-tree node has keys outside its range")
 }

@@ -27,7 +27,8 @@ pub(crate) fn charge_after_sweep(views: &Views, rows: &[Row]) -> Result<u64> {
 }
 
 /// Adds the blocks that the live volume has among `rows`, which are one segment's.
-pub(crate) fn count_blocks(
+#[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
+pub fn count_blocks(
     views: &Views,
     live_first: u64,
     rows: &[Row],

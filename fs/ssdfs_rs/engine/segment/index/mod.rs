@@ -6,7 +6,7 @@ pub(crate) mod counting;
 pub(super) mod history;
 pub(super) mod saving;
 pub(crate) mod state;
-pub(super) mod strays;
+pub(crate) mod strays;
 pub(crate) mod table;
 pub(crate) mod versions;
 

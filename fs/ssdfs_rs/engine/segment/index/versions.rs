@@ -87,7 +87,8 @@ pub struct Views {
 }
 
 impl Views {
-    pub(crate) fn of(history: &History) -> Result<Self> {
+    /// The views that `history` has.
+    pub fn of(history: &History) -> Result<Self> {
         let mut snapshots = Vec::new();
         for it in history.snapshots.iter().filter(|it| !it.name().is_empty()) {
             snapshots.push((
