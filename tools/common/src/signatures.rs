@@ -6,7 +6,7 @@ use crate::Disk;
 use ssdfs_core::format::geometry::strides;
 use ssdfs_core::format::{MAGIC, PAGE_SIZE};
 use ssdfs_core::offline::{self, read_anchor};
-use ssdfs_core::Device;
+use ssdfs_core::{Device, Error};
 use std::io;
 
 /// Every known signature lies this near to an end of its device.
@@ -49,7 +49,12 @@ pub fn identify(disk: &Disk) -> io::Result<Option<&'static str>> {
             }
         }
     }
-    let has_anchor = strides().any(|stride| read_anchor(disk, stride).is_ok());
+    let has_anchor = strides().any(|stride| {
+        matches!(
+            read_anchor(disk, stride),
+            Ok(_) | Err(Error::Unsupported(_))
+        )
+    });
     Ok(has_anchor.then_some(OURS))
 }
 
