@@ -3,6 +3,7 @@
 //! The anchor: one page, at the start of each of the first two erase blocks, that names the
 //! volume and points to its superblock segment.
 
+use super::geometry::{ANCHOR_PEBS, MIN_PEBS};
 use super::wire::Reader;
 use super::{Geometry, Peb, BLOCK_SIZE, MAGIC, PAGE_SIZE};
 use crate::engine::error::ensure;
@@ -239,16 +240,30 @@ impl Anchor {
             shift: header.shift.get(),
             pebs: header.pebs.get(),
         };
-        let geometry = geometry
-            .checked()
-            .or(Err(Error::Corrupt("an anchor has a bad geometry")))?;
+        let geometry = geometry.checked().map_err(|_| {
+            let with = |pebs, shift| {
+                Geometry {
+                    pebs,
+                    shift,
+                    ..geometry
+                }
+                .checked()
+                .is_ok()
+            };
+            Error::Corrupt(match (with(MIN_PEBS, 0), with(MIN_PEBS, geometry.shift)) {
+                (false, _) => "an anchor's stride or erase block size is not valid",
+                (true, false) => "an anchor's shift is not valid",
+                (true, true) => "an anchor's number of erase blocks is out of range",
+            })
+        })?;
         let mut superblock = Vec::new();
         for _ in 0..2 * usize::from(header.superblock_pebs.get().max(1)) {
             let peb = Peb(reader.word()?);
-            let inside = (super::geometry::ANCHOR_PEBS..geometry.pebs).contains(&peb.0);
+            let inside = (ANCHOR_PEBS..geometry.pebs).contains(&peb.0);
+            ensure(inside, "an anchor's superblock is outside the volume")?;
             ensure(
-                inside && !superblock.contains(&peb),
-                "an anchor points outside the volume",
+                !superblock.contains(&peb),
+                "an anchor's superblock has an erase block twice",
             )?;
             superblock.push(peb)?;
         }

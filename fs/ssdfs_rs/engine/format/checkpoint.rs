@@ -109,20 +109,27 @@ impl LogPosition {
     /// Decodes both, for a volume of `pebs` erase blocks.
     pub fn decode(reader: &mut Reader<'_>, pebs: u32) -> Result<(Self, Counters)> {
         let mut position = Self {
-            is_closed: reader.below(2)? == 1,
+            is_closed: reader.field(2, "a checkpoint is neither closed nor open")? == 1,
             epoch: u64::from_le_bytes(reader.fixed()?),
-            sequence: reader.below(VERSION_END)?,
+            sequence: reader.field(
+                VERSION_END,
+                "a checkpoint's sequence number is out of range",
+            )?,
             ..Self::default()
         };
         for peb in [&mut position.next_peb]
             .into_iter()
             .chain(&mut position.heads)
         {
-            *peb = Some(Peb(reader.below(pebs.into())? as u32)).filter(|peb| peb.0 != 0);
+            *peb = Some(Peb(reader.field(
+                pebs.into(),
+                "a checkpoint's write head is outside the volume",
+            )? as u32))
+            .filter(|peb| peb.0 != 0);
         }
         let mut counters = Counters::default();
         let mut live = 0;
-        for nth in 0..reader.below(256)? as usize {
+        for nth in 0..reader.field(256, "a checkpoint has too many counters")? as usize {
             let value = reader.number()?;
             match nth.checked_sub(Counter::ALL.len()) {
                 None => counters[Counter::ALL[nth]] = value,
@@ -197,15 +204,26 @@ impl Roots {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
         let mut roots = Self {
-            clock: reader.below(VERSION_END)?,
-            next_block: reader.below(BlockNo::END.0 + 1)?,
+            clock: reader.field(VERSION_END, "a checkpoint's clock is out of range")?,
+            next_block: reader.field(
+                BlockNo::END.0 + 1,
+                "a checkpoint's next block is out of range",
+            )?,
             ledger: Ledger {
-                bytes: reader.below(VERSION_END)?,
-                nodes: reader.below(VERSION_END)?,
-                frozen_nodes: reader.below(VERSION_END)?,
+                bytes: reader
+                    .field(VERSION_END, "a checkpoint's count of bytes is out of range")?,
+                nodes: reader
+                    .field(VERSION_END, "a checkpoint's count of nodes is out of range")?,
+                frozen_nodes: reader.field(
+                    VERSION_END,
+                    "a checkpoint's count of frozen nodes is out of range",
+                )?,
             },
             sweep: reader
-                .below(BlockNo::END.segment().0 + 1)?
+                .field(
+                    BlockNo::END.segment().0 + 1,
+                    "a checkpoint's sweep position is out of range",
+                )?
                 .checked_sub(1)
                 .map(Segment),
             history: History::decode(&mut reader)?,
@@ -214,9 +232,14 @@ impl Roots {
         while !reader.is_empty() {
             fragment::apply(reader.counted()?, &mut roots.table)?;
         }
-        let sound = roots.table.iter().all(|row| row.slot == 0)
-            && roots.history.live_first <= roots.clock + 1;
-        ensure(sound, "a checkpoint's roots are malformed")?;
+        ensure(
+            roots.table.iter().all(|row| row.slot == 0),
+            "a checkpoint's offset table has several tops",
+        )?;
+        ensure(
+            roots.history.live_first <= roots.clock + 1,
+            "a checkpoint's snapshots are ahead of its clock",
+        )?;
         Ok(roots)
     }
 }

@@ -4,6 +4,7 @@
 
 use super::inode::{FileType, Ino};
 use super::wire::{Reader, Writer};
+use crate::engine::error::ensure;
 use crate::engine::{Error, Result};
 use crate::platform::{xxh64, Vec};
 use core::ops::Range;
@@ -83,12 +84,24 @@ impl<'a> Dentry<'a> {
         let first = reader.byte()?;
         let kind = FileType::decode(first & !SHARED)?;
         let ino = Ino(reader.number()?);
-        let name = match first & SHARED {
-            0 => check_name(reader.0).ok().map(|()| Name::Inline(reader.0)),
-            _ => (reader.0.try_into().ok()).map(|key| Name::Shared(u64::from_le_bytes(key))),
+        let name = if first & SHARED == 0 {
+            ensure(
+                check_name(reader.0).is_ok(),
+                "a directory entry's name is not valid",
+            )?;
+            Name::Inline(reader.0)
+        } else {
+            ensure(
+                reader.0.len() == size_of::<u64>(),
+                "a directory entry's dictionary key is not 8 bytes",
+            )?;
+            Name::Shared(u64::from_le_bytes(reader.fixed()?))
         };
-        name.filter(|_| ino.is_valid() && ino != Ino::ROOT)
-            .map(|name| Self { ino, kind, name })
-            .ok_or(Error::Corrupt("a directory entry is malformed"))
+        ensure(
+            ino.is_valid(),
+            "a directory entry's inode number is out of range",
+        )?;
+        ensure(ino != Ino::ROOT, "a directory entry names the root")?;
+        Ok(Self { ino, kind, name })
     }
 }

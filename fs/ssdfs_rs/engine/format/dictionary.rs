@@ -72,16 +72,19 @@ impl<'a> Word<'a> {
     /// Decodes the record at `key`.
     pub fn decode(key: u64, bytes: &'a [u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let (uses, shared) = (reader.below(1 << 63)?, reader.byte()?);
+        let (uses, shared) = (
+            reader.field(1 << 63, "a dictionary name's count of uses is out of range")?,
+            reader.byte()?,
+        );
         let len = usize::from(shared) + reader.0.len();
-        let fits_key = if key == stem_key(key) {
-            shared == 0
+        if key == stem_key(key) {
+            ensure(shared == 0, "a stem in the dictionary shares a prefix")?;
         } else {
-            uses > 0
-        };
+            ensure(uses > 0, "a dictionary name has no uses")?;
+        }
         ensure(
-            fits_key && (GROUP_PREFIX..=MAX_NAME).contains(&len),
-            "a record of the dictionary is malformed",
+            (GROUP_PREFIX..=MAX_NAME).contains(&len),
+            "a dictionary name's length is out of range",
         )?;
         Ok(Self {
             uses,
@@ -92,12 +95,14 @@ impl<'a> Word<'a> {
 
     /// The name, given that of its group's stem.
     pub fn spell(&self, stem: &[u8]) -> Result<Vec<u8>> {
-        const MALFORMED: Error = Error::Corrupt("a name in the dictionary is malformed");
-        let start = stem.get(..self.shared.into()).ok_or(MALFORMED)?;
+        let start = stem.get(..self.shared.into());
+        let start = start.ok_or(Error::Corrupt(
+            "a dictionary name shares more than its stem has",
+        ))?;
         let mut name = Vec::with_capacity(start.len() + self.rest.len())?;
         name.extend_from_slice(start)?;
         name.extend_from_slice(self.rest)?;
-        check_name(&name).or(Err(MALFORMED))?;
+        ensure(check_name(&name).is_ok(), "a dictionary name is not valid")?;
         Ok(name)
     }
 }

@@ -42,10 +42,14 @@ impl Run {
     /// Decodes the record at `key`.
     pub fn decode(key: u64, bytes: &[u8]) -> Result<Self> {
         let run: Self = Reader(bytes).fixed()?;
-        let sound = bytes.len() == size_of::<Self>() && run.members != 0;
         ensure(
-            sound && BlockNo(key) < BlockNo::END,
-            "a run of candidates is malformed",
+            bytes.len() == size_of::<Self>(),
+            "a run of candidates is too long",
+        )?;
+        ensure(run.members != 0, "a run of candidates has no members")?;
+        ensure(
+            BlockNo(key) < BlockNo::END,
+            "a run of candidates starts out of range",
         )?;
         Ok(run)
     }
@@ -61,6 +65,6 @@ impl Run {
 /// of a [`Run`], as one variable-length number.
 pub fn decode_lead(bytes: &[u8]) -> Result<BlockNo> {
     let mut reader = Reader(bytes);
-    let first = BlockNo(reader.below(BlockNo::END.0)?);
+    let first = BlockNo(reader.field(BlockNo::END.0, "a fingerprint's block is out of range")?);
     ensure(reader.is_empty(), "a fingerprint's record is too long").map(|()| first)
 }

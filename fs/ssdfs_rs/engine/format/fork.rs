@@ -119,10 +119,8 @@ pub fn encode(mappings: &[Mapping]) -> Result<Vec<u8>> {
 /// Appends the mappings of the fork at `key` to those of earlier forks.
 pub fn decode(key: u64, bytes: &[u8], mappings: &mut Vec<Mapping>) -> Result<()> {
     let apart = mappings.last().is_none_or(|last| last.end() <= key);
-    ensure(
-        apart && !bytes.is_empty(),
-        "a fork is empty or overlaps another",
-    )?;
+    ensure(apart, "a fork overlaps the one before")?;
+    ensure(!bytes.is_empty(), "a fork is empty")?;
     let mut reader = Reader(bytes);
     let (mut index, mut previous) = (key, 0);
     for _ in 0..FORK_EXTENTS {
@@ -130,7 +128,11 @@ pub fn decode(key: u64, bytes: &[u8], mappings: &mut Vec<Mapping>) -> Result<()>
         let (state, len) = ExtentState::unpack(reader.number()?)?;
         let extent = Extent { start, len };
         let inside = index.saturating_add(extent.len) <= MAX_FILE_BLOCKS;
-        ensure(extent.is_valid() && inside, "an extent is out of range")?;
+        ensure(
+            extent.is_valid(),
+            "an extent's logical blocks are out of range",
+        )?;
+        ensure(inside, "an extent ends past the largest file")?;
         mappings.push(Mapping {
             index,
             extent,
@@ -163,8 +165,12 @@ impl Shared {
             len: stored.len.get(),
         };
         ensure(
-            extent.is_valid() && stored.owners.get() > 1,
-            "a shared extent is malformed",
+            extent.is_valid(),
+            "a shared extent's blocks are out of range",
+        )?;
+        ensure(
+            stored.owners.get() > 1,
+            "a shared extent has fewer than two owners",
         )?;
         Ok((extent, stored.owners.get()))
     }

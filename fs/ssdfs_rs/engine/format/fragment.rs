@@ -200,16 +200,15 @@ impl Row {
         } else {
             row.read_fields(tag, reader)?;
         }
-        let first_slot = row
-            .slot
-            .checked_sub(row.part)
-            .filter(|_| row.part < row.form.blocks);
+        ensure(
+            row.part < row.form.blocks,
+            "a row's part is not in its piece",
+        )?;
+        let first_slot = row.slot.checked_sub(row.part);
         let inside = first_slot
             .is_some_and(|first| u64::from(first) + u64::from(row.form.blocks) <= SEGMENT_BLOCKS);
-        ensure(
-            inside && row.version < VERSION_END,
-            "a row of the offset table is malformed",
-        )?;
+        ensure(inside, "a row's slot puts its piece outside the segment")?;
+        ensure(row.version < VERSION_END, "a row's version is out of range")?;
         row.form.check_len(row.address.len)?;
         Ok(row)
     }
@@ -230,13 +229,14 @@ impl Row {
         }
         if tag & NEW_ADDRESS != 0 {
             place = reader.relative(place)?;
-            let packed = reader.below(1 << 33)?;
+            let packed = reader.field(1 << 33, "a row's offset is out of range")?;
             offset = (packed >> 1) * if packed & 1 == 1 { PAGE_SIZE as u64 } else { 1 };
         }
         ensure(
-            place.max(offset) <= u32::MAX.into(),
-            "a row points outside the volume",
+            place <= u32::MAX.into(),
+            "a row's erase block is out of range",
         )?;
+        ensure(offset <= u32::MAX.into(), "a row's offset is out of range")?;
         (self.address.place, self.address.offset) = (Place(place as u32), offset as u32);
         self.part = if self.form.blocks > 1 {
             reader.byte()?

@@ -287,17 +287,48 @@ impl Inode {
             _ => {
                 inode.device = by_type
                     .try_into()
-                    .or(Err(Error::Corrupt("bad device number")))?
+                    .or(Err(Error::Corrupt("an inode's device number is too large")))?
             }
         }
-        let sound = inode.size <= MAX_FILE_SIZE
-            && inode.blocks <= MAX_FILE_BLOCKS
-            && inode.links <= MAX_LINKS
-            && inode.spare.end() <= BlockNo::END
-            && (!inode.is_directory() || inode.parent.is_valid())
-            && (inode.kind != FileType::Symlink || inode.size <= MAX_SYMLINK as u64)
-            && times.iter().all(|time| time.nanoseconds < 1_000_000_000);
-        ensure(sound, "an inode has a field out of range")?;
-        Ok(inode)
+        inode.check_ranges().map(|()| inode)
+    }
+
+    fn check_ranges(&self) -> Result<()> {
+        ensure(self.size <= MAX_FILE_SIZE, "an inode's size is too large")?;
+        ensure(
+            self.blocks <= MAX_FILE_BLOCKS,
+            "an inode's block count is too large",
+        )?;
+        ensure(
+            self.links <= MAX_LINKS,
+            "an inode's link count is too large",
+        )?;
+        ensure(
+            self.spare.end() <= BlockNo::END,
+            "an inode's spare blocks are out of range",
+        )?;
+        ensure(
+            !self.is_directory() || self.parent.is_valid(),
+            "a directory's parent is no inode number",
+        )?;
+        ensure(
+            self.kind != FileType::Symlink || self.size <= MAX_SYMLINK as u64,
+            "a symbolic link's target is too long",
+        )?;
+        let check =
+            |time: Timestamp, complaint| ensure(time.nanoseconds < 1_000_000_000, complaint);
+        check(
+            self.mtime,
+            "an inode's modification time has too many nanoseconds",
+        )?;
+        check(
+            self.ctime,
+            "an inode's change time has too many nanoseconds",
+        )?;
+        check(
+            self.atime,
+            "an inode's access time has too many nanoseconds",
+        )?;
+        check(self.btime, "an inode's birth time has too many nanoseconds")
     }
 }

@@ -220,10 +220,22 @@ impl Log {
     pub fn verify(&self) -> Result<()> {
         let header = &self.header;
         Head::decode(header.head)?;
-        let sound = header.flags & !flags::ALL == 0
-            && header.clock.get().max(header.sequence.get()) < VERSION_END
-            && header.next_block <= BlockNo::END.0;
-        ensure(sound, "a log header is malformed")?;
+        ensure(
+            header.flags & !flags::ALL == 0,
+            "a log header has unknown flags",
+        )?;
+        ensure(
+            header.clock < VERSION_END,
+            "a log header's clock is out of range",
+        )?;
+        ensure(
+            header.sequence < VERSION_END,
+            "a log header's sequence number is out of range",
+        )?;
+        ensure(
+            header.next_block <= BlockNo::END.0,
+            "a log header's next block is out of range",
+        )?;
         self.entries().try_for_each(|entry| entry.map(|_| ()))
     }
 

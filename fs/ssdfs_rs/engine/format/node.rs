@@ -176,9 +176,10 @@ impl<'a> Node<'a> {
 pub fn verify(bytes: &[u8]) -> Result<()> {
     let node = Node(bytes);
     let fits = node.heap_end() + node.count() * SLOT_SIZE <= bytes.len();
+    ensure(fits, "a b-tree node's records and slots overflow it")?;
     ensure(
-        fits && node.level() <= MAX_LEVEL,
-        "a b-tree node has a bad header",
+        node.level() <= MAX_LEVEL,
+        "a b-tree node's level is too high",
     )?;
     let mut used = HEADER_SIZE;
     let mut previous = None;
@@ -186,11 +187,25 @@ pub fn verify(bytes: &[u8]) -> Result<()> {
         let inside = node.record_offset(slot) >= Some(HEADER_SIZE);
         let entry = node.entry(slot).filter(|_| inside);
         let entry = entry.ok_or(Error::Corrupt("a b-tree record is outside its node"))?;
-        let allowed = match entry.value {
-            Value::Data(value) => node.level() <= HYBRID_LEVEL && value.len() <= MAX_VALUE,
-            Value::Index(child) => node.level() > 0 && child < BlockNo::END,
-        };
-        ensure(allowed, "a b-tree record does not belong in its node")?;
+        match entry.value {
+            Value::Data(value) => {
+                ensure(
+                    node.level() <= HYBRID_LEVEL,
+                    "a b-tree index node has a data record",
+                )?;
+                ensure(
+                    value.len() <= MAX_VALUE,
+                    "a b-tree record's value is too long",
+                )?;
+            }
+            Value::Index(child) => {
+                ensure(node.level() > 0, "a b-tree leaf has an index record")?;
+                ensure(
+                    child < BlockNo::END,
+                    "a b-tree record's child is out of range",
+                )?;
+            }
+        }
         ensure(previous < Some(entry.key), "b-tree keys are out of order")?;
         previous = Some(entry.key);
         used += entry.size();

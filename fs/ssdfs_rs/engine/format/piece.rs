@@ -125,9 +125,10 @@ impl Form {
     /// Checks that a piece of this form can be `len` bytes long.
     pub fn check_len(self, len: u16) -> Result<()> {
         let fits = usize::from(len) <= usize::from(self.blocks) * BLOCK_SIZE;
+        ensure(fits, "a piece is longer than its blocks")?;
         ensure(
-            fits && (len == 0) == (self.kind == Kind::Tombstone),
-            "a piece has a bad length",
+            (len == 0) == (self.kind == Kind::Tombstone),
+            "a piece is empty, or a tombstone is not",
         )
     }
 }

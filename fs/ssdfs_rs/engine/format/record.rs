@@ -199,16 +199,17 @@ impl Context {
                 let start = BlockNo(reader.relative(self.block)?);
                 let extent = Extent {
                     start,
-                    len: reader.below(MAX_FREE + 1)?,
+                    len: reader.field(MAX_FREE + 1, "a log frees too many blocks at once")?,
                 };
                 ensure(extent.is_valid(), "a log frees blocks that do not exist")?;
                 self.block = extent.end().0;
                 return Ok(Record::Free(extent));
             }
             SWEEP => {
-                return Ok(Record::Sweep(Segment(
-                    reader.below(BlockNo::END.segment().0)?,
-                )))
+                return Ok(Record::Sweep(Segment(reader.field(
+                    BlockNo::END.segment().0,
+                    "a log sweeps a segment that does not exist",
+                )?)))
             }
             64.. => return Err(Error::Corrupt("a log has an unknown record")),
             _ => {}
@@ -240,10 +241,17 @@ impl Context {
         let base_version = version.wrapping_sub(if form.is_diff() { reader.number()? } else { 0 });
         form.check_len(len)?;
         let inside = block < BlockNo::END && u64::from(form.blocks) <= block.left_in_segment();
-        let sound = (inside || form.class == Class::Table) && form.kind != Kind::Tombstone;
         ensure(
-            sound && version < VERSION_END,
-            "a block descriptor is malformed",
+            inside || form.class == Class::Table,
+            "a descriptor's blocks are not in one segment",
+        )?;
+        ensure(
+            form.kind != Kind::Tombstone,
+            "a descriptor's kind is that of a tombstone",
+        )?;
+        ensure(
+            version < VERSION_END,
+            "a descriptor's version is out of range",
         )?;
         let piece = Descriptor {
             block,

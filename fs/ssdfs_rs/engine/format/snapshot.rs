@@ -114,25 +114,34 @@ impl History {
                     .get(parent)
                     .is_some_and(|parent| parent.end <= first)
         };
-        for _ in 0..reader.below(MAX_SNAPSHOTS as u64 + 1)? {
+        for _ in 0..reader.field(MAX_SNAPSHOTS as u64 + 1, "there are too many snapshots")? {
             let mut it = Snapshot {
                 id: reader.number()?,
                 parent: reader.number()?,
                 first: reader.number()?,
-                end: reader.below(VERSION_END)?,
-                nodes: reader.below(VERSION_END)?,
+                end: reader.field(VERSION_END, "a snapshot's last version is out of range")?,
+                nodes: reader.field(VERSION_END, "a snapshot's count of nodes is out of range")?,
                 time: Timestamp {
                     seconds: reader.relative(0)? as i64,
-                    nanoseconds: reader.below(1_000_000_000)? as u32,
+                    nanoseconds: reader
+                        .field(1_000_000_000, "a snapshot's time has too many nanoseconds")?
+                        as u32,
                 },
                 ..Snapshot::BLANK
             };
             let name = reader.counted()?;
-            let in_order = it.id > history.last_id && it.first <= it.end;
-            let sound = in_order && descends(&history, it.parent, it.first);
+            ensure(it.id > history.last_id, "a snapshot's ID is out of order")?;
             ensure(
-                sound && (name.is_empty() || is_valid_name(name)),
-                "a snapshot is malformed",
+                it.first <= it.end,
+                "a snapshot's versions end before they start",
+            )?;
+            ensure(
+                descends(&history, it.parent, it.first),
+                "a snapshot's parent is missing, or is not older",
+            )?;
+            ensure(
+                name.is_empty() || is_valid_name(name),
+                "a snapshot's name is not valid",
             )?;
             it.set_name(name);
             history.last_id = it.id;
@@ -140,7 +149,10 @@ impl History {
         }
         history.last_id = history.last_id.max(reader.number()?);
         history.live_parent = reader.number()?;
-        history.live_first = reader.below(VERSION_END)?;
+        history.live_first = reader.field(
+            VERSION_END,
+            "the live volume's first version is out of range",
+        )?;
         let sound = descends(&history, history.live_parent, history.live_first);
         ensure(sound, "the live volume descends from no snapshot")?;
         Ok(history)

@@ -3,12 +3,13 @@
 //! Variable-length numbers: seven bits a byte, low bits first, the top bit set on all but the last.
 
 use super::PAGE_SIZE;
+use crate::engine::error::ensure;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 use zerocopy::FromBytes;
 
 const TRUNCATED: Error = Error::Corrupt("a structure is cut short");
-const OUT_OF_RANGE: Error = Error::Corrupt("a number is out of range");
+const OUT_OF_RANGE: &str = "a number is out of range";
 
 /// Decodes from the front of untrusted bytes.
 #[derive(Clone, Copy)]
@@ -55,17 +56,21 @@ impl<'a> Reader<'a> {
             let byte = self.byte()?;
             value |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return T::try_from(value).or(Err(OUT_OF_RANGE));
+                return T::try_from(value).or(Err(Error::Corrupt(OUT_OF_RANGE)));
             }
         }
-        Err(OUT_OF_RANGE)
+        Err(Error::Corrupt(OUT_OF_RANGE))
     }
 
     /// A variable-length number that is less than `limit`.
     pub fn below(&mut self, limit: u64) -> Result<u64> {
-        Some(self.number()?)
-            .filter(|value| *value < limit)
-            .ok_or(OUT_OF_RANGE)
+        self.field(limit, OUT_OF_RANGE)
+    }
+
+    /// Like [`Reader::below`], with a `complaint` that names the field.
+    pub(super) fn field(&mut self, limit: u64, complaint: &'static str) -> Result<u64> {
+        let value = self.number()?;
+        ensure(value < limit, complaint).map(|()| value)
     }
 
     /// A number that is stored as its signed distance from `base`.

@@ -73,19 +73,28 @@ impl<'a> Xattr<'a> {
     /// Decodes a value of the b-tree.
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
         let mut reader = Reader(bytes);
-        let in_blocks = reader.below(2)? == 1;
+        let in_blocks = reader.field(2, "an extended attribute's kind is unknown")? == 1;
         let name = reader.counted()?;
         let value = if in_blocks {
             let start = BlockNo(reader.number()?);
             Value::Blocks {
                 start,
-                len: reader.below(MAX_VALUE as u64 + 1)? as usize,
+                len: reader.field(
+                    MAX_VALUE as u64 + 1,
+                    "an extended attribute's value is too long",
+                )? as usize,
             }
         } else {
             Value::Inline(reader.0)
         };
-        let sound = is_valid_name(name) && value.extent().is_none_or(Extent::is_valid);
-        ensure(sound, "an extended attribute is malformed")?;
+        ensure(
+            is_valid_name(name),
+            "an extended attribute's name is not valid",
+        )?;
+        ensure(
+            value.extent().is_none_or(Extent::is_valid),
+            "an extended attribute's blocks are out of range",
+        )?;
         Ok(Self { name, value })
     }
 }
