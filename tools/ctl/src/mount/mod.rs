@@ -11,6 +11,7 @@ use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::Volume;
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -99,10 +100,24 @@ impl Mount {
         Ok(name.to_string_lossy().into())
     }
 
+    /// One of the volume's files in sysfs.
+    fn attribute(&self, name: &str) -> Result<PathBuf> {
+        let folder = Path::new("/sys/fs/ssdfs_rs").join(self.device_name()?);
+        Ok(folder.join(name))
+    }
+
     /// One of the volume's numbers in sysfs.
     pub fn number(&self, name: &str) -> Result<u64> {
-        let folder = Path::new("/sys/fs/ssdfs_rs").join(self.device_name()?);
-        field(&folder.join(name), 0)
+        field(&self.attribute(name)?, 0)
+    }
+
+    /// The text of one of the volume's files in sysfs, unless the module is too old to have it.
+    pub fn text(&self, name: &str) -> Result<Option<String>> {
+        let path = self.attribute(name)?;
+        about(&path, || match fs::read_to_string(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            text => Ok(Some(text?)),
+        })
     }
 
     /// The size of the device.

@@ -5,7 +5,7 @@
 mod screen;
 
 use crate::mount::{about, explain, field, Mount};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rustix::fs::fstatvfs;
 use serde::Serialize;
 use ssdfs_common::text::escape;
@@ -50,6 +50,13 @@ struct Peb {
     live_bytes: u32,
 }
 
+/// An erase block, and the one that takes its copies.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+struct Pair {
+    source: u32,
+    destination: u32,
+}
+
 #[derive(Serialize)]
 struct Status {
     device: String,
@@ -67,6 +74,8 @@ struct Status {
     years_left: Option<f64>,
     peb_bytes: u64,
     pebs: Vec<Peb>,
+    /// Unknown with an older module.
+    migration_pairs: Option<Vec<Pair>>,
 }
 
 fn ratio(above: u64, below: u64) -> Option<f64> {
@@ -77,6 +86,21 @@ fn ratio(above: u64, below: u64) -> Option<f64> {
 fn years_left(endurance: u32, mean_erases: f64, size: u64, rate: f64) -> Option<f64> {
     let cycles = (f64::from(endurance) - mean_erases).max(0.0);
     (rate > 0.0).then(|| cycles * size as f64 / rate / YEAR)
+}
+
+fn parse_pairs(text: &str) -> Result<Vec<Pair>> {
+    let pair = |line: &str| {
+        let (source, destination) = line.split_once(' ')?;
+        Some(Pair {
+            source: source.parse().ok()?,
+            destination: destination.parse().ok()?,
+        })
+    };
+    text.lines()
+        .map(|line| {
+            pair(line).with_context(|| format!("migration_pairs has {line:?}, which is no pair"))
+        })
+        .collect()
 }
 
 fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
@@ -103,6 +127,7 @@ fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
     let mean_erases = ratio(erases, pebs.len() as u64).unwrap_or(0.0);
     let uptime = field(Path::new("/proc/uptime"), 0)?;
     let rate = ratio(mount.device_writes()?, uptime).unwrap_or(0.0);
+    let pairs = mount.text("migration_pairs")?;
     Ok(Status {
         device: mount.device_name()?,
         label: escape(&mount.label().map_err(explain)?),
@@ -119,6 +144,7 @@ fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
         years_left: years_left(endurance, mean_erases, pebs.len() as u64 * peb_bytes, rate),
         peb_bytes,
         pebs,
+        migration_pairs: pairs.as_deref().map(parse_pairs).transpose()?,
     })
 }
 
@@ -144,6 +170,16 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn shows_as_many_pairs_as_fit_a_line() {
+        let line = |text: &str| screen::pairs_line(&parse_pairs(text).unwrap());
+        assert_eq!(line(""), "Migration pairs: 0");
+        assert_eq!(line("7 40\n12 3\n"), "Migration pairs: 2 (7>40, 12>3)");
+        let long = line(&"1048574 1048575\n".repeat(250));
+        assert!(long.len() <= 80 && long.ends_with("5, ...)"), "{long}");
+        assert!(parse_pairs("7\n").is_err());
+    }
 
     #[test]
     fn counts_the_years_from_the_cycles_that_are_left() {

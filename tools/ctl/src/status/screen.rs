@@ -2,13 +2,15 @@
 
 //! `ssdfsctl status`: the figures on a screen of 80 by 24.
 
-use super::{Peb, State, Status};
+use super::{Pair, Peb, State, Status};
 use ssdfs_common::text::Size;
 use ssdfs_core::counters::Counter;
 use std::fmt;
 
 const COLUMNS: usize = 64;
 const ROWS: usize = 4;
+/// The migration pairs that fit a line, however long their numbers are.
+const LISTED_PAIRS: usize = 3;
 
 /// Which tenth of `whole` holds `part`.
 fn tenth(part: u64, whole: u64) -> char {
@@ -28,6 +30,17 @@ fn fill(cell: &[Peb], peb_bytes: u64) -> char {
 
 fn most_erases(pebs: &[Peb]) -> u64 {
     pebs.iter().map(|peb| peb.erases.into()).max().unwrap_or(0)
+}
+
+/// The number of migration pairs, and the first few.
+pub(super) fn pairs_line(pairs: &[Pair]) -> String {
+    let listed = pairs.iter().take(LISTED_PAIRS);
+    let listed = listed.map(|it| format!("{}>{}", it.source, it.destination));
+    let words = Vec::from_iter(listed.chain((pairs.len() > LISTED_PAIRS).then(|| "...".into())));
+    match pairs.len() {
+        0 => "Migration pairs: 0".into(),
+        count => format!("Migration pairs: {count} ({})", words.join(", ")),
+    }
 }
 
 impl Status {
@@ -109,6 +122,9 @@ impl fmt::Display for Status {
         )?;
         writeln!(f, "{reserved} superblock (S), {bad} bad (X)")?;
         self.map(f, |cell| fill(cell, self.peb_bytes))?;
+        if let Some(pairs) = &self.migration_pairs {
+            writeln!(f, "{}", pairs_line(pairs))?;
+        }
         let most = most_erases(&self.pebs);
         writeln!(
             f,
