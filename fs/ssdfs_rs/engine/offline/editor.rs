@@ -2,9 +2,10 @@
 
 //! Changing a volume below its files.
 
-use super::{Budget, Transaction};
+use super::{piece_range, Budget, Inspector, Transaction};
 use crate::engine::counters::Counter;
 use crate::engine::flash::LogReader;
+use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::Address;
 use crate::engine::format::record::{Descriptor, Record};
@@ -40,11 +41,20 @@ impl Editor<'_> {
                 .iter()
                 .map(|(piece, _)| u64::from(piece.len) + PIECE_OVERHEAD);
             scheduler.make_room(&[(Head::Cold, bytes.sum())], Caller::Committed)?;
-            let addresses = pieces.iter().map(|(_, address)| *address);
+            // Making room, now or for an earlier call, may have migrated some of them.
+            let mut left = Vec::new();
+            for (piece, address) in pieces {
+                let rows = Inspector(self.0).rows(FragmentKey::leaf(piece.block.segment()))?;
+                let is_its = |row: &Row| (row.address, row.version) == (*address, piece.version);
+                if rows[piece_range(&rows, piece)].iter().any(is_its) {
+                    left.push((*piece, *address));
+                }
+            }
+            let addresses = left.iter().map(|(_, address)| *address);
             let fetched = LogReader(&store.parts.flash).plan(addresses)?.fetch()?;
             let steps = &mut scheduler.steps;
             steps.write(&steps.context(Counter::MigrationBytes), &mut |builder| {
-                pieces.iter().try_for_each(|(piece, address)| {
+                left.iter().try_for_each(|(piece, address)| {
                     builder.push(
                         Head::Cold,
                         &Record::Piece(*piece),
