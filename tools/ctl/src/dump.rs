@@ -2,20 +2,21 @@
 
 //! `ssdfsctl dump`: structures as rows of named fields, for a person or as lines of JSON.
 
-use crate::mount::{about, unmounted};
+use crate::mount::about;
 use crate::snapshot;
 use anyhow::{ensure, Result};
 use serde_json::{json, Value};
 use ssdfs_common::check::Stored;
 use ssdfs_common::survey::{survey, File};
 use ssdfs_common::text::escape;
-use ssdfs_common::Access;
+use ssdfs_common::{Access, Disk};
+use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::log::{flags, Head};
 use ssdfs_core::format::piece::Address;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::Peb;
-use ssdfs_core::offline::{find_anchor, Inspector, Summary};
+use ssdfs_core::offline::{peek_anchor, Inspector, Summary};
 use ssdfs_core::{View, Volume};
 use std::fmt::Debug;
 use std::io::{self, Write};
@@ -93,8 +94,7 @@ fn word(value: impl Debug) -> String {
     format!("{value:?}").to_lowercase()
 }
 
-fn superblock(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
-    let (anchor, which) = find_anchor(Inspector(volume).device())?;
+fn anchor(anchor: &Anchor, which: u32, out: &mut Printer<'_>) -> io::Result<()> {
     let (geometry, features) = (anchor.geometry, anchor.features);
     let copies = [0, 1].map(|copy| Vec::from_iter(anchor.copy(copy).iter().map(|peb| peb.0)));
     row!(out, "anchor",
@@ -110,7 +110,10 @@ fn superblock(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
         stride: geometry.stride,
         peb_size: geometry.peb_size,
         shift: geometry.shift,
-    )?;
+    )
+}
+
+fn roots(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
     let Summary {
         clock,
         next_block,
@@ -156,6 +159,7 @@ fn pebs(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
             pages: it.pages,
             live_pieces: it.live.pieces,
             live_bytes: it.live.bytes,
+            migrates_to: detail.migrates_to.map(|peb| peb.0),
         )?;
     }
     Ok(())
@@ -271,18 +275,17 @@ fn inodes(volume: &Volume, view: View, only: Option<u64>, out: &mut Printer<'_>)
 }
 
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
-    let volume = about(&arguments.device, || {
-        unmounted(&arguments.device, Access::Read)
-    })?;
-    let (volume, out) = (
-        &volume,
-        &mut Printer {
-            out,
-            json: arguments.json,
-        },
-    );
+    let (path, json) = (&arguments.device, arguments.json);
+    let out = &mut Printer { out, json };
+    let disk = about(path, || Disk::open(path, Access::Read))?;
+    // It comes first, as it can be shown even of a volume that does not open.
+    if let None | Some(What::Superblock) = arguments.what {
+        let (found, which) = about(path, || Ok(peek_anchor(&disk)?))?;
+        anchor(&found, which, out)?;
+    }
+    let volume = &about(path, || Ok(disk.into_volume()?))?;
     match &arguments.what {
-        None | Some(What::Superblock) => superblock(volume, out),
+        None | Some(What::Superblock) => roots(volume, out),
         Some(What::Pebs) => pebs(volume, out),
         Some(What::Logs { peb }) => logs(volume, *peb, out),
         Some(What::Inodes { ino, snapshot }) => {

@@ -6,7 +6,7 @@ use crate::mount::{about, change, explain, unmounted, Mount};
 use anyhow::{ensure, Result};
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::offline::find_anchor;
+use ssdfs_core::offline::peek_anchor;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -84,7 +84,7 @@ fn encode(label: &[u8]) -> String {
 
 pub fn identify(Identify { device }: &Identify, out: &mut dyn Write) -> Result<()> {
     let (anchor, _) = about(device, || {
-        Ok(find_anchor(&Disk::open(device, Access::Peek)?)?)
+        Ok(peek_anchor(&Disk::open(device, Access::Peek)?)?)
     })?;
     let uuid = Uuid::from_bytes(anchor.identity.uuid);
     let label = encode(anchor.identity.label());

@@ -64,7 +64,10 @@ fn mounted(path: &Path, wanted: Option<u64>) -> Result<(u64, u64)> {
 
 fn unmounted(path: &Path, wanted: Option<u64>) -> Result<(u64, u64)> {
     let mut disk = Disk::open(path, Access::Write)?;
-    let stride = find_anchor(&disk)?.0.geometry.stride;
+    let (anchor, _) = find_anchor(&disk)?;
+    // Before an image is extended.
+    anchor.features.check_writable()?;
+    let stride = anchor.geometry.stride;
     let room = wanted.filter(|_| disk.is_image()).unwrap_or(disk.size());
     let size = choose(wanted, room, stride)?;
     disk.extend(size)?;

@@ -5,9 +5,11 @@
 use rustix::fs::{linkat, mkdirat, openat, readlinkat, symlinkat, AtFlags, Mode, OFlags};
 use ssdfs_common::mkfs::{format_from, Request};
 use ssdfs_common::{Access, Disk};
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
+use ssdfs_core::format::checkpoint::{PebRecord, PebState};
 use ssdfs_core::format::inode::{Ino, Timestamp};
-use ssdfs_core::Options;
+use ssdfs_core::offline::{last_checkpoint, rebuild};
+use ssdfs_core::{Options, Volume};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -61,6 +63,15 @@ impl Bench {
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// Runs `change` in a read-write mount.
+    fn change(&self, change: impl FnOnce(&Volume)) {
+        let disk = Disk::open(&self.path("image"), Access::Write).unwrap();
+        let volume = disk.into_volume().unwrap();
+        volume.make_writable(true).unwrap();
+        change(&volume);
+        volume.close().unwrap();
+    }
+
     fn has_file(&self, options: &str) -> bool {
         let _ = fs::remove_dir_all(self.path("out"));
         self.run(&format!("extract image out{options}"));
@@ -72,14 +83,11 @@ impl Bench {
 fn rolling_back_keeps_the_other_snapshots() {
     let bench = Bench::new();
     bench.run("snapshot create image before");
-    let disk = Disk::open(&bench.path("image"), Access::Write).unwrap();
-    let volume = disk.into_volume().unwrap();
-    volume.make_writable(true).unwrap();
-    volume
-        .unlink(Ino::ROOT, b"file", Timestamp::default())
-        .unwrap();
-    volume.close().unwrap();
-    drop(volume);
+    bench.change(|volume| {
+        volume
+            .unlink(Ino::ROOT, b"file", Timestamp::default())
+            .unwrap();
+    });
     bench.run("snapshot create image after");
     assert!(!bench.has_file("") && bench.has_file(" --snapshot before"));
 
@@ -152,6 +160,47 @@ fn a_mistake_gets_advice_and_changes_nothing() {
 }
 
 #[test]
+fn an_unknown_feature_is_shown_and_never_written_with() {
+    for (read_only_compatible, incompatible, words) in [
+        (1 << 4, 0, "read-only-compatible feature 4:"),
+        (0, 1 << 6, "incompatible feature 6:"),
+    ] {
+        let bench = Bench::new();
+        bench.run("snapshot create image one");
+        let features = Features {
+            compatible: 0,
+            read_only_compatible,
+            incompatible,
+        };
+        bench.change(|volume| volume.admin().enable_features(features).unwrap());
+        let before = fs::read(bench.path("image")).unwrap();
+        for arguments in [
+            "snapshot create image two",
+            "snapshot delete image one",
+            "snapshot rollback image one",
+            "resize image 128M",
+            "tune image --label new",
+        ] {
+            let output = bench.output(arguments);
+            let is_refused = String::from_utf8_lossy(&output.stderr).contains(words);
+            assert!(
+                is_refused && !output.status.success(),
+                "{arguments}: {output:?}"
+            );
+        }
+        assert!(fs::read(bench.path("image")).unwrap() == before);
+        assert!(bench.run("identify image").contains("ID_FS_LABEL=old\n"));
+        let dump = bench.output("dump image");
+        let bits = format!("features=[0,{read_only_compatible},{incompatible}]");
+        assert!(
+            String::from_utf8_lossy(&dump.stdout).contains(&bits),
+            "{dump:?}"
+        );
+        assert_eq!(dump.status.success(), incompatible == 0);
+    }
+}
+
+#[test]
 fn writes_its_manuals_and_completions() {
     let bench = Bench::new();
     bench.run("--write-manuals share");
@@ -177,6 +226,34 @@ fn recovers_with_anchors_and_checkpoints_zeroed() {
     assert_eq!(fs::read(bench.path("out/file")).unwrap(), b"contents");
     assert!(fs::read(bench.path("image")).unwrap() == bytes);
     assert!(!bench.output("recover image out").status.success());
+}
+
+#[test]
+fn dumps_migration_pairs() {
+    let bench = Bench::new();
+    let device = Disk::open(&bench.path("image"), Access::Write)
+        .unwrap()
+        .into_device();
+    // The last erase block becomes the destination of the first that is in use.
+    let mut checkpoint = last_checkpoint(&*device).unwrap();
+    let records = &mut checkpoint.records;
+    let source = records.iter().position(|it| it.live.pieces > 0).unwrap();
+    records[511] = PebRecord {
+        place: records[source].place.successor(),
+        ..PebRecord::new(PebState::Used, 0)
+    };
+    (checkpoint.position.heads, checkpoint.position.next_peb) = Default::default();
+    drop(rebuild(device, checkpoint, [].into_iter(), Options::default()).unwrap());
+
+    let rows = bench.run("dump image pebs");
+    let pairs = rows
+        .lines()
+        .filter(|it| it.contains("migrates_to=") && !it.ends_with("=null"));
+    let [pair] = Vec::from_iter(pairs)[..] else {
+        panic!("not one pair: {rows}");
+    };
+    let is_right = pair.starts_with(&format!("peb peb={source} ")) && pair.ends_with("=511");
+    assert!(is_right, "{pair}");
 }
 
 #[test]

@@ -7,12 +7,14 @@
 
 mod editor;
 mod inspector;
+mod newer;
 mod rebuild;
 mod requests;
 mod rows;
 
 pub use editor::Editor;
 pub use inspector::{Inspector, PebDetail, Summary};
+pub use newer::peek_anchor;
 pub use rebuild::{last_checkpoint, rebuild, Checkpoint};
 pub use requests::{ended_write, reads_in_turn};
 pub use rows::{by_block, count_ledger, pieces, rows_of, tombstone};
