@@ -13,6 +13,7 @@ use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
 use ssdfs_common::{machine, manual, mkfs, repair, signatures, Access, Disk};
 use ssdfs_core::format::inode::Ino;
+use ssdfs_core::offline::find_anchor;
 use ssdfs_core::platform::Arc;
 use ssdfs_core::{Device, Error, View, Volume};
 use std::io::{self, IsTerminal, Write};
@@ -181,6 +182,14 @@ impl Run<'_> {
         match repair::repair(device.clone(), mkfs::now()?, &self.progress) {
             Ok(repairs) => self.outcome.repairs = repairs,
             Err(error @ (Error::NotSsdfs | Error::Invalid(_))) if !has_volume => bail!("{error}"),
+            Err(error @ Error::Unsupported(_)) => bail!("{error}"),
+            Err(error @ Error::Io) => {
+                self.conclude(
+                    "the repair stopped at an I/O error; copy the device, and repair the copy",
+                );
+                self.outcome.failure = Some(error.to_string());
+                return Ok(UNCORRECTED);
+            }
             Err(error) => {
                 let advice = self.last_resort(device)?;
                 self.conclude(&format!("beyond repair: {error}{advice}"));
@@ -219,6 +228,10 @@ impl Run<'_> {
         disk.reports = false;
         let contents = signatures::identify(&disk).ok().flatten();
         let contents = contents.filter(|name| *name != signatures::OURS);
+        // What an unknown feature has stored would look like damage.
+        if let Ok((anchor, _)) = find_anchor(&disk) {
+            anchor.features.check_writable()?;
+        }
         let device = disk.into_device();
         let opened = Volume::open(device.clone(), machine::options());
         match (&opened, contents) {

@@ -4,7 +4,7 @@
 
 use ssdfs_common::mkfs::{format, Request};
 use ssdfs_common::{Access, Disk};
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::offline::{Budget, Editor, Inodes};
 use ssdfs_core::{FileHandle, NewInode, Options, Volume};
@@ -23,7 +23,7 @@ struct Image {
 
 impl Image {
     /// A volume with `/letter`, which `tamper` gets before it is closed.
-    fn new(tamper: fn(&Volume, Ino)) -> Self {
+    fn new(tamper: impl FnOnce(&Volume, Ino)) -> Self {
         let folder = TempDir::new().unwrap();
         let (path, now) = (folder.path().join("image"), Timestamp::default());
         let request = Request {
@@ -57,11 +57,14 @@ impl Image {
     }
 
     fn edited(edit: fn(&mut [u8])) -> Self {
-        let image = Self::new(|_, _| {});
-        let mut bytes = fs::read(&image.path).unwrap();
+        Self::new(|_, _| {}).edit(edit)
+    }
+
+    fn edit(self, edit: impl FnOnce(&mut [u8])) -> Self {
+        let mut bytes = fs::read(&self.path).unwrap();
         edit(&mut bytes);
-        fs::write(&image.path, bytes).unwrap();
-        image
+        fs::write(&self.path, bytes).unwrap();
+        self
     }
 
     fn run(&self, arguments: &str, status: i32) -> String {
@@ -151,6 +154,50 @@ fn replaces_lost_anchors() {
     let image = Image::edited(|bytes| bytes[..2 * STRIDE].fill(0));
     image.expect("-y", 8, "-f -y rebuilds it");
     image.expect("-fy", 1, "repaired, 2 inodes");
+}
+
+/// Volumes that have `features` and need a repair: with both anchors, and without each.
+fn featured(features: Features) -> impl Iterator<Item = Image> {
+    [0..0, 0..STRIDE, STRIDE..2 * STRIDE]
+        .into_iter()
+        .map(move |lost| {
+            let image = Image::new(|volume, ino| {
+                miscount(volume, ino);
+                volume.admin().enable_features(features).unwrap();
+            });
+            image.edit(|bytes| bytes[lost].fill(0))
+        })
+}
+
+#[test]
+fn keeps_a_compatible_feature() {
+    let features = Features {
+        compatible: 1 << 17,
+        ..Features::default()
+    };
+    for image in featured(features) {
+        image.expect("-fy", 1, "repaired");
+        let disk = Disk::open(&image.path, Access::Read).unwrap();
+        assert_eq!(disk.into_volume().unwrap().admin().features(), features);
+    }
+}
+
+#[test]
+fn refuses_an_unknown_feature_by_its_number() {
+    for (read_only_compatible, incompatible, words) in [
+        (1 << 63, 0, "read-only-compatible feature 63:"),
+        (0, 1, "incompatible feature 0:"),
+    ] {
+        for image in featured(Features {
+            compatible: 0,
+            read_only_compatible,
+            incompatible,
+        }) {
+            for arguments in ["-n", "-p", "-fy"] {
+                image.expect(arguments, 8, words);
+            }
+        }
+    }
 }
 
 #[test]

@@ -2,125 +2,20 @@
 
 //! Single faults, most of them under good checksums: what the checker says and a repair does.
 
+use crate::sample::{Sample, DIR, FILE, SUB};
 use crate::support::{expect_same, listing, open, repair, repaired, Listing};
-use fastrand::Rng;
 use ssdfs_common::check::{check, Kind};
 use ssdfs_core::format::checkpoint::LogPosition;
 use ssdfs_core::format::fork::{self, ExtentState, Mapping};
-use ssdfs_core::format::fragment::FragmentKey;
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_TREE_ROOT};
 use ssdfs_core::format::node::{Entry, NodeMut, Value};
 use ssdfs_core::format::record::Owner;
-use ssdfs_core::format::{dentry, BlockNo, Extent, BLOCK_SIZE};
-use ssdfs_core::offline::{
-    last_checkpoint, rebuild, slot_rows, Budget, Editor, Inodes, Inspector, Transaction, Tree,
-};
+use ssdfs_core::format::{dentry, Extent};
+use ssdfs_core::offline::{last_checkpoint, rebuild, Inodes, Transaction, Tree};
 use ssdfs_core::platform::Block;
-use ssdfs_core::{
-    Attributes, Error, FileBlock, FileHandle, NewInode, Options, Result, View, Volume,
-};
-use ssdfs_tests::content::Texture;
-use ssdfs_tests::rig::{fresh_volume, START};
-use ssdfs_tests::{Flash, Image, Shape, MIB};
-
-/// `/dir`, `/dir/sub`, `/dir/sub/file` of three blocks, and its clone `/clone`.
-const DIR: Ino = Ino(3);
-const SUB: Ino = Ino(4);
-const FILE: Ino = Ino(5);
-
-struct Sample {
-    flash: Flash,
-    volume: Volume,
-}
-
-impl Sample {
-    fn new() -> Self {
-        let (flash, volume) = fresh_volume(Shape::plain(32 * MIB), Options::default());
-        let sample = Self { flash, volume };
-        sample.create(Ino::ROOT, "dir", FileType::Directory);
-        sample.create(DIR, "sub", FileType::Directory);
-        let file = sample.write(SUB, "file", 3 * BLOCK_SIZE);
-        let clone = sample.write(Ino::ROOT, "clone", 0);
-        let size = Attributes {
-            min_size: Some(BLOCK_SIZE as u64),
-            ..Attributes::default()
-        };
-        sample
-            .volume
-            .clone_range(
-                &file,
-                FileBlock(0)..FileBlock(1),
-                &clone,
-                FileBlock(0),
-                &size,
-            )
-            .unwrap();
-        sample.volume.sync().unwrap();
-        sample
-    }
-
-    fn create(&self, dir: Ino, name: &str, kind: FileType) -> Ino {
-        let new = NewInode::new(kind, 0o755, 0, 0);
-        self.volume
-            .create(dir, name.as_bytes(), &new, START)
-            .unwrap()
-            .inode
-            .ino
-    }
-
-    fn write(&self, dir: Ino, name: &str, len: usize) -> FileHandle {
-        let file = FileHandle::new(self.create(dir, name, FileType::Regular)).unwrap();
-        let bytes = Texture::Noise.bytes(&mut Rng::with_seed(file.ino().0), len);
-        self.volume.write_at(&file, 0, &bytes).unwrap();
-        file
-    }
-
-    fn listing(&self) -> Listing {
-        listing(&self.volume, View::LIVE)
-    }
-
-    fn block(&self, index: u64) -> BlockNo {
-        self.volume
-            .next_span(View::LIVE, FILE, FileBlock(index))
-            .unwrap()
-            .unwrap()
-            .start
-            .unwrap()
-    }
-
-    fn close(&self) -> Image {
-        self.volume.close().unwrap();
-        self.flash.cut()
-    }
-
-    fn tamper(&self, change: impl FnMut(&mut Transaction<'_>) -> Result<()>) -> Image {
-        Editor(&self.volume).change(Budget::Paid, change).unwrap();
-        self.close()
-    }
-
-    /// Where the base of `block` is on the device.
-    fn offset(&self, block: BlockNo) -> u64 {
-        let inspector = Inspector(&self.volume);
-        let rows = inspector.rows(FragmentKey::leaf(block.segment())).unwrap();
-        let (rows, (_, views)) = (slot_rows(&rows, block.slot()), inspector.history().unwrap());
-        let address = views
-            .live
-            .chain(rows)
-            .unwrap()
-            .rows(rows)
-            .next()
-            .unwrap()
-            .address;
-        let peb = inspector.resolve(address.place).unwrap();
-        self.volume.admin().geometry().offset(peb) + u64::from(address.offset)
-    }
-
-    fn rot(&self, block: BlockNo) -> Image {
-        let mut image = self.close();
-        image.flip(self.offset(block), 1);
-        image
-    }
-}
+use ssdfs_core::{Error, Options, Result, View, Volume};
+use ssdfs_tests::rig::START;
+use ssdfs_tests::{Flash, Image};
 
 fn edit(txn: &mut Transaction<'_>, ino: Ino, change: fn(&mut Inode)) -> Result<()> {
     let mut inode = txn.inode(ino)?;
@@ -210,6 +105,40 @@ fn wrong_bookkeeping_is_mended_with_no_other_change() {
         let sample = Sample::new();
         let expected = sample.listing();
         expect_same(&mended(sample.tamper(fault), kind, words), &expected);
+    }
+}
+
+#[test]
+fn a_field_out_of_range_is_named_with_its_inode() {
+    type Fault = fn(&mut Inode);
+    let faults: [(Ino, &str, Fault); 7] = [
+        (FILE, "an inode's size", |it| it.size = u64::MAX),
+        (FILE, "an inode's block count", |it| it.blocks = u64::MAX),
+        (FILE, "an inode's link count", |it| it.links = u32::MAX),
+        (FILE, "an inode's spare blocks", |it| {
+            it.spare.start.0 = u64::MAX
+        }),
+        (SUB, "a directory's parent", |it| it.parent = Ino(0)),
+        (FILE, "a symbolic link's target", |it| {
+            it.kind = FileType::Symlink
+        }),
+        (FILE, "an inode's change time", |it| {
+            it.ctime.nanoseconds = 1_000_000_000
+        }),
+    ];
+    for (ino, field, fault) in faults {
+        let image = Sample::new().tamper(|txn| edit(txn, ino, fault));
+        let flash = Flash::new(image, 0);
+        let volume = Volume::open(flash.device(), Options::default()).unwrap();
+        volume.inode(View::LIVE, ino).unwrap_err();
+        let blame = format!("inode {}: corrupt volume: {field}", ino.0);
+        let reports = flash.reports();
+        assert!(
+            reports.iter().any(|it| it.starts_with(&blame)),
+            "{reports:?}"
+        );
+        let report = check(&volume).to_string();
+        assert!(report.contains(field), "{report}");
     }
 }
 

@@ -4,7 +4,10 @@
 
 mod damage;
 mod faults;
+mod features;
 mod foreign;
 mod guard;
+mod read_errors;
 mod rebuild;
+mod sample;
 mod support;

@@ -7,13 +7,15 @@
 //! 3. `rebuild` writes new tables of the blocks that the trees own.
 //! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
 //!
-//! Nothing is written in place, so a repair that is cut short can be run again.
+//! Nothing is written in place, so a repair that is cut short can be run again. All
+//! requests go through `retry`, so that nothing is given up for a read error that passes.
 
 mod catalog;
 mod overlay;
 mod plan;
 mod rebuild;
 mod relink;
+mod retry;
 mod rewrite;
 mod scan;
 mod select;
@@ -25,7 +27,9 @@ use crate::survey::survey;
 use catalog::{Catalog, CatalogView, Evidence};
 use plan::Plan;
 use rebuild::ViewBlocks;
+use retry::{OnFailure, Retrying};
 use scan::Scan;
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::geometry::MIN_PEB_SIZE;
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::snapshot::History;
@@ -49,9 +53,19 @@ enum Gap {
 
 /// Repairs the volume on `device`, and returns what was done, a sentence each.
 ///
-/// Whether that left the volume clean is for a [check](crate::check) to say.
+/// Whether that left the volume clean is for a [check](crate::check) to say. A feature that
+/// this version may not write with is refused, and a device that is failing ends it with
+/// [`Error::Io`](ssdfs_core::Error::Io).
 pub fn repair(device: Arc<dyn Device>, now: Timestamp, progress: &Progress) -> Result<Vec<String>> {
-    run(device, Gap::Stop, now, progress)
+    let device = Retrying::over(device, OnFailure::GiveUp);
+    let scan = || {
+        Scan::new(
+            Arc::from_std(device.clone()),
+            Features::check_writable,
+            progress,
+        )
+    };
+    run(&device, scan, Gap::Stop, now, progress)
 }
 
 /// Opens the volume as a repair that keeps all it can would leave it. Nothing is written.
@@ -60,9 +74,16 @@ pub fn salvage(
     now: Timestamp,
     progress: &Progress,
 ) -> Result<(Volume, Vec<String>)> {
-    let device = overlay::Overlay::over(device);
+    let below = Retrying::over(device, OnFailure::GoOn);
+    let device = overlay::Overlay::over(Arc::from_std(below.clone()));
     hide_foreign(&*device)?;
-    let actions = run(device.clone(), Gap::Cross, now, progress)?;
+    let scan = || {
+        let mut scan = Scan::new(device.clone(), Features::check_readable, progress)?;
+        // These keep an older version from writing, and here only memory is written.
+        scan.anchor.features.read_only_compatible = 0;
+        Ok(scan)
+    };
+    let actions = run(&below, scan, Gap::Cross, now, progress)?;
     let options = Options {
         stop_on_damage: false,
         ..crate::machine::options()
@@ -83,23 +104,29 @@ fn hide_foreign(overlay: &dyn Device) -> Result<()> {
 }
 
 fn run(
-    device: Arc<dyn Device>,
+    device: &Retrying,
+    scan: impl Fn() -> Result<Scan>,
     gap: Gap,
     now: Timestamp,
     progress: &Progress,
 ) -> Result<Vec<String>> {
-    let actions =
-        Scan::new(device, progress).and_then(|scan| repair_scanned(&scan, gap, now, progress));
+    let actions = device.repeat(|| match scan() {
+        Ok(scan) => repair_scanned(device, &scan, gap, now, progress),
+        Err(_) if device.has_regained()? => Ok(None),
+        Err(error) => Err(error),
+    });
     progress.clear();
     actions
 }
 
+/// Returns `None`, with nothing written, if more can be read by now than `scan` could.
 fn repair_scanned(
+    device: &Retrying,
     scan: &Scan,
     gap: Gap,
     now: Timestamp,
     progress: &Progress,
-) -> Result<Vec<String>> {
+) -> Result<Option<Vec<String>>> {
     let selection = select::select(scan);
     let evidence = Evidence::gather(scan, &selection.logs)?;
     let no_history = History::default();
@@ -137,6 +164,10 @@ fn repair_scanned(
             actions.push("went back to the last transaction before a lost log".into());
         }
     }
+    let mut views = snapshot_views(&catalog, history, &lineages);
+    if device.has_regained()? {
+        return Ok(None);
+    }
     // Otherwise the repair would be a mkfs, and end any hope of another way.
     ensure(
         !plan.found.is_empty() || !plan.damaged.is_empty(),
@@ -144,7 +175,6 @@ fn repair_scanned(
     )?;
     actions.append(&mut plan.actions);
 
-    let mut views = snapshot_views(&catalog, history, &lineages);
     views.push(ViewBlocks {
         blocks: plan.owned(),
         lineage,
@@ -155,8 +185,8 @@ fn repair_scanned(
     progress.advance(1);
     rewrite::rewrite(&volume, &plan)?;
     progress.advance(1);
-    clear_up(&volume, progress, &mut actions)?;
-    volume.close().map(|()| actions)
+    clear_up(device, &volume, progress, &mut actions)?;
+    volume.close().map(|()| Some(actions))
 }
 
 fn describe(evidence: &Evidence<'_>) -> Vec<String> {
@@ -206,12 +236,20 @@ fn snapshot_views<'a>(
 }
 
 /// Frees the blocks that nothing owns any more, and the damaged snapshots, which cannot change.
-fn clear_up(volume: &Volume, progress: &Progress, actions: &mut Vec<String>) -> Result<()> {
+fn clear_up(
+    device: &Retrying,
+    volume: &Volume,
+    progress: &Progress,
+    actions: &mut Vec<String>,
+) -> Result<()> {
     let settings = Settings {
         read_data: !volume.admin().snapshots()?.is_empty(),
         progress: progress.clone(),
     };
-    let (report, leaks) = check_volume(volume, &settings);
+    let (report, leaks) = device.repeat(|| {
+        let found = check_volume(volume, &settings);
+        Ok((!device.has_regained()?).then_some(found))
+    })?;
     let hides_owners = report.live_kinds().contains(&Kind::Tree);
     ensure(!hides_owners, "a b-tree cannot be read after its repair")?;
     for leak in leaks {

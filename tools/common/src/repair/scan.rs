@@ -3,7 +3,7 @@
 //! Finding the volume's layout, its last checkpoint and its logs, with as little as is left.
 
 use crate::progress::Progress;
-use ssdfs_core::format::anchor::{Anchor, Identity};
+use ssdfs_core::format::anchor::{Anchor, Features, Identity};
 use ssdfs_core::format::checkpoint::{PebRecord, PebState};
 use ssdfs_core::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
 use ssdfs_core::format::log::{Header, Log, MAX_LOG_PAGES};
@@ -11,7 +11,7 @@ use ssdfs_core::format::piece::{self, Address};
 use ssdfs_core::format::{Geometry, Leb, Peb, Place, PAGE_SIZE};
 use ssdfs_core::offline::{find_anchor, identify, last_checkpoint, Checkpoint, Walker};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::{Device, Error, FlashPage, Result};
+use ssdfs_core::{Device, Error, FlashPage, IoError, Result};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Range;
@@ -43,8 +43,9 @@ pub struct Pages {
 
 impl Pages {
     fn fetch(&self, offset: u64, pages: usize) -> Result<Buffer> {
-        if let Ok(buffer) = self.device.read(offset, pages) {
-            return Ok(buffer);
+        match self.device.read(offset, pages) {
+            Err(IoError::Medium | IoError::WornOut | IoError::Other) => {}
+            read => return Ok(read?),
         }
         let mut buffer = Buffer::zeroed(pages)?;
         if pages > 1 {
@@ -114,8 +115,11 @@ impl Pages {
         progress.begin("Looking for logs", size / PAGE);
         for offset in (0..size).step_by(PAGE_SIZE) {
             progress.advance(1);
-            if let Ok(anchor) = self.with(offset..offset + PAGE, size, Anchor::decode)? {
-                enclosed.insert(anchor.seed);
+            match self.with(offset..offset + PAGE, size, Anchor::decode)? {
+                Ok(anchor) => _ = enclosed.insert(anchor.seed),
+                // The logs that follow may be of that volume.
+                Err(error @ Error::Unsupported(_)) => return Err(error),
+                Err(_) => {}
             }
             if self.header(offset, size)?.is_none() {
                 continue;
@@ -172,7 +176,12 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub fn new(device: Arc<dyn Device>, progress: &Progress) -> Result<Self> {
+    /// Reads the device, unless `admit` refuses the volume's features.
+    pub fn new(
+        device: Arc<dyn Device>,
+        admit: fn(Features) -> Result<()>,
+        progress: &Progress,
+    ) -> Result<Self> {
         let pages = Pages {
             device,
             window: RefCell::default(),
@@ -184,6 +193,7 @@ impl Scan {
             }
             Err(error) => return Err(error),
         };
+        admit(anchor.features)?;
         let checkpoint = match last_checkpoint(&*pages.device) {
             Err(error) if error.is_damage() || error == Error::NotSsdfs => None,
             checkpoint => Some(checkpoint?),
