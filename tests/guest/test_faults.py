@@ -131,7 +131,7 @@ class FailingDevice(MappedTest):
         for turn in range(4):
             (self.root / str(turn - 1)).unlink(missing_ok=True)
             write_synced(self.root / str(turn), data)
-        self.assertIn("PEB 128 failed", kernel_log())
+        self.assertIn("PEB 128 cannot be written", kernel_log())
         self.remount()
         self.assertEqual(self.volume.counter("pebs_bad"), 1)
         self.assert_holds(self.root / "3", data)
