@@ -26,11 +26,13 @@ mod flash;
 pub mod format;
 mod map;
 mod media;
+pub mod mount_options;
 mod namespace;
 #[cfg(not(MODULE))]
 pub mod offline;
 pub mod options;
 mod segment;
+mod service;
 mod sort;
 mod units;
 
@@ -43,10 +45,12 @@ pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,
 };
+pub use namespace::{CachedFile, Emptied, FileExtent};
 pub use options::Options;
 pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;
+pub use service::{Milliseconds, Pace, Service};
 pub use units::{FileBlock, FlashPage};
 
 // Only in the deprecated crate `ssdfs-engine`.

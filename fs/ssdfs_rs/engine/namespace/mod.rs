@@ -7,6 +7,7 @@
 //! [`segment`](super::segment) layer. The engine takes none of the caller's.
 
 mod attributes;
+mod cached_file;
 mod candidates;
 mod clone;
 mod dedup;
@@ -23,6 +24,7 @@ mod reclaim;
 mod records;
 mod rename;
 mod reserve;
+mod seek;
 mod sharing;
 mod shortage;
 pub(super) mod slots;
@@ -30,15 +32,19 @@ mod truncate;
 mod unbuffered;
 mod volume;
 mod write;
+mod write_order;
 mod xattrs;
 
 pub use attributes::Attributes;
+pub use cached_file::CachedFile;
 pub use directory::{Created, DirEntry, NewInode, Unlinked};
 pub use lifecycle::Blueprint;
 pub use read::{BlockSink, Span};
 #[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use records::Inodes;
 pub use rename::{RenameMode, Renamed};
+pub use seek::FileExtent;
 pub use volume::{Usage, Volume};
 pub use write::{DirtyBlock, FileHandle, MAX_BATCH};
+pub use write_order::Emptied;
 pub use xattrs::XattrMode;
