@@ -7,13 +7,17 @@
 //! writeback. It is also why a small write to a large folio costs only its own blocks.
 
 use super::space::with_space;
-use super::{Inode, BLOCK};
-use crate::engine::{Credit, FileBlock};
+use super::Inode;
+use crate::engine::{Credit, FileBlock, Reservation};
 use crate::linux::fs::{LockedFolio, MAX_FOLIO_PAGES};
 use core::num::NonZeroUsize;
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
+use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+
+/// The most blocks in a folio.
+const MAX_FOLIO_BLOCKS: usize = MAX_FOLIO_PAGES * PAGE_SIZE / FileBlock::SIZE as usize;
+const _: () = assert!(2 * MAX_FOLIO_BLOCKS < usize::BITS as usize);
 
 /// A folio's private word: two bits for each block, above one that is always set.
 ///
@@ -33,11 +37,11 @@ impl Word {
     }
 
     /// Folios are aligned to their size, so no two blocks of one share a place.
-    fn shift(index: u64) -> usize {
-        1 + 2 * (index as usize % MAX_FOLIO_PAGES)
+    fn shift(index: FileBlock) -> usize {
+        1 + 2 * (index.0 as usize % MAX_FOLIO_BLOCKS)
     }
 
-    fn get(self, index: u64) -> Option<Credit> {
+    fn get(self, index: FileBlock) -> Option<Credit> {
         match self.0 >> Self::shift(index) & 3 {
             0 => None,
             1 => Some(Credit::Reserved),
@@ -45,7 +49,7 @@ impl Word {
         }
     }
 
-    fn with(self, index: u64, credit: Option<Credit>) -> Self {
+    fn with(self, index: FileBlock, credit: Option<Credit>) -> Self {
         let bits = match credit {
             None => 0,
             Some(Credit::Reserved) => 1,
@@ -56,12 +60,15 @@ impl Word {
 }
 
 /// The blocks of `folio` that `bytes` overlap.
-fn blocks(folio: &LockedFolio<'_>, bytes: Range<u64>) -> Range<u64> {
-    bytes.start / BLOCK..bytes.end.min(folio.bytes().end).div_ceil(BLOCK)
+fn blocks(folio: &LockedFolio<'_>, bytes: Range<u64>) -> impl Iterator<Item = FileBlock> + Clone {
+    let own = folio.bytes();
+    FileBlock::each(FileBlock::covering(
+        bytes.start.max(own.start)..bytes.end.min(own.end),
+    ))
 }
 
 /// Gives a credit to each block that `bytes` overlap in `folio`, if that needs no waiting.
-pub(crate) fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) -> bool {
+pub(super) fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) -> bool {
     let word = Word::of(folio).unwrap_or(Word::EMPTY);
     let lacking = blocks(folio, bytes).filter(|index| word.get(*index).is_none());
     let count = lacking.clone().count();
@@ -72,7 +79,7 @@ pub(crate) fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64
         return false;
     };
     let credit = reservation.park();
-    inode.data().credits.fetch_add(count, Relaxed);
+    inode.add_dirty_blocks(count);
     lacking
         .fold(word, |word, index| word.with(index, Some(credit)))
         .attach(folio);
@@ -81,72 +88,76 @@ pub(crate) fn try_grant(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64
 
 /// Locks a folio with `lock`, which returns `None` if it is gone, and sees that a single page has
 /// its credit. Those of a large folio are up to `lock`.
-pub(crate) fn lock_with_credit<'a>(
+pub(super) fn lock_with_credit<'a>(
     inode: &Inode,
     mut lock: impl FnMut() -> Result<Option<LockedFolio<'a>>>,
 ) -> Result<Option<LockedFolio<'a>>> {
     let lacks_credit =
         |folio: &LockedFolio<'_>| !folio.is_large() && !try_grant(inode, folio, folio.bytes());
     let index = match lock()? {
-        Some(folio) if lacks_credit(&folio) => folio.bytes().start / BLOCK,
+        Some(folio) if lacks_credit(&folio) => FileBlock::containing(folio.bytes().start),
         settled => return Ok(settled),
     };
 
     // The folio is unlocked again, because finding space may mean writing back its neighbours.
     let reservation = with_space(inode.super_block(), |engine| {
-        engine.reserve_block(inode.ino(), FileBlock(index))
+        engine.reserve_block(inode.ino(), index)
     })?;
-    let locked = lock();
-    match &locked {
-        Ok(Some(folio)) if Word::of(folio).is_none() => {
-            inode.data().credits.fetch_add(1, Relaxed);
-            Word::EMPTY
-                .with(index, Some(reservation.park()))
-                .attach(folio);
-        }
-        _ => drop(reservation),
+    let locked = lock()?;
+    if let Some(folio) = locked.as_ref().filter(|folio| Word::of(folio).is_none()) {
+        inode.add_dirty_blocks(1);
+        let credit = reservation.park();
+        Word::EMPTY.with(index, Some(credit)).attach(folio);
     }
-    locked
+    Ok(locked)
 }
 
-/// Whether the engine may lack block `index` of `folio`. Writeback has taken the credits of a folio
-/// that it is busy with, so all of those blocks count.
-pub(crate) fn is_changed(folio: &LockedFolio<'_>, index: u64) -> bool {
-    folio.is_under_writeback()
-        || folio.is_dirty() && Word::of(folio).is_none_or(|word| word.get(index).is_some())
+/// The first run of blocks within `bytes` of `folio` that the engine may lack. Writeback has taken
+/// the credits of a folio that it is busy with, so all of those blocks count.
+pub(super) fn first_changed(
+    folio: &LockedFolio<'_>,
+    bytes: Range<u64>,
+) -> Option<Range<FileBlock>> {
+    let is_changed = |index: &FileBlock| {
+        folio.is_under_writeback()
+            || folio.is_dirty() && Word::of(folio).is_none_or(|word| word.get(*index).is_some())
+    };
+    let mut rest = blocks(folio, bytes);
+    let first = rest.find(is_changed)?;
+    Some(first..first + 1 + rest.take_while(is_changed).count() as u64)
 }
 
-/// Takes the credits of a folio that was dirty, each with its block, to be spent or given back.
-pub(crate) fn take<'a>(
+/// Takes the changed blocks of a folio that was dirty, each with its reservation. They count among
+/// the inode's dirty blocks until the caller is done with them.
+pub(super) fn take<'a>(
     inode: &'a Inode,
     folio: &LockedFolio<'_>,
-) -> impl Iterator<Item = (u64, Credit)> + 'a {
+) -> impl Iterator<Item = (FileBlock, Reservation<'a>)> + 'a {
+    let engine = &inode.mount().volume.engine;
     let word = folio.replace_private(None).map(|word| Word(word.get()));
-    blocks(folio, folio.bytes()).filter_map(move |index| match word {
-        Some(word) => Some((index, word.get(index)?)),
+    FileBlock::each(FileBlock::covering(folio.bytes())).filter_map(move |index| match word {
+        Some(word) => Some((index, engine.redeem(word.get(index)?))),
         // Dirtied without a fault, by I/O into pages that were pinned before the last writeback.
         None => {
-            inode.data().credits.fetch_add(1, Relaxed);
-            let reserved = inode.mount().volume.engine.try_reserve_blocks(1);
-            Some((index, reserved.map_or(Credit::InPlace, |it| it.park())))
+            inode.add_dirty_blocks(1);
+            let reserved = engine.try_reserve_blocks(1);
+            Some((
+                index,
+                reserved.unwrap_or_else(|| engine.redeem(Credit::InPlace)),
+            ))
         }
     })
 }
 
-/// Returns the credit of a block that will not be written.
-pub(crate) fn give_back(inode: &Inode, credit: Credit) {
-    drop(inode.mount().volume.engine.redeem(credit));
-    inode.data().credits.fetch_sub(1, Relaxed);
-}
-
 /// Returns the credits of the blocks that lie wholly within `bytes` of `folio`.
-pub(crate) fn abandon(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) {
+pub(super) fn abandon(inode: &Inode, folio: &LockedFolio<'_>, bytes: Range<u64>) {
     let Some(mut word) = Word::of(folio) else {
         return;
     };
-    for index in bytes.start.div_ceil(BLOCK)..bytes.end / BLOCK {
+    for index in FileBlock::each(FileBlock::within(bytes.clone())) {
         if let Some(credit) = word.get(index) {
-            give_back(inode, credit);
+            drop(inode.mount().volume.engine.redeem(credit));
+            inode.remove_dirty_blocks(1);
             word = word.with(index, None);
         }
     }

@@ -107,10 +107,7 @@ impl DirectoryOperations for Ssdfs {
     }
 
     fn link(Entry { directory, name }: Entry<'_, Self>, inode: &LockedInode) -> Result {
-        // Naming a temporary file publishes it, as a rename does.
-        if inode.links() == 0 {
-            inode.write_back(0..u64::MAX)?;
-        }
+        inode.mount().reader()?.prepare_link::<Inode>(inode)?;
         let now = directory.now().into();
         let (parent, linked) = with_space(directory.super_block(), |engine| {
             let linked = engine.link(directory.ino(), name, inode.ino(), now)?;
@@ -142,14 +139,9 @@ impl DirectoryOperations for Ssdfs {
         displaced: Option<&Inode>,
         mode: RenameMode<'_, Self>,
     ) -> Result {
-        // Changes become durable in order. So with the contents first, a power cut leaves the name
-        // with the old file or the whole new one, even if the program never calls `fsync`.
-        if let Some(displaced) = displaced {
-            inode.write_back(0..u64::MAX)?;
-            if matches!(mode, RenameMode::Exchange) {
-                displaced.write_back(0..u64::MAX)?;
-            }
-        }
+        let swaps = matches!(mode, RenameMode::Exchange);
+        let engine = inode.mount().reader()?;
+        engine.prepare_rename(inode, displaced, swaps)?;
         let (old, new) = (
             (from.directory.ino(), from.name),
             (to.directory.ino(), to.name),
@@ -167,7 +159,6 @@ impl DirectoryOperations for Ssdfs {
                 })
             })
         };
-        let swaps = matches!(mode, RenameMode::Exchange);
         let (old_parent, new_parent, left) = match mode {
             RenameMode::Move => rename(engine::RenameMode::Replace),
             RenameMode::Exchange => rename(engine::RenameMode::Exchange),

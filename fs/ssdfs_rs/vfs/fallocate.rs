@@ -2,18 +2,17 @@
 
 //! `fallocate`. The engine handles whole blocks, and parts of blocks go through the page cache.
 
-use super::extents::next_span;
 use super::space::with_space;
-use super::{File, LockedInode, Ssdfs, BLOCK};
+use super::{File, Inode, LockedInode, Ssdfs};
 use crate::engine::format::inode::MAX_FILE_SIZE;
-use crate::engine::{Attributes, FileBlock};
+use crate::engine::{Attributes, FileBlock, Span};
 use crate::linux::fs::{Allocation, PageCacheOperations};
 use crate::linux::task;
 use core::ops::Range;
 use kernel::prelude::*;
 
 /// Carries out one call.
-pub(crate) fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
+pub(super) fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
     let inode = file.inode().lock();
     inode.mount().writer()?;
     inode.check_mutable()?;
@@ -54,9 +53,8 @@ pub(crate) fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
 
 fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Result {
     let (file, blocks) = (inode.file()?, FileBlock::covering(range.clone()));
-    // The engine holds room only for the blocks that it knows of.
-    inode.write_back(range)?;
-    let attributes = inode.prepare_size(new_size)?;
+    let engine = inode.mount().reader()?;
+    let attributes = engine.prepare_preallocate::<Inode>(inode, range, new_size)?;
     with_space(inode.super_block(), |engine| {
         engine.preallocate(file, blocks.clone(), &attributes)
     })?;
@@ -67,44 +65,53 @@ fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Re
     Ok(())
 }
 
+/// The first stored span from block `index` on.
+fn next_span(inode: &Inode, index: FileBlock) -> Result<Option<Span>> {
+    let mount = inode.mount();
+    Ok(mount
+        .reader()?
+        .walk_span(mount.view(), inode.ino(), index)?)
+}
+
 /// Writes each shared block of `range` again, which gives the file a copy of its own.
 fn unshare(inode: &LockedInode, range: &Range<u64>) -> Result {
     /// Nothing throttles this writer, so it bounds its own dirty folios.
     const BLOCKS_AT_ONCE: u64 = 1024;
-    let end = range.end.min(inode.size()).div_ceil(BLOCK);
-    let mut index = range.start / BLOCK;
-    while let Some(span) = next_span(inode, index)?.filter(|span| span.index.0 < end) {
-        index = span.index.0 + span.len;
+    let Range {
+        start: mut index,
+        end,
+    } = FileBlock::covering(range.start..range.end.min(inode.size()));
+    while let Some(span) = next_span(inode, index)?.filter(|span| span.index < end) {
+        index = span.index + span.len;
         if span.shared {
-            index = index.min(end).min(span.index.0 + BLOCKS_AT_ONCE);
-            for position in (span.index.0..index).map(|index| index * BLOCK) {
+            index = index.min(end).min(span.index + BLOCKS_AT_ONCE);
+            for position in FileBlock::each(span.index..index).map(FileBlock::offset) {
                 task::relax();
                 Ssdfs::begin_write(inode, position..position + 1)?
                     .zero_and_dirty(position..position)?;
             }
-            inode.write_back(span.index.0 * BLOCK..index * BLOCK)?;
+            inode.write_back(span.index.offset()..index.offset())?;
         }
     }
     Ok(())
 }
 
 fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
-    let (first, end) = (range.start.div_ceil(BLOCK), range.end / BLOCK);
-    if first > end {
+    let blocks = FileBlock::within(range.clone());
+    let whole = blocks.start.offset()..blocks.end.offset();
+    if blocks.start > blocks.end {
         return zero_within_block(inode, range.clone());
     }
-    zero_within_block(inode, range.start..first * BLOCK)?;
-    zero_within_block(inode, end * BLOCK..range.end)?;
-    if first == end {
+    zero_within_block(inode, range.start..whole.start)?;
+    zero_within_block(inode, whole.end..range.end)?;
+    if blocks.is_empty() {
         return Ok(());
     }
-    // If the last folio is dropped while dirty, nothing else would store the size that it set.
-    let (file, size, whole) = (inode.file()?, inode.size(), first * BLOCK..end * BLOCK);
-    let drops_last = whole.start < size && size <= whole.end;
+    let (file, engine) = (inode.file()?, inode.mount().reader()?);
     inode.punch_cache(whole);
-    let attributes = inode.prepare_size(drops_last.then_some(size))?;
+    let attributes = engine.prepare_punch::<Inode>(inode, blocks.clone())?;
     with_space(inode.super_block(), |engine| {
-        engine.punch(file, FileBlock(first)..FileBlock(end), &attributes)
+        engine.punch(file, blocks.clone(), &attributes)
     })
     .map(|_| ())
 }
@@ -115,9 +122,9 @@ fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
         return Ok(());
     }
     // A block that reads as zeros is left alone, so that this takes no space.
-    let index = range.start / BLOCK;
+    let index = FileBlock::containing(range.start);
     inode.write_back(range.clone())?;
-    if next_span(inode, index)?.is_none_or(|span| span.index.0 != index || span.unwritten) {
+    if next_span(inode, index)?.is_none_or(|span| span.index != index || span.unwritten) {
         return Ok(());
     }
     Ssdfs::begin_write(inode, range.clone())?.zero_and_dirty(range.clone())?;
@@ -129,7 +136,8 @@ fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
 fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
     let (size, inserts) = (inode.size(), mode == Allocation::Insert);
     let must_be_inside = if inserts { range.start } else { range.end };
-    if range.start % BLOCK != 0 || range.end % BLOCK != 0 || must_be_inside >= size {
+    let is_aligned = range.start % FileBlock::SIZE == 0 && range.end % FileBlock::SIZE == 0;
+    if !is_aligned || must_be_inside >= size {
         return Err(EINVAL);
     }
     if inserts && range.end - range.start > MAX_FILE_SIZE - size {

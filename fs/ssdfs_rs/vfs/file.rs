@@ -3,12 +3,11 @@
 //! Reading, writing, syncing and cloning open files.
 
 use super::space::with_space;
-use super::{extents, fallocate, ioctl, File, Inode, Ssdfs, BLOCK};
+use super::{extents, fallocate, ioctl, File, Inode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use crate::linux::task;
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 use kernel::iov::{IovIterDest, IovIterSource};
 use kernel::prelude::*;
 
@@ -105,12 +104,9 @@ impl FileOperations for Ssdfs {
     }
 
     fn close_writer(inode: &Inode) {
-        // The truncation is durable with the next commit. Left to the kernel, the new contents would
-        // follow half a minute later, and a power cut meanwhile would leave neither old nor new.
-        if inode.size() > 0 && inode.links() > 0 && inode.data().was_emptied.swap(false, Relaxed) {
-            // A failure is kept for the next `fsync`.
-            let _ = inode.write_back(0..u64::MAX);
-        }
+        let engine = &inode.mount().volume.engine;
+        // A failure is kept for the next `fsync`.
+        let _ = engine.close_writer(inode, &inode.data().emptied);
     }
 
     fn check_mapping(file: &File, writes: bool) -> Result {
@@ -149,28 +145,29 @@ impl FileOperations for Ssdfs {
             length,
             ..
         } = *request;
-        let (from, to) = (request.source_offset / BLOCK, request.target_offset / BLOCK);
-        let (blocks, end) = (length.div_ceil(BLOCK), request.target_offset + length);
+        let end = request.target_offset + length;
+        let from = FileBlock::covering(request.source_offset..request.source_offset + length);
+        let to = FileBlock::covering(request.target_offset..end);
         let (source_file, target_file) = (source.file()?, target.file()?);
         let _unchanging = source.data().cloning.lock();
         request.admit_readers();
-        let attributes = target.prepare_size(Some(end))?;
+        let mount = target.mount();
+        let attributes = mount.reader()?.prepare_size::<Inode>(target, Some(end))?;
         if end > target.size() {
             target.zero_cached_tail();
         }
-        target.drop_cache(to * BLOCK..(to + blocks) * BLOCK)?;
+        target.drop_cache(to.start.offset()..to.end.offset())?;
         let cloned = with_space(target.super_block(), |engine| {
             engine.clone_range(
                 source_file,
-                FileBlock(from)..FileBlock(from + blocks),
+                from.clone(),
                 target_file,
-                FileBlock(to),
+                to.start,
                 &attributes,
             )
         });
         target.forget_block_count();
         // A clone that failed part of the way has still made the file longer.
-        let mount = target.mount();
         let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
         target.set_size(target.size().max(stored.size));
         cloned?;

@@ -4,9 +4,9 @@
 
 use super::mount::Mount;
 use super::space::with_space;
-use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock, BLOCK};
+use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{self as stored, flags, Ino};
-use crate::engine::{self, Error as EngineError};
+use crate::engine::{self, Emptied, Error as EngineError, FileBlock};
 use crate::linux::fs::{
     AttributeChange, Attributes, BlankInode, CreatedInode, ExportOperations, ExtentMap, FileFlags,
     FileType, InodeOperations, Lookup, Stat,
@@ -14,8 +14,8 @@ use crate::linux::fs::{
 use crate::linux::time::Timestamp;
 use crate::platform::{new_mutex, Mutex};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use kernel::prelude::*;
+use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 
 /// Direct I/O works at any alignment, but programs size their requests by what `statx` gives.
 const DIRECT_ALIGNMENT: u32 = 512;
@@ -25,21 +25,21 @@ pub(crate) struct InodeState {
     /// Only a regular file has one.
     file: Option<engine::FileHandle>,
     birth: Timestamp,
-    flags: AtomicU32,
-    /// The number of blocks that hold a credit.
-    pub credits: AtomicUsize,
+    flags: Atomic<u32>,
+    /// The number of blocks that hold a credit, or that writeback is passing to the engine.
+    dirty_blocks: Atomic<usize>,
     /// The engine's count of blocks, unless that has changed since it was read.
     ///
     /// The lock is also held from reading the attributes to storing them, so that older ones never
     /// overwrite newer.
     stored_blocks: Mutex<Option<u64>>,
     /// Held while the file is the source of a clone, which it can be read during but not changed.
-    pub cloning: Mutex<()>,
+    pub(super) cloning: Mutex<()>,
     /// Held through each pass of writeback, so that appended blocks reach the engine in order. It is
     /// taken before any folio's lock.
-    pub writing_back: Mutex<()>,
-    /// Whether the file was truncated to nothing, and no writer has closed it with contents since.
-    pub was_emptied: AtomicBool,
+    pub(super) writing_back: Mutex<()>,
+    /// Whether closing it has to write it back.
+    pub(super) emptied: Emptied,
 }
 
 impl InodeState {
@@ -50,12 +50,12 @@ impl InodeState {
                 .then(|| engine::FileHandle::new(inode.ino))
                 .transpose()?,
             birth: inode.btime.into(),
-            flags: AtomicU32::new(inode.flags),
-            credits: AtomicUsize::new(0),
+            flags: Atomic::new(inode.flags),
+            dirty_blocks: Atomic::new(0),
             stored_blocks: new_mutex!(Some(inode.blocks))?,
             cloning: new_mutex!(())?,
             writing_back: new_mutex!(())?,
-            was_emptied: AtomicBool::new(false),
+            emptied: Emptied::default(),
         })
     }
 }
@@ -94,7 +94,7 @@ fn generation(inode: &stored::Inode) -> u32 {
 }
 
 /// Finds `ino` in the cache, or loads it. Fails with `ESTALE` if it has been deleted.
-pub(crate) fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
+pub(super) fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
     let new = match super_block.inode(ino.0)? {
         Lookup::Cached(inode) => return Ok(inode),
         Lookup::New(new) => new,
@@ -125,7 +125,7 @@ pub(crate) fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
 }
 
 /// Enters an inode that the engine has just created in the cache.
-pub(crate) fn adopt<'a>(
+pub(super) fn adopt<'a>(
     blank: BlankInode<'a, Ssdfs>,
     inode: &stored::Inode,
 ) -> Result<CreatedInode<'a, Ssdfs>> {
@@ -148,7 +148,7 @@ pub(crate) fn adopt<'a>(
 
 /// Makes a change durable at once, if `sync`, `dirsync` or the flags of those names ask for that on
 /// any of the inodes that it `changed`.
-pub(crate) fn sync_if_asked(changed: &[&Inode]) {
+pub(super) fn sync_if_asked(changed: &[&Inode]) {
     if changed.iter().any(|inode| inode.is_synchronous()) {
         sync(changed);
     }
@@ -178,11 +178,19 @@ impl Inode {
         self.data().file.as_ref().ok_or(EINVAL)
     }
 
-    /// The size that the engine has, which is below the one in memory until appended data is
-    /// written back.
-    pub(super) fn stored_size(&self) -> Result<u64> {
-        let mount = self.mount();
-        Ok(mount.reader()?.inode(mount.view(), self.ino())?.size)
+    /// The number of changed blocks that the engine does not have yet.
+    pub(super) fn dirty_blocks(&self) -> usize {
+        self.data().dirty_blocks.load(Acquire)
+    }
+
+    /// Counts blocks that are about to be changed.
+    pub(super) fn add_dirty_blocks(&self, count: usize) {
+        self.data().dirty_blocks.add(count, Relaxed);
+    }
+
+    /// Takes off blocks that the engine has been given, or that will not be written.
+    pub(super) fn remove_dirty_blocks(&self, count: usize) {
+        self.data().dirty_blocks.fetch_sub(count, Release);
     }
 
     /// Waits for any pass of writeback that began before the stored size was lowered. It would not
@@ -194,21 +202,6 @@ impl Inode {
     /// Notes that the engine may have mapped or unmapped blocks.
     pub(super) fn forget_block_count(&self) {
         *self.data().stored_blocks.lock() = None;
-    }
-
-    /// Readies the file for a change that stores `size`, and returns attributes that grow it so.
-    ///
-    /// What was appended below `size` is written back first. Otherwise a power cut would leave a
-    /// file of that size with zeros in place of the data.
-    pub(super) fn prepare_size(&self, size: Option<u64>) -> Result<engine::Attributes> {
-        let is_dirty = self.data().credits.load(Ordering::Acquire) > 0;
-        if let Some(end) = size.filter(|_| is_dirty) {
-            self.write_back(self.stored_size()?.min(end)..end)?;
-        }
-        Ok(engine::Attributes {
-            min_size: size,
-            ..Default::default()
-        })
     }
 
     /// Gives the engine the attributes as they are in memory. The size goes with the contents.
@@ -247,7 +240,7 @@ impl Inode {
     /// The blocks in use, counting those that wait for writeback.
     fn blocks(&self) -> Result<u64> {
         // Writeback updates these two in the opposite order, so a block is never missed by both.
-        let waiting = self.data().credits.load(Ordering::Acquire) as u64;
+        let waiting = self.dirty_blocks() as u64;
         let mut cached = self.data().stored_blocks.lock();
         let stored = match *cached {
             Some(blocks) => blocks,
@@ -262,15 +255,16 @@ impl Inode {
         // Some that wait only replace stored ones. The size bounds the overcount.
         Ok(stored
             .saturating_add(waiting)
-            .min(self.size().div_ceil(BLOCK))
+            .min(self.size().div_ceil(FileBlock::SIZE))
             .max(stored))
     }
 }
 
 fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -> Result {
-    let file = inode.file()?;
+    let file = (inode.file()?, &inode.data().emptied);
     let _faults = inode.block_faults();
-    let min_size = inode.prepare_size(Some(size))?.min_size;
+    let engine = inode.mount().reader()?;
+    engine.prepare_size::<Inode>(inode, Some(size))?;
     let old_size = inode.size();
     if size > old_size {
         inode.zero_cached_tail();
@@ -282,23 +276,10 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
         inode.mark_modified();
     }
     inode
-        .store_with(|engine, attributes| {
-            if size <= old_size {
-                return engine.truncate(file, size, attributes);
-            }
-            // Growing keeps what is pre-allocated past the new end.
-            let grown = engine::Attributes {
-                min_size,
-                ..*attributes
-            };
-            engine.set_attributes(inode.ino(), &grown)
-        })
+        .store_with(|engine, attributes| engine.set_size(file, old_size, size, attributes))
         // What is stored past the new size is still there, and must not reappear by surprise.
         .inspect_err(|_| inode.truncate_cache(old_size))?;
     inode.finish_shrinking();
-    if size == 0 {
-        inode.data().was_emptied.store(true, Ordering::Relaxed);
-    }
     Ok(())
 }
 
@@ -327,7 +308,7 @@ impl InodeOperations for Ssdfs {
         Ok(Stat {
             size: inode.size().max(least_size),
             direct_alignment: inode.is(FileType::Regular).then_some(DIRECT_ALIGNMENT),
-            allocated_bytes: inode.blocks()?.saturating_mul(BLOCK),
+            allocated_bytes: inode.blocks()?.saturating_mul(FileBlock::SIZE),
             birth: inode.data().birth,
         })
     }
@@ -348,7 +329,7 @@ impl InodeOperations for Ssdfs {
     }
 
     fn flags(inode: &Inode) -> FileFlags {
-        FileFlags(inode.data().flags.load(Ordering::Relaxed))
+        FileFlags(inode.data().flags.load(Relaxed))
     }
 
     fn set_flags(inode: &LockedInode, FileFlags(new): FileFlags) -> Result {
@@ -368,7 +349,7 @@ impl InodeOperations for Ssdfs {
             // This write-protects its mappings, so that the next store faults and is refused.
             inode.write_back(0..u64::MAX)?;
         }
-        inode.data().flags.store(new, Ordering::Relaxed);
+        inode.data().flags.store(new, Relaxed);
         inode.mark_changed();
         inode.store_attributes()?;
         // The new flags are not in force yet.

@@ -4,7 +4,7 @@
 
 use super::{upkeep, File};
 use crate::engine::format::anchor::Identity;
-use crate::engine::View;
+use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
 use crate::platform::Vec;
 use crate::uapi;
@@ -32,7 +32,7 @@ const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
 const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
 
 /// Carries out `command`.
-pub(crate) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
+pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
     let privileged = match command {
         FS_IOC_GETFSLABEL => return get_label(file, argument),
         LIST_SNAPSHOTS => return list_snapshots(file, argument),
@@ -80,7 +80,7 @@ fn trim(file: &File, argument: UserPtr) -> Result {
         return Err(EOPNOTSUPP);
     }
     let geometry = mount.volume.admin().geometry();
-    if start >= geometry.size() || length < super::BLOCK || shortest > geometry.size() {
+    if start >= geometry.size() || length < FileBlock::SIZE || shortest > geometry.size() {
         return Err(EINVAL);
     }
     let trimmed = {
@@ -92,7 +92,7 @@ fn trim(file: &File, argument: UserPtr) -> Result {
             .with_discards(|| admin.trim(start..start.saturating_add(length)))?
     };
     // The collector's reserve is trimmed too, but programs compare the answer with `df`.
-    let free = mount.volume.engine.usage(View::LIVE)?.free_blocks * super::BLOCK;
+    let free = mount.volume.engine.usage(View::LIVE)?.free_blocks * FileBlock::SIZE;
     copy_out(argument, &[start, trimmed.min(free), shortest])
 }
 

@@ -3,12 +3,14 @@
 //! The operations that the VFS calls, each a thin layer over the engine's.
 //!
 //! The engine holds the truth about names, and is told of each change to them at once. For file
-//! contents, sizes and times the caches run ahead of it until writeback.
+//! contents, sizes and times the caches run ahead of it until writeback, and the engine says what has
+//! to be written back before which change.
 //!
 //! Lock order: freeze protection, `i_rwsem`, `invalidate_lock`, `cloning`, `writing_back`, a folio,
 //! the rest of an inode's [`InodeState`](inode::InodeState), then the engine's own. Space is waited
 //! for before `writing_back` is taken, and writeback takes none of the locks that come before that.
 
+mod cached_file;
 mod credits;
 mod directory;
 mod errno;
@@ -24,7 +26,6 @@ mod space;
 mod upkeep;
 mod xattr;
 
-use crate::engine::format::BLOCK_SIZE;
 use crate::linux::fs::{self, FileSystem, Operations};
 use crate::platform::Arc;
 use crate::volume::Registry;
@@ -48,6 +49,3 @@ type Inode = fs::Inode<Ssdfs>;
 type InodeRef<'a> = fs::InodeRef<'a, Ssdfs>;
 type LockedInode = fs::LockedInode<Ssdfs>;
 type File = fs::File<Ssdfs>;
-
-/// The size of a block, and of a page.
-const BLOCK: u64 = BLOCK_SIZE as u64;

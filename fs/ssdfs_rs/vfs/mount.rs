@@ -2,10 +2,10 @@
 
 //! Mounting, and the operations on a whole mount.
 
-use super::options::{Escaped, Given, Settings};
-use super::{inode, Inode, InodeRef, Ssdfs, SuperBlock};
+use super::{inode, options, Inode, InodeRef, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
 use crate::engine::format::{dentry::MAX_NAME, MAGIC};
+use crate::engine::mount_options::{MountOptions, OptionList, Settings};
 use crate::engine::{self, Error as EngineError, View};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::{
@@ -13,35 +13,35 @@ use crate::linux::fs::{
     XattrSupport,
 };
 use crate::volume::{Registry, VolumeRef};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::{prelude::*, seq_file::SeqFile};
 
 /// The live volume or one snapshot, mounted.
 pub(crate) struct Mount {
     /// The volume.
-    pub volume: VolumeRef,
+    pub(super) volume: VolumeRef,
     snapshot: Option<KVec<u8>>,
     never_writes: bool,
     /// Until it has been, no inode without a name can be open.
-    has_been_writable: AtomicBool,
-    is_shut_down: AtomicBool,
+    has_been_writable: AtomicFlag,
+    is_shut_down: AtomicFlag,
     /// Whether `syncfs` has been told that the volume stopped with changes unwritten.
-    is_loss_recorded: AtomicBool,
+    is_loss_recorded: AtomicFlag,
 }
 
 impl Mount {
     /// What the mount shows.
-    pub(crate) fn view(&self) -> View {
+    pub(super) fn view(&self) -> View {
         self.volume.view()
     }
 
     /// Whether it shows the live volume.
-    pub(crate) fn is_live(&self) -> bool {
+    pub(super) fn is_live(&self) -> bool {
         self.snapshot.is_none()
     }
 
     /// The engine, for an operation that only reads.
-    pub(crate) fn reader(&self) -> Result<&engine::Volume> {
+    pub(super) fn reader(&self) -> Result<&engine::Volume> {
         if self.is_shut_down.load(Relaxed) || self.volume.is_cut_off() {
             return Err(EIO);
         }
@@ -50,7 +50,7 @@ impl Mount {
     }
 
     /// The engine, for an operation that changes something. A fault may have made it read-only.
-    pub(crate) fn writer(&self) -> Result<&engine::Volume> {
+    pub(super) fn writer(&self) -> Result<&engine::Volume> {
         let engine = self.reader()?;
         (self.is_live() && engine.is_writable())
             .then_some(engine)
@@ -58,7 +58,7 @@ impl Mount {
     }
 
     /// Makes every change so far durable, or reports that the volume has failed.
-    pub(crate) fn sync(&self) -> Result {
+    pub(super) fn sync(&self) -> Result {
         let engine = self.reader()?;
         if !self.is_live() {
             return Ok(());
@@ -71,8 +71,8 @@ impl Mount {
     }
 
     /// Fails every further operation, and leaves the device as a power cut would.
-    pub(crate) fn shut_down(&self) {
-        if !self.is_shut_down.swap(true, Relaxed) && self.is_live() {
+    pub(super) fn shut_down(&self) {
+        if !self.is_shut_down.xchg(true, Relaxed) && self.is_live() {
             self.volume.shut_down();
         }
     }
@@ -114,21 +114,18 @@ fn refuse_writable_snapshot(context: &MountContext<'_, Ssdfs>) -> Result {
 }
 
 impl MountOperations for Ssdfs {
-    type Options = Given;
+    type Options = MountOptions;
 
-    fn parse_option(options: &mut Given, option: &MountOption<'_>) -> Result {
-        options.parse(option)
+    fn parse_option(options: &mut MountOptions, option: &MountOption<'_>) -> Result {
+        options::parse(options, option)
     }
 
-    fn is_view(options: &Given) -> bool {
-        options.snapshot.is_some()
+    fn is_view(options: &MountOptions) -> bool {
+        options.snapshot().is_some()
     }
 
-    fn xattr_support(options: &Given, current: XattrSupport) -> XattrSupport {
-        XattrSupport {
-            acls: options.acls.unwrap_or(current.acls),
-            user: options.user_xattrs.unwrap_or(current.user),
-        }
+    fn xattr_support(options: &MountOptions, current: XattrSupport) -> XattrSupport {
+        options::xattr_support(options, current)
     }
 
     fn mount(
@@ -136,7 +133,7 @@ impl MountOperations for Ssdfs {
         context: &MountContext<'_, Self>,
     ) -> Result<(Mount, SuperParameters)> {
         let mut snapshot = None;
-        if let Some(name) = &context.options.snapshot {
+        if let Some(name) = context.options.snapshot() {
             refuse_writable_snapshot(context)?;
             snapshot
                 .insert(KVec::new())
@@ -154,16 +151,13 @@ impl MountOperations for Ssdfs {
         let mount = Mount {
             volume,
             snapshot,
-            never_writes: context.options.never_writes,
-            has_been_writable: AtomicBool::new(false),
-            is_shut_down: AtomicBool::new(false),
-            is_loss_recorded: AtomicBool::new(false),
+            never_writes: options::never_writes(context.options),
+            has_been_writable: AtomicFlag::new(false),
+            is_shut_down: AtomicFlag::new(false),
+            is_loss_recorded: AtomicFlag::new(false),
         };
         if mount.is_live() {
-            context
-                .options
-                .over(Settings::default())
-                .apply(&mount.volume);
+            options::apply(&context.options.over(options::defaults()), &mount.volume);
         }
         if !context.read_only {
             mount.start_writing(context)?;
@@ -188,10 +182,10 @@ impl MountOperations for Ssdfs {
 
     fn remount(super_block: &SuperBlock, context: &MountContext<'_, Self>) -> Result {
         let (mount, given) = (super_block.data(), context.options);
-        if given.snapshot.is_some() && given.snapshot != mount.snapshot {
+        if given.snapshot().is_some() && given.snapshot() != mount.snapshot.as_deref() {
             return Err(context.fail(EINVAL, format_args!("a remount cannot change the snapshot")));
         }
-        if given.never_writes && !mount.never_writes {
+        if options::never_writes(given) && !mount.never_writes {
             return Err(context.fail(EINVAL, format_args!("a remount cannot add 'norecovery'")));
         }
         if !mount.is_live() {
@@ -206,7 +200,7 @@ impl MountOperations for Ssdfs {
             }
             _ => {}
         }
-        given.over(Settings::of(&mount.volume)).apply(&mount.volume);
+        options::apply(&given.over(options::in_force(&mount.volume)), &mount.volume);
         Ok(())
     }
 }
@@ -241,7 +235,7 @@ impl SuperOperations for Ssdfs {
             return synced;
         };
         // Linux reports a lost write once to each caller of `syncfs`. `fsync` goes on failing.
-        if !mount.is_loss_recorded.swap(true, Relaxed) {
+        if !mount.is_loss_recorded.xchg(true, Relaxed) {
             super_block.record_write_error(error);
         }
         Ok(())
@@ -267,20 +261,17 @@ impl SuperOperations for Ssdfs {
 
     fn show_options(super_block: &SuperBlock, out: &SeqFile) {
         let mount = super_block.data();
-        match &mount.snapshot {
-            Some(name) => out.call_printf(format_args!(",snapshot={}", Escaped(name))),
-            None => out.call_printf(format_args!(",{}", Settings::of(&mount.volume))),
-        }
         let support = super_block.xattr_support();
-        for (name, is_given) in [
-            ("noacl", !support.acls),
-            ("nouser_xattr", !support.user),
-            ("norecovery", mount.never_writes),
-        ] {
-            if is_given {
-                out.call_printf(format_args!(",{name}"));
-            }
-        }
+        let list = OptionList {
+            settings: &Settings {
+                acls: support.acls,
+                user_xattrs: support.user,
+                never_writes: mount.never_writes,
+                ..options::in_force(&mount.volume)
+            },
+            snapshot: mount.snapshot.as_deref(),
+        };
+        out.call_printf(format_args!("{list}"));
     }
 
     fn write_inode(inode: &Inode, durable: bool) -> Result {

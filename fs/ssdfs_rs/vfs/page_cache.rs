@@ -4,11 +4,8 @@
 //!
 //! Readahead and large writes make large folios, which are quick. Whatever needs care is left to
 //! single pages: a partial read, a wait for space, a bad block and a store through a mapping.
-//!
-//! Writing a block raises the stored size over it. So the blocks past that size are written in
-//! ascending order, whatever range was asked for, or a power cut would leave zeros for those skipped.
 
-use super::{credits, Inode, LockedInode, Ssdfs, BLOCK};
+use super::{credits, Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
 use crate::linux::fs::{
     FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
@@ -17,7 +14,7 @@ use crate::linux::fs::{
 use crate::linux::task::NoFsScope;
 use crate::platform::{Arc, Block, Vec};
 use core::ops::Range;
-use core::sync::atomic::Ordering;
+use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
 /// Fills folios that are in ascending order, with few gaps.
@@ -40,9 +37,10 @@ fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
     Ok(())
 }
 
-/// Where the appended blocks start. If the engine cannot tell, any may be one.
+/// Where writeback has to start at the latest.
 fn appended_from(inode: &Inode) -> u64 {
-    inode.stored_size().unwrap_or(0)
+    let engine = inode.mount().reader();
+    engine.map_or(0, |engine| engine.appended_from(inode.ino()))
 }
 
 /// Copies of changed blocks on their way to the engine.
@@ -66,32 +64,33 @@ impl<'a> Batch<'a> {
     fn add(&mut self, folio: &LockedFolio<'_>) -> Result {
         let (inode, size) = (self.inode, self.inode.size());
         let mut outcome = Ok(());
-        for (index, credit) in credits::take(inode, folio) {
-            let position = index * BLOCK;
+        for (index, reservation) in credits::take(inode, folio) {
+            let position = index.offset();
             if position >= size {
                 // It is being truncated, or the write that it was meant for fell short.
-                credits::give_back(inode, credit);
+                inode.remove_dirty_blocks(1);
                 continue;
             }
-            let length = BLOCK.min(size - position) as usize;
-            let added = retry_alloc(|| {
-                let copy = |out| {
-                    folio
-                        .copy_page(position, length, out)
-                        .or(Err(EngineError::Io))
-                };
-                let data = Arc::new(Block::written_by(copy)?)?;
-                // With room made first, the credit is redeemed only if the block is added.
+            let length = FileBlock::SIZE.min(size - position) as usize;
+            let copy = |out| {
+                folio
+                    .copy_page(position, length, out)
+                    .or(Err(EngineError::Io))
+            };
+            let copied = retry_alloc(|| {
                 self.blocks.reserve(1)?;
+                Arc::new(Block::written_by(copy)?)
+            });
+            let added = copied.and_then(|data| {
                 self.blocks.push(DirtyBlock {
-                    index: FileBlock(index),
+                    index,
                     data,
-                    reservation: inode.mount().volume.engine.redeem(credit),
+                    reservation,
                 })
             });
             match added {
                 Ok(()) => self.size = size,
-                Err(_) => credits::give_back(inode, credit),
+                Err(_) => inode.remove_dirty_blocks(1),
             }
             outcome = outcome.and(added);
         }
@@ -113,8 +112,7 @@ impl<'a> Batch<'a> {
                 outcome = Err(error);
             }
             inode.forget_block_count();
-            let waiting = &inode.data().credits;
-            waiting.fetch_sub(blocks.len(), Ordering::Release);
+            inode.remove_dirty_blocks(blocks.len());
         }
         // This gives back the reservations that were not spent.
         self.blocks.clear();
@@ -186,7 +184,7 @@ impl PageCacheOperations for Ssdfs {
 
     fn begin_write(inode: &LockedInode, range: Range<u64>) -> Result<LockedFolio<'_>> {
         // A new folio is only as long as the write can fill.
-        let is_aligned = range.start % BLOCK == 0;
+        let is_aligned = range.start % PAGE_SIZE as u64 == 0;
         let mut length = if is_aligned {
             range.end - range.start
         } else {

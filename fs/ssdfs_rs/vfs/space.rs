@@ -8,7 +8,7 @@ use kernel::prelude::*;
 
 /// Runs a change that needs space. Dirty folios hold more than they will use, so if it is short
 /// they are written back and it is tried again. The caller must not hold a folio's lock.
-pub(crate) fn with_space<'a, T>(
+pub(super) fn with_space<'a, T>(
     super_block: &'a SuperBlock,
     mut change: impl FnMut(&'a engine::Volume) -> engine::Result<T>,
 ) -> Result<T> {

@@ -12,7 +12,7 @@ use kernel::prelude::*;
 /// The erase blocks that are listed under one hold of the mapping table's lock.
 const PEBS_AT_ONCE: u32 = 1024;
 
-pub(crate) fn list_pebs(file: &File, argument: UserPtr) -> Result {
+pub(super) fn list_pebs(file: &File, argument: UserPtr) -> Result {
     let list: uapi::List = copy_in(argument)?;
     if list.flags != 0 {
         return Err(EINVAL);
@@ -37,7 +37,7 @@ pub(crate) fn list_pebs(file: &File, argument: UserPtr) -> Result {
     copy_out(argument, &uapi::List { count, ..list })
 }
 
-pub(crate) fn get_compression(file: &File, argument: UserPtr) -> Result {
+pub(super) fn get_compression(file: &File, argument: UserPtr) -> Result {
     let admin = file.inode().mount().reader()?.admin();
     let (plain_bytes, stored_bytes) = admin.sample_compression()?;
     let sums = uapi::Compression {
@@ -47,7 +47,7 @@ pub(crate) fn get_compression(file: &File, argument: UserPtr) -> Result {
     copy_out(argument, &sums)
 }
 
-pub(crate) fn resize(file: &File, argument: UserPtr) -> Result {
+pub(super) fn resize(file: &File, argument: UserPtr) -> Result {
     let request: uapi::Resize = copy_in(argument)?;
     if request.flags != 0 {
         return Err(EINVAL);
@@ -63,7 +63,7 @@ pub(crate) fn resize(file: &File, argument: UserPtr) -> Result {
     Ok(())
 }
 
-pub(crate) fn scrub(file: &File, argument: UserPtr) -> Result {
+pub(super) fn scrub(file: &File, argument: UserPtr) -> Result {
     let request: uapi::Scrub = copy_in(argument)?;
     if request.flags != 0 {
         return Err(EINVAL);
