@@ -1,26 +1,81 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The promise: after a cut, a volume is as it was at some moment since its last sync.
+//! The promise: after a cut, a volume is as it was at some moment since its last sync. That
+//! moment shows no name or size without the data that programs had written for it.
 
-use crate::model::{Model, Node, Tree};
+use crate::content::Data;
+use crate::model::{Model, Node, Tree, BLOCK};
 use crate::Op;
 use ssdfs_core::format::inode::{Ino, Inode};
+use ssdfs_core::Milliseconds;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Debug, Write};
 use std::rc::Rc;
 
+/// When a block that waits in the page cache must be on the volume. The earlier is the lesser.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Due {
+    /// Already: its file has replaced another, got its first name, or been rewritten and closed.
+    Published,
+    /// Once the file's size is above this byte, from which on it was appended.
+    Appended(u64),
+}
+
+/// What programs may expect of one dirty block.
+#[derive(Clone, Debug)]
+pub struct Promise {
+    /// The file.
+    pub ino: Ino,
+    /// The block.
+    pub index: u64,
+    /// What was written to it.
+    pub data: Data,
+    /// When that has to show.
+    pub due: Due,
+}
+
+impl Promise {
+    /// Panics unless it is kept in `seen`.
+    fn check(&self, seen: &Tree) {
+        let Some(node) = seen.nodes.get(&self.ino) else {
+            return;
+        };
+        let (start, size) = (self.index * BLOCK, node.inode.size);
+        let (bytes, fault) = match self.due {
+            Due::Published => (0..BLOCK, "a file shows without its contents"),
+            Due::Appended(from) if from < size => (
+                from - start..BLOCK.min(size - start),
+                "a size runs ahead of the data",
+            ),
+            Due::Appended(_) => return,
+        };
+        let bytes = bytes.start as usize..bytes.end as usize;
+        let is_kept = node.block(self.index)[bytes.clone()] == self.data.0[bytes];
+        assert!(is_kept, "{fault}: {self:?}, in {size} bytes");
+    }
+}
+
 /// The volume after one operation.
+#[derive(Clone)]
 struct Moment {
     model: Model,
     /// The file that the operation changed in several steps, any start of which may survive.
     stepwise: Option<Ino>,
     /// Whether those steps move blocks, and so leave a hole between the moved and the rest.
     shifts: bool,
+    /// When it came about.
+    time: Milliseconds,
+    /// Those that were open while it lasted.
+    promises: Vec<Promise>,
 }
 
 /// The moments that a cut may go back to, the oldest first.
 #[derive(Clone)]
-pub struct History(Vec<Rc<Moment>>);
+pub struct History {
+    moments: Vec<Rc<Moment>>,
+    /// The simulated clock. Operations take no time.
+    pub time: Milliseconds,
+}
 
 impl Moment {
     /// Whether `seen` is on the way from `before` to this.
@@ -59,33 +114,56 @@ impl Moment {
 impl History {
     /// A volume that is durable as `model`.
     pub fn new(model: Model) -> Self {
-        Self(vec![Rc::new(Moment {
+        let first = Moment {
             model,
             stepwise: None,
             shifts: false,
-        })])
+            time: 0,
+            promises: Vec::new(),
+        };
+        Self {
+            moments: vec![Rc::new(first)],
+            time: 0,
+        }
     }
 
     /// The volume as it is now.
     pub fn now(&self) -> &Model {
-        &self.0[self.0.len() - 1].model
+        &self.moments[self.moments.len() - 1].model
     }
 
     /// Adds the moment after `op`.
     pub fn push(&mut self, op: &Op, model: Model) {
         let shifts = matches!(op, Op::Collapse(..) | Op::InsertHole(..));
         if model != *self.now() {
-            self.0.push(Rc::new(Moment {
+            self.moments.push(Rc::new(Moment {
                 model,
                 stepwise: op.stepwise(),
                 shifts,
+                time: self.time,
+                promises: Vec::new(),
             }));
         }
     }
 
+    /// Sets the promises that a cut back to the present has to keep.
+    pub fn promise(&mut self, promises: Vec<Promise>) {
+        let present = self.moments.last_mut().expect("a moment");
+        if !(promises.is_empty() && present.promises.is_empty()) {
+            Rc::make_mut(present).promises = promises;
+        }
+    }
+
+    /// Says that whatever is at least `age` old is durable.
+    pub fn forget_older_than(&mut self, age: Milliseconds) {
+        let is_old = |moment: &Rc<Moment>| moment.time + age <= self.time;
+        let newest = self.moments.iter().rposition(is_old).unwrap_or(0);
+        self.moments.drain(..newest);
+    }
+
     /// Says that the present is durable.
     pub fn forget_past(&mut self) {
-        self.0.drain(..self.0.len() - 1);
+        self.moments.drain(..self.moments.len() - 1);
     }
 
     /// Panics unless `seen` is the volume now.
@@ -100,35 +178,34 @@ impl History {
     /// Panics unless `seen` is one of the moments, and returns the last that it is or leads to.
     pub fn expect_some(&self, seen: &Model) -> usize {
         let fits = |nth: &usize| {
-            let moment = &self.0[*nth];
-            moment.model == *seen || *nth > 0 && moment.passes_through(&self.0[nth - 1].model, seen)
+            let moment = &self.moments[*nth];
+            moment.model == *seen
+                || *nth > 0 && moment.passes_through(&self.moments[nth - 1].model, seen)
         };
-        (0..self.0.len()).rfind(fits).unwrap_or_else(|| {
+        let nth = (0..self.moments.len()).rfind(fits).unwrap_or_else(|| {
             let diffs = self
-                .0
+                .moments
                 .iter()
                 .map(|moment| diff(seen, &moment.model))
                 .enumerate();
             let (nth, diff) = diffs.min_by_key(|(_, diff)| diff.len()).expect("a moment");
-            let count = self.0.len();
+            let count = self.moments.len();
             panic!("the promise is broken: of {count} moments the nearest is {nth}:\n{diff}")
-        })
+        });
+        for promise in &self.moments[nth].promises {
+            promise.check(&seen.live);
+        }
+        nth
     }
 
     /// Makes `seen`, which has to be one of the moments, the present, and drops those after it.
     pub fn go_back_to(&mut self, seen: Model) {
         let nth = self.expect_some(&seen);
-        self.0.truncate(nth + 1);
+        self.moments.truncate(nth + 1);
         if seen != *self.now() {
-            let Moment {
-                stepwise, shifts, ..
-            } = *self.0[nth];
-            self.0[nth] = Rc::new(Moment {
-                model: seen,
-                stepwise,
-                shifts,
-            });
+            Rc::make_mut(&mut self.moments[nth]).model = seen;
         }
+        self.promise(Vec::new());
     }
 }
 

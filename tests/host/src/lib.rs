@@ -16,6 +16,7 @@ pub mod history;
 pub mod model;
 pub mod observe;
 pub mod op;
+pub mod page_cache;
 pub mod rig;
 pub mod scenario;
 pub mod workload;

@@ -7,8 +7,8 @@ use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{
-    Attributes, DirtyBlock, FileBlock, FileHandle, NewInode, Options, RenameMode, Result, Volume,
-    XattrMode,
+    Attributes, DirtyBlock, FileBlock, FileHandle, Milliseconds, NewInode, Options, RenameMode,
+    Result, Volume, XattrMode,
 };
 use std::ops::Range;
 
@@ -87,6 +87,16 @@ pub enum Op {
     /// Reserves blocks and writes them back, as a page cache does, for a file of this size.
     WriteBlocks(Ino, Vec<(u64, Data)>, u64),
     WriteAt(Ino, u64, Bytes),
+    /// Writes into the page cache, at this offset or else at the end.
+    Write(Ino, Option<u64>, Bytes),
+    /// Writes these bytes of the page cache back.
+    WriteBack(Ino, Range<u64>),
+    /// Closes a file that was open for writing.
+    Close(Ino),
+    /// Seeks all of a file's data and holes.
+    Seek(Ino),
+    /// Lets time pass, in which the service has its ticks.
+    Wait(Milliseconds),
     Truncate(Ino, u64),
     /// With the size that the file has at least afterwards.
     Preallocate(Ino, Range<u64>, Option<u64>),
@@ -160,6 +170,7 @@ impl Op {
             Self::SetXattr(_, _, Some(bytes), _) | Self::WriteAt(_, _, bytes) => {
                 Some(blocks(bytes))
             }
+            Self::Write(_, _, bytes) => Some(blocks(bytes) + 1),
             Self::WriteBlocks(_, blocks, _) => Some(blocks.len() as u64),
             Self::Preallocate(_, range, _) => Some(range.end - range.start),
             Self::Link(..) | Self::Rename(..) | Self::CloneRange { .. } => Some(0),
@@ -211,6 +222,9 @@ impl Op {
             Self::WriteAt(ino, offset, bytes) => {
                 volume.write_at(&FileHandle::new(*ino)?, *offset, bytes)
             }
+            Self::Write(..) => panic!("only a rig has a page cache"),
+            // The rig has done all that there is to these.
+            Self::WriteBack(..) | Self::Close(_) | Self::Seek(_) | Self::Wait(_) => Ok(()),
             Self::Truncate(ino, size) => volume
                 .truncate(&FileHandle::new(*ino)?, *size, &modified)
                 .map(drop),

@@ -4,12 +4,13 @@
 
 use crate::history::{diff_nodes, History};
 use crate::model::{Model, Tree};
+use crate::page_cache::{PageCache, Policy};
 use crate::{observe, Flash, Image, Op, Shape};
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::offline::{Inspector, BLOCK_RESERVE, ROW_CHARGE};
 use ssdfs_core::platform::faults;
-use ssdfs_core::{Blueprint, Error, Options, Result, View, Volume};
+use ssdfs_core::{Blueprint, Error, Milliseconds, Options, Result, Service, View, Volume};
 
 /// When every test volume is made.
 pub const START: Timestamp = Timestamp {
@@ -83,9 +84,14 @@ impl Cut {
         fsck(&volume);
         assert_eq!(flash.traffic().changes(), 0, "a read-only mount wrote");
         let Self { history, clock, .. } = self;
+        let service = Service::new(history.time).expect("a service");
+        service.resume();
         Rig {
             flash,
             volume,
+            cache: PageCache::default(),
+            service,
+            next_tick: history.time,
             history,
             clock,
             cuts: Vec::new(),
@@ -100,8 +106,12 @@ pub struct Rig {
     pub flash: Flash,
     /// The engine.
     pub volume: Volume,
+    /// What programs have written, and the engine has not been given.
+    pub cache: PageCache,
     /// Whether each operation is printed.
     pub is_tracing: bool,
+    service: Service,
+    next_tick: Milliseconds,
     history: History,
     clock: i64,
     cuts: Vec<Cut>,
@@ -186,9 +196,17 @@ impl Rig {
         if self.is_tracing {
             eprintln!("{} {op:?}", self.clock - START.seconds);
         }
+        if let Err(error) = self.prepare(op, now) {
+            let has_excuse = error == Error::Io && self.flash.traffic().failures > 0;
+            assert!(has_excuse, "what comes before {op:?} gave {error:?}");
+            self.end_call();
+            return (Err(error), false);
+        }
         let expected = self.model().after(op, now);
         count.inspect(|count| faults::fail_allocation_after(*count));
-        let mut result = op.run(&self.volume, now);
+        let mut result = self
+            .cache
+            .run(op, &self.volume, &self.history.now().live, now);
         let was_starved = !faults::cancel() && count.is_some();
         if self.is_tracing && result.is_err() {
             eprintln!("  {result:?}");
@@ -197,6 +215,7 @@ impl Rig {
         match (result, expected) {
             (Ok(()), Ok(model)) => {
                 self.history.push(op, model);
+                self.history.promise(self.cache.promises());
                 self.check_map(op);
             }
             (Err(given), Err(expected)) if given == expected => {}
@@ -226,6 +245,35 @@ impl Rig {
         }
         let result = result.and_then(|()| self.mount_after(op));
         (result, was_starved)
+    }
+
+    /// Does what the page cache and the service do ahead of `op`.
+    fn prepare(&mut self, op: &Op, now: Timestamp) -> Result<()> {
+        if let Op::Wait(time) = op {
+            return self.wait(*time);
+        }
+        self.service.note_use();
+        let prepared = self.cache.prepare(op, &self.volume, &self.model().live);
+        for (step, promises) in self.cache.take_steps() {
+            self.history.push(&step, self.model().after(&step, now)?);
+            self.history.promise(promises);
+        }
+        prepared
+    }
+
+    /// Lets `time` pass. A change that is then as old as the commit interval has to be durable.
+    fn wait(&mut self, time: Milliseconds) -> Result<()> {
+        let end = self.history.time + time;
+        while self.next_tick <= end && self.cache.keeps(Policy::Service) {
+            let now = self.next_tick;
+            self.next_tick += self.service.tick(&self.volume, &|| now);
+        }
+        self.history.time = end;
+        self.volume.failure().map_or(Ok(()), Err)?;
+        self.end_call();
+        let interval = Milliseconds::from(self.service.pace().commit_interval) * 1000;
+        self.history.forget_older_than(interval);
+        Ok(())
     }
 
     fn may_lack_space(&self, op: &Op) -> bool {

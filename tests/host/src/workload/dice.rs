@@ -319,6 +319,31 @@ impl<'a> Dice<'a> {
         Some(Op::WriteAt(inode.ino, offset, Bytes::from(&bytes)))
     }
 
+    pub fn write(&mut self) -> Option<Op> {
+        let ino = self.file()?.inode.ino;
+        let offset = self.rng.bool().then(|| self.size());
+        let most = pick(self.rng, &[BLOCK, 4 * BLOCK, 40 * BLOCK]);
+        let len = 1 + up_to(self.rng, most) as usize;
+        let bytes = Texture::random(self.rng).bytes(self.rng, len);
+        Some(Op::Write(ino, offset, Bytes::from(&bytes)))
+    }
+
+    pub fn write_back(&mut self) -> Option<Op> {
+        let inode = self.file()?.inode;
+        // Past the stored size, a range may start in the middle of what was appended.
+        let start = match self.rng.bool() {
+            true => inode.size + self.rng.u64(..4 * BLOCK),
+            false => self.size(),
+        };
+        Some(Op::WriteBack(inode.ino, start..start + self.size()))
+    }
+
+    /// Gives a temporary file its first name.
+    pub fn publish(&mut self) -> Option<Op> {
+        let file = self.node(|it| it.inode.kind == FileType::Regular && it.inode.links == 0)?;
+        Some(Op::Link(self.new_path(), file.inode.ino))
+    }
+
     pub fn truncate(&mut self) -> Option<Op> {
         let ino = self.file()?.inode.ino;
         Some(Op::Truncate(

@@ -7,12 +7,15 @@ mod dice;
 
 use crate::content::Texture;
 use crate::model::Model;
+use crate::page_cache::WHOLE_FILE;
 use crate::{one_in, pick, up_to, Op};
 use dice::Dice;
 use fastrand::Rng;
+use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Codec;
 use ssdfs_core::options::VictimPolicy;
 use ssdfs_core::Options;
+use std::collections::BTreeSet;
 
 /// How much a workload stores.
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +85,17 @@ const KINDS: &[(u32, Draw)] = &[
     (1, |_| Some(Op::Abandon)),
 ];
 
+/// What a workload with a page cache and a service has besides, with its weight.
+const BUFFERED_KINDS: &[(u32, Draw)] = &[
+    (400, |dice| dice.write()),
+    (60, |dice| dice.write_back()),
+    (60, |dice| Some(Op::Close(dice.file()?.inode.ino))),
+    (20, |dice| Some(Op::Truncate(dice.file()?.inode.ino, 0))),
+    (10, |dice| dice.publish()),
+    (40, |dice| Some(Op::Seek(dice.file()?.inode.ino))),
+    (60, |dice| Some(Op::Wait(up_to(dice.rng, 12_000)))),
+];
+
 /// What moves the most space about. A dense workload has more of these.
 const SPACE_KINDS: &[Draw] = &[
     |dice| dice.snapshot_name().map(Op::CreateSnapshot),
@@ -121,23 +135,35 @@ pub fn options(rng: &mut Rng) -> Options {
 pub struct Workload {
     rng: Rng,
     limits: Limits,
-    /// An index into [`KINDS`] for each unit of weight.
-    mix: Vec<u8>,
+    /// A kind of operation for each unit of weight.
+    mix: Vec<Draw>,
+    /// The files that may be longer in the page cache than in the model.
+    cached: BTreeSet<Ino>,
 }
 
 impl Workload {
     /// A workload with a random mix.
     pub fn new(rng: &mut Rng, limits: Limits) -> Self {
         let mut mix = Vec::new();
-        for (kind, (weight, _)) in KINDS.iter().enumerate() {
+        for (kind, (weight, draw)) in KINDS.iter().enumerate() {
             let factor = pick(rng, &[0, 1, 1, 1, 1, 1, 1, 4]).max(u32::from(kind == 0));
-            mix.extend((0..weight * factor).map(|_| kind as u8));
+            mix.extend((0..weight * factor).map(|_| *draw));
         }
         Self {
             rng: rng.fork(),
             limits,
             mix,
+            cached: BTreeSet::new(),
         }
+    }
+
+    /// Adds buffered writes and the passing of time. Dirty blocks then hold space between
+    /// operations, and only a [`Rig`](crate::Rig) can run those.
+    pub fn buffered(mut self) -> Self {
+        for (weight, draw) in BUFFERED_KINDS {
+            self.mix.extend((0..*weight).map(|_| *draw));
+        }
+        self
     }
 
     /// The next operation on a volume that holds `model`, and has room for `free_blocks`.
@@ -166,10 +192,20 @@ impl Workload {
             } else if self.limits.dense_blocks > 0 && one_in(dice.rng, 16) {
                 pick(dice.rng, SPACE_KINDS)(&mut dice)
             } else {
-                KINDS[usize::from(pick(dice.rng, &self.mix))].1(&mut dice)
+                pick(dice.rng, &self.mix)(&mut dice)
             };
-            if let Some(op) = op {
-                return op;
+            match op {
+                // A clone is drawn for the size of its source, which the model may not have yet.
+                Some(Op::CloneRange { source, .. }) if self.cached.remove(&source) => {
+                    return Op::WriteBack(source, WHOLE_FILE);
+                }
+                Some(op) => {
+                    if let Op::Write(ino, ..) = op {
+                        self.cached.insert(ino);
+                    }
+                    return op;
+                }
+                None => {}
             }
         }
     }
