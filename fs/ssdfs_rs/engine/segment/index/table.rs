@@ -145,12 +145,21 @@ impl OffsetTable {
 
     /// A fragment that is about to change. The caller tells of each slot with [`OffsetTable::touch`].
     pub(crate) fn edit(&mut self, key: FragmentKey) -> Lookup<&mut Fragment> {
-        if self.cached(key).is_none() {
+        // The missing fragments are made from the top down, by a loop to spare the stack.
+        while !self.has(key) {
             self.prove_empty(key)?;
-            let (parent, slot) = key.parent();
-            self.edit(parent)?.changed |= 1 << slot;
-            self.fragments.insert(key, Fragment::default())?;
+            let mut highest = key;
+            while !self.has(highest.parent().0) {
+                highest = highest.parent().0;
+            }
+            let (parent, slot) = highest.parent();
+            self.mark_dirty(parent)?.changed |= 1 << slot;
+            self.fragments.insert(highest, Fragment::default())?;
         }
+        self.mark_dirty(key)
+    }
+
+    fn mark_dirty(&mut self, key: FragmentKey) -> Lookup<&mut Fragment> {
         if self
             .cached_mut(key)
             .is_some_and(|fragment| !core::mem::replace(&mut fragment.is_dirty, true))
