@@ -19,7 +19,7 @@ help:
 	@echo 'make xfstests   run a built xfstests tree in guests (XFSTESTS=DIR, TESTS, FS, KERNEL, GUESTS)'
 	@echo 'make fuzz       mount mutated images under libFuzzer (FUZZ_SECONDS=300)'
 	@echo 'make bench      time it beside ext4, f2fs, btrfs and xfs in guests (RUNS=3)'
-	@echo 'make lint       run rustfmt, clippy, shellcheck, ruff and mypy'
+	@echo 'make lint       run rustfmt, clippy, the shape checks, shellcheck, ruff and mypy'
 	@echo 'make module     build the module for guests (KERNEL=stock or debug)'
 	@echo 'make tools      build mkfs.ssdfs_rs, fsck.ssdfs_rs and ssdfsctl in build/bin'
 	@echo 'make KDIR=DIR   build ./ssdfs_rs.ko for the kernel that was built in DIR'
