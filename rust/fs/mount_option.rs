@@ -3,7 +3,7 @@
 //! Parsing one mount option, with messages that reach the user of `mount`.
 
 use crate::linux::bindings;
-use core::{fmt, ops::RangeInclusive};
+use core::fmt;
 use kernel::prelude::*;
 
 /// Where the reasons for a failed mount go: to the caller of `fsconfig`, or else to the kernel log.
@@ -72,42 +72,10 @@ impl<'a> MountOption<'a> {
             .ok_or_else(|| self.invalid(format_args!("needs a value")))
     }
 
-    /// The value as a decimal number within `range`.
-    pub(crate) fn number(&self, range: RangeInclusive<u32>) -> Result<u32> {
-        core::str::from_utf8(self.bytes()?)
-            .ok()
-            .and_then(|text| text.parse().ok())
-            .filter(|number| range.contains(number))
-            .ok_or_else(|| {
-                let (low, high) = range.into_inner();
-                self.invalid(format_args!("must be a number from {low} to {high}"))
-            })
-    }
-
-    /// The meaning that `choices` gives to the value.
-    pub(crate) fn choice<V: Copy>(&self, choices: &[(&str, V)]) -> Result<V> {
-        let value = self.value.unwrap_or_default();
-        choices
-            .iter()
-            .find(|(name, _)| name.as_bytes() == value)
-            .map(|&(_, meaning)| meaning)
-            .ok_or_else(|| self.invalid(format_args!("must be one of:{}", Names(choices))))
-    }
-
     /// Explains what is wrong with the option, and returns `EINVAL`.
     pub(crate) fn invalid(&self, problem: fmt::Arguments<'_>) -> Error {
         let key = self.key;
         self.log
             .fail(EINVAL, format_args!("option '{key}' {problem}"))
-    }
-}
-
-struct Names<'a, V>(&'a [(&'a str, V)]);
-
-impl<V> fmt::Display for Names<'_, V> {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|(name, _)| write!(out, " {name}"))
     }
 }
