@@ -7,7 +7,7 @@ use crate::Rig;
 use fastrand::Rng;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::offline::{Inspector, BLOCK_RESERVE};
-use ssdfs_core::{View, Volume};
+use ssdfs_core::{Attributes, View, Volume, XattrMode};
 
 /// What an empty volume may store: the nodes of the trees that do not shrink to nothing.
 const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;
@@ -37,6 +37,16 @@ fn delete_below(volume: &Volume, directory: Ino) {
     }
 }
 
+/// The root stays, and one of its attributes can be larger than all else on an empty volume.
+fn delete_root_xattrs(volume: &Volume) {
+    let names = volume.list_xattrs(View::LIVE, Ino::ROOT).expect("a list");
+    for name in names.split(|byte| *byte == 0).filter(|it| !it.is_empty()) {
+        let (mode, unchanged) = (XattrMode::Replace, Attributes::default());
+        let deleted = volume.set_xattr(Ino::ROOT, name, None, mode, &unchanged);
+        deleted.expect("the deletion of an attribute");
+    }
+}
+
 fn delete_snapshots(volume: &Volume) {
     for snapshot in volume.admin().snapshots().expect("the snapshots").iter() {
         let deleted = volume.admin().delete_snapshot(snapshot.name());
@@ -47,7 +57,8 @@ fn delete_snapshots(volume: &Volume) {
 /// Empties a writable volume, and panics if that fails or leaves space in use.
 pub fn empty(volume: &Volume, files_first: bool) {
     let mut deletions: [&dyn Fn(); 2] = [&|| delete_snapshots(volume), &|| {
-        delete_below(volume, Ino::ROOT)
+        delete_below(volume, Ino::ROOT);
+        delete_root_xattrs(volume);
     }];
     deletions.rotate_left(files_first.into());
     for delete in deletions {
