@@ -6,7 +6,7 @@
 //! as copies, so that one pass through an operation serves many. Each cut is recovered and checked
 //! against the promise. Now and then the life moves to the recovered copy, and is cut again while
 //! that is mounted, and later. Every other copy is emptied, which has to work however full it is.
-//! Some allocations and writes fail along the way.
+//! Some allocations and writes fail along the way. Every third life has a page cache and a clock.
 
 use crate::device::{Defect, Request};
 use crate::escape::expect_within_capacity;
@@ -173,6 +173,9 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     let shape = scenario.shape(&mut rng);
     let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);
+    if seed % 3 == 0 {
+        workload = workload.buffered();
+    }
     if settings.is_tracing {
         eprintln!("{scenario:?} on {shape:?} with {options:?}");
     }
