@@ -61,12 +61,12 @@ class Debian(BootTest):
 
     def live(self, stage: str, *disks: Path) -> None:
         arguments = (
-            f"{qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
+            f"{qemu.ARCH_ARGUMENTS['amd64']} {qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
             f' systemd.run="/root/device_life {stage}"'
             " systemd.run_success_action=poweroff systemd.run_failure_action=poweroff"
         )
         console = run(
-            *("timeout", "1800", *qemu.machine("stock", [self.image.parent]), *qemu.TCG),
+            *("timeout", "1800", *qemu.machine("stock", [self.image.parent]), *qemu.TCG["amd64"]),
             *("-kernel", max(self.share.glob("vmlinuz-*")), "-append", arguments),
             *("-initrd", max(self.share.glob("initrd.img-*")), "-m", "1G", "-serial", "stdio"),
             *(it for disk in disks for it in ("-drive", f"file={disk},format=raw,if=virtio")),

@@ -35,21 +35,21 @@ def say(message: str) -> None:
 def build(options: Options) -> None:
     steps = [["setup", f"guest-{options.kernel}"]]
     if options.build:
-        steps += [["build", "module", options.kernel], ["build", "tools"]]
+        steps += [["build", "module", options.kernel], ["build", "tools", options.arch.name]]
     for program, *arguments in steps:
         # Standard output belongs to the guest's command.
         subprocess.run(
             [VM / program, *arguments], stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True
         )
-    for folder in ("runs", "testers"):
-        (CACHE / folder).mkdir(exist_ok=True)
+    for folder in (CACHE / "runs", options.arch.cache / "testers"):
+        folder.mkdir(exist_ok=True)
 
 
 def lay_out(options: Options, guest: Path, *, terminal: bool) -> None:
     """Writes what guest/init reads. These are copies, so a later build leaves the run alone."""
     programs = guest / "files/usr/local/bin"
     programs.mkdir(parents=True)
-    for program in (BUILD / "bin").glob("*"):
+    for program in options.arch.tools.glob("*"):
         shutil.copy(program, programs)
     module = BUILD / options.kernel / "ssdfs_rs.ko"
     if module.exists():

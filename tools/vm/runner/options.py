@@ -7,6 +7,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from .kernels import KERNELS, Arch
+
 DISK_FLAGS = ("zoned", "fdp", "slow", "ro")
 KILL_MARKER = "KILL-MARKER"
 
@@ -37,6 +39,10 @@ class Options:
     kunit: bool
     stdin: bool
     command: list[str]
+
+    @property
+    def arch(self) -> Arch:
+        return KERNELS[self.kernel]
 
 
 def parse_size(text: str) -> int | None:
@@ -98,7 +104,7 @@ def parse() -> Options:
         " or a failure to build or boot, and 137 after --kill-after.",
     )
     add = parser.add_argument
-    add("--kernel", choices=("stock", "debug"), default="stock", help="default: stock")
+    add("--kernel", choices=KERNELS, default="stock", help="default: stock")
     add(
         "--disk",
         dest="disks",

@@ -5,6 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
+from .kernels import KERNELS
 from .options import Disk, Options
 from .paths import CACHE, CHECKOUT, VM
 
@@ -15,12 +16,24 @@ ZONES = (
     "logical_block_size=4096,physical_block_size=4096"
 )
 KVM = ["-accel", "kvm", "-cpu", "host"]
-# Wider vector units and SSE4.2's CRC are slower to emulate than to do without. Carry-less
-# multiplication has to go too, as btrfs-progs takes it to imply SSE4.2.
-TCG = ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2,-pclmulqdq"]
+MACHINES = {
+    "amd64": ["qemu-system-x86_64", "-machine", "q35,sata=off,smbus=off,i8042=off,vmport=off"],
+    "arm64": ["qemu-system-aarch64", "-machine", "virt,gic-version=3"],
+}
+TCG = {
+    # Wider vector units and SSE4.2's CRC are slower to emulate than to do without. Carry-less
+    # multiplication has to go too, as btrfs-progs takes it to imply SSE4.2.
+    "amd64": ["-accel", "tcg", "-cpu", "Westmere,+rdrand,-sse4.2,-pclmulqdq"],
+    # The Raspberry Pi 5's. It has 16 KiB pages, and no pointer authentication to emulate.
+    "arm64": ["-accel", "tcg", "-cpu", "cortex-a76"],
+}
+ARCH_ARGUMENTS = {
+    "amd64": "console=ttyS0 reboot=t no_timer_check tsc=reliable",
+    "arm64": "console=ttyAMA0",
+}
 KERNEL_ARGUMENTS = (
-    "console=ttyS0 loglevel=5 printk.time=1 panic=-1 oops=panic reboot=t sysrq_always_enabled"
-    " mitigations=off no_timer_check tsc=reliable cryptomgr.notests norandmaps"
+    "loglevel=5 printk.time=1 panic=-1 oops=panic sysrq_always_enabled"
+    " mitigations=off cryptomgr.notests norandmaps"
     # Setting an emulated timer at every switch of task costs more than a steady tick.
     " highres=off nohz=off"
     # Clearing each new page is slow, and would hide a page that is shown without being filled.
@@ -39,21 +52,21 @@ def quoted(path: Path) -> str:
 
 
 def machine(kernel: str, binds: list[Path], *arguments: str) -> list[str]:
+    arch = KERNELS[kernel].name
     return [
         str(VM / "enter"),
         *(word for path in binds for word in ("--bind", str(path))),
         # QEMU must not outlive a runner that is killed.
         *("setpriv", "--pdeathsig", "KILL"),
-        *("qemu-system-x86_64", "-nodefaults", "-no-reboot", "-display", "none"),
-        *("-machine", "q35,sata=off,smbus=off,i8042=off,vmport=off"),
+        *(*MACHINES[arch], "-nodefaults", "-no-reboot", "-display", "none"),
         *("-kernel", str(CACHE / "boot" / kernel / "vmlinuz")),
-        *("-append", " ".join((KERNEL_ARGUMENTS, *arguments))),
+        *("-append", " ".join((ARCH_ARGUMENTS[arch], KERNEL_ARGUMENTS, *arguments))),
     ]
 
 
 def kvm_boots(kernel: str) -> bool:
     """/dev/kvm can open and yet hang a guest, so try it, once for each boot of the host."""
-    if not os.access("/dev/kvm", os.R_OK | os.W_OK):
+    if not KERNELS[kernel].is_native or not os.access("/dev/kvm", os.R_OK | os.W_OK):
         return False
     boot_id = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     verdict = CACHE / "stamps" / f"kvm-{boot_id}"
@@ -102,7 +115,7 @@ def command(options: Options, run: Path, images: list[Path], *, terminal: bool) 
     if options.share:
         binds.append(options.share)
     words = machine(options.kernel, binds, f"kunit.enable={options.kunit:d}", ONE_CPU_AT_FIRST)
-    words += KVM if kvm_boots(options.kernel) else TCG
+    words += KVM if kvm_boots(options.kernel) else TCG[options.arch.name]
     words += ["-smp", str(options.cpus), "-m", f"{options.mem >> 20}M"]
     words += ["-initrd", str(boot / "initrd"), "-pidfile", str(run / "pid")]
 
@@ -110,7 +123,7 @@ def command(options: Options, run: Path, images: list[Path], *, terminal: bool) 
     words += ["-chardev", f"pipe,id=console,mux=on,path={quoted(run / 'console')}"]
     words += ["-serial", "chardev:console"]
 
-    root = f"file={quoted(CACHE / 'guest.img')},id=root,if=none,format=raw,snapshot=on"
+    root = f"file={quoted(options.arch.cache / 'guest.img')},id=root,if=none,format=raw,snapshot=on"
     words += ["-drive", root, "-device", "virtio-blk-pci,drive=root", "-device", "virtio-serial"]
     if terminal:
         words += ["-chardev", "stdio,id=user,signal=off", "-device", "virtconsole,chardev=user"]
@@ -120,7 +133,8 @@ def command(options: Options, run: Path, images: list[Path], *, terminal: bool) 
         words += ["-device", "virtserialport,chardev=user,name=output"]
 
     words += export("run", run / "guest", writable=True)
-    words += export("boot", boot) + export("testers", CACHE / "testers") + export("src", CHECKOUT)
+    words += export("boot", boot) + export("testers", options.arch.cache / "testers")
+    words += export("src", CHECKOUT)
     if options.share:
         words += export("share", options.share, writable=True)
     for index, image in enumerate(images):
