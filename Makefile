@@ -6,7 +6,7 @@ FUZZ_SECONDS ?= 300
 PREFIX ?= /usr/local
 RUSTC ?= rustc
 
-KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module-kdir
+KDIR_OUT = $(CURDIR)/build/module-kdir
 
 .PHONY: help demo shell test soak-guest xfstests fuzz bench lint module tools kdir install deb clean
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
@@ -63,21 +63,20 @@ tools:
 	@tools/vm/build tools
 
 kdir:
-	@tools/vm/check-kernel '$(KDIR)' '$(RUSTC)'
-	@mkdir -p build/module-kdir
-	$(KBUILD) modules
-	cp build/module-kdir/ssdfs_rs.ko .
+	+@RUSTC='$(RUSTC)' tools/vm/kbuild '$(KDIR)' '$(KDIR_OUT)'
+	cp '$(KDIR_OUT)/ssdfs_rs.ko' .
 
 install: tools $(if $(KDIR),kdir)
 	packaging/install '$(DESTDIR)' '$(PREFIX)'
 ifdef KDIR
-	$(KBUILD) INSTALL_MOD_PATH='$(abspath $(DESTDIR))' modules_install
+	$(MAKE) -C '$(KDIR)' M='$(KDIR_OUT)' INSTALL_MOD_PATH='$(abspath $(DESTDIR))' \
+		INSTALL_MOD_STRIP=1 modules_install
 endif
 
 deb: tools
 	@packaging/deb
 
 clean:
-	rm -rf build target ssdfs_rs.ko
-	rm -f Module.symvers modules.order ssdfs_rs.mod ssdfs_rs.mod.c rust/bindings_generated.rs
-	rm -f $(foreach folder,. rust fs/ssdfs_rs,$(addprefix $(folder)/,*.o .*.o .*.cmd .*.d))
+	rm -rf build target ssdfs_rs.ko rust/generated
+	rm -f Module.symvers modules.order ssdfs_rs.mod ssdfs_rs.mod.c
+	rm -f $(foreach folder,. rust rust/compat/stand_in fs/ssdfs_rs,$(addprefix $(folder)/,*.o .*.o .*.cmd .*.d))

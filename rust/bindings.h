@@ -1,6 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* The headers that bindgen reads, and the constants it cannot evaluate alone. */
 
+#pragma once
+
 #include <linux/backing-dev.h>
 #include <linux/blkdev.h>
 #include <linux/compat.h>
@@ -31,6 +33,8 @@
 #include <linux/xxhash.h>
 #include <linux/zlib.h>
 #include <linux/zstd.h>
+
+#include <probed.h>
 
 /* Rust sees FS_HELPER_NAME as NAME. */
 #define CONSTANT(type, name) static const type FS_HELPER_##name = (__force type)(name)

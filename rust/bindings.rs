@@ -25,4 +25,6 @@
 pub use kernel::bindings::*;
 use kernel::ffi;
 
+// The stand-in for the kernel crate has ours too.
+#[cfg(not(STAND_IN))]
 include!(env!("FS_BINDINGS"));

@@ -31,6 +31,31 @@ pub(crate) enum Algorithm {
     Deflate,
 }
 
+// These are inlined so that the compiler drops the calls to a library that the kernel lacks.
+impl Algorithm {
+    /// Whether the kernel has the compressor.
+    #[inline(always)]
+    pub(crate) fn can_compress(self) -> bool {
+        match self {
+            Self::Zstd => cfg!(CONFIG_ZSTD_COMPRESS),
+            Self::Lz4 => cfg!(CONFIG_LZ4_COMPRESS),
+            Self::Lzo => cfg!(CONFIG_LZO_COMPRESS),
+            Self::Deflate => cfg!(CONFIG_ZLIB_DEFLATE),
+        }
+    }
+
+    /// Whether the kernel has the decompressor.
+    #[inline(always)]
+    pub(crate) fn can_decompress(self) -> bool {
+        match self {
+            Self::Zstd => cfg!(CONFIG_ZSTD_DECOMPRESS),
+            Self::Lz4 => cfg!(CONFIG_LZ4_DECOMPRESS),
+            Self::Lzo => cfg!(CONFIG_LZO_DECOMPRESS),
+            Self::Deflate => cfg!(CONFIG_ZLIB_INFLATE),
+        }
+    }
+}
+
 /// Scratch memory, aligned for any of the libraries.
 struct Workspace(KVVec<u64>);
 
@@ -74,6 +99,7 @@ impl Compressor {
     /// Allocates the scratch memory.
     pub(crate) fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
         let bytes = match algorithm {
+            _ if !algorithm.can_compress() => 0,
             // zstd picks its tables by the input's size, and not always larger for a larger one.
             Algorithm::Zstd => [MAX_INPUT / 4, MAX_INPUT]
                 .into_iter()
@@ -99,7 +125,8 @@ impl Compressor {
         })
     }
 
-    /// Returns the compressed length, or `None` if `output` is too short or `input` too long.
+    /// Returns the compressed length, or `None` if `output` is too short or `input` too long, or
+    /// if the kernel lacks the compressor.
     pub(crate) fn compress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
         if input.len() > MAX_INPUT {
             return None;
@@ -107,6 +134,7 @@ impl Compressor {
         let (source, length) = (input.as_ptr(), input.len());
         let (workspace, mut room) = (&mut self.workspace, output.len());
         match self.algorithm {
+            algorithm if !algorithm.can_compress() => None,
             // SAFETY: The library stays within the sizes given, and the context is checked.
             Algorithm::Zstd => unsafe {
                 let parameters = bindings::zstd_get_params(ZSTD_LEVEL, length as u64);
@@ -183,6 +211,7 @@ impl Decompressor {
     /// Allocates the scratch memory.
     pub(crate) fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
         let bytes = match algorithm {
+            _ if !algorithm.can_decompress() => 0,
             // SAFETY: The function only computes.
             Algorithm::Zstd => unsafe { bindings::zstd_dctx_workspace_bound() },
             Algorithm::Lz4 | Algorithm::Lzo => 0,
@@ -196,11 +225,13 @@ impl Decompressor {
         })
     }
 
-    /// Returns the decompressed length, or `None` if `input` is malformed or `output` too short.
+    /// Returns the decompressed length, or `None` if `input` is malformed or `output` too short,
+    /// or if the kernel lacks the decompressor.
     pub(crate) fn decompress(&mut self, input: &[u8], output: &mut [u8]) -> Option<usize> {
         let (source, length) = (input.as_ptr(), input.len());
         let (workspace, mut room) = (&mut self.workspace, output.len());
         match self.algorithm {
+            algorithm if !algorithm.can_decompress() => None,
             // SAFETY: The library stays within the sizes given, and the context is checked.
             Algorithm::Zstd => unsafe {
                 let context = bindings::zstd_init_dctx(workspace.start(), workspace.size());

@@ -5,6 +5,7 @@
  */
 
 #include "bindings.h"
+#include "compat/helpers.c"
 #include "fs/helpers.c"
 
 /* Superblocks */
@@ -38,7 +39,7 @@ unsigned int fs_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void fs_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 bool fs_helper_fatal_signal_pending(struct task_struct *task) { return fatal_signal_pending(task); }
 void fs_helper_cond_resched(void) { cond_resched(); }
-bool fs_helper_set_freezable(void) { return set_freezable(); }
+void fs_helper_set_freezable(void) { set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }

@@ -2,7 +2,7 @@
 
 //! Kernel threads that pause while the system is suspended.
 
-use super::bindings;
+use super::{bindings, compat};
 use core::{fmt, ptr};
 use kernel::{
     error::from_err_ptr,
@@ -40,16 +40,11 @@ impl Thread {
         let body: Body = KBox::new(body, GFP_KERNEL)?;
         // The handle owns the body, because a thread that is stopped early never runs at all.
         let body = KBox::into_raw(KBox::new(body, GFP_KERNEL)?);
-        // SAFETY: `run` expects this argument, and `%pA` takes a pointer to `fmt::Arguments`.
-        let task = from_err_ptr(unsafe {
-            bindings::kthread_create_on_node(
-                Some(run),
-                body.cast(),
-                bindings::NUMA_NO_NODE,
-                c"%pA".as_char_ptr(),
-                (&raw const name).cast::<c_void>(),
-            )
-        })
+        // SAFETY: `run` expects this body, and the format takes this argument.
+        let task = from_err_ptr(compat::as_printf(name, |format, name| unsafe {
+            let node = bindings::NUMA_NO_NODE;
+            bindings::kthread_create_on_node(Some(run), body.cast(), node, format, name)
+        }))
         // SAFETY: There is no thread, so the body is still ours.
         .inspect_err(|_| drop(unsafe { KBox::from_raw(body) }))?;
         // SAFETY: The thread cannot exit before it is woken, and `Task` is transparent.
@@ -123,8 +118,10 @@ impl CurrentThread {
 
 /// Halts the machine, or restarts it if `kernel.panic` says so. Rust's `panic!` is only an oops.
 pub(crate) fn panic(reason: fmt::Arguments<'_>) -> ! {
-    // SAFETY: `%pA` takes a pointer to `fmt::Arguments`.
-    unsafe { bindings::panic(c"%pA".as_char_ptr(), (&raw const reason).cast::<c_void>()) }
+    // SAFETY: The format takes this argument.
+    compat::as_printf(reason, |format, text| unsafe {
+        bindings::panic(format, text)
+    })
 }
 
 #[cfg(CONFIG_KUNIT)]

@@ -7,6 +7,7 @@
 
 mod bindings;
 pub(crate) mod block;
+mod compat;
 pub(crate) mod compression;
 pub(crate) mod fs;
 pub(crate) mod hash;

@@ -14,9 +14,7 @@ use kernel::{
 /// # Invariants
 ///
 /// `raw` is initialized.
-#[pin_data]
 pub(crate) struct RateLimit {
-    #[pin]
     raw: Opaque<bindings::ratelimit_state>,
 }
 
@@ -29,12 +27,14 @@ impl RateLimit {
     /// A limit of `burst` messages in each `interval`.
     pub(crate) fn new(interval: Msecs, burst: u16) -> impl PinInit<Self> {
         let interval = c_int::try_from(msecs_to_jiffies(interval)).unwrap_or(c_int::MAX);
-        pin_init!(Self {
-            // SAFETY: `slot` is writable and pinned.
-            raw <- Opaque::ffi_init(|slot| unsafe {
-                bindings::ratelimit_state_init(slot, interval, burst.into())
-            }),
-        })
+        // SAFETY: `slot` is writable and pinned, and this initializes its only field.
+        unsafe {
+            pin_init::pin_init_from_closure(move |slot: *mut Self| {
+                let raw = (&raw mut (*slot).raw).cast();
+                bindings::ratelimit_state_init(raw, interval, burst.into());
+                Ok(())
+            })
+        }
     }
 
     /// Whether one more may be logged. The kernel later logs, under `name`, how many were not.

@@ -20,9 +20,7 @@ use kernel::{
 /// # Invariants
 ///
 /// `raw` is initialized. `value` is read only with it held, and changed only with it held to write.
-#[pin_data]
 pub(crate) struct RwSemaphore<T> {
-    #[pin]
     raw: Opaque<bindings::rw_semaphore>,
     value: UnsafeCell<T>,
 }
@@ -39,13 +37,16 @@ impl<T> RwSemaphore<T> {
         name: &'static CStr,
         class: Pin<&'static LockClassKey>,
     ) -> impl PinInit<Self> {
-        pin_init!(Self {
-            // SAFETY: `slot` is writable and pinned, and the name and the class last for ever.
-            raw <- Opaque::ffi_init(|slot| unsafe {
-                bindings::__init_rwsem(slot, name.as_char_ptr(), class.as_ptr())
-            }),
-            value: UnsafeCell::new(value),
-        })
+        // SAFETY: `slot` is writable and pinned, and this initializes both fields. The name and the
+        // class last for ever.
+        unsafe {
+            pin_init::pin_init_from_closure(move |slot: *mut Self| {
+                let raw = (&raw mut (*slot).raw).cast();
+                bindings::__init_rwsem(raw, name.as_char_ptr(), class.as_ptr());
+                (&raw mut (*slot).value).write(UnsafeCell::new(value));
+                Ok(())
+            })
+        }
     }
 
     /// Waits for shared access.

@@ -135,8 +135,14 @@ impl<T: Send + Sync + 'static> Files<T> {
         let mut raw = bindings::kobj_attribute::default();
         raw.attr.name = name.as_char_ptr();
         raw.attr.mode = if store.is_some() { 0o644 } else { 0o444 };
-        raw.__bindgen_anon_1.show = Some(File::<T>::show);
-        raw.__bindgen_anon_2.store = Some(File::<T>::store);
+        // SAFETY: The function only sets two fields.
+        unsafe {
+            bindings::kobj_attribute_set_methods(
+                &mut raw,
+                Some(File::<T>::show),
+                Some(File::<T>::store),
+            )
+        };
         #[cfg(CONFIG_DEBUG_LOCK_ALLOC)]
         {
             raw.attr.key = kernel::static_lock_class!().as_ptr();

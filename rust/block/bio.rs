@@ -99,12 +99,7 @@ impl BlockDevice {
         offset: u64,
         memory: impl Iterator<Item = Memory> + Clone,
     ) -> Result<Transfer> {
-        let outcome = pin_init!(Outcome {
-            // SAFETY: `slot` is writable and pinned.
-            done <- Opaque::ffi_init(|slot| unsafe { bindings::init_completion(slot) }),
-            errno: Atomic::new(0),
-        });
-        let outcome = KBox::pin_init(outcome, GFP_KERNEL)?;
+        let outcome = KBox::pin_init(Outcome::new(), GFP_KERNEL)?;
         // SAFETY: The caller answers for the memory. The result keeps the outcome and the handle
         // alive until `end_transfer` has run.
         unsafe {
@@ -154,7 +149,7 @@ impl BlockDevice {
                     self.handle.bios.get(),
                 );
                 (*bio).bi_iter.bi_sector = offset >> bindings::SECTOR_SHIFT;
-                (*bio).bi_write_stream = stream;
+                bindings::bio_set_write_stream(bio, stream);
                 if scattered {
                     bindings::bio_add_vmalloc(bio, chunk, bytes as c_uint);
                 } else {
@@ -189,11 +184,22 @@ unsafe fn finish_read(mut space: IoSpace) -> IoBuffer {
 /// # Invariants
 ///
 /// `done` is initialized.
-#[pin_data]
 struct Outcome {
-    #[pin]
     done: Opaque<bindings::completion>,
     errno: Atomic<c_int>,
+}
+
+impl Outcome {
+    fn new() -> impl PinInit<Self> {
+        // SAFETY: `slot` is writable and pinned, and this initializes both fields.
+        unsafe {
+            pin_init::pin_init_from_closure(|slot: *mut Self| {
+                bindings::init_completion((&raw mut (*slot).done).cast());
+                (&raw mut (*slot).errno).write(Atomic::new(0));
+                Ok(())
+            })
+        }
+    }
 }
 
 // SAFETY: A completion belongs to no thread.

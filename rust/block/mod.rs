@@ -52,10 +52,8 @@ unsafe impl Sync for BlockDevice {}
 ///
 /// Owns a reference to `file`, and `bios` is initialized. Whoever waits for a bio from that set
 /// keeps this alive meanwhile.
-#[pin_data(PinnedDrop)]
 struct Handle {
     /// The kernel's common reserve could be used up by a stalled device, or by one stacked on this.
-    #[pin]
     bios: Opaque<bindings::bio_set>,
     file: *mut bindings::file,
 }
@@ -89,9 +87,8 @@ impl Handle {
     }
 }
 
-#[pinned_drop]
-impl PinnedDrop for Handle {
-    fn drop(self: Pin<&mut Self>) {
+impl Drop for Handle {
+    fn drop(&mut self) {
         // SAFETY: By the invariant both are ours, and no bio is in flight.
         unsafe {
             bindings::bioset_exit(self.bios.get());

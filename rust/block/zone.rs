@@ -21,6 +21,12 @@ pub(crate) struct Zone {
     pub is_worn_out: bool,
 }
 
+/// A kernel without zones lacks the functions, and this lets the compiler drop the calls to them.
+#[inline(always)]
+fn check_support() -> Result {
+    cfg!(CONFIG_BLK_DEV_ZONED).then_some(()).ok_or(EOPNOTSUPP)
+}
+
 impl BlockDevice {
     /// Whether the device is zoned.
     pub(crate) fn is_zoned(&self) -> bool {
@@ -42,6 +48,7 @@ impl BlockDevice {
 
     /// Asks the device about the zone that holds `offset`.
     pub(crate) fn zone_at(&self, offset: u64) -> Result<Zone> {
+        check_support()?;
         let mut zone = None::<Zone>;
         let sector = offset >> bindings::SECTOR_SHIFT;
         // SAFETY: The device is open, and `note_zone` expects this argument.
@@ -68,6 +75,7 @@ impl BlockDevice {
     }
 
     fn manage_zones(&self, operation: bindings::req_op, range: Range<u64>) -> Result {
+        check_support()?;
         let (first, count) = sectors(range);
         // SAFETY: The device is open, and the block layer checks the range.
         to_result(unsafe { bindings::blkdev_zone_mgmt(self.raw, operation, first, count) })

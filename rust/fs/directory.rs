@@ -9,7 +9,7 @@ use super::{
     attributes, to_status, BlankInode, CreatedInode, Emitter, FileSystem, Inode, InodeRef,
     LockedInode, Operations,
 };
-use crate::linux::bindings;
+use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ptr, slice};
 use kernel::prelude::*;
 
@@ -87,9 +87,9 @@ pub(crate) enum RenameMode<'a, T: FileSystem> {
 ///
 /// `dentry` must be valid and keep its name during `'a`.
 unsafe fn name_of<'a>(dentry: *mut bindings::dentry) -> &'a [u8] {
-    // SAFETY: By the caller's promise. The members of both unions are views of the same data.
+    // SAFETY: By the caller's promise. The members of the union are views of the same data.
     unsafe {
-        let name = &(*dentry).__bindgen_anon_1.d_name;
+        let name = &*bindings::dentry_name(dentry);
         slice::from_raw_parts(
             name.name,
             name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
@@ -103,8 +103,8 @@ impl<T: Operations> Table<T> {
     pub(super) const OPERATIONS: &'static bindings::inode_operations =
         &bindings::inode_operations {
             lookup: Some(lookup::<T>),
-            create: Some(create::<T>),
-            mkdir: Some(mkdir::<T>),
+            create: Some(compat::create::<T>),
+            mkdir: Some(compat::mkdir::<T>),
             mknod: Some(mknod::<T>),
             symlink: Some(symlink::<T>),
             tmpfile: Some(tmpfile::<T>),
@@ -135,7 +135,7 @@ unsafe extern "C" fn lookup<T: Operations>(
 /// # Safety
 ///
 /// The pointers must be those of a `create`, `mkdir`, `mknod` or `symlink` call on a table of `T`.
-unsafe fn create_named<T: Operations>(
+pub(in crate::linux) unsafe fn create_named<T: Operations>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
@@ -146,36 +146,13 @@ unsafe fn create_named<T: Operations>(
     // `d_instantiate_new` takes over the reference and clears `I_NEW`.
     unsafe {
         let entry = Entry::<T>::from_raw(directory, dentry);
-        let name = &(*dentry).__bindgen_anon_1.d_name;
+        let name = &*bindings::dentry_name(dentry);
         let blank = BlankInode::new(idmap, entry.directory, Some(name), mode, device)?;
         // After a failure the name may exist all the same, so forget that it was absent.
         let inode = T::create(entry, blank, target).inspect_err(|_| bindings::d_drop(dentry))?;
         bindings::d_instantiate_new(dentry, inode.into_raw());
     }
     Ok(())
-}
-
-unsafe extern "C" fn create<T: Operations>(
-    idmap: *mut bindings::mnt_idmap,
-    directory: *mut bindings::inode,
-    dentry: *mut bindings::dentry,
-    mode: u16,
-) -> c_int {
-    let mode = mode | bindings::S_IFREG as u16;
-    // SAFETY: The arguments are the VFS's own.
-    to_status(unsafe { create_named::<T>(idmap, directory, dentry, (mode, 0), None) })
-}
-
-unsafe extern "C" fn mkdir<T: Operations>(
-    idmap: *mut bindings::mnt_idmap,
-    directory: *mut bindings::inode,
-    dentry: *mut bindings::dentry,
-    mode: u16,
-) -> *mut bindings::dentry {
-    let mode = mode | bindings::S_IFDIR as u16;
-    // SAFETY: The arguments are the VFS's own.
-    unsafe { create_named::<T>(idmap, directory, dentry, (mode, 0), None) }
-        .map_or_else(Error::to_ptr, |()| ptr::null_mut())
 }
 
 unsafe extern "C" fn mknod<T: Operations>(

@@ -6,7 +6,7 @@ use super::{
     from_count, listing, page_cache, remap, to_loff, to_status, File, FileSystem, Inode, Kiocb,
     Operations, Remap,
 };
-use crate::linux::bindings;
+use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ops::Range};
 use kernel::{
     iov::{IovIterDest, IovIterSource},
@@ -113,12 +113,11 @@ impl<T: Operations> Table<T> {
         llseek: Some(llseek::<T>),
         read_iter: Some(read_iter::<T>),
         write_iter: Some(write_iter::<T>),
-        mmap_prepare: Some(mmap_prepare::<T>),
         splice_read: Some(bindings::filemap_splice_read),
         splice_write: Some(bindings::iter_file_splice_write),
         fallocate: Some(fallocate::<T>),
         remap_file_range: Some(remap::remap_file_range::<T>),
-        ..Self::COMMON
+        ..compat::with_mmap::<T>(Self::COMMON)
     };
 
     pub(super) const DIRECTORY: &'static bindings::file_operations = &bindings::file_operations {
@@ -202,19 +201,20 @@ unsafe extern "C" fn write_iter<T: Operations>(
     from_count(written.and_then(|count| check_count(count, before, source.len())))
 }
 
-unsafe extern "C" fn mmap_prepare<T: Operations>(area: *mut bindings::vm_area_desc) -> c_int {
-    // SAFETY: The description is valid, and its file is open.
-    let (file, writes) = unsafe {
-        (
-            File::<T>::from_raw((*area).file),
-            bindings::area_writes_to_file(area),
-        )
-    };
-    to_status(T::check_mapping(file, writes).map(|()| {
-        file.mark_accessed();
-        // SAFETY: The description is ours to complete, and the table is static.
-        unsafe { (*area).vm_ops = page_cache::Table::<T>::MAPPING };
-    }))
+/// Allows a new mapping of `file`, and returns its operations.
+///
+/// # Safety
+///
+/// `file` must be open on a regular `Inode<T>`.
+pub(in crate::linux) unsafe fn prepare_mapping<T: Operations>(
+    file: *mut bindings::file,
+    writes: bool,
+) -> Result<&'static bindings::vm_operations_struct> {
+    // SAFETY: By the caller's promise.
+    let file = unsafe { File::<T>::from_raw(file) };
+    T::check_mapping(file, writes)?;
+    file.mark_accessed();
+    Ok(page_cache::Table::<T>::MAPPING)
 }
 
 unsafe extern "C" fn fsync<T: Operations>(

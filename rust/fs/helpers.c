@@ -33,28 +33,27 @@ bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 
 bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool fs_helper_fileattr_has_fsx(const struct file_kattr *attributes) { return fileattr_has_fsx(attributes); }
-bool fs_helper_area_writes_to_file(const struct vm_area_desc *area) { return vma_flags_test_all(&area->vma_flags, VMA_SHARED_BIT, VMA_WRITE_BIT); }
 vm_fault_t fs_helper_vmf_fs_error(int error) { return vmf_fs_error(error); }
 
 /* The page cache */
 CONSTANT(xa_mark_t, PAGECACHE_TAG_WRITEBACK);
 struct folio *fs_helper_page_folio(struct page *page) { return page_folio(page); }
 struct folio *fs_helper___filemap_get_folio(struct address_space *mapping, pgoff_t index, fgf_t flags, gfp_t gfp) { return __filemap_get_folio(mapping, index, flags, gfp); }
-struct address_space *fs_helper_folio_owner(const struct folio *folio) { return folio->mapping; }
-loff_t fs_helper_folio_pos(const struct folio *folio) { return folio_pos(folio); }
-unsigned long fs_helper_folio_nr_pages(const struct folio *folio) { return folio_nr_pages(folio); }
+struct address_space *fs_helper_folio_owner(struct folio *folio) { return folio->mapping; }
+loff_t fs_helper_folio_pos(struct folio *folio) { return folio_pos(folio); }
+unsigned long fs_helper_folio_nr_pages(struct folio *folio) { return folio_nr_pages(folio); }
 fgf_t fs_helper_fgf_set_order(size_t size) { return fgf_set_order(size); }
 void fs_helper_mapping_set_folio_order_range(struct address_space *mapping, unsigned int min, unsigned int max) { mapping_set_folio_order_range(mapping, min, max); }
 void fs_helper_folio_get(struct folio *folio) { folio_get(folio); }
 void fs_helper_folio_put(struct folio *folio) { folio_put(folio); }
 void fs_helper_folio_lock(struct folio *folio) { folio_lock(folio); }
-bool fs_helper_folio_test_uptodate(const struct folio *folio) { return folio_test_uptodate(folio); }
-bool fs_helper_folio_test_dirty(const struct folio *folio) { return folio_test_dirty(folio); }
-bool fs_helper_folio_test_writeback(const struct folio *folio) { return folio_test_writeback(folio); }
+bool fs_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
+bool fs_helper_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }
+bool fs_helper_folio_test_writeback(struct folio *folio) { return folio_test_writeback(folio); }
 void fs_helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
 void fs_helper_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
 void fs_helper_folio_attach_private(struct folio *folio, void *data) { folio_attach_private(folio, data); }
-void *fs_helper_folio_get_private(const struct folio *folio) { return folio_get_private(folio); }
+void *fs_helper_folio_get_private(struct folio *folio) { return folio_get_private(folio); }
 void *fs_helper_folio_detach_private(struct folio *folio) { return folio_detach_private(folio); }
 void fs_helper_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
 void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { memcpy_from_folio(to, folio, offset, len); }

@@ -80,7 +80,7 @@ impl Attributes {
                 mode: read_once!((*raw).i_mode),
                 uid: bindings::i_uid_read(raw),
                 gid: bindings::i_gid_read(raw),
-                links: read_once!((*raw).__bindgen_anon_1.i_nlink),
+                links: bindings::inode_links(raw),
                 size: bindings::i_size_read(raw) as u64,
                 device: bindings::new_encode_dev((*raw).i_rdev),
                 atime: bindings::inode_get_atime(raw).into(),
@@ -153,7 +153,7 @@ impl<T: FileSystem> Inode<T> {
     /// The inode number.
     pub(crate) fn number(&self) -> u64 {
         // SAFETY: The inode is valid, and its number never changes.
-        unsafe { (*self.as_raw()).i_ino }
+        unsafe { bindings::inode_number(self.as_raw()) }
     }
 
     /// What tells this inode from earlier ones with its number.
@@ -196,7 +196,7 @@ impl<T: FileSystem> Inode<T> {
     /// The number of hard links.
     pub(crate) fn links(&self) -> u32 {
         // SAFETY: The inode is valid.
-        unsafe { read_once!((*self.as_raw()).__bindgen_anon_1.i_nlink) }
+        unsafe { bindings::inode_links(self.as_raw()) }
     }
 
     /// A copy of the attributes.

@@ -68,6 +68,8 @@ pub(crate) use super_block::{
 };
 pub(crate) use xattr::{XattrList, XattrMode, XattrOperations};
 
+pub(super) use {directory::create_named, file_operations::prepare_mapping};
+
 use kernel::prelude::*;
 
 /// The name of a file system, and the state that it attaches to the VFS's objects.
@@ -112,7 +114,7 @@ fn from_count(result: Result<usize>) -> isize {
 }
 
 /// Turns a [`Result`] into zero or a negated errno.
-fn to_status(result: Result) -> c_int {
+pub(super) fn to_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)
 }
 

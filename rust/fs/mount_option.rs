@@ -2,7 +2,7 @@
 
 //! Parsing one mount option, with messages that reach the user of `mount`.
 
-use crate::linux::bindings;
+use crate::linux::{bindings, compat};
 use core::fmt;
 use kernel::prelude::*;
 
@@ -25,16 +25,11 @@ impl<'a> MountLog<'a> {
 
     /// Records `reason` and hands `error` back.
     pub(super) fn fail(self, error: Error, reason: fmt::Arguments<'_>) -> Error {
-        // SAFETY: The log is a live context's, and `%pA` takes a pointer to `fmt::Arguments`.
-        unsafe {
-            bindings::logfc(
-                self.log.log,
-                self.prefix.as_char_ptr(),
-                b'e',
-                c"%pA".as_char_ptr(),
-                (&raw const reason).cast::<c_void>(),
-            );
-        }
+        let (log, prefix) = (self.log.log, self.prefix.as_char_ptr());
+        // SAFETY: The log is a live context's, and the format takes this argument.
+        compat::as_printf(reason, |format, text| unsafe {
+            bindings::logfc(log, prefix, b'e', format, text)
+        });
         error
     }
 }

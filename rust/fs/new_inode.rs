@@ -112,14 +112,14 @@ unsafe fn attach<T: Operations>(
         match file_type {
             FileType::Regular => {
                 (*raw).i_op = attributes::Table::<T>::REGULAR;
-                (*raw).__bindgen_anon_3.i_fop = file_operations::Table::<T>::REGULAR;
+                bindings::inode_set_fop(raw, file_operations::Table::<T>::REGULAR);
                 (*raw).i_data.a_ops = page_cache::Table::<T>::OPERATIONS;
                 let order = super::MAX_FOLIO_PAGES.ilog2();
                 bindings::mapping_set_folio_order_range(&raw mut (*raw).i_data, 0, order);
             }
             FileType::Directory => {
                 (*raw).i_op = directory::Table::<T>::OPERATIONS;
-                (*raw).__bindgen_anon_3.i_fop = file_operations::Table::<T>::DIRECTORY;
+                bindings::inode_set_fop(raw, file_operations::Table::<T>::DIRECTORY);
             }
             FileType::Symlink => {
                 (*raw).i_op = attributes::Table::<T>::SYMLINK;
@@ -216,7 +216,7 @@ impl<'a, T: Operations> BlankInode<'a, T> {
         // SAFETY: The inode is ours alone until it is inserted, and `I_NEW` keeps it so afterwards.
         // The result gets a reference of its own, as dropping `self` gives up the first.
         unsafe {
-            (*raw).i_ino = number;
+            bindings::inode_set_number(raw, number);
             (*raw).i_size = to_loff(size);
             (*raw).i_generation = generation;
             to_result(bindings::insert_inode_locked(raw))?;

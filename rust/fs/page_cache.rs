@@ -6,7 +6,7 @@ use super::readahead::readahead;
 use super::{
     to_loff, to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio,
 };
-use crate::linux::bindings;
+use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ops::Range, ptr};
 use kernel::{page::PAGE_SHIFT, prelude::*};
 
@@ -208,7 +208,7 @@ unsafe extern "C" fn writepages<T: Operations>(
 }
 
 unsafe extern "C" fn write_begin<T: Operations>(
-    _iocb: *const bindings::kiocb,
+    _origin: compat::WriteOrigin,
     mapping: *mut bindings::address_space,
     position: i64,
     length: c_uint,
@@ -229,7 +229,7 @@ unsafe extern "C" fn write_begin<T: Operations>(
 }
 
 unsafe extern "C" fn write_end<T: Operations>(
-    _iocb: *const bindings::kiocb,
+    _origin: compat::WriteOrigin,
     mapping: *mut bindings::address_space,
     position: i64,
     _length: c_uint,

@@ -33,7 +33,9 @@ impl Codecs {
         input: &[u8],
         output: &mut [u8],
     ) -> Result<Option<usize>> {
-        let Some(algorithm) = algorithm(codec) else {
+        // What this kernel could not read back is stored plain too.
+        let is_usable = |it: &Algorithm| it.can_compress() && it.can_decompress();
+        let Some(algorithm) = algorithm(codec).filter(is_usable) else {
             return Ok(None);
         };
         self.compressors
@@ -46,6 +48,9 @@ impl Codecs {
     pub(crate) fn decompress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<()> {
         let malformed = Error::Corrupt("compressed data does not decompress");
         let algorithm = algorithm(codec).ok_or(malformed)?;
+        if !algorithm.can_decompress() {
+            return Err(Error::Unsupported(lack_of(algorithm)));
+        }
         let len = self
             .decompressors
             .lend(algorithm, Decompressor::new, |decompressor| {
@@ -62,6 +67,15 @@ fn algorithm(codec: Codec) -> Option<Algorithm> {
         Codec::Lz4 => Some(Algorithm::Lz4),
         Codec::Lzo => Some(Algorithm::Lzo),
         Codec::Zlib => Some(Algorithm::Deflate),
+    }
+}
+
+fn lack_of(algorithm: Algorithm) -> &'static str {
+    match algorithm {
+        Algorithm::Zstd => "zstd data, in a kernel without CONFIG_ZSTD_DECOMPRESS",
+        Algorithm::Lz4 => "LZ4 data, in a kernel without CONFIG_LZ4_DECOMPRESS",
+        Algorithm::Lzo => "LZO data, in a kernel without CONFIG_LZO_DECOMPRESS",
+        Algorithm::Deflate => "zlib data, in a kernel without CONFIG_ZLIB_INFLATE",
     }
 }
 
