@@ -285,7 +285,7 @@ impl Device for Disk {
 
     fn report(&self, message: fmt::Arguments<'_>) {
         if self.reports.allows(c"ssdfs_rs") {
-            pr_err!("{}: {}\n", self.name, message);
+            pr_err!("{}\n", format_args!("{}: {message}", self.name));
         }
     }
 }
