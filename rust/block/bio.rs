@@ -136,11 +136,16 @@ impl BlockDevice {
         let mut previous: *mut bindings::bio = ptr::null_mut();
         for (chunk, bytes) in chunks(memory) {
             // SAFETY: The chunk is within the buffer. An allocation that may sleep always gives a
-            // bio, and it has a vector for each physically contiguous piece.
+            // bio, and it has a vector for each physically contiguous piece, as a scattered chunk
+            // starts on a page.
             unsafe {
                 let chunk = chunk.cast::<c_void>();
                 let scattered = bindings::is_vmalloc_addr(chunk);
-                let vectors = if scattered { bytes / PAGE_SIZE } else { 1 };
+                let vectors = if scattered {
+                    bytes.div_ceil(PAGE_SIZE)
+                } else {
+                    1
+                };
                 let bio = bindings::bio_alloc_bioset(
                     self.raw,
                     vectors as u16,

@@ -5,28 +5,29 @@
 use core::ops::{Deref, DerefMut};
 use kernel::{
     alloc::{AllocError, Flags},
-    page::PAGE_SIZE,
     prelude::*,
 };
+
+/// A buffer is a whole number of these: the largest sector that it can serve.
+const UNIT: usize = 4096;
 
 /// Memory that a device can reach. An arbitrary slice may not be: it could be on the stack.
 ///
 /// # Invariants
 ///
-/// Whole kernel pages from `kvmalloc`, which aligns such sizes to a page.
+/// Whole [`UNIT`]s from `kvmalloc`. That aligns such a size to a unit, and to a kernel page if the
+/// memory is not physically contiguous.
 pub struct IoBuffer(KVVec<u8>);
 
-/// Any other length could start within a page.
-fn whole_pages(length: usize) -> Result<usize, AllocError> {
-    (length % PAGE_SIZE == 0)
-        .then_some(length)
-        .ok_or(AllocError)
+/// Any other length could start within a sector.
+fn whole_units(length: usize) -> Result<usize, AllocError> {
+    (length % UNIT == 0).then_some(length).ok_or(AllocError)
 }
 
 impl IoBuffer {
-    /// Allocates `length` bytes of zeros, which must be whole kernel pages.
+    /// Allocates `length` bytes of zeros, which must be a multiple of 4 KiB.
     pub fn zeroed(length: usize, flags: Flags) -> Result<Self, AllocError> {
-        KVVec::zeroed(whole_pages(length)?, flags).map(Self)
+        KVVec::zeroed(whole_units(length)?, flags).map(Self)
     }
 }
 
@@ -55,9 +56,9 @@ pub struct IoSpace {
 }
 
 impl IoSpace {
-    /// Allocates `length` bytes, which must be whole kernel pages.
+    /// Allocates `length` bytes, which must be a multiple of 4 KiB.
     pub fn new(length: usize, flags: Flags) -> Result<Self, AllocError> {
-        let bytes = KVVec::with_capacity(whole_pages(length)?, flags)?;
+        let bytes = KVVec::with_capacity(whole_units(length)?, flags)?;
         Ok(Self { bytes, length })
     }
 

@@ -151,6 +151,29 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
         to_count(unsafe { bindings::generic_perform_write(self.raw, source.as_raw()) })
     }
 
+    /// Copies as much of `source` as fits `buffer`, and gives it to `store`. If that fails, the
+    /// request and `source` are as they were.
+    pub(crate) fn write_through(
+        &mut self,
+        source: &mut IovIterSource<'_>,
+        buffer: &mut [u8],
+        store: impl FnOnce(&[u8]) -> Result,
+    ) -> Result<usize> {
+        let (to, from) = (buffer.as_mut_ptr().cast(), source.as_raw());
+        // SAFETY: The iterator is valid, and the buffer has room for the count.
+        let count = unsafe { bindings::take_from_iter(to, buffer.len(), from) };
+        if count == 0 {
+            return Err(EFAULT);
+        }
+        if let Err(error) = store(&buffer[..count]) {
+            // SAFETY: The iterator has just given that many bytes.
+            unsafe { bindings::give_back_to_iter(from, count) };
+            return Err(error);
+        }
+        self.advance(count);
+        Ok(count)
+    }
+
     /// Makes the last `count` bytes durable if `O_SYNC` or the like asks for that.
     pub(crate) fn finish_write(&mut self, count: usize) -> Result<usize> {
         // SAFETY: The request is valid.

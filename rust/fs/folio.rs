@@ -16,8 +16,15 @@ use core::{
 };
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
 
-/// The most pages in a folio. It leaves four bits of a word for each.
-pub(crate) const MAX_FOLIO_PAGES: usize = usize::BITS as usize / 4;
+/// The size of a file's block, whatever the kernel's page. Folios are filled and copied by blocks.
+pub(crate) const BLOCK_SIZE: usize = 4096;
+/// The blocks in a page, which is the least that the kernel caches, maps or write-protects.
+pub(crate) const PAGE_BLOCKS: usize = PAGE_SIZE / BLOCK_SIZE;
+/// The most blocks in a folio. It leaves four bits of a word for each.
+pub(crate) const MAX_FOLIO_BLOCKS: usize = usize::BITS as usize / 4;
+/// The most pages in a folio.
+pub(crate) const MAX_FOLIO_PAGES: usize = MAX_FOLIO_BLOCKS / PAGE_BLOCKS;
+const _: () = assert!(MAX_FOLIO_PAGES > 0, "pages above 64 KiB are not supported");
 
 /// A locked folio. Dropping it unlocks it.
 ///
@@ -29,7 +36,7 @@ pub(crate) struct LockedFolio<'a> {
     raw: NonNull<bindings::folio>,
     position: u64,
     pages: usize,
-    /// A bit for each page that `fill` has initialized.
+    /// A bit for each block that `fill` has initialized.
     filled: Cell<usize>,
     _inode: PhantomData<&'a ()>,
 }
@@ -99,11 +106,17 @@ impl<'a> LockedFolio<'a> {
         self.pages > 1
     }
 
-    /// Which of its pages holds the file's byte at `position`.
-    fn page_at(&self, position: u64) -> Option<usize> {
+    /// Which of its blocks holds the file's byte at `position`.
+    fn block_at(&self, position: u64) -> Option<usize> {
         self.bytes()
             .contains(&position)
-            .then(|| (position - self.position) as usize / PAGE_SIZE)
+            .then(|| (position - self.position) as usize / BLOCK_SIZE)
+    }
+
+    /// Where the block at `position` starts in the folio, if that has it and is up to date.
+    fn readable_block(&self, position: u64) -> Result<usize> {
+        let block = self.block_at(position).filter(|_| self.is_uptodate());
+        Ok(block.ok_or(EIO)? * BLOCK_SIZE)
     }
 
     /// Whether it holds the file's contents.
@@ -124,42 +137,79 @@ impl<'a> LockedFolio<'a> {
         unsafe { bindings::folio_test_writeback(self.as_raw()) }
     }
 
-    /// Fills the page at `position` with the start of `contents`, then zeros, if the folio has
-    /// that page and is not up to date. It is once all of its pages are filled.
+    /// Whether a device may be about to write to it, which takes no page fault. It can err
+    /// towards `true`.
+    pub(crate) fn is_pinned(&self) -> bool {
+        // SAFETY: The folio is valid.
+        unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
+    }
+
+    /// Fills the block at `position` with the start of `contents`, then zeros, if the folio has
+    /// that block and is not up to date. It is once all of its blocks are filled.
     pub(crate) fn fill(&self, position: u64, contents: &[u8]) {
-        let Some(page) = self.page_at(position).filter(|_| !self.is_uptodate()) else {
+        let Some(block) = self.block_at(position).filter(|_| !self.is_uptodate()) else {
             return;
         };
-        let (start, length) = (page * PAGE_SIZE, contents.len().min(PAGE_SIZE));
-        self.filled.set(self.filled.get() | 1 << page);
-        // SAFETY: Both ranges are within the folio, and together they initialize the page.
+        let (start, length) = (block * BLOCK_SIZE, contents.len().min(BLOCK_SIZE));
+        self.filled.set(self.filled.get() | 1 << block);
+        // SAFETY: Both ranges are within the folio, and together they initialize the block.
         unsafe {
             bindings::memcpy_to_folio(self.as_raw(), start, contents.as_ptr(), length);
-            if length < PAGE_SIZE {
-                bindings::folio_zero_segment(self.as_raw(), start + length, start + PAGE_SIZE);
+            if length < BLOCK_SIZE {
+                bindings::folio_zero_segment(self.as_raw(), start + length, start + BLOCK_SIZE);
             }
-            if self.filled.get() == (1 << self.pages) - 1 {
+            if self.filled.get() == (1 << (self.pages * PAGE_BLOCKS)) - 1 {
                 bindings::folio_mark_uptodate(self.as_raw());
             }
         }
     }
 
-    /// Puts the first `length` bytes of the page at `position` in `out`, then zeros. Fails unless
-    /// the folio has that page and is up to date.
-    pub(crate) fn copy_page(
+    /// Fills its first block with the start of `contents`, and all the rest with zeros, unless it
+    /// is up to date.
+    pub(crate) fn fill_all(&self, mut contents: &[u8]) {
+        for position in self.bytes().step_by(BLOCK_SIZE) {
+            self.fill(position, core::mem::take(&mut contents));
+        }
+    }
+
+    /// Puts the first `length` bytes of the block at `position` in `out`, then zeros. Fails unless
+    /// the folio has that block and is up to date.
+    pub(crate) fn copy_block(
         &self,
         position: u64,
         length: usize,
-        mut out: KBox<MaybeUninit<[u8; PAGE_SIZE]>>,
-    ) -> Result<KBox<[u8; PAGE_SIZE]>> {
-        let page = self.page_at(position).filter(|_| self.is_uptodate());
-        let (start, length) = (page.ok_or(EIO)? * PAGE_SIZE, length.min(PAGE_SIZE));
-        // SAFETY: The page is within the folio and initialized. The two steps cover all of `out`.
+        mut out: KBox<MaybeUninit<[u8; BLOCK_SIZE]>>,
+    ) -> Result<KBox<[u8; BLOCK_SIZE]>> {
+        let (start, length) = (self.readable_block(position)?, length.min(BLOCK_SIZE));
+        // SAFETY: The block is within the folio and initialized. The two steps cover all of `out`.
         unsafe {
             let bytes = out.as_mut_ptr().cast::<u8>();
             bindings::memcpy_from_folio(bytes, self.as_raw(), start, length);
-            bytes.add(length).write_bytes(0, PAGE_SIZE - length);
+            bytes.add(length).write_bytes(0, BLOCK_SIZE - length);
             Ok(out.assume_init())
+        }
+    }
+
+    /// Whether the folio is up to date, and has nothing but zeros in the block at `position`.
+    pub(crate) fn is_zero_block(&self, position: u64) -> bool {
+        const STEP: usize = 128;
+        let is_zero = |offset| {
+            let mut bytes = [0; STEP];
+            // SAFETY: `STEP` divides a block, so the bytes are within the folio, and initialized.
+            unsafe { bindings::memcpy_from_folio(bytes.as_mut_ptr(), self.as_raw(), offset, STEP) };
+            bytes == [0; STEP]
+        };
+        self.readable_block(position)
+            .is_ok_and(|start| (start..start + BLOCK_SIZE).step_by(STEP).all(is_zero))
+    }
+
+    /// Makes the next store through any mapping of it fault.
+    pub(super) fn write_protect(&self) {
+        // SAFETY: The folio is locked. What the page tables knew of stores passes to its flag.
+        unsafe {
+            if bindings::folio_mkclean(self.as_raw()) != 0 {
+                bindings::folio_mark_dirty(self.as_raw());
+            }
         }
     }
 

@@ -29,6 +29,8 @@ struct dentry *fs_helper_dget(struct dentry *dentry) { return dget(dentry); }
 int fs_helper_finish_open_simple(struct file *file, int error) { return finish_open_simple(file, error); }
 void fs_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
+size_t fs_helper_take_from_iter(void *to, size_t count, struct iov_iter *from) { return copy_from_iter(to, count, from); }
+void fs_helper_give_back_to_iter(struct iov_iter *iter, size_t count) { iov_iter_revert(iter, count); }
 bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
 bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
@@ -50,6 +52,8 @@ void fs_helper_folio_lock(struct folio *folio) { folio_lock(folio); }
 bool fs_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
 bool fs_helper_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }
 bool fs_helper_folio_test_writeback(struct folio *folio) { return folio_test_writeback(folio); }
+bool fs_helper_folio_maybe_dma_pinned(struct folio *folio) { return folio_maybe_dma_pinned(folio); }
+int fs_helper_folio_mkclean(struct folio *folio) { return folio_mkclean(folio); }
 void fs_helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
 void fs_helper_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
 void fs_helper_folio_attach_private(struct folio *folio, void *data) { folio_attach_private(folio, data); }

@@ -2,7 +2,8 @@
 
 //! What a file system can do to an inode's page cache: `struct address_space`.
 
-use super::{to_loff, FileSystem, FileType, Inode, LockedFolio, LockedInode, MAX_FOLIO_PAGES};
+use super::{to_loff, FileSystem, FileType, Inode, LockedFolio, LockedInode};
+use super::{BLOCK_SIZE, MAX_FOLIO_PAGES};
 use crate::linux::bindings;
 use core::ops::Range;
 use kernel::{
@@ -15,6 +16,12 @@ use kernel::{
 /// The first and the last byte of `range`, which is how C takes it, unless it is empty.
 fn inclusive(range: Range<u64>) -> Option<(i64, i64)> {
     (!range.is_empty()).then(|| (to_loff(range.start), to_loff(range.end - 1)))
+}
+
+/// Whether the first block boundary from `position` on lies within a page.
+fn divides_page(position: u64) -> bool {
+    let boundary = position.checked_next_multiple_of(BLOCK_SIZE as u64);
+    boundary.is_some_and(|boundary| boundary % PAGE_SIZE as u64 != 0)
 }
 
 impl<T: FileSystem> Inode<T> {
@@ -130,9 +137,16 @@ impl<T: FileSystem> LockedInode<T> {
         unsafe { bindings::truncate_setsize(self.as_raw(), to_loff(size)) };
     }
 
-    /// Drops the folios within `range`, dirty or not, and zeroes its part of those at the ends.
+    /// Drops the folios within `range`, dirty or not, and zeroes its part of those at the ends. The
+    /// caller blocks faults, and the next store to any of the range's whole blocks takes one.
     pub(crate) fn punch_cache(&self, range: Range<u64>) {
-        if let Some((first, last)) = inclusive(range) {
+        if let Some((first, last)) = inclusive(range.clone()) {
+            // The kernel unmaps only whole pages.
+            for edge in [range.start, range.end] {
+                if edge % PAGE_SIZE as u64 != 0 {
+                    let _ = self.find_folio(edge, 0).map(|folio| folio.write_protect());
+                }
+            }
             // SAFETY: The inode is valid and locked.
             unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) };
         }
@@ -150,13 +164,20 @@ impl<T: FileSystem> LockedInode<T> {
         Ok(())
     }
 
-    /// Clears what a mapping may have stored after the end of the file, before the file grows.
-    pub(crate) fn zero_cached_tail(&self) {
+    /// Readies the last page for the file to grow. It clears what a mapping may have stored after
+    /// the end, and sees that the first store to any of the page's new blocks faults.
+    pub(crate) fn prepare_growth(&self) {
         let size = self.size();
         let tail = size..size.next_multiple_of(PAGE_SIZE as u64);
-        if !tail.is_empty() {
-            // Nothing can have been stored in a folio that is missing, or has not been read.
-            let _ = self.find_folio(size, 0).and_then(|folio| folio.zero(tail));
+        if tail.is_empty() {
+            return;
+        }
+        // Nothing can have been stored in a folio that is missing, or has not been read.
+        if let Ok(folio) = self.find_folio(size, 0) {
+            if divides_page(size) {
+                folio.write_protect();
+            }
+            let _ = folio.zero(tail);
         }
     }
 }

@@ -5,15 +5,15 @@
 
 use super::{Inode, LockedFolio, Operations};
 use crate::linux::bindings;
-use kernel::{alloc::flags::GFP_NOWAIT, prelude::*};
+use kernel::{alloc::flags::GFP_NOWAIT, page::PAGE_SIZE, prelude::*};
 
 /// A window is shared between this many workers, if each then gets from `MIN_RUN` to `MAX_RUN`
-/// pages. Fewer would make small requests, and more would keep the reader waiting for the first.
+/// bytes. Fewer would make small requests, and more would keep the reader waiting for the first.
 const SHARES: usize = 4;
-const MIN_RUN: usize = 64;
-const MAX_RUN: usize = 256;
+const MIN_RUN: usize = 256 << 10;
+const MAX_RUN: usize = 1 << 20;
 /// This many are not worth waking a worker for.
-const SHORT_RUN: usize = 8;
+const SHORT_RUN: usize = 32 << 10;
 
 /// Folios to fill.
 ///
@@ -61,7 +61,8 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
         return drop(empty.next());
     }
     let workers = inode.super_block().workers();
-    let share = (count / SHARES).clamp(MIN_RUN, MAX_RUN);
+    let window = count * PAGE_SIZE;
+    let share = (window / SHARES).clamp(MIN_RUN, MAX_RUN) / PAGE_SIZE;
     loop {
         let (mut folios, mut pages) = (KVec::new(), 0);
         for folio in empty.by_ref() {
@@ -74,7 +75,7 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
             return;
         }
         let run = Run { inode, folios };
-        if count <= SHORT_RUN {
+        if window <= SHORT_RUN {
             run.read();
         } else if workers.try_spawn(GFP_NOWAIT, move || run.read()).is_err() {
             return;

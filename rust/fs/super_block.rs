@@ -11,7 +11,6 @@ use core::{
 };
 use kernel::{
     error::to_result,
-    page::{PAGE_SHIFT, PAGE_SIZE},
     prelude::*,
     seq_file::SeqFile,
     types::{Opaque, ScopeGuard},
@@ -222,8 +221,8 @@ impl<T: Operations> SuperBlock<T> {
             (*raw).s_export_op = ptr::from_ref(export::Table::<T>::OPERATIONS).cast();
             (*raw).s_flags |= bindings::SB_POSIXACL | bindings::SB_NOSEC;
             (*raw).s_magic = parameters.magic as c_ulong;
-            (*raw).s_blocksize = PAGE_SIZE;
-            (*raw).s_blocksize_bits = PAGE_SHIFT as u8;
+            (*raw).s_blocksize = super::BLOCK_SIZE;
+            (*raw).s_blocksize_bits = super::BLOCK_SIZE.ilog2() as u8;
             (*raw).s_maxbytes = parameters
                 .max_file_size
                 .min(bindings::MAX_LFS_FILESIZE as u64) as i64;
@@ -361,7 +360,7 @@ unsafe extern "C" fn statfs<T: Operations>(
         // A view shares its volume's UUID, but NFS and fanotify must tell the two apart.
         let id = uuid as u64 ^ (uuid >> 64) as u64 ^ u64::from(statistics.view);
         out.f_type = magic as c_long;
-        out.f_bsize = PAGE_SIZE as c_long;
+        out.f_bsize = super::BLOCK_SIZE as c_long;
         out.f_blocks = statistics.blocks;
         out.f_bfree = statistics.free_blocks;
         out.f_bavail = statistics.free_blocks;

@@ -12,8 +12,10 @@ import unittest
 from collections.abc import Iterator
 from pathlib import Path
 
+# A file block, and a flash page. The kernel's page may be larger.
 PAGE, MIB = 1 << 12, 1 << 20
-PUNCH_HOLE, COLLAPSE_RANGE = 0x3, 0x8
+KERNEL_PAGE = os.sysconf("SC_PAGE_SIZE")
+PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x3, 0x8, 0x10
 
 
 def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:

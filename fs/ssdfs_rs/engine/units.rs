@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Units that are all 4 KiB today, and must not be taken for one another. Bytes are plain `u64`s.
+//! Units that are both 4 KiB today, and must not be taken for one another. Bytes are plain `u64`s.
 //!
-//! The third, the kernel's page, is no concern of the engine.
+//! The kernel's page, which may be larger, is no concern of the engine.
 
 use super::format::{BLOCK_SIZE, PAGE_SIZE};
 use core::ops::{Add, Range, Sub};

@@ -9,13 +9,6 @@ use crate::linux::block::{IoBuffer, IoSpace};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::KBox;
-use kernel::page::PAGE_SIZE as KERNEL_PAGE_SIZE;
-
-// The page cache keeps one file block in each kernel page, and a transfer is whole kernel pages.
-const _: () = assert!(
-    KERNEL_PAGE_SIZE == BLOCK_SIZE && FLASH_PAGE_SIZE % KERNEL_PAGE_SIZE == 0,
-    "ssdfs_rs needs a kernel with 4 KiB pages"
-);
 
 /// A reference-counted value.
 pub struct Arc<T: ?Sized>(pub kernel::sync::Arc<T>);

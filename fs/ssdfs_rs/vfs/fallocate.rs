@@ -59,7 +59,7 @@ fn allocate(inode: &LockedInode, range: Range<u64>, new_size: Option<u64>) -> Re
         engine.preallocate(file, blocks.clone(), &attributes)
     })?;
     if let Some(size) = new_size {
-        inode.zero_cached_tail();
+        inode.prepare_growth();
         inode.set_size(size);
     }
     Ok(())

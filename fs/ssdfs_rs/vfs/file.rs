@@ -2,60 +2,18 @@
 
 //! Reading, writing, syncing and cloning open files.
 
+use super::inode::while_growing;
 use super::space::with_space;
-use super::{extents, fallocate, ioctl, File, Inode, Ssdfs};
+use super::{extents, fallocate, ioctl, uncached, File, Inode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
-use crate::linux::task;
 use core::ops::Range;
 use kernel::iov::{IovIterDest, IovIterSource};
 use kernel::prelude::*;
 
-/// The most that a direct read fetches at once.
-const DIRECT_CHUNK: usize = 256 << 10;
-
 /// A direct write of this many bytes waits for the device. A smaller one joins the running batch,
 /// as a log of its own would add a page to the few that it has.
 const DIRECT_WAIT: usize = 64 << 10;
-
-/// Reads around the page cache. Blocks are verified and decompressed, so they pass through a buffer
-/// of ours, and the request needs no alignment.
-fn read_direct(request: &mut Kiocb<'_, Ssdfs>, destination: &mut IovIterDest<'_>) -> Result<usize> {
-    let (inode, start) = (request.file().inode(), request.position());
-    let mount = inode.mount();
-    let _stable = inode.lock_shared();
-    let end = inode
-        .size()
-        .min(start.saturating_add(destination.len() as u64));
-    let length = end.saturating_sub(start) as usize;
-    inode.write_back(start..end)?;
-
-    let mut buffer = KVVec::zeroed(length.min(DIRECT_CHUNK), GFP_KERNEL)?;
-    let mut read_chunk = |done: usize| {
-        task::check_not_killed()?;
-        let chunk = &mut buffer[..DIRECT_CHUNK.min(length - done)];
-        let stored =
-            mount
-                .reader()?
-                .read_at(mount.view(), inode.ino(), start + done as u64, chunk)?;
-        // The stored size lags while a later part of the file waits for writeback.
-        chunk[stored..].fill(0);
-        Some(destination.copy_to_iter(chunk))
-            .filter(|copied| *copied > 0)
-            .ok_or(EFAULT)
-    };
-    let mut done = 0;
-    while done < length {
-        match read_chunk(done) {
-            Ok(copied) => done += copied,
-            Err(error) if done == 0 => return Err(error),
-            Err(_) => break,
-        }
-    }
-    request.advance(done);
-    request.file().mark_accessed();
-    Ok(done)
-}
 
 /// Writes through the page cache. A direct write then passes its folios on and drops them, which
 /// keeps it coherent with every other reader and writer.
@@ -69,11 +27,11 @@ fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) 
     }
     file.mark_modified(&inode)?;
     let start = request.position();
-    if start > inode.size() {
-        inode.zero_cached_tail();
-    }
-    let written = request.write_cached(&inode, source)?;
-    engine.count_user_bytes(written as u64);
+    let mut write = || uncached::write_with_fallback(request, &inode, source);
+    let written = match start > inode.size() {
+        true => while_growing(&inode, write),
+        false => write(),
+    }?;
     if request.is_direct() {
         inode.write_back(start..request.position())?;
         // A folio that a mapping has dirtied again stays, and is right.
@@ -90,9 +48,9 @@ impl FileOperations for Ssdfs {
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize> {
         request.file().inode().mount().reader()?;
         if request.is_direct() {
-            read_direct(request, destination)
+            uncached::read(request, destination, u64::MAX)
         } else {
-            request.read_cached(destination)
+            uncached::read_with_fallback(request, destination)
         }
     }
 
@@ -154,7 +112,7 @@ impl FileOperations for Ssdfs {
         let mount = target.mount();
         let attributes = mount.reader()?.prepare_size::<Inode>(target, Some(end))?;
         if end > target.size() {
-            target.zero_cached_tail();
+            target.prepare_growth();
         }
         target.drop_cache(to.start.offset()..to.end.offset())?;
         let cloned = with_space(target.super_block(), |engine| {

@@ -15,7 +15,7 @@ use crate::linux::time::Timestamp;
 use crate::platform::{new_mutex, Mutex};
 use core::ops::Range;
 use kernel::prelude::*;
-use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
+use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
 
 /// Direct I/O works at any alignment, but programs size their requests by what `statx` gives.
 const DIRECT_ALIGNMENT: u32 = 512;
@@ -38,6 +38,8 @@ pub(crate) struct InodeState {
     /// Held through each pass of writeback, so that appended blocks reach the engine in order. It is
     /// taken before any folio's lock.
     pub(super) writing_back: Mutex<()>,
+    /// Set during a write that starts past the end.
+    is_growing: AtomicFlag,
     /// Whether closing it has to write it back.
     pub(super) emptied: Emptied,
 }
@@ -55,6 +57,7 @@ impl InodeState {
             stored_blocks: new_mutex!(Some(inode.blocks))?,
             cloning: new_mutex!(())?,
             writing_back: new_mutex!(())?,
+            is_growing: AtomicFlag::new(false),
             emptied: Emptied::default(),
         })
     }
@@ -193,6 +196,15 @@ impl Inode {
         self.data().dirty_blocks.fetch_sub(count, Release);
     }
 
+    /// How far stores through a mapping can come to count, unless the page faults again first. The
+    /// caller has that page locked.
+    pub(super) fn mappable_size(&self) -> u64 {
+        match self.data().is_growing.load(Acquire) {
+            true => u64::MAX,
+            false => self.size(),
+        }
+    }
+
     /// Waits for any pass of writeback that began before the stored size was lowered. It would not
     /// know that what is written next is appended.
     pub(super) fn finish_shrinking(&self) {
@@ -260,6 +272,18 @@ impl Inode {
     }
 }
 
+/// Runs a `write` that starts past the end of the file.
+///
+/// It may fault, so faults cannot be blocked as they are for other ways to grow. Those that come
+/// between readying the last page and raising the size give credits to all of that page instead.
+pub(super) fn while_growing<T>(inode: &LockedInode, write: impl FnOnce() -> T) -> T {
+    inode.data().is_growing.store(true, Relaxed);
+    inode.prepare_growth();
+    let outcome = write();
+    inode.data().is_growing.store(false, Release);
+    outcome
+}
+
 fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -> Result {
     let file = (inode.file()?, &inode.data().emptied);
     let _faults = inode.block_faults();
@@ -267,7 +291,7 @@ fn resize(inode: &LockedInode, size: u64, change: &AttributeChange<'_, Ssdfs>) -
     engine.prepare_size::<Inode>(inode, Some(size))?;
     let old_size = inode.size();
     if size > old_size {
-        inode.zero_cached_tail();
+        inode.prepare_growth();
     }
     inode.truncate_cache(size);
     change.apply();

@@ -23,6 +23,7 @@ mod mount;
 mod options;
 mod page_cache;
 mod space;
+mod uncached;
 mod upkeep;
 mod xattr;
 

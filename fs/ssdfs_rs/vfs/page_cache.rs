@@ -3,13 +3,15 @@
 //! Moving file contents between the page cache and the engine.
 //!
 //! Readahead and large writes make large folios, which are quick. Whatever needs care is left to
-//! single pages: a partial read, a wait for space, a bad block and a store through a mapping.
+//! single pages: a partial read, a wait for space, a bad block and a store through a mapping. A page
+//! is up to date as a whole, but is written back by blocks.
 
-use super::{credits, Inode, LockedInode, Ssdfs};
+use super::credits::{self, Change};
+use super::{Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
 use crate::linux::fs::{
     FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
-    MAX_FOLIO_PAGES,
+    MAX_FOLIO_PAGES, PAGE_BLOCKS,
 };
 use crate::linux::task::NoFsScope;
 use crate::platform::{Arc, Block, Vec};
@@ -47,6 +49,8 @@ fn appended_from(inode: &Inode) -> u64 {
 struct Batch<'a> {
     inode: &'a Inode,
     blocks: Vec<DirtyBlock<'a>>,
+    /// Those of the blocks that may not have changed.
+    doubtful: Vec<FileBlock>,
     /// The file's size when the last of the blocks was copied.
     size: u64,
 }
@@ -56,6 +60,7 @@ impl<'a> Batch<'a> {
         Self {
             inode,
             blocks: Vec::new(),
+            doubtful: Vec::new(),
             size: 0,
         }
     }
@@ -64,7 +69,7 @@ impl<'a> Batch<'a> {
     fn add(&mut self, folio: &LockedFolio<'_>) -> Result {
         let (inode, size) = (self.inode, self.inode.size());
         let mut outcome = Ok(());
-        for (index, reservation) in credits::take(inode, folio) {
+        for (index, change, reservation) in credits::take(inode, folio) {
             let position = index.offset();
             if position >= size {
                 // It is being truncated, or the write that it was meant for fell short.
@@ -74,11 +79,14 @@ impl<'a> Batch<'a> {
             let length = FileBlock::SIZE.min(size - position) as usize;
             let copy = |out| {
                 folio
-                    .copy_page(position, length, out)
+                    .copy_block(position, length, out)
                     .or(Err(EngineError::Io))
             };
             let copied = retry_alloc(|| {
                 self.blocks.reserve(1)?;
+                if change == Change::Possible {
+                    self.doubtful.reserve(1)?;
+                }
                 Arc::new(Block::written_by(copy)?)
             });
             let added = copied.and_then(|data| {
@@ -86,7 +94,11 @@ impl<'a> Batch<'a> {
                     index,
                     data,
                     reservation,
-                })
+                })?;
+                match change {
+                    Change::Possible => self.doubtful.push(index),
+                    Change::Certain => Ok(()),
+                }
             });
             match added {
                 Ok(()) => self.size = size,
@@ -97,7 +109,31 @@ impl<'a> Batch<'a> {
         Ok(outcome.inspect_err(|error| inode.record_write_error((*error).into()))?)
     }
 
+    /// Leaves out the doubtful blocks that the engine has as they are. If it cannot tell, they stay.
+    #[inline(never)]
+    fn drop_unchanged(&mut self) {
+        let (inode, doubtful) = (self.inode, core::mem::take(&mut self.doubtful));
+        // Like the blocks, they ascend.
+        let is_doubtful = |block: &DirtyBlock<'_>| doubtful.binary_search(&block.index).is_ok();
+        let compared = retry_alloc(|| {
+            let mut blocks = Vec::with_capacity(doubtful.len())?;
+            let mut candidates = self.blocks.iter().filter(|block| is_doubtful(block));
+            candidates.try_for_each(|block| blocks.push(block))?;
+            let engine = &inode.mount().volume.engine;
+            engine.find_unchanged(inode.ino(), &blocks)
+        });
+        if let Ok(unchanged) = compared {
+            let (before, mut unchanged) = (self.blocks.len(), unchanged.into_iter());
+            self.blocks
+                .retain(|block| !(is_doubtful(block) && unchanged.next() == Some(true)));
+            inode.remove_dirty_blocks(before - self.blocks.len());
+        }
+    }
+
     fn write(&mut self) -> Result {
+        if PAGE_BLOCKS > 1 && !self.doubtful.is_empty() {
+            self.drop_unchanged();
+        }
         let (inode, mount) = (self.inode, self.inode.mount());
         let mut outcome = Ok(());
         for blocks in self.blocks.chunks_mut(MAX_BATCH) {
@@ -125,7 +161,7 @@ impl PageCacheOperations for Ssdfs {
         match folios {
             [folio] if inode.is(FileType::Symlink) => {
                 let mount = inode.mount();
-                folio.fill(0, &mount.reader()?.read_link(mount.view(), inode.ino())?);
+                folio.fill_all(&mount.reader()?.read_link(mount.view(), inode.ino())?);
                 Ok(())
             }
             _ => read(inode, folios),
@@ -196,18 +232,19 @@ impl PageCacheOperations for Ssdfs {
             let own = folio.bytes();
             let is_ready =
                 folio.is_uptodate() || (range.start == own.start && own.end <= range.end);
-            if folio.is_large() && !(is_ready && credits::try_grant(inode, &folio, range.clone())) {
+            let try_grant = || credits::try_grant(inode, &folio, range.clone(), Change::Certain);
+            if folio.is_large() && !(is_ready && try_grant()) {
                 Self::split(inode, folio)?;
                 continue;
             }
             if !is_ready && own.start < inode.size() {
                 read(inode, core::slice::from_ref(&folio))?;
             } else if !is_ready {
-                folio.fill(own.start, &[]);
+                folio.fill_all(&[]);
             }
             return Ok(Some(folio));
         };
-        credits::lock_with_credit(inode, lock)?.ok_or(EIO)
+        credits::lock_with_credits(inode, Change::Certain, || range.clone(), lock)?.ok_or(EIO)
     }
 
     fn begin_mapped_write<'a>(
@@ -217,7 +254,9 @@ impl PageCacheOperations for Ssdfs {
         // Waits for a clone of this file. No other can start during the fault.
         drop(inode.data().cloning.lock());
         inode.mount().writer()?;
-        credits::lock_with_credit(inode, || {
+        // Blocks past the end need no space. Growing the file makes the next store fault again.
+        let within_file = || 0..inode.mappable_size();
+        credits::lock_with_credits(inode, Change::WITHIN_PAGE, within_file, || {
             Ok(fault
                 .lock()
                 .filter(|folio| folio.bytes().start < inode.size()))

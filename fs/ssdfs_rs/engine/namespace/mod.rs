@@ -30,6 +30,7 @@ mod shortage;
 pub(super) mod slots;
 mod truncate;
 mod unbuffered;
+mod unchanged;
 mod volume;
 mod write;
 mod write_order;

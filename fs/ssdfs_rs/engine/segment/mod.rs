@@ -39,7 +39,7 @@ pub(crate) mod writer;
 
 pub(crate) use charges::BLOCK_RESERVE;
 pub use index::versions::View;
-pub(crate) use overwrites::{prepare, OverwriteHistory};
+pub(crate) use overwrites::{prepare, read_old_contents, OverwriteHistory};
 pub(crate) use reader::BlockReader;
 #[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use space::Budget;

@@ -35,6 +35,26 @@ fn old_content(parts: &Parts, block: BlockNo) -> Option<Arc<Block>> {
     staged.or_else(|| parts.cache.get(View::LIVE, block, |it| it.content.clone()))
 }
 
+/// Gives `sink` the position of each of `blocks` and a prefix of its contents, of which the rest is
+/// zeros. They stay in the cache, for the diffs and the next comparison.
+pub(crate) fn read_old_contents(
+    parts: &Parts,
+    blocks: &[BlockNo],
+    sink: &mut dyn FnMut(usize, &[u8]),
+) -> Result<()> {
+    let mut missing = Vec::copy_of(blocks)?;
+    missing.retain(|block| old_content(parts, *block).is_none());
+    BlockReader(parts).load(View::LIVE, &missing)?;
+    for (nth, block) in blocks.iter().enumerate() {
+        match old_content(parts, *block) {
+            Some(old) => sink(nth, &old),
+            // It has been evicted already.
+            None => BlockReader(parts).read(View::LIVE, &[*block], &mut |_, old| sink(nth, old))?,
+        }
+    }
+    Ok(())
+}
+
 /// Which of `staged` resemble what they overwrite, as one bit each.
 fn find_similar(parts: &Parts, staged: &[Staged], history: &mut OverwriteHistory) -> Result<u64> {
     let mut similar = 0;

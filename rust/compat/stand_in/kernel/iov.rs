@@ -17,7 +17,6 @@ pub type IovIterDest<'a> = IovIter<'a, true>;
 /// Where a write takes them from.
 pub type IovIterSource<'a> = IovIter<'a, false>;
 
-#[allow(clippy::len_without_is_empty)]
 impl<const IS_DESTINATION: bool> IovIter<'_, IS_DESTINATION> {
     /// # Safety
     ///
@@ -36,6 +35,11 @@ impl<const IS_DESTINATION: bool> IovIter<'_, IS_DESTINATION> {
     pub fn len(&self) -> usize {
         // SAFETY: The iterator is valid.
         unsafe { bindings::iov_iter_count(self.0.get()) }
+    }
+
+    /// Whether no bytes are left.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 }
 

@@ -27,6 +27,7 @@ mod service;
 mod signals;
 mod space;
 mod support;
+mod unchanged;
 mod upkeep;
 mod way_out;
 mod workloads;
