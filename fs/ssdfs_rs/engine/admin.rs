@@ -11,13 +11,10 @@ use super::format::snapshot::Snapshot;
 use super::format::{Geometry, Peb, Segment};
 use super::segment::parts::Parts;
 use super::segment::snapshots::Snapshots;
-use super::segment::{resize, scrub, Store};
+use super::segment::{resize, scrub, upkeep, Store};
 use super::{retry_alloc, Options, Result, Scrubbed, Space, View, Volume};
-use crate::platform::{check_not_killed, Vec};
+use crate::platform::Vec;
 use core::ops::Range;
-
-/// The erase blocks that a trim goes through between two chances for others to write.
-const TRIM_BATCH: u32 = 64;
 
 /// One erase block, as an administrator sees it.
 #[derive(Clone, Copy, Debug)]
@@ -69,13 +66,7 @@ impl<'a> Admin<'a> {
 
     /// Changes the UUID and the label, durably.
     pub fn set_identity(self, identity: Identity) -> Result<()> {
-        self.store().checkpoint_after(|scheduler| {
-            scheduler
-                .steps
-                .constructor
-                .describe(identity, self.features());
-            Ok(())
-        })
+        upkeep::set_identity(self.store(), identity)
     }
 
     /// The volume's random number. Unlike the UUID it never changes, and a new format has another.
@@ -88,13 +79,11 @@ impl<'a> Admin<'a> {
         self.parts().flash.features()
     }
 
-    /// Adds `features`, durably. It has to return before anything is written that needs them.
+    /// Adds `features`, durably. It has to succeed before anything is written that needs them.
+    ///
+    /// It takes any bit, so the caller sees to it that this version supports them.
     pub fn enable_features(self, features: Features) -> Result<()> {
-        self.store().checkpoint_after(|scheduler| {
-            let all = self.features().with(features);
-            scheduler.steps.constructor.describe(self.identity(), all);
-            Ok(())
-        })
+        upkeep::enable_features(self.store(), features)
     }
 
     /// The erase blocks.
@@ -128,7 +117,7 @@ impl<'a> Admin<'a> {
         self.parts().flash.wait_for_writes();
     }
 
-    /// Those of `pebs` that the volume has, as they are at one moment. Writers wait meanwhile.
+    /// Those of `pebs` that the volume has, as they are at one moment. All I/O waits meanwhile.
     pub fn pebs(self, pebs: Range<u32>) -> Result<Vec<PebStatus>> {
         let mut list = Vec::with_capacity(pebs.len().min(self.geometry().pebs as usize))?;
         self.parts().flash.mapping(|mapping| {
@@ -166,7 +155,7 @@ impl<'a> Admin<'a> {
         Snapshots(self.store()).list()
     }
 
-    /// The view of the snapshot `name`. Reads through it fail once that is deleted.
+    /// The view of the snapshot `name`. Once that is deleted, only what is cached still reads.
     pub fn open_view(self, name: &[u8]) -> Result<View> {
         Snapshots(self.store()).open_view(name)
     }
@@ -206,30 +195,13 @@ impl<'a> Admin<'a> {
 
     /// Discards the unused erase blocks within `bytes` that have not been, and returns their size.
     pub fn trim(self, bytes: Range<u64>) -> Result<u64> {
-        let (store, geometry) = (self.store(), self.geometry());
-        let peb_at = |offset: u64| {
-            (offset.saturating_add(geometry.shift) / geometry.stride.max(1))
-                .min(geometry.pebs.into()) as u32
-        };
-        let pebs = peb_at(bytes.start.saturating_add(geometry.stride - 1))..peb_at(bytes.end);
-        store.checkpoint()?;
-        let mut trimmed = 0;
-        while let erased @ 1.. = store.write(|scheduler| scheduler.steps.erase_dead())? {
-            trimmed += erased;
-        }
-        for start in pebs.clone().step_by(TRIM_BATCH as usize) {
-            check_not_killed()?;
-            let batch = start..pebs.end.min(start + TRIM_BATCH);
-            trimmed += store.write(|scheduler| scheduler.steps.constructor.trim(batch))?;
-        }
-        // The dead ones may lie outside the range.
-        Ok(u64::from(trimmed).min(pebs.len() as u64) * geometry.stride)
+        upkeep::trim(self.store(), bytes)
     }
 
     /// Checks, on the device, every version of every block in the first segment from `from` on
     /// that has any. Damage to the offset table itself is an error.
     pub fn scrub_step(self, from: Segment) -> Result<Option<Scrubbed>> {
-        scrub::scrub_step(&self.parts().index, from)
+        scrub::scrub_step(self.store(), from)
     }
 
     /// The bytes in an even sample of the files' blocks, and the bytes that store those.

@@ -106,3 +106,8 @@ pub fn retry_alloc<T>(mut step: impl FnMut() -> Result<T>) -> Result<T> {
         }
     }
 }
+
+/// Sleeps for a moment, while another thread finishes what is in the way.
+pub(crate) fn pause() {
+    wait_for_memory();
+}

@@ -321,7 +321,7 @@ impl Store {
         }
         self.volume
             .store
-            .write(|scheduler| match scheduler.erase_ahead(idle)? {
+            .as_writer(|scheduler| match scheduler.erase_ahead(idle)? {
                 true => Ok(FlashPage::SIZE),
                 false => scheduler.migrate_ahead(idle),
             })

@@ -75,8 +75,8 @@ fn latest_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
                 if second.seed != first.seed || second.sequence <= first.sequence => {}
             (Ok(second), Err(_)) if starts_another_volume(device, &second)? => {}
             (Ok(second), _) => return Ok((second, 1)),
-            // It is the only one left, and the volume must not pass for one that has lost both.
-            (Err(error @ Error::Unsupported(_)), Err(_)) => return Err(error),
+            // A later version wrote it, after the first or in its stead.
+            (Err(error @ Error::Unsupported(_)), _) => return Err(error),
             (Err(_), _) => {}
         }
     }

@@ -169,6 +169,11 @@ impl SegmentConstructor {
         self.superblock.abandon(&self.flash);
     }
 
+    /// Whether one anchor failed to take the last change.
+    pub(crate) fn has_stale_anchor(&self) -> bool {
+        self.superblock.has_stale_anchor
+    }
+
     /// Stops writing behind the fence. The checkpoint that has to follow moves the superblock.
     pub(crate) fn retreat(&mut self) -> Result<()> {
         let fence = self.flash.mapping(|mapping| mapping.fence());

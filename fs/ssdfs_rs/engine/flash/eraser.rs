@@ -11,7 +11,7 @@ use crate::engine::Result;
 use core::ops::Range;
 
 /// The most erase blocks that are erased together.
-const BATCH: usize = 32;
+const PEBS_AT_ONCE: usize = 32;
 
 /// Takes `peb` out of use for good, as a request to it has failed with `error`.
 pub(super) fn retire(flash: &Flash, peb: Peb, error: IoError) -> Result<()> {
@@ -46,7 +46,7 @@ pub(super) fn prepare(flash: &Flash, peb: Peb) -> Result<bool> {
 /// Erases a batch of dead erase blocks, and returns how many.
 #[inline(never)]
 pub(super) fn erase_dead(flash: &Flash) -> Result<u32> {
-    let mut batch = [Peb(0); BATCH];
+    let mut batch = [Peb(0); PEBS_AT_ONCE];
     let dead = flash.mapping(|mapping| mapping.take_dead(&mut batch));
     for run in dead.chunk_by(|left, right| left.0 + 1 == right.0) {
         let is_discarded = flash.media.device().discards();

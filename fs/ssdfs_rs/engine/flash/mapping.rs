@@ -140,7 +140,7 @@ impl MappingTable {
         let count = self.pebs.len();
         self.clean.clear();
         self.dead.clear();
-        self.clean.make_room(count)?;
+        self.clean.reserve(count)?;
         self.dead.reserve(count)?;
         self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
         self.lebs.fill([0; 2]);
@@ -197,7 +197,7 @@ impl MappingTable {
     /// Adds clean PEBs at the end, or drops unused ones from it.
     pub(super) fn resize(&mut self, geometry: Geometry) -> Result<()> {
         let count = geometry.pebs as usize;
-        self.clean.make_room(count)?;
+        self.clean.reserve(count)?;
         self.dead.reserve(count.saturating_sub(self.dead.len()))?;
         self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
         let unused = PebInfo::new(PebRecord::new(PebState::Clean, 0));
@@ -571,11 +571,12 @@ impl MappingTable {
         let unused = PebRecord::new(PebState::Clean, 0);
         let mut next = 0;
         for (peb, info) in self.iter() {
-            if if all {
+            let is_wanted = if all {
                 info.record != unused
             } else {
                 info.has_changed
-            } {
+            };
+            if is_wanted {
                 out.number(peb.0 - next)?;
                 info.record.encode(out)?;
                 next = peb.0 + 1;

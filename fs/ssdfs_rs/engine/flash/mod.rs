@@ -156,11 +156,7 @@ impl Flash {
 }
 
 impl Drop for Flash {
-    /// Waits until the device has done with every write, whatever became of them.
     fn drop(&mut self) {
-        let in_flight = core::mem::take(&mut self.placement.lock().in_flight);
-        for log in in_flight {
-            let _ = log.write.wait();
-        }
+        self.wait_for_writes();
     }
 }

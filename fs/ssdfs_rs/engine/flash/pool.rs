@@ -20,7 +20,7 @@ impl Pool {
     }
 
     /// Allocates for `total` PEBs, so that [`Pool::put`] need not.
-    pub(super) fn make_room(&mut self, total: usize) -> Result<()> {
+    pub(super) fn reserve(&mut self, total: usize) -> Result<()> {
         self.0.reserve(total.saturating_sub(self.len()))
     }
 

@@ -21,7 +21,7 @@ const MAX_PAGES: u32 = 256;
 const MAX_REQUESTS: usize = 32;
 
 /// Pages that are read with one request.
-struct Run {
+struct Request {
     place: Place,
     peb: Peb,
     pages: Range<FlashPage>,
@@ -34,7 +34,7 @@ pub(crate) struct LogReader<'a>(pub(crate) &'a Flash);
 /// Reads that are still to be made. Their erase blocks are not erased while this exists.
 pub(crate) struct ReadPlan<'a> {
     reader: LogReader<'a>,
-    runs: Vec<Run>,
+    planned: Vec<Request>,
     in_flight: Vec<InFlight>,
 }
 
@@ -101,7 +101,7 @@ impl<'a> LogReader<'a> {
         sort_by_key(&mut sorted, |address| *address);
         let mut plan = ReadPlan {
             reader: self,
-            runs: Vec::new(),
+            planned: Vec::new(),
             in_flight: Vec::new(),
         };
         // After the plan, so that an error releases the lock before the plan unpins.
@@ -111,7 +111,7 @@ impl<'a> LogReader<'a> {
             let pages = FlashPage::covering(address.offset.into()..address.end());
             let is_inside = pages.end.0 <= placement.mapping.get(peb).record.pages;
             ensure(is_inside, "a piece is outside any log")?;
-            match plan.runs.last_mut() {
+            match plan.planned.last_mut() {
                 Some(last)
                     if last.peb == peb
                         && pages.start <= last.pages.end + MAX_GAP
@@ -120,12 +120,16 @@ impl<'a> LogReader<'a> {
                     last.pages.end = last.pages.end.max(pages.end);
                 }
                 _ => {
-                    plan.runs.push(Run { place, peb, pages })?;
+                    plan.planned.push(Request { place, peb, pages })?;
                     placement.mapping.pin(peb);
                 }
             }
         }
-        let is_wanted = |log: &InFlight| plan.runs.iter().any(|it| log.overlaps(it.peb, &it.pages));
+        let is_wanted = |log: &InFlight| {
+            plan.planned
+                .iter()
+                .any(|it| log.overlaps(it.peb, &it.pages))
+        };
         plan.in_flight = select(&placement.in_flight, is_wanted)?;
         drop(placement);
         Ok(plan)
@@ -180,20 +184,23 @@ impl ReadPlan<'_> {
     /// Makes the reads, many at a time.
     pub(crate) fn fetch(self) -> Result<Fetched> {
         let (media, in_flight) = (&self.reader.0.media, &self.in_flight[..]);
-        let on_device = |run: &Run| landed(in_flight, run.peb, &run.pages);
-        let mut fetched = Vec::with_capacity(self.runs.len())?;
-        let mut requests = Vec::with_capacity(self.runs.len().min(MAX_REQUESTS))?;
-        for runs in self.runs.chunks(MAX_REQUESTS) {
+        let on_device = |request: &Request| landed(in_flight, request.peb, &request.pages);
+        let mut fetched = Vec::with_capacity(self.planned.len())?;
+        let mut requests = Vec::with_capacity(self.planned.len().min(MAX_REQUESTS))?;
+        for planned in self.planned.chunks(MAX_REQUESTS) {
             requests.clear();
-            for run in runs.iter().filter(|run| !on_device(run).is_empty()) {
-                requests.push(media.request(run.peb, on_device(run)))?;
+            for request in planned
+                .iter()
+                .filter(|request| !on_device(request).is_empty())
+            {
+                requests.push(media.request(request.peb, on_device(request)))?;
             }
             let mut reads = media.device().start_reads(&requests)?;
-            for run in runs {
+            for request in planned {
                 let wait = || reads.next().ok_or(Error::Io)?.map_err(Error::from);
-                let prefix = (!on_device(run).is_empty()).then(wait).transpose()?;
-                let buffer = complete(prefix, in_flight, run.peb, &run.pages)?;
-                fetched.push((run.place, run.peb, run.pages.start, buffer))?;
+                let prefix = (!on_device(request).is_empty()).then(wait).transpose()?;
+                let buffer = complete(prefix, in_flight, request.peb, &request.pages)?;
+                fetched.push((request.place, request.peb, request.pages.start, buffer))?;
             }
         }
         Ok(Fetched(fetched))
@@ -201,8 +208,8 @@ impl ReadPlan<'_> {
 
     /// Makes the reads as [`LogReader::salvage_pages`] does.
     pub(crate) fn salvage(self) -> Result<(Fetched, bool)> {
-        let (mut fetched, mut is_whole) = (Vec::with_capacity(self.runs.len())?, true);
-        for Run { place, peb, pages } in self.runs.iter() {
+        let (mut fetched, mut is_whole) = (Vec::with_capacity(self.planned.len())?, true);
+        for Request { place, peb, pages } in self.planned.iter() {
             let (buffer, has_all) = self.reader.salvage_pages(*peb, pages.clone())?;
             fetched.push((*place, *peb, pages.start, buffer))?;
             is_whole &= has_all;
@@ -214,7 +221,9 @@ impl ReadPlan<'_> {
 impl Drop for ReadPlan<'_> {
     fn drop(&mut self) {
         let unpin = |mapping: &mut super::MappingTable| {
-            self.runs.iter().for_each(|run| mapping.unpin(run.peb))
+            self.planned
+                .iter()
+                .for_each(|request| mapping.unpin(request.peb))
         };
         self.reader.0.mapping(unpin);
     }

@@ -27,6 +27,8 @@ pub(super) struct Superblock {
     anchor: Anchor,
     /// An anchor that is known to be good. The other is rewritten first.
     good_anchor: u32,
+    /// Whether the other failed to take the last change, and may still say what it did before.
+    pub(super) has_stale_anchor: bool,
     /// Where the next record goes, if this segment may be appended to.
     next_page: Option<u32>,
 }
@@ -64,6 +66,7 @@ impl Superblock {
         Self {
             anchor,
             good_anchor,
+            has_stale_anchor: false,
             next_page: None,
         }
     }
@@ -192,6 +195,7 @@ impl Superblock {
         self.anchor.encode(&mut page);
         let spare = (self.good_anchor + 1) % ANCHOR_PEBS;
         let mut has_written = false;
+        self.has_stale_anchor = false;
         for peb in [Peb(spare), Peb(self.good_anchor)] {
             let written = match flash.media.erase(peb, 1) {
                 Ok(()) => write_now(flash, (peb, FlashPage(0), 1), &page)?,
@@ -203,6 +207,7 @@ impl Superblock {
                 (self.good_anchor, has_written) = (peb.0, true);
                 continue;
             };
+            self.has_stale_anchor = true;
             let media = &flash.media;
             media.report(format_args!(
                 "the anchor in PEB {} cannot be written: {error}",

@@ -134,7 +134,7 @@ impl Media {
     }
 
     /// Like [`Media::retry_reads`], and waits for memory too: for work that has no way back.
-    pub(crate) fn retry<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(crate) fn patiently<T>(&self, mut step: impl FnMut() -> Result<T>) -> Result<T> {
         self.retry_reads(|| retry_alloc(&mut step))
     }
 }

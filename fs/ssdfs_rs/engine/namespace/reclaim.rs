@@ -24,7 +24,10 @@ impl Volume {
     /// Does one bounded piece of the deferred work that copies nothing: freeing deleted files,
     /// sweeping deleted snapshots, erasing. Returns whether there was any.
     pub fn cleanup_step(&self) -> Result<bool> {
-        let erase = || self.store.write(|scheduler| scheduler.erase_ahead(false));
+        let erase = || {
+            self.store
+                .as_writer(|scheduler| scheduler.erase_ahead(false))
+        };
         Ok(self.is_writable() && (self.reclaim_step()? || erase()?))
     }
 
@@ -39,7 +42,7 @@ impl Volume {
             return Ok(CLEANUP_COST);
         }
         self.store
-            .write(|scheduler| match scheduler.erase_ahead(idle)? {
+            .as_writer(|scheduler| match scheduler.erase_ahead(idle)? {
                 true => Ok(CLEANUP_COST),
                 false => scheduler.migrate_ahead(idle),
             })

@@ -3,10 +3,11 @@
 //! Waiting for space: for what is being freed, and for what dirty blocks hold beyond their need.
 
 use super::Volume;
+use crate::engine::error::pause;
 use crate::engine::format::inode::Ino;
 use crate::engine::segment::{Budget, Transaction};
 use crate::engine::{Error, Result};
-use crate::platform::{check_not_killed, wait_for_memory};
+use crate::platform::check_not_killed;
 
 /// Steps of freeing between two tries: a writer waits for the space that it needs, not for all.
 const STEPS_PER_TRY: usize = 16;
@@ -69,7 +70,7 @@ impl Volume {
         }
         while self.is_short.swap(true) {
             check_not_killed()?;
-            wait_for_memory();
+            pause();
         }
         let mut idle_rounds = 0;
         let outcome = loop {
@@ -85,7 +86,7 @@ impl Volume {
                 idle_rounds = 0;
             } else {
                 idle_rounds += 1;
-                wait_for_memory();
+                pause();
             }
         };
         self.is_short.swap(false);

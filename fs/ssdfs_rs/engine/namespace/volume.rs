@@ -6,6 +6,7 @@ use super::Inodes;
 use crate::engine::counters::Counter;
 use crate::engine::format::inode::Ino;
 use crate::engine::format::BLOCK_SIZE;
+use crate::engine::segment::writer::Scheduler;
 use crate::engine::segment::{Store, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
 use crate::platform::AtomicFlag;
@@ -90,10 +91,7 @@ impl Volume {
 
     /// Waits until the device has accepted all changes so far, without flushing its cache.
     pub fn write_out(&self) -> Result<()> {
-        self.store.write(|scheduler| {
-            scheduler.commit()?;
-            scheduler.steps.constructor.drain()
-        })
+        self.store.as_writer(Scheduler::write_out)
     }
 
     /// Makes all changes so far durable. Callers who come together share a commit and a flush.

@@ -36,7 +36,7 @@ impl Editor<'_> {
     /// Copies a few live pieces whose log is lost to one that describes them.
     pub fn relocate(self, pieces: &[(Descriptor, Address)]) -> Result<()> {
         let store = &self.0.store;
-        store.write(|scheduler| {
+        store.as_writer(|scheduler| {
             let bytes = pieces
                 .iter()
                 .map(|(piece, _)| u64::from(piece.len) + PIECE_OVERHEAD);

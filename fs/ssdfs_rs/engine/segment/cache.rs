@@ -85,6 +85,7 @@ impl Entries {
 /// # Invariants
 ///
 /// An entry of the live volume is the block's latest committed version, or is hidden by a batch.
+/// A rollback breaks that, and clears the cache before it returns.
 pub(crate) struct Cache {
     entries: RwLock<Entries>,
     pins: Pins,

@@ -35,6 +35,7 @@ pub(crate) mod staging;
 mod status;
 mod store;
 pub(crate) mod transaction;
+pub(crate) mod upkeep;
 pub(crate) mod writer;
 
 pub(crate) use charges::BLOCK_RESERVE;

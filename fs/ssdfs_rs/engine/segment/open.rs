@@ -3,6 +3,7 @@
 //! Formatting, opening with recovery, and starting a read-write mount.
 
 use super::status::Mode;
+use super::writer::steps::Mount;
 use super::Store;
 use crate::engine::flash::open::Saved;
 use crate::engine::flash::SegmentConstructor;
@@ -32,7 +33,7 @@ impl Store {
         let constructor = Saved::blank(&*device, geometry, identity, features)?.resume(device)?;
         let store = Self::new(constructor, Roots::default(), options)?;
         // The first checkpoint says closed, so logs that an earlier run left are never replayed.
-        store.begin_epoch(store.parts.flash.first_epoch(), true)?;
+        store.begin_epoch(store.parts.flash.first_epoch(), Mount::Closed)?;
         Ok(store)
     }
 
@@ -76,11 +77,11 @@ impl Store {
 
     /// Starts a read-write mount.
     pub(crate) fn make_writable(&self) -> Result<()> {
-        self.begin_epoch(random_u64(), false)
+        self.begin_epoch(random_u64(), Mount::Open)
     }
 
     /// Records a new epoch, and with it what recovery found.
-    fn begin_epoch(&self, epoch: u64, stays_closed: bool) -> Result<()> {
+    fn begin_epoch(&self, epoch: u64, mount: Mount) -> Result<()> {
         let mut scheduler = self.lock_writer();
         match self.parts.status.mode() {
             Mode::ReadOnly => {}
@@ -94,7 +95,7 @@ impl Store {
         }
         begun?;
         scheduler
-            .open(stays_closed)
+            .open(mount)
             .inspect_err(|error| self.stop(*error))?;
         self.parts.recount(0);
         self.parts.status.set_mode(Mode::Writable);

@@ -8,7 +8,8 @@
 
 use super::writer::collector::{Collector, VictimRule};
 use super::writer::{Caller, Scheduler};
-use super::{Budget, Store};
+use super::Store;
+use crate::engine::error::pause;
 use crate::engine::flash::checkpoints::check_device;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::PebState;
@@ -16,7 +17,7 @@ use crate::engine::format::log::Head;
 use crate::engine::format::{Geometry, Peb};
 use crate::engine::options::VictimPolicy;
 use crate::engine::{Error, Result};
-use crate::platform::{check_not_killed, relax, wait_for_memory};
+use crate::platform::{check_not_killed, relax};
 
 /// Picks no victim after the one that was aimed at.
 const NO_OTHER: VictimRule = VictimRule {
@@ -48,22 +49,8 @@ impl<'a> Resize<'a> {
     fn begin(store: &'a Store, goal: Geometry) -> Result<Self> {
         let (parts, writer) = (&*store.parts, store.lock_writer());
         parts.status.check_writable()?;
-        if parts.space.is_resizing() {
-            return Err(Error::Invalid("the volume is being resized already"));
-        }
-        let leaving = parts.flash.geometry().pebs.saturating_sub(goal.pebs);
-        parts.space.set_leaving(Some(leaving));
         parts.recount(0);
-        // A growth of one byte asks whether all that is taken is within the capacity.
-        if let Err(error) = parts
-            .space
-            .space()
-            .check(Budget::Growing, (leaving > 0).into())
-        {
-            parts.space.set_leaving(None);
-            parts.recount(0);
-            return Err(error);
-        }
+        parts.space.begin_resize(&parts.flash.geometry(), &goal)?;
         drop(writer);
         let flash = &parts.flash;
         Ok(Self { store, flash, goal })
@@ -77,7 +64,7 @@ impl<'a> Resize<'a> {
             // This leaves the checkpoint that follows no table to save, and so no log to write.
             scheduler
                 .steps
-                .checkpoint(false)
+                .checkpoint()
                 .inspect_err(|error| self.store.stop(*error))?;
             scheduler.steps.constructor.resize(self.goal)?;
             self.store.parts.space.set_leaving(Some(0));
@@ -89,7 +76,7 @@ impl<'a> Resize<'a> {
     fn repeat(&self, step: &mut dyn FnMut(&mut Scheduler) -> Result<Option<bool>>) -> Result<()> {
         loop {
             check_not_killed()?;
-            if !self.store.write(&mut *step)?.ok_or(Error::Io)? {
+            if !self.store.as_writer(&mut *step)?.ok_or(Error::Io)? {
                 return Ok(());
             }
             relax();
@@ -112,8 +99,12 @@ impl<'a> Resize<'a> {
                     return Err(Error::Damaged(peb.0));
                 }
                 // A dead erase block that is being read is free in a moment.
-                if self.store.write(|scheduler| scheduler.steps.erase_dead())? == 0 {
-                    wait_for_memory();
+                if self
+                    .store
+                    .as_writer(|scheduler| scheduler.steps.erase_dead())?
+                    == 0
+                {
+                    pause();
                 }
             }
         }
@@ -126,7 +117,7 @@ impl<'a> Resize<'a> {
         let (steps, mut fence) = (&mut scheduler.steps, self.flash.mapping(|it| it.fence()));
         if fence == self.goal.pebs {
             steps.constructor.retreat()?;
-            return steps.checkpoint(false).map(|()| false);
+            return steps.checkpoint().map(|()| false);
         }
         let floor = self.store.parts.space.limits().commit_floor();
         let mut spare = steps.constructor.clean_pebs().saturating_sub(floor);

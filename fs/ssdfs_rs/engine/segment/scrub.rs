@@ -4,6 +4,7 @@
 
 use super::index::Index;
 use super::parts::Parts;
+use super::Store;
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::piece::Class;
 use crate::engine::format::{BlockNo, Segment, BLOCK_SIZE, SEGMENT_BLOCKS};
@@ -28,7 +29,8 @@ pub struct Scrubbed {
 
 /// Checks, on the device, every version of every block in the first segment from `from` on
 /// that has any. Damage to the offset table itself is an error.
-pub(crate) fn scrub_step(index: &Index, from: Segment) -> Result<Option<Scrubbed>> {
+pub(crate) fn scrub_step(store: &Store, from: Segment) -> Result<Option<Scrubbed>> {
+    let index = &store.parts.index;
     if from >= BlockNo::END.segment() {
         return Ok(None);
     }
@@ -43,10 +45,13 @@ pub(crate) fn scrub_step(index: &Index, from: Segment) -> Result<Option<Scrubbed
     // The fragments may have come from the cache. Each is checked with its first segment.
     let mut key = FragmentKey::leaf(segment);
     while key != FragmentKey::ROOT && key.first_segment() >= from {
+        // A checkpoint links a fragment's new pieces before their log is written.
+        let writer = store.lock_writer();
         let (rows, plan) = index.read(|state| {
             let rows = state.table.pieces_of(key)?;
             Ok((Vec::copy_of(rows)?, index.plan(rows.iter())?))
         })?;
+        drop(writer);
         let fetched = plan.fetch()?;
         for row in rows.iter() {
             found.bytes += fetched.piece(row.address, row.checksum)?.len() as u64;

@@ -33,7 +33,7 @@ impl<'a> Snapshots<'a> {
         Ok(list)
     }
 
-    /// The view of the snapshot `name`. Reads through it fail once that is deleted.
+    /// The view of the snapshot `name`. Once that is deleted, only what is cached still reads.
     pub(crate) fn open_view(self, name: &[u8]) -> Result<View> {
         let history = &self.index().lock_shared().history;
         Ok(View(history.snapshots[find(history, name)?].id))
@@ -100,7 +100,7 @@ impl<'a> Snapshots<'a> {
 
     /// Makes the live volume descend from a snapshot, and drops what only it had.
     pub(crate) fn roll_back(self, name: &[u8]) -> Result<()> {
-        self.0.checkpoint_after(|_| {
+        let rolled_back = self.0.checkpoint_after(|_| {
             let (history, snapshot) = {
                 let state = self.index().lock_shared();
                 let snapshot = state.history.snapshots[find(&state.history, name)?];
@@ -113,15 +113,16 @@ impl<'a> Snapshots<'a> {
                 (history, snapshot)
             };
             let blocks = self.check_rollback(&history, &snapshot)?;
-            // No transaction runs while the cache and the index disagree.
-            let _batches = self.0.parts.staging.lock();
-            self.0.parts.cache.clear();
             let state = &mut *self.index().lock();
             (state.history, state.blocks) = (history, blocks);
             (state.ledger.nodes, state.ledger.frozen_nodes) = (snapshot.nodes, snapshot.nodes);
             state.sweep = Some(Segment(0));
             Ok(())
-        })
+        });
+        // The live view changes with the checkpoint, and until then look-ups cache the old one.
+        let _batches = self.0.parts.staging.lock();
+        self.0.parts.cache.clear();
+        rolled_back
     }
 
     /// Sees that the volume fits once it has `history`, and counts the blocks that it has then.

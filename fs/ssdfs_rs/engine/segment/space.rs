@@ -137,10 +137,20 @@ struct Books {
     limits: Limits,
     /// During a resize, the erase blocks that the volume is to lose.
     leaving_pebs: Option<u32>,
+    /// The erase blocks that are bad or stranded.
+    unusable_pebs: u32,
     /// The part of the stored bytes that is room for tombstones.
     tombstone_room: u64,
     awaits_sweep: bool,
     is_overfull: bool,
+}
+
+impl Books {
+    /// The capacity without `leaving` erase blocks.
+    fn capacity(&self, geometry: &Geometry, leaving: u32) -> u64 {
+        let spare = spare_pebs(geometry.pebs.saturating_sub(leaving), self.unusable_pebs);
+        self.limits.capacity(geometry, leaving + spare)
+    }
 }
 
 /// The space of one volume.
@@ -158,6 +168,7 @@ impl Accountant {
             space: Space::default(),
             limits: Limits::new(geometry),
             leaving_pebs: None,
+            unusable_pebs: 0,
             tombstone_room: 0,
             awaits_sweep: false,
             is_overfull: false,
@@ -238,13 +249,24 @@ impl Accountant {
         Ok(())
     }
 
-    /// Sets the erase blocks that a resize is to take away. It counts from the next recount.
-    pub(super) fn set_leaving(&self, pebs: Option<u32>) {
-        self.0.lock().leaving_pebs = pebs;
+    /// Takes the erase blocks that `goal` lacks out of the capacity, if all fits without them.
+    pub(super) fn begin_resize(&self, geometry: &Geometry, goal: &Geometry) -> Result<()> {
+        let books = &mut *self.0.lock();
+        if books.leaving_pebs.is_some() {
+            return Err(Error::Invalid("the volume is being resized already"));
+        }
+        let leaving = geometry.pebs.saturating_sub(goal.pebs);
+        let capacity = books.capacity(geometry, leaving);
+        if leaving > 0 && books.space.taken() >= capacity {
+            return Err(Error::NoSpace);
+        }
+        (books.leaving_pebs, books.space.capacity) = (Some(leaving), capacity);
+        Ok(())
     }
 
-    pub(super) fn is_resizing(&self) -> bool {
-        self.0.lock().leaving_pebs.is_some()
+    /// Sets the erase blocks that a resize is still to take away. It counts from the next recount.
+    pub(super) fn set_leaving(&self, pebs: Option<u32>) {
+        self.0.lock().leaving_pebs = pebs;
     }
 
     /// Takes in what the tables hold, which is now `settled` bytes that were pending too.
@@ -256,11 +278,9 @@ impl Accountant {
         settled: u64,
     ) {
         let books = &mut *self.0.lock();
-        books.limits = Limits::new(geometry);
-        let leaving = books.leaving_pebs.unwrap_or(0);
-        let lost = leaving + spare_pebs(geometry.pebs.saturating_sub(leaving), unusable);
+        (books.limits, books.unusable_pebs) = (Limits::new(geometry), unusable);
+        books.space.capacity = books.capacity(geometry, books.leaving_pebs.unwrap_or(0));
         let space = &mut books.space;
-        space.capacity = books.limits.capacity(geometry, lost);
         space.pending -= settled;
 
         let node_room = usage.ledger.frozen_nodes.saturating_mul(BLOCK_CHARGE);

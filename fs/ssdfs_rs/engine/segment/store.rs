@@ -74,7 +74,7 @@ impl Store {
 
     /// Runs `work` as the one writer. It cannot be taken back, so a failure stops the volume. It
     /// gives way to a fatal signal only where it has nothing under way.
-    pub(crate) fn write<T>(&self, work: impl FnOnce(&mut Scheduler) -> Result<T>) -> Result<T> {
+    pub(crate) fn as_writer<T>(&self, work: impl FnOnce(&mut Scheduler) -> Result<T>) -> Result<T> {
         let mut scheduler = self.lock_writer();
         self.parts.status.check_writable()?;
         work(&mut scheduler).map_err(|error| {
@@ -113,7 +113,7 @@ impl Store {
         self.run(view, budget, &mut |txn| {
             work(txn).map(|value| result = Some(value))
         })?;
-        result.ok_or(Error::Uncached)
+        result.ok_or(Error::Invalid("a transaction ended without running"))
     }
 
     fn run(&self, view: View, budget: Option<Budget>, work: &mut Work<'_, ()>) -> Result<()> {
@@ -140,7 +140,7 @@ impl Store {
                     }
                 }
                 Obstacle::Sweep => self.sweep_step().map(drop),
-                Obstacle::FullBatch => self.write(Scheduler::commit_if_full),
+                Obstacle::FullBatch => self.as_writer(Scheduler::commit_if_full),
             };
             if let Err(error) = cleared {
                 break error;
@@ -185,7 +185,7 @@ impl Store {
 
     /// Hands all changes so far to the device, and does not wait for them to be durable.
     pub(crate) fn commit(&self) -> Result<()> {
-        self.write(|scheduler| scheduler.commit().map(drop))
+        self.as_writer(|scheduler| scheduler.commit().map(drop))
     }
 
     /// Whether some change is not yet durable.
@@ -212,7 +212,7 @@ impl Store {
                 .map_or(Ok(()), |_| Err(Error::Io));
         }
 
-        let synced = self.write(Scheduler::sync);
+        let synced = self.as_writer(Scheduler::sync);
         let mut durability = self.durability.lock();
         durability.is_syncing = false;
         durability.changes = durability.changes.max(synced.unwrap_or(0));
@@ -232,12 +232,12 @@ impl Store {
         &self,
         change: impl FnOnce(&mut Scheduler) -> Result<()>,
     ) -> Result<()> {
-        self.write(|scheduler| {
+        self.as_writer(|scheduler| {
             let changes = scheduler.commit()?;
             scheduler.make_room(&[], Caller::Killable)?;
             let outcome = change(scheduler);
             if outcome.is_ok() {
-                scheduler.steps.checkpoint(false)?;
+                scheduler.steps.checkpoint()?;
                 self.note_durable(changes);
                 self.parts.recount(0);
             }
@@ -257,7 +257,7 @@ impl Store {
         if self.parts.status.mode() == Mode::ReadOnly {
             return Ok(());
         }
-        self.write(|scheduler| {
+        self.as_writer(|scheduler| {
             self.note_durable(scheduler.close()?);
             self.parts.status.set_mode(Mode::ReadOnly);
             self.parts.recount(0);
@@ -270,7 +270,7 @@ impl Store {
         if self.parts.index.lock_shared().sweep.is_none() {
             return Ok(false);
         }
-        self.write(Scheduler::sweep).map(|()| true)
+        self.as_writer(Scheduler::sweep).map(|()| true)
     }
 
     /// Whether overwriting `block` frees as much as any contents can take.

@@ -7,6 +7,7 @@ use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Peb;
+use ssdfs_core::offline::read_anchor;
 use ssdfs_core::{Error, Options, Result, Volume};
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
@@ -88,6 +89,38 @@ fn an_enabled_feature_survives_the_loss_of_either_anchor() {
         image.destroy(anchor, &mut fastrand::Rng::with_seed(0));
         assert_eq!(open(image).1.admin().features(), compatible(1));
     }
+}
+
+#[test]
+fn enabling_fails_unless_both_anchors_take_the_feature() {
+    for anchor in (0..ANCHOR_PEBS).map(Peb) {
+        let (flash, volume, _) = with_a_file(SMALLEST);
+        flash.make_read_only(anchor);
+        let enabled = volume.admin().enable_features(compatible(1));
+        assert_eq!(enabled, Err(Error::Io), "anchor {}", anchor.0);
+    }
+}
+
+/// The second anchor is written first, and the first then points to a superblock that is given up.
+#[test]
+fn an_unknown_feature_in_the_second_anchor_alone_is_refused() {
+    let (flash, volume, _) = with_a_file(SMALLEST);
+    let unknown = Features {
+        incompatible: 1 << 7,
+        ..Features::default()
+    };
+    flash.cut_one_in(Some(1));
+    volume.admin().enable_features(unknown).unwrap();
+    let mut alone = 0;
+    for image in flash.take_cuts() {
+        let device = Flash::new(image, 0).device();
+        let anchors = [0, SMALLEST.geometry().stride].map(|at| read_anchor(&*device, at));
+        if matches!(anchors, [Ok(_), Err(Error::Unsupported(_))]) {
+            alone += 1;
+            expect_refusal(Volume::open(device, Options::default()), "feature 7:");
+        }
+    }
+    assert!(alone > 0, "no cut between the anchors");
 }
 
 #[test]

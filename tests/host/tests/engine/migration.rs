@@ -5,9 +5,11 @@
 use crate::support::{create, fill, noise, settle, write_noise};
 use fastrand::Rng;
 use ssdfs_core::counters::Counter;
+use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::format::log::Head;
 use ssdfs_core::offline::Inspector;
-use ssdfs_core::{Options, Volume};
+use ssdfs_core::{Options, View, Volume};
 use ssdfs_tests::content::Data;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::op::Template;
@@ -88,6 +90,30 @@ fn a_cut_at_every_request_of_migrations() {
         seen.len() == 3 && seen.values().all(|cuts| *cuts >= 5),
         "{seen:?}"
     );
+}
+
+/// One step empties such a victim, so the collector has none before the step or after it.
+#[test]
+fn victims_that_go_in_one_step_are_paired_too() {
+    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let file = create(&volume, "file").unwrap();
+    let blocks = volume.usage(View::LIVE).unwrap().free_blocks * 3 / 4;
+    write_noise(&volume, &file, 0, 0..blocks).unwrap();
+    let mut rng = Rng::with_seed(0);
+    for salt in 1..3 * blocks {
+        let index = rng.u64(..blocks);
+        write_noise(&volume, &file, salt, index..index + 1).unwrap();
+    }
+    volume.sync().unwrap();
+    let for_copies = |head| [Head::Warm, Head::Cold, Head::ReadOnly].contains(&head);
+    let (paired, alone): (Vec<_>, Vec<_>) = Inspector(&volume)
+        .pebs()
+        .map(|(_, info)| info.record)
+        .filter(|it| it.state == PebState::Used && for_copies(it.head))
+        .partition(|it| it.place.generation() > 0);
+    let (paired, alone) = (paired.len(), alone.len());
+    assert!(paired > 2 * alone, "{paired} paired, {alone} alone");
+    assert_eq!(flash.reports(), [""; 0]);
 }
 
 /// Levelling opens erase blocks where recovery does not look, until the next checkpoint.

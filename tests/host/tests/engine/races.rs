@@ -6,13 +6,13 @@ use crate::support::{create, delete, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::inode::Ino;
-use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::format::{Segment, BLOCK_SIZE};
 use ssdfs_core::{Attributes, Error, FileBlock, FileHandle, Options, View, Volume};
 use ssdfs_tests::content::is_zeros;
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
-use ssdfs_tests::{one_in, Shape};
+use ssdfs_tests::{one_in, Shape, MIB};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
@@ -315,4 +315,36 @@ fn writers_that_compete_for_the_last_space_get_it_or_no_space() {
     crate::support::settle(&volume);
     assert_eq!(volume.usage(View::LIVE).unwrap().free_blocks, empty);
     fsck(&open(flash.cut()).1);
+}
+
+/// A checkpoint points the offset table at fragments before their log is written.
+#[test]
+fn a_scrub_beside_checkpoints_finds_no_damage() {
+    let (_, volume) = fresh_volume(SMALLEST, Options::default());
+    let file = Versioned::new(&volume, "file", 300);
+    let checkpoints = |rng: &mut Rng| {
+        for _ in 0..1000 {
+            file.update(rng);
+            volume.admin().checkpoint().unwrap();
+        }
+    };
+    let scrub = |_: &mut Rng| {
+        let found = volume.admin().scrub_step(Segment(0)).unwrap();
+        assert_eq!(found.map(|it| it.damaged), Some(0));
+    };
+    race(&[&checkpoints], &[&scrub, &scrub]);
+}
+
+#[test]
+fn a_shrink_that_is_refused_takes_no_room_from_writers() {
+    let (_, volume) = fresh_volume(Shape::plain(64 * MIB), Options::default());
+    write_noise(&volume, &create(&volume, "file").unwrap(), 0, 0..8000).unwrap();
+    let capacity = volume.admin().space().capacity;
+    let shrink = |_: &mut Rng| {
+        for _ in 0..20_000 {
+            assert_eq!(volume.admin().resize(32 * MIB), Err(Error::NoSpace));
+        }
+    };
+    let watch = |_: &mut Rng| assert_eq!(volume.admin().space().capacity, capacity);
+    race(&[&shrink], &[&watch]);
 }

@@ -81,6 +81,9 @@ pub struct Report {
     pub capacity_bytes: u64,
     /// Whether the volume holds more than that and its reserves allow. No repair changes it.
     pub is_overfull: bool,
+    /// The snapshots that have any problem, harmless or not.
+    #[serde(skip)]
+    pub(crate) faulty_snapshots: BTreeSet<String>,
     #[serde(skip)]
     live_kinds: BTreeSet<Kind>,
     /// The snapshot that is being checked.
@@ -110,6 +113,7 @@ impl Report {
         if self.snapshot.is_none() {
             self.live_kinds.insert(kind);
         }
+        self.faulty_snapshots.extend(self.snapshot.clone());
         if !kind.is_harmless() {
             self.damaged_snapshots.extend(self.snapshot.clone());
         }

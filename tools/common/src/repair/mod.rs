@@ -261,7 +261,13 @@ fn clear_up(
             Editor(volume).change(Budget::Paid, |txn| txn.free(part))?;
         }
     }
-    for name in &report.damaged_snapshots {
+    // Where blocks may have gone back, a wrong count shows that a snapshot is not what was taken.
+    let damaged = if actions.iter().any(|action| action == MAY_BE_STALE) {
+        &report.faulty_snapshots
+    } else {
+        &report.damaged_snapshots
+    };
+    for name in damaged {
         volume.admin().delete_snapshot(name.as_bytes())?;
         actions.push(format!("deleted the snapshot {name}, which was damaged"));
     }

@@ -77,7 +77,7 @@ impl Index {
         &self,
         mut work: impl FnMut(&IndexState) -> Lookup<T>,
     ) -> Result<T> {
-        self.flash.media.retry(|| self.read(&mut work))
+        self.flash.media.patiently(|| self.read(&mut work))
     }
 
     /// Like [`Index::read_patiently`], for work that changes nothing before its last look-up.
@@ -87,7 +87,7 @@ impl Index {
     ) -> Result<T> {
         self.flash
             .media
-            .retry(|| self.loading(|| work(&mut self.state.write())))
+            .patiently(|| self.loading(|| work(&mut self.state.write())))
     }
 
     fn loading<T>(&self, mut attempt: impl FnMut() -> Lookup<T>) -> Result<T> {
@@ -151,7 +151,7 @@ impl Index {
             let fragment = Fragment::decode(own, &fetched)?;
             let (key, table) = (parent.child(own[0].slot), &mut self.state.write().table);
             if table.pieces_of(key).is_ok_and(|now| now == own) && !table.has(key) {
-                self.make_room(table, 1);
+                self.trim_cache(table, 1);
                 table.insert(key, fragment)?;
             }
         }
@@ -159,7 +159,7 @@ impl Index {
     }
 
     /// Evicts until `more` fragments fit in the cache.
-    pub(super) fn make_room(&self, table: &mut OffsetTable, more: usize) {
+    pub(super) fn trim_cache(&self, table: &mut OffsetTable, more: usize) {
         if self.pins.allow_eviction() {
             table.evict((table.evictable() + more).saturating_sub(self.cache_limit.get()));
         }

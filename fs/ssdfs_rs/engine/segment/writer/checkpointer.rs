@@ -112,7 +112,7 @@ impl Checkpointer<'_> {
         };
         let bytes = roots.encode();
         state.history = roots.history;
-        self.0.index.make_room(&mut state.table, 0);
+        self.0.index.trim_cache(&mut state.table, 0);
         bytes
     }
 }

@@ -101,6 +101,8 @@ pub(super) struct Migration {
     moves: Vec<Move>,
     fetched: Fetched,
     lookups: usize,
+    /// The last victim that it copies from. One step can empty several small ones.
+    pub(super) source: Option<Peb>,
 }
 
 impl Migration {
@@ -278,6 +280,8 @@ impl Collector {
                 _ => true,
             });
         }
+        let resolve = |it: &Move| flash.mapping(|mapping| mapping.resolve(it.row.address.place));
+        let source = moves.last().map(resolve).transpose()?;
         if parts.groups() {
             self.place(parts, constructor, &mut moves);
         }
@@ -286,6 +290,7 @@ impl Collector {
             moves,
             fetched,
             lookups,
+            source,
         }))
     }
 

@@ -5,10 +5,10 @@
 use super::collector::{Collector, VictimRule};
 use super::committer::Committer;
 use super::pacer::Pacer;
-use super::steps::Steps;
+use super::steps::{Mount, Steps};
 use super::sweeper::Sweep;
 use crate::engine::counters::Counter;
-use crate::engine::error::retry_alloc;
+use crate::engine::error::{pause, retry_alloc};
 use crate::engine::flash::{LogContext, SegmentConstructor};
 use crate::engine::format::log::Head;
 use crate::engine::options::VictimPolicy;
@@ -16,7 +16,7 @@ use crate::engine::segment::index::counting::block_counts;
 use crate::engine::segment::limits::Limits;
 use crate::engine::segment::parts::Parts;
 use crate::engine::{Error, FlashPage, Result};
-use crate::platform::{check_not_killed, wait_for_memory, Arc};
+use crate::platform::{check_not_killed, Arc};
 
 /// An idle volume copies ahead of need until one erase block in this many is clean beyond that.
 const PEBS_PER_EXTRA_CLEAN: u32 = 32;
@@ -67,22 +67,26 @@ impl Scheduler {
     }
 
     /// Writes the checkpoint that starts an epoch.
-    pub(crate) fn open(&mut self, stays_closed: bool) -> Result<()> {
-        if !stays_closed {
+    pub(crate) fn open(&mut self, mount: Mount) -> Result<()> {
+        if mount == Mount::Open {
             // Damage is for those to report who need what it hides.
             let _ = retry_alloc(|| block_counts(&self.parts().index));
         }
         let (target, constructor) = (self.limits().target(), &mut self.steps.constructor);
         while constructor.clean_pebs() < target && constructor.erase_dead()? > 0 {}
-        self.steps.checkpoint(stays_closed)
+        self.steps.checkpoint_leaving(mount)
     }
 
     /// Writes the checkpoint that ends one, and returns the number of changes that it covers.
     pub(crate) fn close(&mut self) -> Result<u64> {
-        let changes = self.commit()?;
+        self.commit()?;
         while self.steps.erase_dead()? > 0 {}
+        // Erasing takes long, and a change that has slipped in since must not be left behind.
+        let changes = self.commit()?;
         self.make_room(&[], Caller::Committed)?;
-        self.steps.checkpoint(true).map(|()| changes)
+        self.steps
+            .checkpoint_leaving(Mount::Closed)
+            .map(|()| changes)
     }
 
     /// Commits the running batch, and returns the number of changes that are now in logs.
@@ -98,7 +102,7 @@ impl Scheduler {
     #[inline(never)]
     fn write_batch(&mut self) -> Result<()> {
         let committer = Committer(self.parts());
-        let commit = self.parts().flash.media.retry(|| committer.encode())?;
+        let commit = self.parts().flash.media.patiently(|| committer.encode())?;
         let flash = &self.parts().flash;
         flash.count(Counter::Unchanged, commit.unchanged);
         if !commit.is_empty() {
@@ -128,6 +132,12 @@ impl Scheduler {
     pub(crate) fn sync(&mut self) -> Result<u64> {
         let changes = self.commit()?;
         self.steps.make_durable().map(|()| changes)
+    }
+
+    /// Commits, and waits until the device has accepted the logs.
+    pub(crate) fn write_out(&mut self) -> Result<()> {
+        self.commit()?;
+        self.steps.constructor.drain()
     }
 
     /// Does one step of the sweep.
@@ -162,7 +172,7 @@ impl Scheduler {
             }
             rule.max_live = geometry.peb_size / 4 * IDLE_VICTIM_QUARTERS;
         }
-        self.has_clean(0)?;
+        self.free_without_copying(0)?;
         Ok(self.steps.migrate(rule)?.unwrap_or(0))
     }
 
@@ -204,8 +214,8 @@ impl Scheduler {
             if !is_short {
                 rule.max_live = 0;
             }
-            let may_copy =
-                (is_short || self.steps.collector.is_levelling()) && self.has_clean(0)?;
+            let may_copy = (is_short || self.steps.collector.is_levelling())
+                && self.free_without_copying(0)?;
             let copied = if may_copy {
                 self.steps.migrate(rule)?
             } else {
@@ -217,7 +227,7 @@ impl Scheduler {
     }
 
     /// Whether `needed` erase blocks can be opened, after any erases that take no copying.
-    fn has_clean(&mut self, needed: u32) -> Result<bool> {
+    fn free_without_copying(&mut self, needed: u32) -> Result<bool> {
         let floor = self.limits().commit_floor();
         while self.steps.constructor.clean_pebs() < floor + needed {
             if self.steps.erase_dead()? > 0 {
@@ -227,7 +237,7 @@ impl Scheduler {
             if !has_recent_dead && self.steps.collector.awaiting_checkpoint() == 0 {
                 return Ok(false);
             }
-            self.steps.checkpoint(false)?;
+            self.steps.checkpoint()?;
         }
         Ok(true)
     }
@@ -242,7 +252,7 @@ impl Scheduler {
             .sum()
     }
 
-    /// Makes sure that each head can take its bytes. It is called between transactions.
+    /// Makes sure that each head can take its bytes. It is called between steps.
     #[inline(never)]
     pub(crate) fn make_room(&mut self, needs: &[(Head, u64)], caller: Caller) -> Result<()> {
         let padded = |(_, bytes): &(Head, u64)| bytes.next_multiple_of(FlashPage::SIZE);
@@ -252,7 +262,7 @@ impl Scheduler {
         let mut has_retried = false;
         loop {
             let wanted = self.pebs_for(needs);
-            if self.has_clean(wanted)? {
+            if self.free_without_copying(wanted)? {
                 // A checkpoint on the way may have used up the room of a head.
                 if self.pebs_for(needs) <= wanted {
                     return Ok(());
@@ -272,7 +282,7 @@ impl Scheduler {
                 allowance -= done;
             } else if done == 0 && flash.mapping(|mapping| mapping.dead_count()) > 0 {
                 // A dead erase block that is being read is free in a moment.
-                wait_for_memory();
+                pause();
             } else if done == 0 && !core::mem::replace(&mut has_retried, true) {
                 flash.mapping(|mapping| mapping.retry_stranded());
             } else {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps that write. Each takes it that there are clean erase blocks for it.
+//! The steps that write. Each takes it that there are clean erase blocks for it, which is the
+//! scheduler's job. The only checkpoints that they add are those that recovery needs.
 
 use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES};
 use super::collector::{Collector, VictimRule};
@@ -11,6 +12,14 @@ use crate::engine::segment::parts::Parts;
 use crate::engine::Result;
 use crate::platform::Arc;
 
+/// What a checkpoint says of the read-write mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mount {
+    Open,
+    /// No log follows, so the next mount has nothing to recover.
+    Closed,
+}
+
 /// What the writer holds.
 pub(crate) struct Steps {
     pub(super) parts: Arc<Parts>,
@@ -19,7 +28,7 @@ pub(crate) struct Steps {
 }
 
 impl Steps {
-    /// The context of a transaction that adds no new version, and whose bytes count for `cause`.
+    /// The context of logs that add no new version, and whose bytes count for `cause`.
     pub(crate) fn context(&self, cause: Counter) -> LogContext {
         let next_block = self.parts.staging.lock_shared().next_block;
         LogContext {
@@ -31,7 +40,7 @@ impl Steps {
         }
     }
 
-    /// Writes one transaction of logs, and applies it as recovery would. Every log passes here.
+    /// Writes the logs of one step, and applies it as recovery would. Every log passes here.
     #[inline(never)]
     pub(crate) fn write(&mut self, context: &LogContext, fill: &mut Fill<'_, '_>) -> Result<()> {
         let logs = self.constructor.write(context, fill)?;
@@ -39,14 +48,20 @@ impl Steps {
     }
 
     /// Writes a checkpoint of all that has been committed.
+    pub(crate) fn checkpoint(&mut self) -> Result<()> {
+        self.checkpoint_leaving(Mount::Open)
+    }
+
+    /// Like [`Steps::checkpoint`], and says whether logs may follow.
     #[inline(never)]
-    pub(crate) fn checkpoint(&mut self, closes: bool) -> Result<()> {
+    pub(super) fn checkpoint_leaving(&mut self, mount: Mount) -> Result<()> {
         let (parts, context) = (self.parts.clone(), self.context(Counter::CheckpointBytes));
         let (checkpointer, pin) = (Checkpointer(&parts), parts.index.pin());
         self.write(&context, &mut |builder| checkpointer.save_table(builder))?;
         drop(pin);
         let roots = retry_alloc(|| checkpointer.encode_roots())?;
-        self.constructor.checkpoint(&roots, closes)?;
+        self.constructor
+            .checkpoint(&roots, mount == Mount::Closed)?;
         self.collector.checkpointed();
         Ok(())
     }
@@ -55,16 +70,16 @@ impl Steps {
     pub(super) fn make_durable(&mut self) -> Result<()> {
         self.constructor.flush()?;
         if self.constructor.needs_checkpoint() {
-            self.checkpoint(false)?;
+            self.checkpoint()?;
         }
         Ok(())
     }
 
-    /// Keeps what recovery has to do within its bounds. It is called between transactions.
+    /// Keeps what recovery has to do within its bounds. It is called between steps.
     pub(crate) fn bound_recovery(&mut self) -> Result<()> {
         let backlog = self.constructor.backlog();
         if Checkpointer(&self.parts).is_due(backlog) {
-            self.checkpoint(false)
+            self.checkpoint()
         } else if backlog.unflushed_pages >= MAX_UNFLUSHED_PAGES {
             self.make_durable()
         } else {
@@ -91,7 +106,7 @@ impl Steps {
 
     #[inline(never)]
     fn copy(&mut self, rule: VictimRule) -> Result<Option<u64>> {
-        let (source, is_static) = (self.collector.victim(), self.collector.is_levelling());
+        let is_static = self.collector.is_levelling();
         let Some(migration) = self.collector.plan(&self.parts, &self.constructor, rule)? else {
             return Ok(None);
         };
@@ -101,7 +116,7 @@ impl Steps {
             self.constructor.break_chain();
         }
         let context = LogContext {
-            victim: self.collector.victim().or(source),
+            victim: migration.source,
             is_static,
             ..self.context(Counter::MigrationBytes)
         };
