@@ -42,5 +42,6 @@ bool fs_helper_set_freezable(void) { return set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
+void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function) { INIT_WORK_ONSTACK(work, function); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }
 unsigned long fs_helper_totalram_pages(void) { return totalram_pages(); }
 void fs_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }

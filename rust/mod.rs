@@ -17,4 +17,4 @@ pub(crate) mod shrinker;
 pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod time;
-mod workqueue;
+pub(crate) mod workqueue;

@@ -3,7 +3,7 @@
 //! A workqueue with one owner. Unlike the system's, it can be emptied before that goes.
 
 use super::bindings;
-use core::{ops::Deref, ptr::NonNull};
+use core::{mem::MaybeUninit, ops::Deref, ptr::NonNull};
 use kernel::{prelude::*, workqueue::Queue};
 
 /// A queue whose work runs on any processor. Dropping it waits for all of that.
@@ -28,6 +28,30 @@ impl OwnedQueue {
         let raw = unsafe { bindings::alloc_workqueue(name.as_char_ptr(), flags, max_active) };
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
     }
+
+    /// Runs `work` on a worker, and so on an empty stack, and waits for it. It allocates nothing.
+    pub(crate) fn run(&self, work: &mut (dyn FnMut() + Send)) {
+        let header = MaybeUninit::uninit();
+        let mut item = Awaited { header, work };
+        // SAFETY: The queue is alive by the invariant. The helper initialises the header, with
+        // which the item starts, and returns only when the worker has done with the item.
+        unsafe { bindings::run_work(self.0.as_ptr(), (&raw mut item).cast(), Some(run_awaited)) };
+    }
+}
+
+/// Work that lies on the stack of the task that waits for it.
+#[repr(C)]
+struct Awaited<'a> {
+    header: MaybeUninit<bindings::work_struct>,
+    work: &'a mut (dyn FnMut() + Send),
+}
+
+/// # Safety
+///
+/// `header` is that of an [`Awaited`], whose owner waits until this returns.
+unsafe extern "C" fn run_awaited(header: *mut bindings::work_struct) {
+    // SAFETY: By the caller's promise nobody else uses `work`, which is `Send`.
+    unsafe { ((*header.cast::<Awaited<'_>>()).work)() };
 }
 
 impl Deref for OwnedQueue {

@@ -107,8 +107,13 @@ fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
     if blocks.is_empty() {
         return Ok(());
     }
+    punch_blocks(inode, blocks)
+}
+
+#[inline(never)]
+fn punch_blocks(inode: &LockedInode, blocks: Range<FileBlock>) -> Result {
     let (file, engine) = (inode.file()?, inode.mount().reader()?);
-    inode.punch_cache(whole);
+    inode.punch_cache(blocks.start.offset()..blocks.end.offset());
     let attributes = engine.prepare_punch::<Inode>(inode, blocks.clone())?;
     with_space(inode.super_block(), |engine| {
         engine.punch(file, blocks.clone(), &attributes)
@@ -133,6 +138,7 @@ fn zero_within_block(inode: &LockedInode, range: Range<u64>) -> Result {
 }
 
 /// Collapses or inserts `range`.
+#[inline(never)]
 fn shift(inode: &LockedInode, mode: Allocation, range: Range<u64>) -> Result {
     let (size, inserts) = (inode.size(), mode == Allocation::Insert);
     let must_be_inside = if inserts { range.start } else { range.end };

@@ -77,6 +77,7 @@ impl Mount {
         }
     }
 
+    #[inline(never)]
     fn start_writing(&self, context: &MountContext<'_, Ssdfs>) -> Result {
         if self.never_writes {
             let reason = format_args!("a mount with 'norecovery' can only be read-only");

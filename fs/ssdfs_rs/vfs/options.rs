@@ -23,6 +23,7 @@ pub(super) fn parse(options: &mut MountOptions, option: &MountOption<'_>) -> Res
 }
 
 /// The settings of a mount with no options.
+#[inline(never)]
 pub(super) fn defaults() -> Settings {
     Settings::new(default_options())
 }
@@ -56,6 +57,7 @@ pub(super) fn in_force(volume: &OpenDevice) -> Settings {
 }
 
 /// Puts `settings` in force on `volume`.
+#[inline(never)]
 pub(super) fn apply(settings: &Settings, volume: &OpenDevice) {
     volume.admin().set_options(settings.engine);
     volume.background.set_pace(settings.pace);

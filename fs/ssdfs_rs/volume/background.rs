@@ -23,6 +23,7 @@ pub(crate) struct Background {
 }
 
 impl Background {
+    #[inline(never)]
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             service: Service::new(0)?,

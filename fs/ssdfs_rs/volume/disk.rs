@@ -9,6 +9,7 @@ use crate::engine::{
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
 use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
+use crate::linux::workqueue::OwnedQueue;
 use crate::platform::{allocate, Arc, Buffer, Vec};
 use core::fmt;
 use kernel::error::code::{EILSEQ, ENODATA, ENODEV, ENOMEM};
@@ -39,10 +40,13 @@ pub(crate) struct Disk {
     /// When reads began to fail, in nanoseconds after `opened`. One that succeeds ends the outage.
     outage_start: Atomic<i64>,
     reports: Pin<KBox<RateLimit>>,
+    /// Its own, so that no volume waits for another.
+    commits: OwnedQueue,
 }
 
 impl Disk {
     /// Learns the shape of `device`.
+    #[inline(never)]
     pub(crate) fn new(device: BlockDevice) -> Result<Self> {
         if u64::from(device.logical_block_size()) > FlashPage::SIZE {
             return Err(Error::Unsupported(
@@ -60,6 +64,7 @@ impl Disk {
             reports: allocate(|flags| {
                 KBox::pin_init(RateLimit::new(REPORT_PERIOD, REPORTS_PER_PERIOD), flags)
             })?,
+            commits: OwnedQueue::new(c"ssdfs_rs-commit").or(Err(Error::NoMemory))?,
         })
     }
 
@@ -281,6 +286,10 @@ impl Device for Disk {
 
     fn finish_all_zones(&self) -> IoResult<()> {
         self.finish(0, self.size())
+    }
+
+    fn on_empty_stack(&self, work: &mut (dyn FnMut() + Send)) {
+        self.commits.run(work);
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

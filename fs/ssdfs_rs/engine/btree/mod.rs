@@ -17,7 +17,7 @@ use super::format::node::{self, Entry, Node, NodeMut, Value};
 use super::format::wire::resize_zeroed;
 use super::format::{BlockNo, BLOCK_SIZE};
 use super::segment::Transaction;
-use super::Result;
+use super::{Error, Result};
 use crate::platform::{Arc, Block, Vec};
 use core::ops::{ControlFlow, RangeInclusive};
 
@@ -148,7 +148,7 @@ impl Tree {
     /// The greatest key that is at most `key`.
     pub fn floor(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Option<u64>> {
         let root = self.load_root(txn)?;
-        floor_below(txn, root.bytes.node(), key)
+        floor_from(txn, root.bytes, key)
     }
 
     /// Shows `visit` the records of `keys` in order, until it breaks.
@@ -168,14 +168,7 @@ impl Tree {
             }
             visit(key, value)
         };
-        scan_below(
-            txn,
-            root.bytes.node(),
-            *keys.start(),
-            *keys.end(),
-            &mut in_order,
-        )
-        .map(|_| ())
+        scan_from(txn, root.bytes, keys.clone(), &mut in_order)
     }
 
     /// The room in the node at `at`.
@@ -264,44 +257,69 @@ fn load_child(txn: &mut Transaction<'_>, parent: Node<'_>, child: BlockNo) -> Re
     })
 }
 
-fn floor_below(txn: &mut Transaction<'_>, node: Node<'_>, key: u64) -> Result<Option<u64>> {
+fn floor_from(txn: &mut Transaction<'_>, mut bytes: Bytes, key: u64) -> Result<Option<u64>> {
     // A child's keys may all be greater, and then the record before it has the answer.
-    for slot in (0..node.rank(key)).rev().take(2) {
-        let Some(entry) = node.entry(slot) else { break };
-        let Some(child) = entry.child() else {
-            return Ok(Some(entry.key));
+    let mut before = None;
+    loop {
+        let (holder, slot) = match bytes.node().rank(key).checked_sub(1) {
+            Some(slot) => {
+                before = slot.checked_sub(1).map(|it| (bytes.clone(), it)).or(before);
+                (bytes, slot)
+            }
+            None => match before.take() {
+                Some(before) => before,
+                None => return Ok(None),
+            },
         };
-        let below = load_child(txn, node, child)?;
-        if let Some(found) = floor_below(txn, below.bytes.node(), key)? {
-            return Ok(Some(found));
-        }
+        let entry = holder.node().entry(slot);
+        let Some(child) = entry.as_ref().and_then(Entry::child) else {
+            return Ok(entry.map(|entry| entry.key));
+        };
+        bytes = load_child(txn, holder.node(), child)?.bytes;
     }
-    Ok(None)
 }
 
 type Visitor<'v> = dyn FnMut(u64, &[u8]) -> Result<ControlFlow<()>> + 'v;
 
-fn scan_below(
+/// It keeps its own way back, as recursion would take a kernel's stack.
+fn scan_from(
     txn: &mut Transaction<'_>,
-    node: Node<'_>,
-    first: u64,
-    last: u64,
+    mut bytes: Bytes,
+    keys: RangeInclusive<u64>,
     visit: &mut Visitor<'_>,
-) -> Result<ControlFlow<()>> {
-    for entry in node.entries_from(node.rank(first).saturating_sub(1)) {
-        let flow = match entry.value {
-            _ if entry.key > last => ControlFlow::Break(()),
-            Value::Data(_) if entry.key < first => ControlFlow::Continue(()),
-            Value::Data(value) => visit(entry.key, value)?,
-            Value::Index(child) => {
-                let below = load_child(txn, node, child)?;
-                check_keys(below.bytes.node(), &(entry.key..=u64::MAX))?;
-                scan_below(txn, below.bytes.node(), first, last, visit)?
+) -> Result<()> {
+    let first_slot = |node: Node<'_>| node.rank(*keys.start()).saturating_sub(1);
+    // The nodes above, by the level of their children, each with the slot at which it goes on.
+    let mut above = [const { None }; node::MAX_LEVEL as usize];
+    let mut slot = first_slot(bytes.node());
+    loop {
+        let Some(entry) = bytes.node().entry(slot) else {
+            match above.iter_mut().find_map(Option::take) {
+                Some(parent) => (bytes, slot) = parent,
+                None => return Ok(()),
             }
+            continue;
         };
-        if flow.is_break() {
-            return Ok(flow);
+        slot += 1;
+        match entry.value {
+            _ if entry.key > *keys.end() => return Ok(()),
+            Value::Data(_) if entry.key < *keys.start() => {}
+            Value::Data(value) => {
+                if visit(entry.key, value)?.is_break() {
+                    return Ok(());
+                }
+            }
+            Value::Index(child) => {
+                let below = load_child(txn, bytes.node(), child)?.bytes;
+                check_keys(below.node(), &(entry.key..=u64::MAX))?;
+                let level = usize::from(below.node().level());
+                let way_back = above
+                    .get_mut(level)
+                    .ok_or(Error::Corrupt("a b-tree is too tall"))?;
+                let next = first_slot(below.node());
+                *way_back = Some((core::mem::replace(&mut bytes, below), slot));
+                slot = next;
+            }
         }
     }
-    Ok(ControlFlow::Continue(()))
 }

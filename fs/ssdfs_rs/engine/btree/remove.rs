@@ -3,7 +3,7 @@
 //! Shrinking a tree: empty nodes go, and small ones move into their parent.
 
 use super::{add_node, load_child, At, Step, Tree};
-use crate::engine::format::node::{Entry, Node, NodeMut, Value, HYBRID_LEVEL};
+use crate::engine::format::node::{Entry, Node, NodeMut, HYBRID_LEVEL};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::Transaction;
 use crate::engine::Result;
@@ -89,39 +89,67 @@ impl Tree {
         Ok(detached)
     }
 
-    /// The records of `node` below `key` and the rest, with the child that has both cut in two.
+    /// The records of `root` below `key` and the rest, with the child that has both cut in two.
     fn divide<'n>(
         &mut self,
         txn: &mut Transaction<'_>,
-        node: Node<'n>,
+        root: Node<'n>,
         key: u64,
-    ) -> Result<(Vec<Entry<'n>>, Vec<Entry<'n>>)> {
-        let (mut low, mut high) = (Vec::new(), Vec::new());
-        for entry in node.entries() {
-            if entry.key < key { &mut low } else { &mut high }.push(entry)?;
+    ) -> Result<Halves<'n>> {
+        let last_below = |node: Node<'_>| node.floor(key.checked_sub(1)?)?.child();
+        let mut path: Vec<Step> = Vec::new();
+        loop {
+            let node = path.last().map_or(root, |step| step.bytes.node());
+            let Some(child) = last_below(node) else { break };
+            let step = load_child(txn, node, child)?;
+            path.push(step)?;
         }
-        let Some(child) = low.last().and_then(Entry::child) else {
-            return Ok((low, high));
-        };
-        let step = load_child(txn, node, child)?;
-        let level = step.bytes.node().level();
-        let (stays, goes) = self.divide(txn, step.bytes.node(), key)?;
-        if stays.is_empty() {
-            low.pop();
-            high.insert(
-                0,
-                Entry {
-                    key,
-                    value: Value::Index(child),
-                },
-            )?;
-            self.rewrite(txn, step.at, level, goes.iter().copied())?;
-        } else if !goes.is_empty() {
-            high.insert(0, add_node(txn, level, &goes)?)?;
-            self.rewrite(txn, step.at, level, stays.iter().copied())?;
+        let mut cut = Cut::Stays;
+        for step in path.iter().rev() {
+            let (level, (stays, goes)) = (
+                step.bytes.node().level(),
+                halves(step.bytes.node(), key, cut)?,
+            );
+            cut = Cut::Stays;
+            if stays.is_empty() {
+                cut = Cut::Goes;
+                self.rewrite(txn, step.at, level, goes.iter().copied())?;
+            } else if !goes.is_empty() {
+                cut = Cut::Split(add_node(txn, level, &goes)?);
+                self.rewrite(txn, step.at, level, stays.iter().copied())?;
+            }
         }
-        Ok((low, high))
+        halves(root, key, cut)
     }
+}
+
+/// The records below a key, and the rest.
+type Halves<'n> = (Vec<Entry<'n>>, Vec<Entry<'n>>);
+
+/// What became of the child that a key falls into.
+#[derive(Clone, Copy)]
+enum Cut {
+    /// All of it is below the key, or there is no such child.
+    Stays,
+    Goes,
+    /// This new node has the rest.
+    Split(Entry<'static>),
+}
+
+fn halves(node: Node<'_>, key: u64, cut: Cut) -> Result<Halves<'_>> {
+    let (mut low, mut high) = (Vec::new(), Vec::new());
+    for entry in node.entries() {
+        if entry.key < key { &mut low } else { &mut high }.push(entry)?;
+    }
+    let moved = match cut {
+        Cut::Stays => None,
+        Cut::Goes => low.pop().map(|child| Entry { key, ..child }),
+        Cut::Split(rest) => Some(rest),
+    };
+    if let Some(entry) = moved {
+        high.insert(0, entry)?;
+    }
+    Ok((low, high))
 }
 
 fn free(txn: &mut Transaction<'_>, at: At) -> Result<()> {

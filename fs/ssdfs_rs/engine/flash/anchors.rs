@@ -32,6 +32,7 @@ pub fn read_anchor(device: &dyn Device, offset: u64) -> Result<Anchor> {
 /// The two anchors are alike, so only their surroundings tell. Such a volume, in a partition or in
 /// a file, has its other anchor and both copies of its superblock one stride further on. As the
 /// copies are often neighbours, one of them can seem to be in place for either start.
+#[inline(never)]
 fn starts_another_volume(device: &dyn Device, anchor: &Anchor) -> Result<bool> {
     let count = |is_there: Result<bool>| match is_there {
         Err(Error::NoMemory) => Err(Error::NoMemory),
@@ -49,36 +50,42 @@ fn starts_another_volume(device: &dyn Device, anchor: &Anchor) -> Result<bool> {
 /// The anchor that is in force, and which of the two it is.
 ///
 /// There is none if the device has since been given to [something else](foreign).
+#[inline(never)]
 pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
-    let found = latest_anchor(device);
-    if matches!(found, Err(Error::NoMemory | Error::NotSsdfs)) {
-        return found;
+    let (mut found, mut good) = (read_anchor(device, 0), 0);
+    if !matches!(found, Err(Error::NoMemory | Error::Unsupported(_))) {
+        good = prefer_second(device, &mut found).into();
     }
-    foreign::identify(device)?.map_or(found, |contents| Err(contents.refusal))
-}
-
-fn latest_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
-    let first = read_anchor(device, 0);
-    if let Err(error @ (Error::NoMemory | Error::Unsupported(_))) = first {
-        return Err(error);
-    }
-    let known_stride = first.as_ref().ok().map(|first| first.geometry.stride);
-    let zone_size = device.zones().map(|zones| zones.size);
-    for stride in strides().filter(|stride| {
-        known_stride
-            .or(zone_size)
-            .is_none_or(|known| known == *stride)
-    }) {
-        match (read_anchor(device, stride), &first) {
-            (Err(Error::NoMemory), _) => return Err(Error::NoMemory),
-            (Ok(second), Ok(first))
-                if second.seed != first.seed || second.sequence <= first.sequence => {}
-            (Ok(second), Err(_)) if starts_another_volume(device, &second)? => {}
-            (Ok(second), _) => return Ok((second, 1)),
-            // A later version wrote it, after the first or in its stead.
-            (Err(error @ Error::Unsupported(_)), _) => return Err(error),
-            (Err(_), _) => {}
+    if !matches!(found, Err(Error::NoMemory | Error::NotSsdfs)) {
+        if let Some(contents) = foreign::identify(device)? {
+            return Err(contents.refusal);
         }
     }
-    first.map(|first| (first, 0))
+    found.map(|anchor| (anchor, good))
+}
+
+/// Replaces what the first anchor gave, if the second outranks it, and returns whether it does.
+#[inline(never)]
+fn prefer_second(device: &dyn Device, first: &mut Result<Anchor>) -> bool {
+    let known_stride = first.as_ref().ok().map(|first| first.geometry.stride);
+    let known_stride = known_stride.or(device.zones().map(|zones| zones.size));
+    for stride in strides().filter(|stride| known_stride.is_none_or(|known| known == *stride)) {
+        let mut second = read_anchor(device, stride);
+        let outranks = match (&second, &*first) {
+            (Ok(second), Ok(first)) => {
+                Ok(second.seed == first.seed && second.sequence > first.sequence)
+            }
+            (Ok(second), Err(_)) => starts_another_volume(device, second).map(|starts| !starts),
+            // A later version wrote it, after the first or in its stead.
+            (Err(error @ (Error::NoMemory | Error::Unsupported(_))), _) => Err(*error),
+            (Err(_), _) => Ok(false),
+        };
+        match outranks {
+            Ok(false) => continue,
+            Ok(true) => core::mem::swap(first, &mut second),
+            Err(error) => *first = Err(error),
+        }
+        return true;
+    }
+    false
 }

@@ -133,11 +133,11 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
     }
 
     /// Ends the transaction, and returns its logs. They are on their way, and not yet durable.
-    pub(super) fn commit(mut self) -> Result<Vec<Log>> {
+    pub(super) fn commit(&mut self) -> Result<Vec<Log>> {
         if let Some(last) = self.draft.take() {
             self.submit(last, flags::COMMIT)?;
         }
-        Ok(self.logs)
+        Ok(core::mem::take(&mut self.logs))
     }
 
     fn submit(&mut self, draft: Draft<'a>, commit: u8) -> Result<()> {

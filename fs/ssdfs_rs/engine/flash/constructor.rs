@@ -81,6 +81,7 @@ impl SegmentConstructor {
 
     /// Writes the transaction that `fill` describes, and returns its logs. They are on their way,
     /// and not yet durable. Only a failing device, or `fill`, fails it.
+    #[inline(never)]
     pub(crate) fn write(
         &mut self,
         context: &LogContext,

@@ -174,6 +174,7 @@ impl Start<'_> {
 }
 
 /// The file system, partition table or other contents whose signature starts `device`.
+#[inline(never)]
 pub fn identify(device: &dyn Device) -> Result<Option<Contents>> {
     let mut start = Start { device, page: None };
     let has_dos_table = start.has_dos_table()?;

@@ -39,6 +39,7 @@ fn read_either(device: &dyn Device, anchor: &Anchor, page: u32) -> Result<Option
 
 impl Saved {
     /// A new volume, whose first checkpoint is still to be written.
+    #[inline(never)]
     pub(crate) fn blank(
         device: &dyn Device,
         geometry: Geometry,
@@ -69,7 +70,12 @@ impl Saved {
     /// The last checkpoint on `device`, and the segment layer's part of it.
     #[inline(never)]
     pub(crate) fn read(device: &dyn Device) -> Result<(Self, Vec<u8>)> {
-        let (anchor, good_anchor) = find_anchor(device)?;
+        Self::read_at(device, find_anchor(device))
+    }
+
+    #[inline(never)]
+    fn read_at(device: &dyn Device, found: Result<(Anchor, u32)>) -> Result<(Self, Vec<u8>)> {
+        let (anchor, good_anchor) = found?;
         check_device(device, &anchor.geometry)?;
         let mut mapping = MappingTable::new(anchor.geometry)?;
         let (mut last, mut page) = (None, 0);
@@ -94,6 +100,7 @@ impl Saved {
     }
 
     /// The constructor that goes on from here.
+    #[inline(never)]
     pub(crate) fn resume(self, device: Arc<dyn Device>) -> Result<SegmentConstructor> {
         let flash = Arc::new(Flash::new(
             device,

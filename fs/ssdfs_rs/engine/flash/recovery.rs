@@ -36,6 +36,7 @@ struct Candidate {
     log: Option<Log>,
 }
 
+#[inline(never)]
 fn candidate(flash: &Flash, epoch: u64, mut walker: Walker) -> Result<Candidate> {
     let (page, origin) = (walker.page, walker.origin);
     let mut log = walker.take(&|peb, pages| LogReader(flash).read_pages(peb, pages))?;
@@ -49,7 +50,6 @@ fn candidate(flash: &Flash, epoch: u64, mut walker: Walker) -> Result<Candidate>
 }
 
 /// Finds the logs to replay. It changes nothing, on the device or in memory.
-#[inline(never)]
 pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recovered> {
     let mut recovered = Recovered {
         logs: Vec::new(),
@@ -58,6 +58,32 @@ pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recover
     if position.is_closed {
         return Ok(recovered);
     }
+    let candidates = follow_chain(flash, position, &mut recovered.logs)?;
+    let missing = position.sequence + recovered.logs.len() as u64 + 1;
+    recovered.damage = find_damage(flash, position.epoch, candidates, missing)?;
+
+    let marks = recovered.logs.iter().map(|(_, log)| log.header.flushed());
+    let (flushed, mut whole) = (marks.max().unwrap_or(0), 0);
+    for (nth, (peb, log)) in recovered.logs.iter().enumerate() {
+        let may_be_torn = log.header.sequence > flushed && recovered.damage.is_none();
+        if may_be_torn && !pieces_are_intact(flash, *peb, log)? {
+            break;
+        }
+        if log.header.has(flags::COMMIT) {
+            whole = nth + 1;
+        }
+    }
+    recovered.logs.truncate(whole);
+    Ok(recovered)
+}
+
+/// Adds the logs that follow on from `position` to `logs`, and returns what lies past the last.
+#[inline(never)]
+fn follow_chain(
+    flash: &Flash,
+    position: &LogPosition,
+    logs: &mut Vec<(Peb, Log)>,
+) -> Result<Vec<Option<Candidate>>> {
     let geometry = flash.geometry();
     let start = |peb: Option<Peb>, page, place| {
         let origin = Some((position.epoch, place));
@@ -81,7 +107,7 @@ pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recover
     }
     candidates.push(start(position.next_peb, 0, Place(0))?)?;
 
-    let (mut sequence, mut flushed, mut record_bytes) = (position.sequence, 0, 0);
+    let (mut sequence, mut record_bytes) = (position.sequence, 0);
     loop {
         let is_next = |it: &Candidate| {
             it.log
@@ -112,32 +138,20 @@ pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recover
             candidates[HEADS] = start(next, 0, Place(0))?;
         }
         record_bytes += log.records.len();
-        let bounded = recovered.logs.len() < MAX_LOGS && record_bytes <= MAX_RECORD_BYTES;
+        let bounded = logs.len() < MAX_LOGS && record_bytes <= MAX_RECORD_BYTES;
         ensure(
             bounded && (nth == HEADS || nth == head),
             "the logs do not follow their checkpoint",
         )?;
-        (sequence, flushed) = (sequence + 1, flushed.max(log.header.flushed()));
-        recovered.logs.push((walker.peb, log))?;
+        sequence += 1;
+        logs.push((walker.peb, log))?;
         candidates[head] = Some(candidate(flash, position.epoch, walker)?);
     }
-    recovered.damage = find_damage(flash, position.epoch, candidates, sequence + 1)?;
-
-    let mut whole = 0;
-    for (nth, (peb, log)) in recovered.logs.iter().enumerate() {
-        let may_be_torn = log.header.sequence > flushed && recovered.damage.is_none();
-        if may_be_torn && !pieces_are_intact(flash, *peb, log)? {
-            break;
-        }
-        if log.header.has(flags::COMMIT) {
-            whole = nth + 1;
-        }
-    }
-    recovered.logs.truncate(whole);
-    Ok(recovered)
+    Ok(candidates)
 }
 
 /// Looks past the end of the chain for a log which says that log `missing` had been flushed.
+#[inline(never)]
 fn find_damage(
     flash: &Flash,
     epoch: u64,
@@ -172,6 +186,7 @@ fn find_damage(
     Ok(suspect.or(witness))
 }
 
+#[inline(never)]
 fn pieces_are_intact(flash: &Flash, peb: Peb, log: &Log) -> Result<bool> {
     let bytes = LogReader(flash).read_pages(peb, FlashPage(log.page)..FlashPage(log.end()))?;
     for entry in log.entries() {

@@ -129,6 +129,12 @@ pub trait Device: Send + Sync {
         Ok(())
     }
 
+    /// Runs `work`, which goes deep and ends in I/O, and waits for it. Where stacks are small, it
+    /// gets one of its own.
+    fn on_empty_stack(&self, work: &mut (dyn FnMut() + Send)) {
+        work();
+    }
+
     /// Tells the administrator of a fault.
     fn report(&self, message: fmt::Arguments<'_>);
 

@@ -142,6 +142,7 @@ fn leads(
 
 impl Volume {
     /// Looks for twins of `blocks`, if the volume deduplicates. It reads with no shared lock held.
+    #[inline(never)]
     pub(super) fn find_matches(&self, ino: Ino, blocks: &[DirtyBlock<'_>]) -> Result<Matches> {
         let mut matches = Matches::default();
         if !self.store.parts.status.options().dedup {

@@ -75,6 +75,7 @@ impl Volume {
 
     /// Makes written blocks at the start of `range` keep a whole block's room each, and returns
     /// the file block from which more is to do.
+    #[inline(never)]
     fn hold_written(
         &self,
         ino: Ino,

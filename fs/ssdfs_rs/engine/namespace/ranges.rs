@@ -81,6 +81,7 @@ impl Volume {
     /// Work that is `Growing` can end between steps, for lack of space or at a fatal signal. Other
     /// work is held to `budget` only in its first step, and only a first step fails for lack of
     /// memory, so that a shift is not left half done.
+    #[inline(never)]
     pub(super) fn in_steps(
         &self,
         ino: Ino,

@@ -59,8 +59,6 @@ impl Volume {
         mode: RenameMode<'_>,
         now: Timestamp,
     ) -> Result<Renamed> {
-        // Not the transaction's result, which each frame down to a commit would hold a copy of.
-        let mut renamed = None;
         self.change_inode(Budget::Growing, old_dir, |txn| {
             let mut moved = lookup(txn, old_dir, old_name)?.ok_or(Error::NotFound)?;
             let mut displaced = lookup(txn, new_dir, new_name)?;
@@ -88,14 +86,12 @@ impl Volume {
                 set_entry(txn, new_dir, new_name, Some(&moved), now)?;
             }
             let (old_directory, new_directory) = (txn.inode(old_dir)?, txn.inode(new_dir)?);
-            renamed = Some(Renamed {
+            Ok(Renamed {
                 moved,
                 displaced,
                 old_directory,
                 new_directory,
-            });
-            Ok(())
-        })?;
-        renamed.ok_or(Error::NotFound)
+            })
+        })
     }
 }

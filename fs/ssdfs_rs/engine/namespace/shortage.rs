@@ -5,7 +5,8 @@
 use super::Volume;
 use crate::engine::error::pause;
 use crate::engine::format::inode::Ino;
-use crate::engine::segment::{Budget, Transaction};
+use crate::engine::segment::transaction::{keeping_result, Work};
+use crate::engine::segment::{Budget, Transaction, View};
 use crate::engine::{Error, Result};
 use crate::platform::check_not_killed;
 
@@ -38,9 +39,14 @@ impl Volume {
     pub(in crate::engine) fn change<T>(
         &self,
         budget: Budget,
-        mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+        work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.with_space(|| self.store.transact(budget, &mut work))
+        keeping_result(work, |work| self.run_change(budget, work))
+    }
+
+    #[inline(never)]
+    fn run_change(&self, budget: Budget, work: &mut Work<'_, ()>) -> Result<()> {
+        self.with_space(|| self.store.run(View::LIVE, Some(budget), work))
     }
 
     /// Like [`Volume::change`], and names `ino` in the report of any damage.
@@ -50,7 +56,7 @@ impl Volume {
         ino: Ino,
         work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.blame(ino, self.change(budget, work))
+        keeping_result(work, |work| self.blame(ino, self.run_change(budget, work)))
     }
 
     /// Runs `change`, for a caller whose dirty blocks hold reservations. If it lacks space, those are

@@ -6,6 +6,7 @@ use super::Inodes;
 use crate::engine::counters::Counter;
 use crate::engine::format::inode::Ino;
 use crate::engine::format::BLOCK_SIZE;
+use crate::engine::segment::transaction::keeping_result;
 use crate::engine::segment::writer::Scheduler;
 use crate::engine::segment::{Store, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
@@ -140,13 +141,16 @@ impl Volume {
     /// Names the inode in the report of any damage that `result` met.
     pub(super) fn blame<T>(&self, ino: Ino, result: Result<T>) -> Result<T> {
         if let Err(error @ (Error::Damaged(_) | Error::Corrupt(_))) = &result {
-            self.store
-                .parts
-                .flash
-                .media
-                .report(format_args!("inode {}: {error}", ino.0));
+            self.report(ino, error);
         }
         result
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn report(&self, ino: Ino, error: &Error) {
+        let media = &self.store.parts.flash.media;
+        media.report(format_args!("inode {}: {error}", ino.0));
     }
 
     pub(super) fn inspect_inode<T>(
@@ -155,6 +159,8 @@ impl Volume {
         ino: Ino,
         work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.blame(ino, self.inspect(view, work))
+        keeping_result(work, |work| {
+            self.blame(ino, self.store.run(view, None, work))
+        })
     }
 }

@@ -311,17 +311,19 @@ impl Volume {
         loop {
             let largest = size.max(stored_size);
             let prepared = self.prepare_with(file.ino, &mut history, blocks, largest, &matches)?;
-            let published = self.change_inode(Budget::Paid, file.ino, |txn| {
-                if !dedup::claim(txn, prepared.gained(true).map(|(_, twin)| twin))? {
-                    return Ok(None);
+            let mut stored = None;
+            self.change_inode(Budget::Paid, file.ino, |txn| {
+                stored = None;
+                if dedup::claim(txn, prepared.gained(true).map(|(_, twin)| twin))? {
+                    let inode = stored.insert(txn.inode(file.ino)?);
+                    prepared.publish(txn, inode)?;
+                    matches.list(txn, prepared.gained(false))?;
+                    inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
+                    txn.put_inode(inode)?;
                 }
-                let mut inode = txn.inode(file.ino)?;
-                prepared.publish(txn, &mut inode)?;
-                matches.list(txn, prepared.gained(false))?;
-                inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
-                txn.put_inode(&inode).map(|()| Some(inode))
+                Ok(())
             })?;
-            if let Some(inode) = published {
+            if let Some(inode) = stored {
                 let shared = prepared.gained(true).count() as u64;
                 self.store.parts.flash.count(Counter::Deduplicated, shared);
                 drop(prepared);
@@ -355,11 +357,11 @@ impl Volume {
     ) -> Result<Prepared<'a>> {
         let options = self.store.parts.status.options();
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
-        let (inode, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
+        let (codec, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
             let inode = txn.inode(ino)?;
-            Ok((inode, plan(txn, &inode, blocks, may_inline, matches)?))
+            let planned = plan(txn, &inode, blocks, may_inline, matches)?;
+            Ok((codec_for(&inode, options.codec), planned))
         })?;
-        let codec = codec_for(&inode, options.codec);
         let mut staged = Vec::with_capacity(blocks.len())?;
         for (block, target) in blocks.iter().zip(targets.iter()) {
             let Some(new) = target.new.filter(|_| !target.is_twin) else {

@@ -12,13 +12,23 @@ use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::Geometry;
 use crate::engine::media::Device;
 use crate::engine::{Error, Options, Result};
-use crate::platform::{random_u64, Arc};
+use crate::platform::{random_u64, Arc, Vec};
 
-/// The segment constructor and the roots as of the last checkpoint on `device`.
+/// The segment constructor and the encoded roots as of the last checkpoint on `device`.
 #[inline(never)]
-fn last_checkpoint(device: Arc<dyn Device>) -> Result<(SegmentConstructor, Roots)> {
-    let (saved, roots) = Saved::read(&*device)?;
-    Ok((saved.resume(device)?, Roots::decode(&roots)?))
+fn last_checkpoint(device: Arc<dyn Device>) -> Result<(SegmentConstructor, Vec<u8>)> {
+    resume(Saved::read(&*device), device)
+}
+
+/// Each stage of opening takes the last one's result as it is. These are large, and a `?` in the
+/// caller would keep a copy of each on the stack.
+#[inline(never)]
+fn resume(
+    saved: Result<(Saved, Vec<u8>)>,
+    device: Arc<dyn Device>,
+) -> Result<(SegmentConstructor, Vec<u8>)> {
+    let (saved, roots) = saved?;
+    Ok((saved.resume(device)?, roots))
 }
 
 impl Store {
@@ -30,11 +40,22 @@ impl Store {
         features: Features,
         options: Options,
     ) -> Result<Self> {
-        let constructor = Saved::blank(&*device, geometry, identity, features)?.resume(device)?;
-        let store = Self::new(constructor, Roots::default(), options)?;
+        let store = Self::blank(device, geometry, identity, features, options)?;
         // The first checkpoint says closed, so logs that an earlier run left are never replayed.
         store.begin_epoch(store.parts.flash.first_epoch(), Mount::Closed)?;
         Ok(store)
+    }
+
+    #[inline(never)]
+    fn blank(
+        device: Arc<dyn Device>,
+        geometry: Geometry,
+        identity: Identity,
+        features: Features,
+        options: Options,
+    ) -> Result<Self> {
+        let constructor = Saved::blank(&*device, geometry, identity, features)?.resume(device)?;
+        Self::new(constructor, Roots::default(), options)
     }
 
     /// Opens a store read-only, and rolls it forward in memory.
@@ -49,8 +70,16 @@ impl Store {
 
     #[inline(never)]
     fn at_last_checkpoint(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        let (constructor, roots) = last_checkpoint(device)?;
-        Self::new(constructor, roots, options)
+        Self::with_roots(last_checkpoint(device), options)
+    }
+
+    #[inline(never)]
+    fn with_roots(
+        resumed: Result<(SegmentConstructor, Vec<u8>)>,
+        options: Options,
+    ) -> Result<Self> {
+        let (constructor, roots) = resumed?;
+        Self::new(constructor, Roots::decode(&roots)?, options)
     }
 
     #[inline(never)]

@@ -27,8 +27,9 @@ pub(crate) struct Parts {
 
 impl Parts {
     /// The state as of the checkpoint that has `roots`.
-    pub(super) fn new(flash: &Arc<Flash>, roots: Roots, options: Options) -> Result<Self> {
-        Ok(Self {
+    #[inline(never)]
+    pub(super) fn new(flash: &Arc<Flash>, roots: Roots, options: Options) -> Result<Arc<Self>> {
+        Arc::new(Self {
             flash: flash.clone(),
             staging: Staging::new(roots.next_block)?,
             cache: Cache::new()?,

@@ -3,14 +3,43 @@
 //! Reading logical blocks: from the batches, or through the offset table from the device.
 
 use super::cache::Stored;
+use super::index::state::IndexState;
+use super::index::table::Lookup;
 use super::parts::Parts;
 use super::piece::unpacker::{Unpacked, Unpacker};
 use super::View;
+use crate::engine::flash::ReadPlan;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::Class;
 use crate::engine::format::{node, BlockNo};
 use crate::engine::{Error, Result};
 use crate::platform::{Arc, Block, Vec};
+
+type Sink<'s> = dyn FnMut(usize, Unpacked<'_>) -> Result<()> + 's;
+
+/// The rows of several blocks, and where each block's end.
+#[derive(Default)]
+struct Chains {
+    rows: Vec<Row>,
+    ends: Vec<usize>,
+}
+
+impl Chains {
+    #[inline(never)]
+    fn look_up(&mut self, state: &IndexState, view: View, blocks: &[BlockNo]) -> Lookup<()> {
+        self.rows.clear();
+        self.ends.clear();
+        self.rows.reserve(blocks.len())?;
+        self.ends.reserve(blocks.len())?;
+        for block in blocks {
+            state
+                .chain(view, *block)?
+                .try_for_each(|row| self.rows.push(*row))?;
+            self.ends.push(self.rows.len())?;
+        }
+        Ok(())
+    }
+}
 
 /// Reads blocks. It holds no lock while it waits for the device.
 #[derive(Clone, Copy)]
@@ -22,33 +51,28 @@ impl BlockReader<'_> {
         self,
         view: View,
         blocks: &[BlockNo],
-        sink: &mut dyn FnMut(usize, Unpacked<'_>) -> Result<()>,
+        sink: &mut Sink<'_>,
     ) -> Result<()> {
         if blocks.is_empty() {
             return Ok(());
         }
-        let (mut rows, mut ends) = (
-            Vec::with_capacity(blocks.len())?,
-            Vec::with_capacity(blocks.len())?,
-        );
+        let mut chains = Chains::default();
         let plan = self.0.index.read(|state| {
-            rows.clear();
-            ends.clear();
-            for block in blocks {
-                state
-                    .chain(view, *block)?
-                    .try_for_each(|row| rows.push(*row))?;
-                ends.push(rows.len())?;
-            }
-            Ok(self.0.index.plan(rows.iter())?)
+            chains.look_up(state, view, blocks)?;
+            Ok(self.0.index.plan(chains.rows.iter())?)
         })?;
+        self.unpack(&chains, plan, sink)
+    }
+
+    #[inline(never)]
+    fn unpack(self, chains: &Chains, plan: ReadPlan<'_>, sink: &mut Sink<'_>) -> Result<()> {
         let fetched = plan.fetch()?;
         let (mut unpacker, mut start) = (Unpacker::default(), 0);
-        for (nth, end) in ends.into_iter().enumerate() {
+        for (nth, &end) in chains.ends.iter().enumerate() {
             let piece = |row: &Row| fetched.piece(row.address, row.checksum);
             sink(
                 nth,
-                unpacker.unpack(&self.0.codecs, &rows[start..end], piece)?,
+                unpacker.unpack(&self.0.codecs, &chains.rows[start..end], piece)?,
             )?;
             start = end;
         }

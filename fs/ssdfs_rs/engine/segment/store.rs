@@ -5,7 +5,7 @@
 use super::parts::Parts;
 use super::pins::MISSES_BEFORE_PIN;
 use super::status::Mode;
-use super::transaction::{Attempt, Transaction, Work};
+use super::transaction::{keeping_result, Attempt, Transaction, Work};
 use super::writer::{Caller, Scheduler};
 use super::{BlockReader, Budget, View};
 use crate::engine::flash::SegmentConstructor;
@@ -43,13 +43,19 @@ pub(crate) struct Store {
 
 impl Store {
     /// A read-only store as of the checkpoint that has `roots`.
-    #[inline(never)]
     pub(crate) fn new(
         constructor: SegmentConstructor,
         roots: Roots,
         options: Options,
     ) -> Result<Self> {
-        let parts = Arc::new(Parts::new(constructor.flash(), roots, options)?)?;
+        Self::of(
+            Parts::new(constructor.flash(), roots, options)?,
+            constructor,
+        )
+    }
+
+    #[inline(never)]
+    fn of(parts: Arc<Parts>, constructor: SegmentConstructor) -> Result<Self> {
         Ok(Self {
             scheduler: new_mutex!(Scheduler::new(parts.clone(), constructor))?,
             parts,
@@ -86,6 +92,13 @@ impl Store {
         })
     }
 
+    /// Like [`Store::as_writer`], for a caller who may be deep in its stack already.
+    fn as_writer_aside(&self, work: fn(&mut Scheduler) -> Result<()>) -> Result<()> {
+        let (device, mut done) = (self.parts.flash.media.device(), Err(Error::Io));
+        device.on_empty_stack(&mut || done = self.as_writer(work));
+        done
+    }
+
     /// Stops all writing, as a power cut would. It returns once no write can start.
     pub(crate) fn shut_down(&self) {
         let _writer = self.lock_writer();
@@ -94,29 +107,21 @@ impl Store {
 
     /// Runs `work` on the nodes of `view`. Any changes that it makes are dropped.
     pub(crate) fn inspect<T>(&self, view: View, work: &mut Work<'_, T>) -> Result<T> {
-        self.run_for_result(view, None, work)
+        keeping_result(work, |work| self.run(view, None, work))
     }
 
     /// Runs `work` as one atomic change to the live volume.
     pub(crate) fn transact<T>(&self, budget: Budget, work: &mut Work<'_, T>) -> Result<T> {
-        self.run_for_result(View::LIVE, Some(budget), work)
+        keeping_result(work, |work| self.run(View::LIVE, Some(budget), work))
     }
 
-    /// Keeps the result out of [`Store::run`], so that there is one copy of that for all types.
-    fn run_for_result<T>(
+    /// Runs `work` until nothing is in its way: as a change if it has a budget, or else as a look.
+    pub(crate) fn run(
         &self,
         view: View,
         budget: Option<Budget>,
-        work: &mut Work<'_, T>,
-    ) -> Result<T> {
-        let mut result = None;
-        self.run(view, budget, &mut |txn| {
-            work(txn).map(|value| result = Some(value))
-        })?;
-        result.ok_or(Error::Invalid("a transaction ended without running"))
-    }
-
-    fn run(&self, view: View, budget: Option<Budget>, work: &mut Work<'_, ()>) -> Result<()> {
+        work: &mut Work<'_, ()>,
+    ) -> Result<()> {
         let (mut misses, mut _pin) = (0, None);
         let error = loop {
             let obstacle = match self.attempt(view, budget, work) {
@@ -140,7 +145,7 @@ impl Store {
                     }
                 }
                 Obstacle::Sweep => self.sweep_step().map(drop),
-                Obstacle::FullBatch => self.as_writer(Scheduler::commit_if_full),
+                Obstacle::FullBatch => self.as_writer_aside(Scheduler::commit_if_full),
             };
             if let Err(error) = cleared {
                 break error;
@@ -185,7 +190,7 @@ impl Store {
 
     /// Hands all changes so far to the device, and does not wait for them to be durable.
     pub(crate) fn commit(&self) -> Result<()> {
-        self.as_writer(|scheduler| scheduler.commit().map(drop))
+        self.as_writer_aside(|scheduler| scheduler.commit().map(drop))
     }
 
     /// Whether some change is not yet durable.
@@ -270,7 +275,7 @@ impl Store {
         if self.parts.index.lock_shared().sweep.is_none() {
             return Ok(false);
         }
-        self.as_writer(Scheduler::sweep).map(|()| true)
+        self.as_writer_aside(Scheduler::sweep).map(|()| true)
     }
 
     /// Whether overwriting `block` frees as much as any contents can take.

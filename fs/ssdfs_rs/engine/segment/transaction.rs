@@ -19,6 +19,20 @@ use crate::platform::{Arc, Block, Vec};
 /// Work on a transaction. It does no I/O, and can be started several times.
 pub(crate) type Work<'w, T> = dyn FnMut(&mut Transaction<'_>) -> Result<T> + 'w;
 
+/// Gives `work` to `run` without its result, which is put aside. So there is one copy of `run` for
+/// all types, and none of its frames holds a result.
+pub(crate) fn keeping_result<T>(
+    mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
+    run: impl FnOnce(&mut Work<'_, ()>) -> Result<()>,
+) -> Result<T> {
+    let mut result = Err(Error::Invalid("a transaction ended without running"));
+    run(&mut |txn| {
+        result = work(txn);
+        result.as_ref().map(drop).map_err(|error| *error)
+    })?;
+    result
+}
+
 /// A consistent look at one view's nodes, and the changes made through it.
 pub struct Transaction<'a> {
     parts: &'a Parts,

@@ -77,7 +77,9 @@ fn a_cut_at_every_request_of_migrations() {
         let is_migrating = rig.volume.admin().counters()[Counter::Copied] > 0;
         rig.flash.cut_one_in(is_migrating.then_some(1));
         overwrite(&mut rig, ino, salt, (0..8).map(|_| rng.u64(..blocks)));
-        rig.apply(&Op::Background(2, true)).unwrap();
+        // Now and then it gets to erase every source.
+        let steps = if salt % 8 == 0 { 50 } else { 2 };
+        rig.apply(&Op::Background(steps, true)).unwrap();
         for cut in rig.take_cuts() {
             let mut recovered = cut.recover();
             for stage in stages(&recovered.volume) {

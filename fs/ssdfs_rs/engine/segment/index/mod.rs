@@ -12,7 +12,7 @@ pub(crate) mod versions;
 
 use super::pins::{Pin, Pins, MISSES_BEFORE_PIN};
 use crate::engine::error::ensure;
-use crate::engine::flash::{Flash, LogReader, ReadPlan};
+use crate::engine::flash::{Fetched, Flash, LogReader, ReadPlan};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::{flags, Log};
@@ -47,6 +47,7 @@ fn are_close(left: Address, right: Address) -> bool {
 }
 
 impl Index {
+    #[inline(never)]
     pub(super) fn new(flash: Arc<Flash>, roots: Roots, cache_limit: usize) -> Result<Self> {
         Ok(Self {
             flash,
@@ -127,11 +128,22 @@ impl Index {
         self.load_children(parent, slot..slot + 1)
     }
 
-    /// Reads children of `parent` into the cache, unless another thread gets in the way. Of all
-    /// but the first it takes only those that lie close to the one before.
+    /// Reads children of `parent` into the cache, unless another thread gets in the way.
     fn load_children(&self, parent: FragmentKey, slots: Range<u8>) -> Result<()> {
+        let mut pieces = Vec::new();
+        let fetched = self.plan_children(parent, slots, &mut pieces)?.fetch()?;
+        self.cache_children(parent, &pieces, &fetched)
+    }
+
+    /// Of all children but the first it takes only those that lie close to the one before.
+    #[inline(never)]
+    fn plan_children(
+        &self,
+        parent: FragmentKey,
+        slots: Range<u8>,
+        pieces: &mut Vec<Row>,
+    ) -> Result<ReadPlan<'_>> {
         let state = self.state.read();
-        let mut pieces: Vec<Row> = Vec::new();
         for key in slots.map(|slot| parent.child(slot)) {
             let Ok(own @ [_, ..]) = state.table.pieces_of(key) else {
                 break;
@@ -142,13 +154,14 @@ impl Index {
             }
             pieces.extend_from_slice(own)?;
         }
-        let plan = self.plan(pieces.iter())?;
-        drop(state);
+        self.plan(pieces.iter())
+    }
 
-        let fetched = plan.fetch()?;
+    #[inline(never)]
+    fn cache_children(&self, parent: FragmentKey, pieces: &[Row], fetched: &Fetched) -> Result<()> {
         // The one that was asked for comes last, so that the others cannot evict it.
         for own in pieces.chunk_by(|left, right| left.slot == right.slot).rev() {
-            let fragment = Fragment::decode(own, &fetched)?;
+            let fragment = Fragment::decode(own, fetched)?;
             let (key, table) = (parent.child(own[0].slot), &mut self.state.write().table);
             if table.pieces_of(key).is_ok_and(|now| now == own) && !table.has(key) {
                 self.trim_cache(table, 1);

@@ -40,6 +40,7 @@ fn describe(block: BlockNo, row: &Row, base_version: u64) -> (Descriptor, Addres
 }
 
 /// The pieces of `segment` that are strays, and those of the fragments that start with it.
+#[inline(never)]
 pub(crate) fn strays_of(
     state: &IndexState,
     segment: Segment,

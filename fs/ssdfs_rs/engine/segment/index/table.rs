@@ -57,6 +57,7 @@ pub struct Fragment {
 
 impl Fragment {
     /// The fragment whose base and diffs are `pieces`.
+    #[inline(never)]
     pub(crate) fn decode(pieces: &[Row], fetched: &Fetched) -> Result<Self> {
         let mut decoded = Self {
             was_used: AtomicFlag::new(true),

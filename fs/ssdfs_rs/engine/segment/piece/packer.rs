@@ -139,6 +139,7 @@ impl Packer<'_> {
 
     /// Packs up to 64 blocks of one file, neighbours together. Those that have their bit in
     /// `similar` are left for a diff.
+    #[inline(never)]
     pub(crate) fn pack_all(&self, staged: &mut [Staged], similar: u64) -> Result<()> {
         // A run is read whole, so its length is weighed against the cost of a random read.
         let longest = (self.max_piece * EXPECTED_RATIO / BLOCK_SIZE).min(MAX_RUN);

@@ -143,6 +143,7 @@ pub(crate) struct VictimRule {
 }
 
 /// A row of the piece at `address`, if it is live. A fragment is left to the next checkpoint.
+#[inline(never)]
 fn claim(state: &mut IndexState, piece: &Descriptor, address: Address) -> Lookup<Option<Row>> {
     let is_it = |row: &&Row| row.address == address && row.version == piece.version;
     if piece.form.class != Class::Table {
@@ -240,6 +241,7 @@ impl Collector {
     }
 
     /// Forgets a victim that has emptied by itself.
+    #[inline(never)]
     fn drop_if_gone(&mut self, flash: &Flash) {
         let is_gone = self.victim.as_ref().is_some_and(|victim| {
             flash.mapping(|mapping| {
@@ -262,11 +264,24 @@ impl Collector {
         rule: VictimRule,
     ) -> Result<Option<Migration>> {
         let (flash, mut moves) = (&*parts.flash, Vec::new());
-        let read = self.gather(parts, rule, &mut moves).and_then(|lookups| {
-            let plan = || parts.index.plan(moves.iter().map(|it| &it.row));
-            Ok((lookups, retry_alloc(|| plan()?.salvage())?))
-        });
-        let (lookups, (fetched, is_whole)) = match read {
+        match self.gather(parts, rule, &mut moves) {
+            Err(Error::Io) => self.put_back(flash, &moves).map(|()| None),
+            lookups => self.read(parts, constructor, moves, lookups?),
+        }
+    }
+
+    /// The second half of [`Collector::plan`].
+    #[inline(never)]
+    fn read(
+        &mut self,
+        parts: &Parts,
+        constructor: &SegmentConstructor,
+        mut moves: Vec<Move>,
+        lookups: usize,
+    ) -> Result<Option<Migration>> {
+        let flash = &*parts.flash;
+        let plan = || parts.index.plan(moves.iter().map(|it| &it.row));
+        let (fetched, is_whole) = match retry_alloc(|| plan()?.salvage()) {
             Err(Error::Io) => return self.put_back(flash, &moves).map(|()| None),
             read => read?,
         };

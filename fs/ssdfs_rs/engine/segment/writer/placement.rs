@@ -121,6 +121,7 @@ fn is_candidate(info: &PebInfo) -> bool {
 }
 
 /// The best erase block to migrate for space, among those with at most `max_live` bytes to copy.
+#[inline(never)]
 pub(super) fn pick_victim(
     mapping: &mut MappingTable,
     policy: VictimPolicy,
