@@ -15,7 +15,7 @@ impl SegmentConstructor {
         LogBuilder::new(&self.flash, &mut self.heads, context)
     }
 
-    pub(crate) fn end_logs(builder: LogBuilder<'_, '_>) -> Result<Vec<Log>> {
+    pub(crate) fn end_logs(mut builder: LogBuilder<'_, '_>) -> Result<Vec<Log>> {
         builder.commit()
     }
 
