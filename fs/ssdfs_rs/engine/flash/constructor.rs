@@ -81,6 +81,7 @@ impl SegmentConstructor {
 
     /// Writes the transaction that `fill` describes, and returns its logs. They are on their way,
     /// and not yet durable. Only a failing device, or `fill`, fails it.
+    #[inline(never)]
     pub(crate) fn write(
         &mut self,
         context: &LogContext,
@@ -167,6 +168,11 @@ impl SegmentConstructor {
     pub(crate) fn describe(&mut self, identity: Identity, features: Features) {
         *self.flash.description.lock() = (identity, features);
         self.superblock.abandon(&self.flash);
+    }
+
+    /// Whether one anchor failed to take the last change.
+    pub(crate) fn has_stale_anchor(&self) -> bool {
+        self.superblock.has_stale_anchor
     }
 
     /// Stops writing behind the fence. The checkpoint that has to follow moves the superblock.

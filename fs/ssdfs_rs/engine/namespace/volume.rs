@@ -6,6 +6,8 @@ use super::Inodes;
 use crate::engine::counters::Counter;
 use crate::engine::format::inode::Ino;
 use crate::engine::format::BLOCK_SIZE;
+use crate::engine::segment::transaction::keeping_result;
+use crate::engine::segment::writer::Scheduler;
 use crate::engine::segment::{Store, Transaction, View, BLOCK_RESERVE};
 use crate::engine::{Error, Result};
 use crate::platform::AtomicFlag;
@@ -90,10 +92,7 @@ impl Volume {
 
     /// Waits until the device has accepted all changes so far, without flushing its cache.
     pub fn write_out(&self) -> Result<()> {
-        self.store.write(|scheduler| {
-            scheduler.commit()?;
-            scheduler.steps.constructor.drain()
-        })
+        self.store.as_writer(Scheduler::write_out)
     }
 
     /// Makes all changes so far durable. Callers who come together share a commit and a flush.
@@ -142,13 +141,16 @@ impl Volume {
     /// Names the inode in the report of any damage that `result` met.
     pub(super) fn blame<T>(&self, ino: Ino, result: Result<T>) -> Result<T> {
         if let Err(error @ (Error::Damaged(_) | Error::Corrupt(_))) = &result {
-            self.store
-                .parts
-                .flash
-                .media
-                .report(format_args!("inode {}: {error}", ino.0));
+            self.report(ino, error);
         }
         result
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn report(&self, ino: Ino, error: &Error) {
+        let media = &self.store.parts.flash.media;
+        media.report(format_args!("inode {}: {error}", ino.0));
     }
 
     pub(super) fn inspect_inode<T>(
@@ -157,6 +159,8 @@ impl Volume {
         ino: Ino,
         work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.blame(ino, self.inspect(view, work))
+        keeping_result(work, |work| {
+            self.blame(ino, self.store.run(view, None, work))
+        })
     }
 }

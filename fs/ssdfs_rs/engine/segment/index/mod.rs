@@ -12,7 +12,7 @@ pub(crate) mod versions;
 
 use super::pins::{Pin, Pins, MISSES_BEFORE_PIN};
 use crate::engine::error::ensure;
-use crate::engine::flash::{Flash, LogReader, ReadPlan};
+use crate::engine::flash::{Fetched, Flash, LogReader, ReadPlan};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::{flags, Log};
@@ -47,6 +47,7 @@ fn are_close(left: Address, right: Address) -> bool {
 }
 
 impl Index {
+    #[inline(never)]
     pub(super) fn new(flash: Arc<Flash>, roots: Roots, cache_limit: usize) -> Result<Self> {
         Ok(Self {
             flash,
@@ -77,7 +78,7 @@ impl Index {
         &self,
         mut work: impl FnMut(&IndexState) -> Lookup<T>,
     ) -> Result<T> {
-        self.flash.media.retry(|| self.read(&mut work))
+        self.flash.media.patiently(|| self.read(&mut work))
     }
 
     /// Like [`Index::read_patiently`], for work that changes nothing before its last look-up.
@@ -87,7 +88,7 @@ impl Index {
     ) -> Result<T> {
         self.flash
             .media
-            .retry(|| self.loading(|| work(&mut self.state.write())))
+            .patiently(|| self.loading(|| work(&mut self.state.write())))
     }
 
     fn loading<T>(&self, mut attempt: impl FnMut() -> Lookup<T>) -> Result<T> {
@@ -127,11 +128,22 @@ impl Index {
         self.load_children(parent, slot..slot + 1)
     }
 
-    /// Reads children of `parent` into the cache, unless another thread gets in the way. Of all
-    /// but the first it takes only those that lie close to the one before.
+    /// Reads children of `parent` into the cache, unless another thread gets in the way.
     fn load_children(&self, parent: FragmentKey, slots: Range<u8>) -> Result<()> {
+        let mut pieces = Vec::new();
+        let fetched = self.plan_children(parent, slots, &mut pieces)?.fetch()?;
+        self.cache_children(parent, &pieces, &fetched)
+    }
+
+    /// Of all children but the first it takes only those that lie close to the one before.
+    #[inline(never)]
+    fn plan_children(
+        &self,
+        parent: FragmentKey,
+        slots: Range<u8>,
+        pieces: &mut Vec<Row>,
+    ) -> Result<ReadPlan<'_>> {
         let state = self.state.read();
-        let mut pieces: Vec<Row> = Vec::new();
         for key in slots.map(|slot| parent.child(slot)) {
             let Ok(own @ [_, ..]) = state.table.pieces_of(key) else {
                 break;
@@ -142,16 +154,17 @@ impl Index {
             }
             pieces.extend_from_slice(own)?;
         }
-        let plan = self.plan(pieces.iter())?;
-        drop(state);
+        self.plan(pieces.iter())
+    }
 
-        let fetched = plan.fetch()?;
+    #[inline(never)]
+    fn cache_children(&self, parent: FragmentKey, pieces: &[Row], fetched: &Fetched) -> Result<()> {
         // The one that was asked for comes last, so that the others cannot evict it.
         for own in pieces.chunk_by(|left, right| left.slot == right.slot).rev() {
-            let fragment = Fragment::decode(own, &fetched)?;
+            let fragment = Fragment::decode(own, fetched)?;
             let (key, table) = (parent.child(own[0].slot), &mut self.state.write().table);
             if table.pieces_of(key).is_ok_and(|now| now == own) && !table.has(key) {
-                self.make_room(table, 1);
+                self.trim_cache(table, 1);
                 table.insert(key, fragment)?;
             }
         }
@@ -159,7 +172,7 @@ impl Index {
     }
 
     /// Evicts until `more` fragments fit in the cache.
-    pub(super) fn make_room(&self, table: &mut OffsetTable, more: usize) {
+    pub(super) fn trim_cache(&self, table: &mut OffsetTable, more: usize) {
         if self.pins.allow_eviction() {
             table.evict((table.evictable() + more).saturating_sub(self.cache_limit.get()));
         }
