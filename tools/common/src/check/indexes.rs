@@ -55,7 +55,7 @@ pub(super) fn check(outline: &Outline, uses: &Uses, report: &mut Report) {
     for (fingerprint, first) in &outline.fingerprints.items {
         let run = runs.binary_search_by_key(first, |(key, _)| *key);
         if !run.is_ok_and(|nth| runs[nth].1.fingerprint == *fingerprint) {
-            let message = format_args!("a fingerprint leads to block {}, which lacks it", first.0);
+            let message = format!("a fingerprint leads to block {}, which lacks it", first.0);
             report.add(Kind::Count, None, message);
         }
     }

@@ -135,8 +135,7 @@ pub(super) fn check(
             Ok(count) if count >= live.pieces => {}
             Ok(count) => {
                 let lacking = live.pieces - count;
-                let message =
-                    format_args!("PEB {peb}: no intact log describes {lacking} live pieces");
+                let message = format!("PEB {peb}: no intact log describes {lacking} live pieces");
                 report.add(Kind::Log, None, message);
             }
             Err(error) => report.add(Kind::Log, None, format_args!("PEB {peb}: {error}")),

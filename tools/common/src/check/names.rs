@@ -132,8 +132,7 @@ impl Names {
                 names[nth] += 1;
                 let inode = &self.inodes[nth];
                 if inode.kind != *kind {
-                    let message =
-                        format_args!("it is a {:?}, and is named as a {kind:?}", inode.kind);
+                    let message = format!("it is a {:?}, and is named as a {kind:?}", inode.kind);
                     report.add(Kind::Name, Some(ino.0), message);
                 } else if *kind == FileType::Directory {
                     report.compare(Some(ino.0), "the parent", inode.parent.0, directory.ino.0);
@@ -209,7 +208,7 @@ impl Names {
             } else {
                 last.to_string()
             };
-            let message = format_args!("the records of inodes {first} to {last} are lost: {error}");
+            let message = format!("the records of inodes {first} to {last} are lost: {error}");
             report.add(Kind::Tree, None, message);
         }
         let queued = outline.queue.items.iter();

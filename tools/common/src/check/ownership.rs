@@ -298,7 +298,7 @@ impl Claims {
                 );
             }
             if active.data.is_empty() && listed.within(extent).next().is_some() {
-                let message = format_args!("{} are no file's, and may be deduplicated", blocks());
+                let message = format!("{} are no file's, and may be deduplicated", blocks());
                 report.add(Kind::Count, None, message);
             }
             let Some(first) = active.sole.first().or(active.data.first()) else {
@@ -338,7 +338,7 @@ impl Claims {
         });
         if let Some(first) = verdict.leaks.first() {
             let count: u64 = verdict.leaks.iter().map(|leak| leak.len).sum();
-            let message = format_args!("nothing owns {count} blocks, from block {}", first.start.0);
+            let message = format!("nothing owns {count} blocks, from block {}", first.start.0);
             report.add(Kind::Leak, None, message);
         }
         verdict

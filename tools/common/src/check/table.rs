@@ -89,7 +89,7 @@ pub(super) fn check(volume: &Volume, settings: &Settings, report: &mut Report) -
     }
     for (peb, (record, counted)) in stored.iter().zip(&checker.findings.live).enumerate() {
         if record.state == PebState::Used && record.live != *counted {
-            let message = format_args!("PEB {peb} has {counted:?}, and counts {:?}", record.live);
+            let message = format!("PEB {peb} has {counted:?}, and counts {:?}", record.live);
             checker.report.add(Kind::Count, None, message);
         }
     }
@@ -131,7 +131,7 @@ fn check_rows(summary: &Summary, views: &Views, segment: Segment, rows: &[Row]) 
 impl Checker<'_> {
     fn complain(&mut self, key: FragmentKey, error: Error) {
         let (level, first) = (key.level(), key.first_segment().0);
-        let message = format_args!("offset table, level {level} at segment {first}: {error}");
+        let message = format!("offset table, level {level} at segment {first}: {error}");
         self.report.add(Kind::Table, None, message);
     }
 
