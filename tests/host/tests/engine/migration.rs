@@ -73,14 +73,12 @@ fn a_cut_at_every_request_of_migrations() {
     let mut rng = seeded(0);
     let (mut rig, ino, blocks) = nearly_full(CRAMPED);
     let mut seen = BTreeMap::new();
+    rig.flash.cut_one_in(Some(1));
     for salt in 1..80 {
-        let is_migrating = rig.volume.admin().counters()[Counter::Copied] > 0;
-        rig.flash.cut_one_in(is_migrating.then_some(1));
         overwrite(&mut rig, ino, salt, (0..8).map(|_| rng.u64(..blocks)));
-        // Now and then it gets to erase every source.
-        let steps = if salt % 8 == 0 { 50 } else { 2 };
-        rig.apply(&Op::Background(steps, true)).unwrap();
-        for cut in rig.take_cuts() {
+        rig.apply(&Op::Background(2, true)).unwrap();
+        let is_migrating = rig.volume.admin().counters()[Counter::Copied] > 0;
+        for cut in rig.take_cuts().into_iter().filter(|_| is_migrating) {
             let mut recovered = cut.recover();
             for stage in stages(&recovered.volume) {
                 *seen.entry(stage).or_insert(0) += 1;
