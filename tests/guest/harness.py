@@ -28,14 +28,16 @@ def cases(suite: unittest.TestSuite) -> Iterator[unittest.TestCase]:
             yield test
 
 
-def run_unittest(results: Path, name: str) -> bool:
+def run_unittest(results: Path, name: str, without: list[str]) -> bool:
     # Only a success is recorded, so a test that is skipped or hangs counts as failed.
     class Result(unittest.TextTestResult):
         def addSuccess(self, test: unittest.TestCase) -> None:
             super().addSuccess(test)
             record(results, "passed", test.id())
 
-    suite = unittest.defaultTestLoader.loadTestsFromName(name)
+    excluded = tuple(f"{it}." for it in without)
+    found = cases(unittest.defaultTestLoader.loadTestsFromName(name))
+    suite = unittest.TestSuite(it for it in found if not f"{it.id()}.".startswith(excluded))
     record(results, "planned", *(test.id() for test in cases(suite)))
     runner = unittest.TextTestRunner(verbosity=2, resultclass=Result)  # type: ignore[arg-type]
     return runner.run(suite).wasSuccessful()
@@ -79,11 +81,12 @@ def main() -> int:
     parser.add_argument("results", type=Path)
     parser.add_argument("name")
     parser.add_argument("--unload", action="store_true")
+    parser.add_argument("--without", action="append", default=[], metavar="TEST")
     arguments = parser.parse_args()
     if arguments.name == "kunit":
         success = collect_kunit(arguments.results)
     else:
-        success = run_unittest(arguments.results, arguments.name)
+        success = run_unittest(arguments.results, arguments.name, arguments.without)
     if arguments.unload:
         success &= unload()
     return 0 if success else 1

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# vm: none
+# vm: none stock
 """Building the module beside its sources, and what is checked before a build."""
 
 import shutil

@@ -77,6 +77,24 @@ describe_arch() {
 	esac
 }
 
+# debian_arch [ARCH]: Debian's name for an architecture that may have Kbuild's; else the host's.
+debian_arch() {
+	local name=${1:-$(uname -m)}
+	case $name in
+	x86 | x86_64) echo amd64 ;;
+	aarch64) echo arm64 ;;
+	arm | armv[78]l) echo armhf ;;
+	*) echo "$name" ;;
+	esac
+}
+
+is_native() { [[ $(debian_arch "$1") == "$(debian_arch "")" ]]; }
+
+# tools_folder [ARCH]: where the tools for that architecture are built.
+tools_folder() {
+	if is_native "$1"; then echo "$build/bin"; else echo "$build/bin-$(debian_arch "$1")"; fi
+}
+
 # cross_cargo ARCH COMMAND ARGUMENT...: the build root's cargo, making programs for ARCH.
 cross_cargo() {
 	local target prefix cross

@@ -36,6 +36,9 @@ def build(options: Options) -> None:
     steps = [["setup", f"guest-{options.kernel}"]]
     if options.build:
         steps += [["build", "module", options.kernel], ["build", "tools", options.arch.name]]
+        # Once they have been asked for, guests of every architecture have them.
+        if (CACHE / "stamps/testers").exists():
+            steps += [["setup", f"testers-{options.arch.name}"]]
     for program, *arguments in steps:
         # Standard output belongs to the guest's command.
         subprocess.run(
