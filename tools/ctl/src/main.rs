@@ -4,11 +4,9 @@
 
 #![deny(unsafe_code)]
 
-#[macro_use]
-extern crate zerocopy_derive;
-
 mod dump;
 mod extract;
+mod fuse;
 mod identity;
 mod mount;
 mod probe;
@@ -17,10 +15,10 @@ mod resize;
 mod scrub;
 mod snapshot;
 mod status;
-#[path = "../../../include/uapi/ssdfs_rs.rs"]
-mod uapi;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
+use ssdfs_fuse::daemon::Daemon;
+use ssdfs_fuse::uapi;
 use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
@@ -28,6 +26,9 @@ use std::process::ExitCode;
 #[derive(Parser)]
 #[command(name = "ssdfsctl", version)]
 enum Command {
+    /// Mount a volume through FUSE, with no kernel module
+    #[command(long_about = fuse::DESCRIPTION)]
+    Mount(fuse::Arguments),
     /// Show a mounted volume's space, compression, writes and wear
     Status(status::Arguments),
     /// Take, list, delete or return to snapshots
@@ -51,9 +52,10 @@ enum Command {
     Probe(probe::Arguments),
 }
 
-fn main() -> ExitCode {
+fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
     let out = &mut io::stdout().lock();
-    let result = match ssdfs_common::manual::parse() {
+    match command {
+        Command::Mount(arguments) => return fuse::run(&arguments, daemon),
         Command::Status(arguments) => status::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
@@ -64,12 +66,22 @@ fn main() -> ExitCode {
         Command::Recover(arguments) => recover::run(&arguments, out),
         Command::Dump(arguments) => dump::run(&arguments, out),
         Command::Probe(arguments) => probe::run(&arguments, out),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    let command = match fuse::from_fstab(|word| word.to_str().is_some_and(Command::has_subcommand))
+    {
+        Some(words) => Command::parse_from(words),
+        None => ssdfs_common::manual::parse(),
     };
-    let Err(error) = result else {
-        return ExitCode::SUCCESS;
-    };
-    if error.downcast_ref().map(io::Error::kind) != Some(ErrorKind::BrokenPipe) {
-        eprintln!("ssdfsctl: {error:#}");
-    }
-    ExitCode::FAILURE
+    // It outlives the last message, which it may have to pass on.
+    let mut daemon = Daemon::default();
+    run(command, &mut daemon).unwrap_or_else(|error| {
+        if error.downcast_ref().map(io::Error::kind) != Some(ErrorKind::BrokenPipe) {
+            eprintln!("ssdfsctl: {error:#}");
+        }
+        ExitCode::FAILURE
+    })
 }

@@ -2,7 +2,7 @@
 
 //! `ssdfsctl scrub`. The kernel finds the damaged blocks, and FIEMAP the files that have them.
 
-use crate::mount::{about, explain, ioctl, shown, Mount};
+use crate::mount::{about, explain, shown, Mount};
 use anyhow::{bail, ensure, Result};
 use rustix::fs::{llistxattr, syncfs, OFlags};
 use rustix::io::Errno;
@@ -62,6 +62,7 @@ fn verify(mount: &Mount, progress: &Progress) -> Result<(u64, BTreeSet<u64>)> {
 
 /// A walk through the files, for those that damage touches.
 struct Search<'a> {
+    mount: &'a Mount,
     device: u64,
     damaged: &'a BTreeSet<u64>,
     claimed: BTreeSet<u64>,
@@ -94,7 +95,11 @@ impl Search<'_> {
         // It may have been replaced since, by a link or a pipe.
         let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
         let file = File::options().read(true).custom_flags(flags).open(path)?;
-        let extents = ioctl::extents(&file).map_err(io::Error::from)?.into_iter();
+        let extents = self
+            .mount
+            .extents(&file)
+            .map_err(io::Error::from)?
+            .into_iter();
         let hits: Vec<_> = extents.flat_map(|it| self.damaged.range(it)).collect();
         self.claimed.extend(hits.iter().copied());
         Ok(!hits.is_empty())
@@ -102,8 +107,10 @@ impl Search<'_> {
 }
 
 fn scrub(root: &Path, progress: &Progress) -> Result<Report> {
-    let (checked_bytes, damaged) = verify(&Mount::open(root)?, progress)?;
+    let mount = Mount::open(root)?;
+    let (checked_bytes, damaged) = verify(&mount, progress)?;
     let mut search = Search {
+        mount: &mount,
         device: root.metadata()?.dev(),
         damaged: &damaged,
         claimed: BTreeSet::new(),

@@ -3,7 +3,9 @@
 //! A block device or an image file, as the engine wants to see it.
 
 mod ioctl;
+pub mod mounts;
 mod open;
+pub mod serve;
 mod sysfs;
 
 pub use open::{Access, InUse};

@@ -2,15 +2,21 @@
 
 //! Opening a device or an image so that nothing else changes it, or saying why not.
 
-use super::sysfs;
+use super::{mounts, sysfs};
 use anyhow::{anyhow, bail, Result};
-use rustix::fs::{fcntl_lock, FlockOperation, OFlags};
+use rustix::fs::{fcntl_lock, flock, FlockOperation, OFlags};
 use rustix::io::Errno;
 use std::fmt;
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// How long a FUSE daemon gets to finish with a volume that has been unmounted.
+const CLOSING_TIME: Duration = Duration::from_secs(30);
+const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 /// What a device is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,28 +83,54 @@ pub fn open(path: &Path, access: Access) -> Result<(File, Metadata)> {
         Err(error) if error.kind() == ErrorKind::ResourceBusy => Err(busy(metadata.rdev()).into()),
         opened => opened.map_err(|error| explain(error, access)),
     }?;
-    if metadata.is_file() && access != Access::Peek {
-        claim_image(&file, &metadata, access)?;
+    if access != Access::Peek {
+        if metadata.is_file() {
+            check_not_attached(&metadata)?;
+        }
+        lock(&file, &metadata, access)?;
     }
     Ok((file, metadata))
 }
 
-fn claim_image(file: &File, metadata: &Metadata, access: Access) -> Result<(), InUse> {
-    if let Some(device) = sysfs::loop_devices(metadata).first() {
-        let number = device.metadata().ok().map(|device| device.rdev());
-        let device = device.display();
-        return Err(InUse(match number.and_then(sysfs::mount_point) {
-            Some(point) => format!("it is mounted at {point}, through {device}: unmount it first"),
-            None => format!("it is attached to {device}: name that device, or detach it"),
-        }));
-    }
+fn check_not_attached(image: &Metadata) -> Result<(), InUse> {
+    let Some(device) = sysfs::loop_devices(image).into_iter().next() else {
+        return Ok(());
+    };
+    let number = device.metadata().ok().map(|device| device.rdev());
+    let device = device.display();
+    Err(InUse(match number.and_then(sysfs::mount_point) {
+        Some(point) => format!("it is mounted at {point}, through {device}: unmount it first"),
+        None => format!("it is attached to {device}: name that device, or detach it"),
+    }))
+}
+
+/// Whether a FUSE daemon has [marked](super::serve::open) the image as its own.
+fn has_daemon(image: &File) -> bool {
+    let is_marked = flock(image, FlockOperation::NonBlockingLockExclusive) == Err(Errno::AGAIN);
+    let _ = flock(image, FlockOperation::Unlock);
+    is_marked
+}
+
+/// Locks `file`. A FUSE daemon outlives its mount for a moment, and is waited for.
+pub(super) fn lock(file: &File, metadata: &Metadata, access: Access) -> Result<(), InUse> {
     // QEMU takes this kind of lock too. A file system without locks is no reason to refuse.
-    let lock = match access {
+    let kind = match access {
         Access::Write => FlockOperation::NonBlockingLockExclusive,
         _ => FlockOperation::NonBlockingLockShared,
     };
-    match fcntl_lock(file, lock) {
-        Err(Errno::AGAIN | Errno::ACCESS) => Err(InUse("another program is using it".into())),
-        _ => Ok(()),
+    let is_taken = || matches!(fcntl_lock(file, kind), Err(Errno::AGAIN | Errno::ACCESS));
+    let start = Instant::now();
+    while is_taken() {
+        if let Some(mount) = mounts::serving(metadata).first() {
+            let point = mount.point.display();
+            return Err(InUse(format!("it is mounted at {point}: unmount it first")));
+        }
+        // A device carries no mark, as udev leaves one alone while it has such a lock.
+        let may_end = !metadata.is_file() || has_daemon(file);
+        if (!may_end || start.elapsed() > CLOSING_TIME) && is_taken() {
+            return Err(InUse("another program is using it".into()));
+        }
+        thread::sleep(RETRY_PAUSE);
     }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 //! What `/sys` and `/proc` say about a block device.
 
 use super::ioctl::SECTOR;
+use super::mounts;
 use rustix::fs::{major, minor};
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
@@ -53,17 +54,13 @@ pub fn limits(device: u64) -> Limits {
 
 /// Where the device with this number is mounted.
 pub fn mount_point(device: u64) -> Option<String> {
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let (mount, file_system) = line.split_once(" - ")?;
-        let fields: Vec<_> = mount.split(' ').collect();
-        // Some file systems show a made-up number, and the real device only as their source.
-        let source = file_system.split(' ').nth(1)?;
-        let is_source = source.starts_with("/dev/")
-            && fs::metadata(source).is_ok_and(|source| source.rdev() == device);
-        let point = fields.get(4)?.replace("\\040", " ");
-        (is_source || *fields.get(2)? == name_of(device)).then_some(point)
-    })
+    // Some file systems show a made-up number, and the real device only as their source.
+    let is_source = |source: &Path| {
+        source.starts_with("/dev") && source.metadata().is_ok_and(|it| it.rdev() == device)
+    };
+    let mut mounts = mounts::all().ok()?.into_iter();
+    let mount = mounts.find(|it| it.number == name_of(device) || is_source(&it.source))?;
+    Some(mount.point.display().to_string())
 }
 
 /// The loop devices that show this file.

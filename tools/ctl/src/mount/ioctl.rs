@@ -9,6 +9,7 @@ use crate::uapi::{self, IOCTL_TYPE as OURS};
 use rustix::io::Result;
 use rustix::ioctl::opcode::{read, read_write, write};
 use rustix::ioctl::{ioctl, Opcode, Updater};
+use ssdfs_fuse::control;
 use std::fs::File;
 use std::ops::Range;
 use zerocopy::{FromBytes, FromZeros};
@@ -76,16 +77,39 @@ impl Mount {
     }
 
     pub fn snapshots(&self, flags: u32) -> Result<Vec<uapi::Snapshot>> {
+        if self.is_fuse() {
+            let topic = match flags {
+                uapi::LIST_HELD_BYTES => control::SNAPSHOTS_HELD,
+                _ => control::SNAPSHOTS,
+            };
+            return control::list(&self.directory, topic);
+        }
         // SAFETY: It lists snapshots.
         unsafe { self.list::<LIST_SNAPSHOTS, _>(flags) }
     }
 
     pub fn pebs(&self) -> Result<Vec<uapi::Peb>> {
+        if self.is_fuse() {
+            return control::list(&self.directory, control::PEBS);
+        }
         // SAFETY: It lists erase blocks.
         unsafe { self.list::<LIST_PEBS, _>(0) }
     }
 
+    /// The logical addresses of the extents of one of its files, in bytes.
+    pub fn extents(&self, file: &File) -> Result<Vec<Range<u64>>> {
+        if !self.is_fuse() {
+            return map_extents(file);
+        }
+        let extents = control::list(file, control::EXTENTS)?.into_iter();
+        Ok(extents.map(|[start, end]: [u64; 2]| start..end).collect())
+    }
+
     pub fn create_snapshot(&self, name: &str) -> Result<()> {
+        if self.is_fuse() {
+            // Only the kernel has what was stored through mappings.
+            rustix::fs::syncfs(&self.directory)?;
+        }
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<CREATE_SNAPSHOT, _>(&self.directory, naming(name)) }.map(drop)
     }
@@ -149,8 +173,7 @@ struct ExtentMap {
     extents: [Extent; 64],
 }
 
-/// The logical addresses of a file's extents, in bytes.
-pub fn extents(file: &File) -> Result<Vec<Range<u64>>> {
+fn map_extents(file: &File) -> Result<Vec<Range<u64>>> {
     let (mut found, mut start) = (Vec::new(), 0);
     while start < i64::MAX as u64 {
         let mut map = ExtentMap::new_zeroed();

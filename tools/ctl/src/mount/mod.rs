@@ -7,9 +7,11 @@ pub mod ioctl;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{major, minor};
 use rustix::io::Errno;
+use ssdfs_common::disk::mounts::{self, MountEntry};
 use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::Volume;
+use ssdfs_fuse::control;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
@@ -46,17 +48,24 @@ pub fn explain(errno: Errno) -> anyhow::Error {
         Errno::ROFS => "it is mounted read-only: name a read-write mount of the live volume",
         Errno::NOTTY => "the loaded module is older than this tool: upgrade it",
         Errno::IO =>
-            "the volume has failed: see dmesg, then unmount it and run fsck.ssdfs_rs -f -y",
+            "the volume has failed: see dmesg or syslog, then unmount it and run fsck.ssdfs_rs -f -y",
         other => return other.into(),
     })
+}
+
+/// What serves a mount.
+enum Server {
+    /// The module, with the block device's folder in sysfs.
+    Module(PathBuf),
+    /// The daemon of `ssdfsctl mount`, with its device or image.
+    Daemon(PathBuf),
 }
 
 /// A directory of a mounted volume.
 pub struct Mount {
     /// Takes the ioctls.
     pub directory: File,
-    /// The block device's folder in sysfs.
-    block: PathBuf,
+    server: Server,
 }
 
 impl Mount {
@@ -69,51 +78,58 @@ impl Mount {
         );
         let numbered = |device| format!("{}:{}", major(device), minor(device));
         let mut number = numbered(metadata.dev());
-        let mounts = fs::read("/proc/self/mountinfo").context("cannot list the mounts")?;
-        let mounts = String::from_utf8_lossy(&mounts);
-        let line = mounts
-            .lines()
-            .find(|line| line.split(' ').nth(2) == Some(&number));
-        let details = line.and_then(|line| line.split_once(" - "));
-        let mut details = details.map_or("", |(_, details)| details).split(' ');
-        match details.next() {
-            Some("ssdfs_rs") => {}
-            None | Some("") => bail!("it is not on ssdfs_rs: name a volume's mount point"),
-            Some(other) => bail!("it is on {other}, not ssdfs_rs: name a volume's mount point"),
-        }
-        // A snapshot has a made-up number, and the device only as its source.
-        let source = details.next().and_then(|it| fs::metadata(it).ok());
-        if let Some(source) = source.filter(|_| major(metadata.dev()) == 0) {
-            number = numbered(source.rdev());
-        }
+        let mounts = mounts::all().context("cannot list the mounts")?;
+        let server = match mounts.into_iter().find(|it| it.number == number) {
+            Some(mount) if mount.is_fuse() => Server::Daemon(mount.source),
+            Some(mount) if mount.kind == "ssdfs_rs" => {
+                // A snapshot has a made-up number, and the device only as its source.
+                let source = mount.source.metadata().ok();
+                if let Some(source) = source.filter(|_| major(metadata.dev()) == 0) {
+                    number = numbered(source.rdev());
+                }
+                Server::Module(Path::new("/sys/dev/block").join(number))
+            }
+            Some(MountEntry { kind, .. }) => {
+                bail!("it is on {kind}, not ssdfs_rs: name a volume's mount point")
+            }
+            None => bail!("it is not on ssdfs_rs: name a volume's mount point"),
+        };
         Ok(Self {
             directory: File::open(path)?,
-            block: Path::new("/sys/dev/block").join(number),
+            server,
         })
     }
 
-    /// The kernel's name for the device.
-    pub fn device_name(&self) -> Result<String> {
-        let folder = self.block.canonicalize();
-        let folder = folder.context("cannot find its device: is /sys mounted?")?;
-        let name = folder.file_name().unwrap_or_default();
-        Ok(name.to_string_lossy().into())
+    fn is_fuse(&self) -> bool {
+        matches!(self.server, Server::Daemon(_))
     }
 
-    /// One of the volume's files in sysfs.
-    fn attribute(&self, name: &str) -> Result<PathBuf> {
-        let folder = Path::new("/sys/fs/ssdfs_rs").join(self.device_name()?);
-        Ok(folder.join(name))
+    /// The kernel's name for the device, or the image's own.
+    pub fn device_name(&self) -> Result<String> {
+        let path = match &self.server {
+            Server::Module(block) => block.canonicalize(),
+            Server::Daemon(source) => Ok(source.clone()),
+        };
+        let path = path.context("cannot find its device: is /sys mounted?")?;
+        Ok(shown(path.file_name().unwrap_or_default().as_ref()))
     }
 
     /// One of the volume's numbers in sysfs.
     pub fn number(&self, name: &str) -> Result<u64> {
-        field(&self.attribute(name)?, 0)
+        let text = self.text(name)?;
+        let text = text.with_context(|| format!("the volume has no number {name:?}"))?;
+        Ok(text.trim().parse()?)
     }
 
     /// The text of one of the volume's files in sysfs, unless the module is too old to have it.
+    /// A daemon has no such files, and is asked instead.
     pub fn text(&self, name: &str) -> Result<Option<String>> {
-        let path = self.attribute(name)?;
+        if self.is_fuse() {
+            let text = control::ask(&self.directory, name, &[]).map_err(explain)?;
+            return Ok(Some(String::from_utf8(text)?));
+        }
+        let folder = Path::new("/sys/fs/ssdfs_rs").join(self.device_name()?);
+        let path = folder.join(name);
         about(&path, || match fs::read_to_string(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             text => Ok(Some(text?)),
@@ -122,17 +138,30 @@ impl Mount {
 
     /// The size of the device.
     pub fn device_size(&self) -> Result<u64> {
-        Ok(field(&self.block.join("size"), 0)? * 512)
+        match &self.server {
+            Server::Module(block) => Ok(field(&block.join("size"), 0)? * 512),
+            Server::Daemon(_) => self.number(control::DISK_BYTES),
+        }
     }
 
-    /// The bytes that the device has been sent since it appeared.
-    pub fn device_writes(&self) -> Result<u64> {
-        Ok(field(&self.block.join("stat"), 6)? * 512)
+    /// The bytes that the device has been sent, and in how many seconds: since the machine started,
+    /// or the daemon.
+    pub fn device_writes(&self) -> Result<(u64, u64)> {
+        Ok(match &self.server {
+            Server::Module(block) => (
+                field(&block.join("stat"), 6)? * 512,
+                field(Path::new("/proc/uptime"), 0)?,
+            ),
+            Server::Daemon(_) => (
+                self.number(control::WRITTEN_BYTES)?,
+                self.number(control::SECONDS)?,
+            ),
+        })
     }
 }
 
 /// The whole part of the `nth` number in a file of the kernel's.
-pub fn field(path: &Path, nth: usize) -> Result<u64> {
+fn field(path: &Path, nth: usize) -> Result<u64> {
     about(path, || {
         let text = fs::read_to_string(path)?;
         let word = text.split_whitespace().nth(nth).unwrap_or_default();

@@ -4,7 +4,7 @@
 
 mod screen;
 
-use crate::mount::{about, explain, field, Mount};
+use crate::mount::{about, explain, Mount};
 use anyhow::{Context, Result};
 use rustix::fs::fstatvfs;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use ssdfs_core::counters::Counter;
 use ssdfs_core::format::checkpoint::PebState;
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 const YEAR: f64 = 365.25 * 86_400.0;
@@ -125,8 +125,8 @@ fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
     let sample = mount.compression().ok();
     let erases = pebs.iter().map(|peb| u64::from(peb.erases)).sum();
     let mean_erases = ratio(erases, pebs.len() as u64).unwrap_or(0.0);
-    let uptime = field(Path::new("/proc/uptime"), 0)?;
-    let rate = ratio(mount.device_writes()?, uptime).unwrap_or(0.0);
+    let (written, seconds) = mount.device_writes()?;
+    let rate = ratio(written, seconds).unwrap_or(0.0);
     let pairs = mount.text("migration_pairs")?;
     Ok(Status {
         device: mount.device_name()?,

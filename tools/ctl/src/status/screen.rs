@@ -85,7 +85,10 @@ impl fmt::Display for Status {
             "Volume        {device} \"{label}\", snapshots: {snapshots}"
         )?;
         if self.failed {
-            writeln!(f, "FAILED        It takes no more writes: see dmesg")?;
+            writeln!(
+                f,
+                "FAILED        It takes no more writes: see dmesg or syslog"
+            )?;
         }
         let (total, free) = (Size(self.total_bytes), Size(self.available_bytes));
         let used = Size(total.0.saturating_sub(free.0));

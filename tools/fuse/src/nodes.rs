@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inodes that the kernel knows. One without a name lives until the kernel forgets it.
+
+use parking_lot::{Condvar, Mutex};
+use ssdfs_core::format::inode::{FileType, Ino, Inode};
+use ssdfs_core::{FileHandle, Result};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long to wait for the kernel to forget a deleted file. An `O_PATH` descriptor can hold one.
+const FORGET_TIME: Duration = Duration::from_millis(250);
+
+/// Its lock is held while the inode is changed. The kernel's own lock would do, but for the
+/// writeback of mappings.
+pub type Node = Arc<Mutex<FileHandle>>;
+
+#[derive(Default)]
+struct Entry {
+    /// The replies that have named it, less those that the kernel has forgotten.
+    lookups: u64,
+    opens: u32,
+    /// Made at the first change.
+    node: Option<Node>,
+}
+
+#[derive(Default)]
+struct Table {
+    entries: HashMap<Ino, Entry>,
+    /// Those without a name, each with its type.
+    orphans: HashMap<Ino, FileType>,
+}
+
+#[derive(Default)]
+pub struct Nodes {
+    table: Mutex<Table>,
+    released: Condvar,
+}
+
+impl Nodes {
+    /// Counts a reply that names `inode`.
+    pub fn remember(&self, inode: &Inode) {
+        let mut table = self.table.lock();
+        table.entries.entry(inode.ino).or_default().lookups += 1;
+    }
+
+    /// Takes in that `inode` has gained or lost a name.
+    pub fn note_links(&self, inode: &Inode) {
+        let orphans = &mut self.table.lock().orphans;
+        match inode.links {
+            0 => orphans.insert(inode.ino, inode.kind),
+            _ => orphans.remove(&inode.ino),
+        };
+    }
+
+    /// Counts a file that is opened, or with -1 closed.
+    pub fn count_open(&self, ino: Ino, change: i32) {
+        if let Some(entry) = self.table.lock().entries.get_mut(&ino) {
+            entry.opens = entry.opens.saturating_add_signed(change);
+        }
+    }
+
+    pub fn get(&self, ino: Ino) -> Result<Node> {
+        let mut table = self.table.lock();
+        // The root is the one inode that the kernel knows without a reply.
+        let entry = table.entries.entry(ino).or_default();
+        let node = match entry.node.take() {
+            Some(node) => node,
+            None => Arc::new(Mutex::new(FileHandle::new(ino)?)),
+        };
+        Ok(entry.node.insert(node).clone())
+    }
+
+    /// Takes `count` replies back, and calls `release` if that is the end of an orphan.
+    pub fn forget(&self, ino: Ino, count: u64, release: impl FnOnce()) {
+        let mut table = self.table.lock();
+        let Some(entry) = table.entries.get_mut(&ino) else {
+            return;
+        };
+        entry.lookups = entry.lookups.saturating_sub(count);
+        if entry.lookups > 0 {
+            return;
+        }
+        table.entries.remove(&ino);
+        if table.orphans.contains_key(&ino) {
+            drop(table);
+            release();
+            self.table.lock().orphans.remove(&ino);
+            self.released.notify_all();
+        }
+    }
+
+    /// Waits for the release of the files that are deleted and closed. The kernel forgets them in
+    /// the background, so a request that follows `rm` can come first.
+    pub fn await_releases(&self) {
+        let is_pending = |table: &mut Table| {
+            let is_closed = |ino| table.entries.get(ino).is_none_or(|entry| entry.opens == 0);
+            let mut orphans = table.orphans.iter();
+            orphans.any(|(ino, kind)| *kind == FileType::Regular && is_closed(ino))
+        };
+        self.released
+            .wait_while_for(&mut self.table.lock(), is_pending, FORGET_TIME);
+    }
+
+    /// Takes the orphans that are left at the unmount, when the kernel forgets nothing.
+    pub fn take_orphans(&self) -> Vec<Ino> {
+        let orphans = &mut self.table.lock().orphans;
+        orphans.drain().map(|(ino, _)| ino).collect()
+    }
+}
