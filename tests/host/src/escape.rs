@@ -66,8 +66,6 @@ pub fn empty(volume: &Volume, files_first: bool) {
         while volume.reclaim_space().expect("freeing") {}
         expect_within_capacity(volume);
     }
-    // A deleted snapshot's last reserves go with a checkpoint.
-    volume.admin().checkpoint().expect("a checkpoint");
     let space = volume.admin().space();
     assert!(
         space.capacity - space.available() <= EMPTY_BYTES,

@@ -192,7 +192,9 @@ impl History {
             let count = self.moments.len();
             panic!("the promise is broken: of {count} moments the nearest is {nth}:\n{diff}")
         });
-        for promise in &self.moments[nth].promises {
+        // What was written after an operation is not due in the middle of it.
+        let reached = nth - usize::from(self.moments[nth].model != *seen);
+        for promise in &self.moments[reached].promises {
             promise.check(&seen.live);
         }
         nth

@@ -106,6 +106,21 @@ fn tombstones_that_a_rollback_leaves_no_room_for_wait() {
     empty(&volume, true);
 }
 
+/// A rollback leaves a gap in the versions, so the snapshot stays in the history until it is swept.
+#[test]
+fn a_swept_snapshot_keeps_no_room_for_tombstones() {
+    let (_, volume) = fresh_volume(CRAMPED, Options::default());
+    fill_dense(&volume, "dense", 30);
+    volume.admin().create_snapshot(b"old", START).unwrap();
+    fill_dense(&volume, "later", 60);
+    volume.admin().roll_back(b"old").unwrap();
+    volume.admin().delete_snapshot(b"old").unwrap();
+    volume.reclaim_space().unwrap();
+    let swept = volume.admin().space().available();
+    volume.admin().checkpoint().unwrap();
+    assert_eq!(swept, volume.admin().space().available());
+}
+
 #[test]
 fn a_rollback_is_refused_if_its_nodes_could_not_be_rewritten() {
     let (_flash, volume) = fresh_volume(SMALLEST, Options::default());

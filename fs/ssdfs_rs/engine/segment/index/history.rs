@@ -55,6 +55,12 @@ fn tidy_one(history: &mut History, is_swept: bool) -> bool {
 }
 
 impl IndexState {
+    /// Whether a deleted snapshot is left that the next checkpoint may take out of the history.
+    pub(crate) fn keeps_swept_snapshot(&self) -> bool {
+        let mut snapshots = self.history.snapshots.iter();
+        self.sweep.is_none() && snapshots.any(|it| it.name().is_empty())
+    }
+
     /// Brings the views up to date with the history. Only a checkpoint does, as replay must not
     /// see them change.
     pub(crate) fn tidy_history(&mut self) -> Result<()> {

@@ -151,6 +151,12 @@ impl Scheduler {
                 .write(&context, &mut |builder| sweep.fill(builder))?;
         }
         sweep.end(self.parts());
+        // Its reserves may be what keeps deleted files from being freed, and so the volume full.
+        if self.parts().index.lock_shared().keeps_swept_snapshot() {
+            self.make_room(&[], Caller::Committed)?;
+            self.steps.checkpoint()?;
+            self.parts().recount(0);
+        }
         self.steps.bound_recovery()
     }
 
