@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
-# vm: none
-"""Debian with the packages installed, its own kernel and initramfs, and its root on ssdfs_rs."""
+# vm: none stock
+"""A new Debian 13 with its own kernel and the packages installed, and its root on ssdfs_rs."""
 
 import os
 import shutil
@@ -12,7 +12,6 @@ from volume import run
 
 sys.path.append(str(CHECKOUT / "tools/vm"))
 from runner import qemu  # noqa: E402
-from runner.paths import CACHE  # noqa: E402
 
 TOOLS = CHECKOUT / "build/bin"
 AS_ROOT = ("sudo",) if os.geteuid() else ()
@@ -22,44 +21,30 @@ UUID={ROOT_UUID} / ssdfs_rs noatime 0 1
 /dev/disk/by-uuid/{DATA_UUID} /srv ssdfs_rs defaults 0 2
 LABEL=spare /mnt ssdfs_rs defaults 0 0
 """
-# What the manual says to do, from a tree with nothing of the project but its packages.
-INSTALL = """
-export DEBIAN_FRONTEND=noninteractive
-install() { apt-get install --yes --no-install-recommends "$@"; }
-apt-get update
-install -t trixie-backports linux-{image,headers}-amd64 libelf-dev libdw-dev
-install /root/*.deb linux-source-7.3="$(dpkg-query -Wf '${Version}' linux-image-amd64)" ||
-    { tail /var/lib/dkms/ssdfs-rs/*/build/make.log; exit 1; }
-cd /root
-apt-get download hello
-apt-get clean
-"""
 
 
 class Debian(BootTest):
     def make_tree(self, tree: Path) -> None:
         run("make", "deb", cwd=CHECKOUT)
         self.addCleanup(run, *AS_ROOT, "rm", "-rf", "--one-file-system", tree)
-        shutil.copytree(CHECKOUT / "build/deb", self.share, dirs_exist_ok=True)
-        shutil.copy(Path(__file__).with_name("device_life"), self.share)
+        for package in (CHECKOUT / "build/deb").glob("*.deb"):
+            shutil.copy(package, self.share)
+        for script in ("debian_install", "device_life"):
+            shutil.copy(Path(__file__).with_name(script), self.share)
         (self.share / "fstab").write_text(FSTAB)
-        (self.share / "install").write_text(INSTALL)
-        backports = CACHE / "root/etc/apt/sources.list.d/backports.list"
         hooks = (
             f"sync-in {self.share} /root",
-            f"copy-in {backports} /etc/apt/sources.list.d",
-            'chroot "$1" bash -e /root/install',
-            'mv "$1/root/fstab" "$1/etc"',
-            f"sync-out /boot {self.share}",
+            'chroot "$1" /root/debian_install',
+            f"sync-out /root/boot {self.share}",
         )
         run(
             *(*AS_ROOT, "mmdebstrap", "--variant=apt", "--dpkgopt=force-unsafe-io"),
-            "--include=systemd-sysv,udev,initramfs-tools,git,zstd",
+            "--include=systemd-sysv,udev,linux-image-amd64,initramfs-tools,dracut-core,git,zstd",
             *(f"--customize-hook={hook}" for hook in hooks),
             *("trixie", tree),
         )
 
-    def live(self, stage: str, *disks: Path) -> None:
+    def live(self, stage: str, initramfs: str, *disks: Path) -> None:
         arguments = (
             f"{qemu.ARCH_ARGUMENTS['amd64']} {qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
             f' systemd.run="/root/device_life {stage}"'
@@ -67,12 +52,13 @@ class Debian(BootTest):
         )
         console = run(
             *("timeout", "1800", *qemu.machine("stock", [self.image.parent]), *qemu.TCG["amd64"]),
-            *("-kernel", max(self.share.glob("vmlinuz-*")), "-append", arguments),
-            *("-initrd", max(self.share.glob("initrd.img-*")), "-m", "1G", "-serial", "stdio"),
+            *("-kernel", self.share / "vmlinuz", "-append", arguments),
+            *("-initrd", self.share / initramfs, "-m", "1G", "-serial", "stdio"),
             *(it for disk in disks for it in ("-drive", f"file={disk},format=raw,if=virtio")),
         )
         print(console, flush=True)
         self.assertIn(f"stage {stage} is done", console)
+        self.assertNotRegex(console, "e2fsck|fsck.ext|fsck failed")
         for disk in disks:
             run(TOOLS / "fsck.ssdfs_rs", "-n", disk)
 
@@ -84,6 +70,7 @@ class Debian(BootTest):
         run(mkfs, "-U", DATA_UUID, data, "64M")
         run(mkfs, "-L", "spare", spare, "64M")
         os.truncate(self.image, 4 << 30)
-        self.live("first", self.image, data, spare)
+        # This initramfs was made after an upgrade that failed.
+        self.live("first", "initramfs-tools", self.image, data, spare)
         run(TOOLS / "ssdfsctl", "snapshot", "rollback", self.image, "before")
-        self.live("returned", self.image, data, spare)
+        self.live("returned", "dracut", self.image, data, spare)
