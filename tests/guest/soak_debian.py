@@ -48,6 +48,8 @@ class Debian(BootTest):
         arguments = (
             f"{qemu.ARCH_ARGUMENTS['amd64']} {qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
             f' systemd.run="/root/device_life {stage}"'
+            # On a busy host, udev takes longer to start than systemd waits for a disk.
+            " systemd.default_device_timeout_sec=1800"
             " systemd.run_success_action=poweroff systemd.run_failure_action=poweroff"
         )
         console = run(
