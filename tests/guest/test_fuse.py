@@ -261,6 +261,7 @@ class Durability(FuseTest):
             volume.fsck()
             volume.mount("nowritethrough")
             oracles.check()
+            print(f"kill {kill + 1}: {oracles.progress}", flush=True)
 
 
 class Files(FuseTest):

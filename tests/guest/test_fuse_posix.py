@@ -15,7 +15,10 @@ class Pjdfstest(FuseTest):
     device = "/dev/disk0"
 
     def test_pjdfstest(self) -> None:
-        root, settings = self.mounted(self.device).root, HERE / "pjdfstest.toml"
+        # Under some other lengths of path, pjdfstest's tests of long paths overflow.
+        volume = self.new(self.device, "/mnt")
+        volume.mount()
+        root, settings = volume.root, HERE / "pjdfstest.toml"
         output = run("pjdfstest", "-c", settings, "-p", root, "-s", "/dev/shm")
         print(output, flush=True)
         self.assertRegex(output, r"Summary: 0 failed, \d+ skipped, [1-9]")
