@@ -21,6 +21,8 @@ struct backing_dev_info *fs_helper_bdi_get(struct backing_dev_info *bdi) { retur
 void fs_helper_invalidate_kernel_vmap_range(void *address, int len) { invalidate_kernel_vmap_range(address, len); }
 loff_t fs_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool fs_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+/* A freeze counts itself before it looks for claims: it sees ours, or we see it. */
+bool fs_helper_bdev_is_frozen(struct block_device *bdev) { smp_mb(); return atomic_read(&bdev->bd_fsfreeze_count) > 0; }
 bool fs_helper_bdev_is_zoned(struct block_device *bdev) { return bdev_is_zoned(bdev); }
 unsigned int fs_helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 unsigned int fs_helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }

@@ -156,11 +156,5 @@ struct file *fs_helper_fs_bdev_file_open_by_dev(dev_t dev, blk_mode_t mode, void
 	claim->serial = ++last_serial;
 	list_add_tail(&claim->link, &claims);
 	mutex_unlock(&claims_lock);
-
-	/* A freeze counts itself before it takes the lock: it sees us, or we see it. */
-	if (atomic_read(&file_bdev(file)->bd_fsfreeze_count) > 0) {
-		fs_helper_fs_bdev_file_release(file, sb);
-		return ERR_PTR(-EBUSY);
-	}
 	return file;
 }

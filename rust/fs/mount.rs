@@ -296,6 +296,10 @@ unsafe fn claim_device<T: Operations>(
         if !context.read_only && bindings::bdev_read_only(bdev) {
             return Err(EACCES);
         }
+        // Whoever froze it counts on no writes, and would thaw a superblock that is not frozen.
+        if bindings::bdev_is_frozen(bdev) {
+            return Err(context.fail(EBUSY, format_args!("the device is frozen")));
+        }
     }
     Ok(())
 }

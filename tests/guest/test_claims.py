@@ -3,10 +3,13 @@
 """What the block layer tells a device's holder, when that is a volume and one of its snapshots."""
 
 import errno
+import os
 from pathlib import Path
 
+from mapper import MappedTest
 from volume import MIB, Volume, VolumeTest, noise, run
 
+MOUNT_FAILED = 32
 DATA = noise(0, MIB)
 
 
@@ -19,6 +22,37 @@ def share_with_a_snapshot(test):
     test.addCleanup(lambda: view.is_mounted() and view.unmount())
     test.volume.mount("commit=300")
     return view
+
+
+class Suspended(MappedTest):
+    def test_a_suspend_freezes_the_volume_and_a_resume_thaws_it(self):
+        share_with_a_snapshot(self)
+        (self.root / "file").write_bytes(DATA)
+        run("dmsetup", "suspend", self.mapper.name)
+        try:
+            run("dd", "if=/dev/disk0", "of=/tmp/frozen", "bs=4M", "iflag=direct", "conv=sparse")
+        finally:
+            run("dmsetup", "resume", self.mapper.name)
+        (self.root / "file").unlink()
+        copy = Volume("/tmp/frozen", "/tmp/copy")
+        copy.mount("loop")
+        self.addCleanup(copy.unmount)
+        self.assert_holds(copy.root / "file", DATA)
+
+    def test_a_snapshot_alone_keeps_the_claim(self):
+        view = share_with_a_snapshot(self)
+        self.volume.unmount()
+        run("dmsetup", "suspend", self.mapper.name)
+        try:
+            refusal = run("mount", "-t", "ssdfs_rs", self.device, self.root, status=MOUNT_FAILED)
+        finally:
+            run("dmsetup", "resume", self.mapper.name)
+        self.assertIn("the device is frozen", refusal)
+        with self.fails_with(errno.EBUSY):
+            os.open(self.device, os.O_RDONLY | os.O_EXCL)
+        view.unmount()
+        os.close(os.open(self.device, os.O_RDONLY | os.O_EXCL))
+        self.volume.mount()
 
 
 class Plain(VolumeTest):
