@@ -170,6 +170,20 @@ class Mounting(FuseTest):
         self.assertEqual(volume.bytes_written(), before)
 
 
+class MappedStores(FuseTest):
+    def test_a_signal_saves_what_a_mapping_has_stored(self) -> None:
+        volume = self.mounted()
+        path = volume.root / "file"
+        path.write_bytes(bytes(PAGE))
+        with contextlib.suppress(OSError), path.open("r+b") as file:
+            view = mmap.mmap(file.fileno(), 0)
+            view[0] = 1
+            volume.kill(signal.SIGTERM)
+            view.close()
+        volume.mount()
+        self.assertEqual(path.read_bytes()[0], 1)
+
+
 class Durability(FuseTest):
     kills = 2
 
@@ -353,8 +367,6 @@ class Files(FuseTest):
                 fallocate(file.fileno(), mode, start, end - start)
                 model[start:end] = bytes(end - start)
             fallocate(file.fileno(), KEEP_SIZE, 0, MIB)
-            self.assertEqual(os.lseek(file.fileno(), 0, os.SEEK_HOLE), PAGE)
-            self.assertEqual(os.lseek(file.fileno(), PAGE, os.SEEK_DATA), 3 * PAGE)
         large, data = volume.root / "large", noise(1, 4 * MIB + 5)
         large.write_bytes(data)
         free = volume.available()
@@ -363,7 +375,25 @@ class Files(FuseTest):
         volume.remount()
         self.assert_holds(path, model)
         self.assertEqual(path.stat().st_blocks * 512, MIB)
+        with path.open("rb") as file:
+            self.assertEqual(os.lseek(file.fileno(), 0, os.SEEK_HOLE), PAGE)
+            self.assertEqual(os.lseek(file.fileno(), PAGE, os.SEEK_DATA), 3 * PAGE)
         self.assert_holds(volume.root / "copy", data)
+
+    def test_a_store_to_a_hole_is_data_at_once_and_takes_one_block(self) -> None:
+        volume = self.mounted(IMAGE)
+        path = volume.root / "file"
+        with path.open("w+b") as file:
+            file.truncate(MIB)
+            with mmap.mmap(file.fileno(), 0) as view, path.open("rb") as reader:
+                view[5 * PAGE] = 1
+                start = os.lseek(reader.fileno(), 0, os.SEEK_DATA)
+                end = os.lseek(reader.fileno(), start, os.SEEK_HOLE)
+                self.assertIn(5 * PAGE, range(start, end))
+                view.flush()
+        volume.remount()
+        self.assertEqual(path.read_bytes().index(1), 5 * PAGE)
+        self.assertEqual(path.stat().st_blocks * 512, PAGE)
 
     def test_names(self) -> None:
         volume = self.mounted(IMAGE)

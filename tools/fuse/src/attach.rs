@@ -121,6 +121,14 @@ pub fn mount_at(point: &Path) -> Option<MountEntry> {
         .rfind(|it| it.point == point)
 }
 
+/// Has the kernel pass on what mappings have stored to `mount`, unless another mount hides it.
+pub fn write_back(mount: &MountEntry) {
+    if mount_at(&mount.point).as_ref() == Some(mount) {
+        // In another process, for the reason that `detach` has. If it fails, nothing else can help.
+        let _ = Command::new("sync").arg("-f").arg(&mount.point).status();
+    }
+}
+
 /// Takes `mount` out of the tree, even if it is in use, unless that would hit another mount.
 pub fn detach(mount: &MountEntry) -> Result<()> {
     if mount_at(&mount.point).as_ref() != Some(mount) {

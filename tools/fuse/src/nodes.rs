@@ -2,6 +2,7 @@
 
 //! The inodes that the kernel knows. One without a name lives until the kernel forgets it.
 
+use fuser::{OpenAccMode, OpenFlags};
 use parking_lot::{Condvar, Mutex};
 use ssdfs_core::format::inode::{FileType, Ino, Inode};
 use ssdfs_core::{FileHandle, Result};
@@ -21,6 +22,8 @@ struct Entry {
     /// The replies that have named it, less those that the kernel has forgotten.
     lookups: u64,
     opens: u32,
+    /// Those of them for reading and writing, which a shared mapping needs, and holds.
+    mappable_opens: u32,
     /// Made at the first change.
     node: Option<Node>,
 }
@@ -55,10 +58,19 @@ impl Nodes {
     }
 
     /// Counts a file that is opened, or with -1 closed.
-    pub fn count_open(&self, ino: Ino, change: i32) {
+    pub fn count_open(&self, ino: Ino, how: OpenFlags, change: i32) {
         if let Some(entry) = self.table.lock().entries.get_mut(&ino) {
             entry.opens = entry.opens.saturating_add_signed(change);
+            if how.acc_mode() == OpenAccMode::O_RDWR {
+                entry.mappable_opens = entry.mappable_opens.saturating_add_signed(change);
+            }
         }
+    }
+
+    /// Whether the kernel may hold stores to the file that it has not passed on.
+    pub fn may_be_mapped(&self, ino: Ino) -> bool {
+        let entries = &self.table.lock().entries;
+        entries.get(&ino).is_some_and(|it| it.mappable_opens > 0)
     }
 
     pub fn get(&self, ino: Ino) -> Result<Node> {

@@ -229,7 +229,11 @@ fn run(source: &Path, point: &Path, list: &str, ready: impl FnOnce() -> Result<(
 
     loop {
         match queue.recv()? {
-            Event::Signal => return server.stop(),
+            Event::Signal => {
+                let mounts = server.mounts.iter().flatten();
+                mounts.flat_map(|it| &it.entry).for_each(attach::write_back);
+                return server.stop();
+            }
             Event::Ended(_, Err(error)) => {
                 let error = anyhow!(error).context("the connection to the kernel failed");
                 return server.stop().and(Err(error));

@@ -13,30 +13,34 @@ use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{Attributes, CachedFile, DirtyBlock, Error, FileBlock, FileHandle, MAX_BATCH};
 use std::ops::Range;
 
-/// A file as the engine's policy sees it. The engine has all of it, so no block is ever dirty.
-struct Clean(Inode);
+/// A file as the engine's policy sees it. The engine has all of it, but for stores to a mapping.
+struct Seen {
+    inode: Inode,
+    may_be_mapped: bool,
+}
 
-impl CachedFile for Clean {
+impl CachedFile for Seen {
     type Error = Error;
 
     fn ino(&self) -> Ino {
-        self.0.ino
+        self.inode.ino
     }
 
     fn size(&self) -> u64 {
-        self.0.size
+        self.inode.size
     }
 
     fn links(&self) -> u32 {
-        self.0.links
+        self.inode.links
     }
 
     fn has_dirty_blocks(&self) -> bool {
-        false
+        self.may_be_mapped
     }
 
-    fn next_dirty(&self, _blocks: Range<FileBlock>) -> Option<Range<FileBlock>> {
-        None
+    /// The kernel does not say which blocks a mapping has changed, so any may have.
+    fn next_dirty(&self, blocks: Range<FileBlock>) -> Option<Range<FileBlock>> {
+        (self.may_be_mapped && !blocks.is_empty()).then_some(blocks)
     }
 
     fn write_back(&self, _bytes: Range<u64>) -> ssdfs_core::Result<()> {
@@ -61,7 +65,7 @@ impl Mount {
                 inode.flags & flags::APPEND != 0,
             );
         }
-        self.nodes.count_open(ino, 1);
+        self.nodes.count_open(ino, how, 1);
         Ok(caching)
     }
 
@@ -80,6 +84,7 @@ impl Mount {
         size: u64,
         offset: u64,
         data: &[u8],
+        is_mapped: bool,
     ) -> Result<usize> {
         let (engine, ino) = (&self.volume.engine, file.ino());
         let (mut batch, mut done) = (Vec::with_capacity(MAX_BATCH), 0);
@@ -109,6 +114,12 @@ impl Mount {
             });
             done += part.len();
         }
+        if is_mapped {
+            // The kernel writes back whole pages, which can be larger than a block.
+            let blocks: Vec<_> = batch.iter().collect();
+            let mut unchanged = engine.find_unchanged(ino, &blocks)?.into_iter();
+            batch.retain(|_| unchanged.next() != Some(true));
+        }
         engine.write_blocks(file, &mut batch, size.max(offset + done as u64))?;
         Ok(done)
     }
@@ -121,7 +132,7 @@ impl Mount {
             let file = node.lock();
             let inode = self.inode(ino)?;
             match offset < inode.size {
-                // The mapping is older than any flag.
+                // The store may be older than any flag.
                 _ if is_mapped => Ok(()),
                 true => check_editable(&inode),
                 false => check_mutable(&inode),
@@ -129,7 +140,8 @@ impl Mount {
             engine.set_attributes(ino, &Attributes::modified(now()))?;
             let mut done = 0;
             while done < data.len() {
-                match self.write_batch(&file, inode.size, offset + done as u64, &data[done..]) {
+                let (position, rest) = (offset + done as u64, &data[done..]);
+                match self.write_batch(&file, inode.size, position, rest, is_mapped) {
                     Ok(written) => done += written,
                     Err(error) if done == 0 || is_mapped => return Err(error),
                     Err(_) => break,
@@ -147,7 +159,10 @@ impl Mount {
         const SEEK_DATA: i32 = 3;
         const SEEK_HOLE: i32 = 4;
         require(offset >= 0, Errno::ENXIO)?;
-        let file = Clean(self.inode(ino)?);
+        let file = Seen {
+            may_be_mapped: self.nodes.may_be_mapped(ino),
+            inode: self.inode(ino)?,
+        };
         let found = match whence {
             SEEK_DATA => self.reader().seek_data(self.view, &file, offset as u64)?,
             SEEK_HOLE => self.reader().seek_hole(self.view, &file, offset as u64)?,

@@ -80,10 +80,10 @@ impl Files {
         self.mount.create(ino(parent), Some(name.as_bytes()), wish)
     }
 
-    fn send_opened(&self, inode: Result<Inode>, reply: ReplyCreate) {
+    fn send_opened(&self, inode: Result<Inode>, how: OpenFlags, reply: ReplyCreate) {
         respond!(reply, inode, inode => {
             self.mount.nodes.remember(&inode);
-            self.mount.nodes.count_open(inode.ino, 1);
+            self.mount.nodes.count_open(inode.ino, how, 1);
             let (attributes, flags) = (attributes(&inode), FopenFlags::FOPEN_KEEP_CACHE);
             reply.created_with_ttls(&TTL, &NAME_TTL, &attributes, GENERATION, NO_HANDLE, flags);
         });
@@ -245,13 +245,13 @@ impl Filesystem for Files {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        how: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let wish = Wish::new(FileType::Regular, mode, umask, owner);
-        self.send_opened(self.make(parent, name, wish), reply);
+        self.send_opened(self.make(parent, name, wish), OpenFlags(how), reply);
     }
 
     fn tmpfile(
@@ -260,13 +260,14 @@ impl Filesystem for Files {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        how: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let wish = Wish::new(FileType::Regular, mode, umask, owner);
-        self.send_opened(self.mount.create(ino(parent), None, wish), reply);
+        let made = self.mount.create(ino(parent), None, wish);
+        self.send_opened(made, OpenFlags(how), reply);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -321,12 +322,12 @@ impl Filesystem for Files {
         _: &Request,
         node: INodeNo,
         _: FileHandle,
-        _: OpenFlags,
+        how: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.mount.nodes.count_open(ino(node), -1);
+        self.mount.nodes.count_open(ino(node), how, -1);
         reply.ok();
     }
 

@@ -65,7 +65,8 @@ impl Mount {
         // A block that reads as zeros is left alone, so that this takes no space.
         let span = self.reader().next_span(self.view, inode.ino, index)?;
         if len > 0 && span.is_some_and(|span| span.index == index && !span.unwritten) {
-            self.write_batch(file, inode.size, range.start, &[0; BLOCK_SIZE][..len])?;
+            let zeros = &[0; BLOCK_SIZE][..len];
+            self.write_batch(file, inode.size, range.start, zeros, false)?;
         }
         Ok(())
     }
