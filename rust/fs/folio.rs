@@ -31,7 +31,8 @@ const _: () = assert!(MAX_FOLIO_PAGES > 0, "pages above 64 KiB are not supported
 /// # Invariants
 ///
 /// Owns the lock of, and a reference to, a folio in the cache of an inode that lives for `'a`. The
-/// folio is `pages` long, which is at most [`MAX_FOLIO_PAGES`].
+/// folio is `pages` long. That is at most [`MAX_FOLIO_PAGES`], unless it is up to date and clean:
+/// older kernels collapse a program's text into huge folios, whatever its file allows.
 pub(crate) struct LockedFolio<'a> {
     raw: NonNull<bindings::folio>,
     position: u64,
@@ -137,11 +138,14 @@ impl<'a> LockedFolio<'a> {
         unsafe { bindings::folio_test_writeback(self.as_raw()) }
     }
 
-    /// Whether a device may be about to write to it, which takes no page fault. It can err
-    /// towards `true`.
+    /// Whether I/O may be about to write to it, which takes no page fault. It can err towards
+    /// `true`: some I/O, such as a direct read from NFS, holds a mapped page without a pin.
     pub(crate) fn is_pinned(&self) -> bool {
         // SAFETY: The folio is valid.
-        unsafe { bindings::folio_maybe_dma_pinned(self.as_raw()) }
+        unsafe {
+            bindings::folio_maybe_dma_pinned(self.as_raw())
+                || !self.is_large() && bindings::folio_mapped(self.as_raw())
+        }
     }
 
     /// Fills the block at `position` with the start of `contents`, then zeros, if the folio has

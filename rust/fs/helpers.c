@@ -53,6 +53,7 @@ bool fs_helper_folio_test_uptodate(struct folio *folio) { return folio_test_upto
 bool fs_helper_folio_test_dirty(struct folio *folio) { return folio_test_dirty(folio); }
 bool fs_helper_folio_test_writeback(struct folio *folio) { return folio_test_writeback(folio); }
 bool fs_helper_folio_maybe_dma_pinned(struct folio *folio) { return folio_maybe_dma_pinned(folio); }
+bool fs_helper_folio_mapped(struct folio *folio) { return folio_mapped(folio); }
 int fs_helper_folio_mkclean(struct folio *folio) { return folio_mkclean(folio); }
 void fs_helper_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
 void fs_helper_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }

@@ -113,7 +113,7 @@ impl Attributes {
 /// # Invariants
 ///
 /// The inode belongs to a [`SuperBlock<T>`], and `i_private` points to a `T::InodeData` that lives
-/// until the inode is evicted. Its folios have at most `MAX_FOLIO_PAGES` pages.
+/// until the inode is evicted. Its folios are as [`LockedFolio`](super::LockedFolio) says.
 #[repr(transparent)]
 pub(crate) struct Inode<T: FileSystem>(Opaque<bindings::inode>, PhantomData<T>);
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from mapper import SECTOR, MappedTest
 from oracles import Oracles, UnmappedWalDatabase, write_synced
-from volume import MIB, PAGE, VolumeTest, drop_caches, kernel_log, noise, run
+from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, drop_caches, fallocate, kernel_log, noise, run
 
 FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
 ERASE_BLOCK = 128 << 10
@@ -257,6 +257,12 @@ class Cuts(VolumeTest):
 class FailedAllocations(VolumeTest):
     DATA = noise(0, 2 * PAGE) + b"text " * 1000
 
+    def setUp(self) -> None:
+        super().setUp()
+        for kind in ("failslab", "fail_page_alloc"):
+            Path("/sys/kernel/debug", kind, "ignore-gfp-wait").write_text("N")
+            Path("/sys/kernel/debug", kind, "verbose").write_text("0")
+
     def attempt(self, nth: int, operation: Callable[[], object]) -> bool:
         """Fails its nth allocation, then lets it succeed. Says whether it made that many."""
         with open("/proc/thread-self/fail-nth", "r+b", buffering=0) as control:
@@ -287,10 +293,30 @@ class FailedAllocations(VolumeTest):
         ]
         return sum(self.attempt(nth, operation) for operation in operations) > 0
 
+    def test_a_punch_that_fails_leaves_the_cache_as_the_device(self) -> None:
+        ends, data = os.pipe(), KEPT[: 16 * PAGE]
+        for end in ends:
+            self.addCleanup(os.close, end)
+        cached, refusals = {}, 0
+        for nth in range(1, 9):
+            path = self.root / str(nth)
+            write_synced(path, data)
+            with path.open("r+b") as file, open("/proc/thread-self/fail-nth", "wb", 0) as control:
+                # A page that waits in a pipe keeps the kernel from splitting its folio.
+                os.splice(file.fileno(), ends[1], 1, offset_src=0)
+                control.write(b"%d" % nth)
+                try:
+                    fallocate(file.fileno(), PUNCH_HOLE, PAGE, PAGE)
+                except OSError:
+                    refusals += 1
+                control.write(b"0")
+            cached[path] = path.read_bytes()
+        self.assertGreater(refusals, 0)
+        self.remount()
+        for path, expected in cached.items():
+            self.assert_holds(path, expected)
+
     def test_each_allocation_of_each_operation_fails_in_turn(self) -> None:
-        for kind in ("failslab", "fail_page_alloc"):
-            Path("/sys/kernel/debug", kind, "ignore-gfp-wait").write_text("N")
-            Path("/sys/kernel/debug", kind, "verbose").write_text("0")
         self.refusals, nth = 0, 1
         while self.use(self.root / str(nth), nth):
             nth += 1

@@ -107,7 +107,8 @@ fn punch(inode: &LockedInode, range: &Range<u64>) -> Result {
     if blocks.is_empty() {
         return Ok(());
     }
-    punch_blocks(inode, blocks)
+    // A folio at either end now has zeros in place of blocks that the engine may have kept.
+    punch_blocks(inode, blocks).inspect_err(|_| _ = inode.drop_cache(whole))
 }
 
 #[inline(never)]

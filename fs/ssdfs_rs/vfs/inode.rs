@@ -15,7 +15,7 @@ use crate::linux::time::Timestamp;
 use crate::platform::{new_mutex, Mutex};
 use core::ops::Range;
 use kernel::prelude::*;
-use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
+use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Full, Relaxed, Release};
 
 /// Direct I/O works at any alignment, but programs size their requests by what `statx` gives.
 const DIRECT_ALIGNMENT: u32 = 512;
@@ -277,7 +277,8 @@ impl Inode {
 /// It may fault, so faults cannot be blocked as they are for other ways to grow. Those that come
 /// between readying the last page and raising the size give credits to all of that page instead.
 pub(super) fn while_growing<T>(inode: &LockedInode, write: impl FnOnce() -> T) -> T {
-    inode.data().is_growing.store(true, Relaxed);
+    // A fault that adds the page after it has been looked for must see this.
+    inode.data().is_growing.xchg(true, Full);
     inode.prepare_growth();
     let outcome = write();
     inode.data().is_growing.store(false, Release);

@@ -233,7 +233,8 @@ impl PageCacheOperations for Ssdfs {
             let is_ready =
                 folio.is_uptodate() || (range.start == own.start && own.end <= range.end);
             let try_grant = || credits::try_grant(inode, &folio, range.clone(), Change::Certain);
-            if folio.is_large() && !(is_ready && try_grant()) {
+            let is_huge = own.end - own.start > (MAX_FOLIO_PAGES * PAGE_SIZE) as u64;
+            if folio.is_large() && (is_huge || !(is_ready && try_grant())) {
                 Self::split(inode, folio)?;
                 continue;
             }
