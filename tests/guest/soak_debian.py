@@ -53,7 +53,8 @@ class Debian(BootTest):
             " systemd.run_success_action=poweroff systemd.run_failure_action=poweroff"
         )
         console = run(
-            *("timeout", "1800", *qemu.machine("stock", [self.image.parent]), *qemu.TCG["amd64"]),
+            *("timeout", "--foreground", "1800"),
+            *(*qemu.machine("stock", [self.image.parent]), *qemu.TCG["amd64"]),
             *("-kernel", self.share / "vmlinuz", "-append", arguments),
             *("-initrd", self.share / initramfs, "-m", "1G", "-serial", "stdio"),
             *(it for disk in disks for it in ("-drive", f"file={disk},format=raw,if=virtio")),

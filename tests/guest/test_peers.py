@@ -13,7 +13,13 @@ peers = importlib.import_module("peers")
 
 class Peers(unittest.TestCase):
     def test_each_is_formatted_and_keeps_a_file(self):
-        for name in peers.FILE_SYSTEMS:
+        self.try_out(it for it in peers.FILE_SYSTEMS if it != "f2fs")
+
+    def test_f2fs_too(self):
+        self.try_out(["f2fs"])
+
+    def try_out(self, names):
+        for name in names:
             with self.subTest(name):
                 volume = peers.Volume(name, Path("/dev/disk0"), Path("/mnt"))
                 volume.format()
