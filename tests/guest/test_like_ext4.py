@@ -16,7 +16,8 @@ from pathlib import Path
 from volume import PAGE, PUNCH_HOLE, VolumeTest, drop_caches, fallocate, noise, run
 
 AT_FDCWD, AT_SYMLINK_NOFOLLOW, FICLONE = -100, 0x100, 0x40049409
-BASIC_STATS, BTIME, DIOALIGN, ATTR_ENCRYPTED = 0x7FF, 0x800, 0x2000, 0x800
+BASIC_STATS, BTIME, DIOALIGN = 0x7FF, 0x800, 0x2000
+ATTR_ENCRYPTED, ATTR_VERITY = 0x800, 0x100000
 STATX = struct.Struct("IIQIIIH2xQQQQ16xq40xII16xII")
 FIELDS = (
     "mask blksize attributes nlink uid gid mode ino size blocks attributes_mask btime"
@@ -72,7 +73,8 @@ class BesideExt4(VolumeTest):
                 it = found[state, entry.name] = statx(Path(entry.path))
                 self.assertEqual(it.pop("ino"), entry.inode())
                 self.assertAlmostEqual(it.pop("btime"), time.time(), delta=600)
-                it["attributes_mask"] &= ~ATTR_ENCRYPTED
+                # ext4 alone has these two. Some kernels claim the second for every file system.
+                it["attributes_mask"] &= ~(ATTR_ENCRYPTED | ATTR_VERITY)
                 it["dio_mem_align"] = it["dio_mem_align"] > 0
                 if entry.is_dir():
                     # Each file system measures a directory in its own way.
