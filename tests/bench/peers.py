@@ -42,10 +42,11 @@ class Volume:
     root: Path
     compresses: bool = True
     more_options: str = "defaults"
+    mkfs_options: tuple[str, ...] = ()
 
     def format(self) -> None:
         call("wipefs", "--all", "--quiet", self.device)
-        call(*FILE_SYSTEMS[self.name].mkfs.split(), self.device)
+        call(*FILE_SYSTEMS[self.name].mkfs.split(), *self.mkfs_options, self.device)
 
     def mount(self) -> None:
         options = FILE_SYSTEMS[self.name].options
