@@ -20,9 +20,26 @@ pub const GET_COMPRESSION: u8 = 5;
 pub const RESIZE: u8 = 6;
 /// Writes and reads a [`Scrub`].
 pub const SCRUB: u8 = 7;
+/// Reads a [`Health`].
+pub const GET_HEALTH: u8 = 8;
+/// Writes and reads a [`ParityCheck`].
+pub const CHECK_PARITY: u8 = 9;
+/// Writes and reads a [`Heal`].
+pub const HEAL: u8 = 10;
+/// Writes an [`EnableParity`].
+pub const ENABLE_PARITY: u8 = 11;
 
 /// In [`List::flags`], asks for [`Snapshot::held_bytes`].
 pub const LIST_HELD_BYTES: u32 = 1;
+
+/// In [`Health::flags`]: the volume takes no writes, because of a fault.
+pub const HEALTH_STOPPED: u64 = 1;
+/// In [`Health::flags`]: a fault has stopped it since it was last checked.
+pub const HEALTH_NEEDS_CHECK: u64 = 2;
+/// In [`Health::flags`]: recovery has dropped flushed writes, which is not counted yet.
+pub const HEALTH_FELL_BACK: u64 = 4;
+/// In [`Health::flags`]: every log ends on a 16 KiB boundary.
+pub const HEALTH_ALIGNED: u64 = 8;
 
 /// A snapshot's name, padded with NUL.
 pub type SnapshotName = [u8; 64];
@@ -111,6 +128,81 @@ pub struct Scrub {
     pub damaged: [u64; 2],
 }
 
+/// One fault.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Incident {
+    /// When it happened.
+    pub seconds: i64,
+    /// The erase block, the logs that were dropped, or 0.
+    pub detail: u64,
+    /// Its kind, as checkpoints store it.
+    pub fault: u32,
+    /// Zero.
+    pub reserved: u32,
+}
+
+/// What protects a volume, and what has gone wrong with it.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Health {
+    /// Any of the `HEALTH_*` bits.
+    pub flags: u64,
+    /// The parity that has been written.
+    pub parity_bytes: u64,
+    /// The bytes that a stripe can lose, or 0 without parity.
+    pub parity_width: u32,
+    /// The physical erase blocks in a PEB, or 0 without RAID.
+    pub raid_members: u32,
+    /// The erase blocks with data that is damaged, or has no parity yet.
+    pub exposed_pebs: u32,
+    /// How many of `incidents` are filled in.
+    pub incident_count: u32,
+    /// The number of faults of each kind.
+    pub faults: [u64; 16],
+    /// The last faults, oldest first.
+    pub incidents: [Incident; 8],
+}
+
+/// A test of one erase block's parity.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ParityCheck {
+    /// The erase block.
+    pub peb: u32,
+    /// Zero.
+    pub flags: u32,
+    /// On return, the bytes that parity covers there.
+    pub bytes: u64,
+    /// On return, 1 if it could rebuild any of them, or 0.
+    pub is_sound: u32,
+    /// Zero.
+    pub reserved: u32,
+}
+
+/// One step of migrating the exposed erase blocks.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Heal {
+    /// Zero.
+    pub flags: u64,
+    /// On return, 0 once nothing more can be done.
+    pub has_more: u32,
+    /// On return, those that are left.
+    pub exposed_pebs: u32,
+}
+
+/// A request to turn parity on.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EnableParity {
+    /// Zero.
+    pub flags: u64,
+}
+
+const _: () = assert!(
+    size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16
+);
 const _: () = assert!(size_of::<Peb>() == 12 && size_of::<Scrub>() == 40);
 const _: () = assert!(
     size_of::<SnapshotRequest>() == 72 && size_of::<Snapshot>() == 88 && size_of::<List>() == 16

@@ -96,4 +96,85 @@ struct ssdfs_rs_scrub {
  */
 #define SSDFS_RS_IOC_SCRUB _IOWR(0xd5, 7, struct ssdfs_rs_scrub)
 
+/* Later versions may add kinds. */
+enum {
+	SSDFS_RS_FAULT_READ,		/* pages could not be read */
+	SSDFS_RS_FAULT_WRITE,
+	SSDFS_RS_FAULT_FLUSH,
+	SSDFS_RS_FAULT_CHECKSUM,	/* damage that could not be rebuilt */
+	SSDFS_RS_FAULT_REBUILT,		/* damage that parity made up for */
+	SSDFS_RS_FAULT_RETIRED,		/* an erase block was taken out of use */
+	SSDFS_RS_FAULT_LOST_WRITES,	/* the device lost writes that it had flushed */
+	SSDFS_RS_FAULT_STOPPED,		/* the volume stopped writing */
+};
+
+#define SSDFS_RS_FAULT_KINDS_MAX 16
+#define SSDFS_RS_INCIDENTS_MAX 8
+
+struct ssdfs_rs_incident {
+	__s64 seconds;		/* since 1970 */
+	__u64 detail;		/* the erase block, the logs that were dropped, or 0 */
+	__u32 fault;
+	__u32 reserved;
+};
+
+/* The volume takes no writes, because of a fault. */
+#define SSDFS_RS_HEALTH_STOPPED 1
+/* A fault has stopped it since it was last checked. */
+#define SSDFS_RS_HEALTH_NEEDS_CHECK 2
+/* Recovery has dropped flushed writes. The next read-write mount counts that. */
+#define SSDFS_RS_HEALTH_FELL_BACK 4
+/* Every log ends on a 16 KiB boundary. */
+#define SSDFS_RS_HEALTH_ALIGNED 8
+
+struct ssdfs_rs_health {
+	__u64 flags;
+	__u64 parity_bytes;	/* written since mkfs */
+	__u32 parity_width;	/* the bytes that a stripe can lose; 0 without parity */
+	__u32 raid_members;	/* the physical erase blocks in a PEB; 0 without RAID */
+	__u32 exposed_pebs;	/* those with data that is damaged, or has no parity yet */
+	__u32 incident_count;
+	__u64 faults[SSDFS_RS_FAULT_KINDS_MAX];	/* since mkfs, by kind */
+	struct ssdfs_rs_incident incidents[SSDFS_RS_INCIDENTS_MAX];	/* oldest first */
+};
+
+#define SSDFS_RS_IOC_GET_HEALTH _IOR(0xd5, 8, struct ssdfs_rs_health)
+
+struct ssdfs_rs_parity_check {
+	__u32 peb;		/* in */
+	__u32 flags;		/* 0 */
+	__u64 bytes;		/* out: the bytes that parity covers there */
+	__u32 is_sound;		/* out: 1 if it could rebuild any of them, or 0 */
+	__u32 reserved;		/* 0 */
+};
+
+/*
+ * Reads an erase block and tests its parity. One that is not sound becomes
+ * exposed. Needs CAP_SYS_ADMIN. ENOENT means that there is no such erase block.
+ */
+#define SSDFS_RS_IOC_CHECK_PARITY _IOWR(0xd5, 9, struct ssdfs_rs_parity_check)
+
+struct ssdfs_rs_heal {
+	__u64 flags;		/* 0 */
+	__u32 has_more;		/* out: 0 once nothing more can be done */
+	__u32 exposed_pebs;	/* out: those that are left */
+};
+
+/*
+ * Takes one step of migrating the exposed erase blocks, which the volume's
+ * thread also does. Needs CAP_SYS_ADMIN, and a read-write mount.
+ */
+#define SSDFS_RS_IOC_HEAL _IOWR(0xd5, 10, struct ssdfs_rs_heal)
+
+struct ssdfs_rs_enable_parity {
+	__u64 flags;		/* 0 */
+};
+
+/*
+ * Turns parity on for good, after which versions without it refuse the volume.
+ * What was written before is exposed until it is healed. Needs CAP_SYS_ADMIN.
+ * ENOSPC means that the contents would not fit.
+ */
+#define SSDFS_RS_IOC_ENABLE_PARITY _IOW(0xd5, 11, struct ssdfs_rs_enable_parity)
+
 #endif

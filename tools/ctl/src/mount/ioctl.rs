@@ -23,6 +23,10 @@ const LIST_PEBS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_PEBS);
 const GET_COMPRESSION: Opcode = read::<uapi::Compression>(OURS, uapi::GET_COMPRESSION);
 const RESIZE: Opcode = write::<uapi::Resize>(OURS, uapi::RESIZE);
 const SCRUB: Opcode = read_write::<uapi::Scrub>(OURS, uapi::SCRUB);
+const GET_HEALTH: Opcode = read::<uapi::Health>(OURS, uapi::GET_HEALTH);
+const CHECK_PARITY: Opcode = read_write::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY);
+const HEAL: Opcode = read_write::<uapi::Heal>(OURS, uapi::HEAL);
+const ENABLE_PARITY: Opcode = write::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY);
 const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
 const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
 const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
@@ -136,6 +140,35 @@ impl Mount {
         };
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<SCRUB, _>(&self.directory, request) }
+    }
+
+    /// An older module gives `ENOTTY`, as for the next three.
+    pub fn health(&self) -> Result<uapi::Health> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<GET_HEALTH, _>(&self.directory, FromZeros::new_zeroed()) }
+    }
+
+    /// `ENOENT` means that `peb` is past the last erase block.
+    pub fn check_parity(&self, peb: u32) -> Result<uapi::ParityCheck> {
+        let request = uapi::ParityCheck {
+            peb,
+            ..FromZeros::new_zeroed()
+        };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<CHECK_PARITY, _>(&self.directory, request) }
+    }
+
+    /// One step of migrating the exposed erase blocks.
+    pub fn heal(&self) -> Result<uapi::Heal> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<HEAL, _>(&self.directory, FromZeros::new_zeroed()) }
+    }
+
+    /// `ENOSPC` means that the contents would not fit.
+    pub fn enable_parity(&self) -> Result<()> {
+        let request = uapi::EnableParity { flags: 0 };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<ENABLE_PARITY, _>(&self.directory, request) }.map(drop)
     }
 
     pub fn label(&self) -> Result<Vec<u8>> {
