@@ -204,6 +204,11 @@ impl<'a> Admin<'a> {
         scrub::scrub_step(self.store(), from)
     }
 
+    /// Those of `blocks` in `segment`, a bit each, that `view` has and cannot read from the device.
+    pub fn scrub_view(self, view: View, segment: Segment, blocks: u128) -> Result<u128> {
+        scrub::scrub_view(self.store(), view, segment, blocks)
+    }
+
     /// The bytes in an even sample of the files' blocks, and the bytes that store those.
     pub fn sample_compression(self) -> Result<(u64, u64)> {
         scrub::sample_compression(self.parts())

@@ -55,6 +55,9 @@ pub enum Error {
 }
 
 impl Error {
+    /// What reading a block gives that a repair has found damaged.
+    pub const LOST: Self = Self::Corrupt("a block was lost to damage");
+
     /// Whether the device's contents, or the device, are at fault.
     pub fn is_damage(self) -> bool {
         matches!(self, Self::Io | Self::Damaged(_) | Self::Corrupt(_))

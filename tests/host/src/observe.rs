@@ -101,7 +101,8 @@ pub fn node(volume: &Volume, view: View, ino: Ino, likely: Option<&Node>) -> Res
     Ok(node)
 }
 
-fn entries(volume: &Volume, view: View, dir: Ino) -> Result<BTreeMap<Bytes, Ino>> {
+/// The names in a directory.
+pub fn entries(volume: &Volume, view: View, dir: Ino) -> Result<BTreeMap<Bytes, Ino>> {
     let (mut entries, mut position) = (BTreeMap::new(), 0);
     loop {
         let listed = volume.list(view, dir, position)?;

@@ -141,8 +141,10 @@ fn only_yes_gives_up_damaged_data() {
     let advice = image.run("-fn", 4);
     let (_, advice) = advice.split_once("; fsck.ssdfs_rs").unwrap();
     let (flags, _) = advice.split_once("repairs it").unwrap();
-    image.expect(flags, 1, "/lost+found/#3-letter");
-    image.expect("-fn", 0, "clean");
+    image.expect(flags, 1, "lost: /letter (inode 3): blocks");
+    image.expect("-fy", 0, "clean, 2 inodes");
+    let report: serde_json::Value = serde_json::from_str(&image.run("-fn --json", 0)).unwrap();
+    assert_eq!(report["found"]["lost"][0]["path"], "/letter");
 }
 
 #[test]

@@ -9,7 +9,7 @@
 //! bitmap's slots. In a leaf's base this is the block bitmap, and in the level above the segment
 //! bitmap: a clear bit is a free block, or a clean segment, and costs nothing more.
 
-use super::piece::{Address, Form, Kind};
+use super::piece::{Address, Codec, Form, Kind, LOSS_MARKER};
 use super::record::VERSION_END;
 use super::wire::{flag, Reader, Writer};
 use super::{BlockNo, Place, Segment, BLOCK_SIZE, PAGE_SIZE, SEGMENT_BLOCKS};
@@ -129,6 +129,11 @@ impl Row {
     /// Whether there are bytes behind this row.
     pub fn has_piece(&self) -> bool {
         self.form.kind != Kind::Tombstone
+    }
+
+    /// Whether its piece is a [`LOSS_MARKER`].
+    pub fn is_lost(&self) -> bool {
+        self.form.codec == Codec::Zstd && usize::from(self.address.len) == LOSS_MARKER.len()
     }
 
     /// Appends this row, which follows `previous`.

@@ -11,6 +11,9 @@ use crate::platform::xxh64;
 pub const MAX_RUN: usize = 16;
 /// The most diffs on top of a base.
 pub const MAX_DIFFS: usize = 3;
+/// What a repair stores, as zstd, for a block that is lost. It is neither a frame nor the length of
+/// a diff, so every version fails to read it, and yet it has its checksum.
+pub const LOSS_MARKER: [u8; 1] = [0xff];
 
 /// The checksum of a piece: the low half of its XXH64.
 ///

@@ -7,10 +7,10 @@ use crate::engine::counters::Counter;
 use crate::engine::flash::LogReader;
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::Head;
-use crate::engine::format::piece::Address;
+use crate::engine::format::piece::{Address, LOSS_MARKER};
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::segment::charges::PIECE_OVERHEAD;
-use crate::engine::segment::writer::Caller;
+use crate::engine::segment::writer::{Caller, Scheduler};
 use crate::engine::{Result, Volume};
 
 /// Changes a writable volume's b-trees and pieces. Keeping them consistent is up to its user.
@@ -37,10 +37,7 @@ impl Editor<'_> {
     pub fn relocate(self, pieces: &[(Descriptor, Address)]) -> Result<()> {
         let store = &self.0.store;
         store.as_writer(|scheduler| {
-            let bytes = pieces
-                .iter()
-                .map(|(piece, _)| u64::from(piece.len) + PIECE_OVERHEAD);
-            scheduler.make_room(&[(Head::Cold, bytes.sum())], Caller::Committed)?;
+            make_room(scheduler, pieces.iter().map(|(piece, _)| piece))?;
             // Making room, now or for an earlier call, may have migrated some of them.
             let mut left = Vec::new();
             for (piece, address) in pieces {
@@ -52,17 +49,38 @@ impl Editor<'_> {
             }
             let addresses = left.iter().map(|(_, address)| *address);
             let fetched = LogReader(&store.parts.flash).plan(addresses)?.fetch()?;
-            let steps = &mut scheduler.steps;
-            steps.write(&steps.context(Counter::MigrationBytes), &mut |builder| {
-                left.iter().try_for_each(|(piece, address)| {
-                    builder.push(
-                        Head::Cold,
-                        &Record::Piece(*piece),
-                        fetched.unchecked(*address)?,
-                    )
-                })
-            })?;
-            steps.bound_recovery()
+            let copies = left
+                .iter()
+                .map(|(piece, address)| Ok((piece, fetched.unchecked(*address)?)));
+            write_copies(scheduler, &copies.collect::<Result<Vec<_>>>()?)
         })
     }
+
+    /// Writes a few loss markers that the offset table has, whatever their rows point to so far.
+    pub fn write_markers(self, markers: &[Descriptor]) -> Result<()> {
+        self.0.store.as_writer(|scheduler| {
+            make_room(scheduler, markers.iter())?;
+            let copies = markers.iter().map(|marker| (marker, &LOSS_MARKER[..]));
+            write_copies(scheduler, &Vec::from_iter(copies))
+        })
+    }
+}
+
+fn make_room<'a>(
+    scheduler: &mut Scheduler,
+    pieces: impl Iterator<Item = &'a Descriptor>,
+) -> Result<()> {
+    let bytes = pieces.map(|piece| u64::from(piece.len) + PIECE_OVERHEAD);
+    scheduler.make_room(&[(Head::Cold, bytes.sum())], Caller::Committed)
+}
+
+/// Writes live pieces as migration does, which points their rows to them.
+fn write_copies(scheduler: &mut Scheduler, copies: &[(&Descriptor, &[u8])]) -> Result<()> {
+    let steps = &mut scheduler.steps;
+    steps.write(&steps.context(Counter::MigrationBytes), &mut |builder| {
+        let mut copies = copies.iter();
+        copies
+            .try_for_each(|(piece, bytes)| builder.push(Head::Cold, &Record::Piece(**piece), bytes))
+    })?;
+    steps.bound_recovery()
 }

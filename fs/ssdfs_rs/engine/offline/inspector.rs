@@ -140,7 +140,8 @@ impl<'a> Inspector<'a> {
     pub fn logs(self, peb: Peb) -> impl Iterator<Item = Result<Log>> + 'a {
         let reader = LogReader(&self.parts().flash);
         let mut walker = reader.walk(peb);
-        core::iter::from_fn(move || reader.next_log(&mut walker).transpose())
+        let read = move |peb, pages| Ok(reader.salvage_pages(peb, pages)?.0);
+        core::iter::from_fn(move || walker.seek(&read).transpose())
     }
 
     /// Reads the pieces of `rows` together, and says of each whether it has its checksum.

@@ -4,7 +4,7 @@
 
 use super::index::Index;
 use super::parts::Parts;
-use super::Store;
+use super::{Store, View};
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::piece::Class;
 use crate::engine::format::{BlockNo, Segment, BLOCK_SIZE, SEGMENT_BLOCKS};
@@ -98,11 +98,34 @@ fn scrub_slots(
         } = run[0];
         found.bytes += u64::from(address.len);
         let piece = fetched.as_ref().map(|it| it.piece(address, checksum));
-        if !matches!(piece, Some(Ok(_))) {
+        if !matches!(piece, Some(Ok(_))) || run[0].is_lost() {
             run.iter().for_each(|row| found.damaged |= 1 << row.slot);
         }
     }
     Ok(Some(end))
+}
+
+/// Those of `blocks` in `segment`, a bit each, that `view` has and cannot read from the device.
+pub(crate) fn scrub_view(
+    store: &Store,
+    view: View,
+    segment: Segment,
+    blocks: u128,
+) -> Result<u128> {
+    if segment >= BlockNo::END.segment() {
+        return Err(Error::Invalid("there is no such segment"));
+    }
+    store.parts.index.lock_shared().views.get(view)?;
+    let mut damaged = 0;
+    for slot in (0..SEGMENT_BLOCKS as u8).filter(|slot| blocks >> slot & 1 == 1) {
+        let block = [segment.block(slot)];
+        match store.reader().read_stored(view, &block, &mut |_, _| Ok(())) {
+            Ok(()) | Err(Error::NotFound) => {}
+            Err(error) if error.is_damage() => damaged |= 1 << slot,
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(damaged)
 }
 
 /// The bytes in an even sample of the files' blocks, and the bytes that store those.

@@ -152,7 +152,9 @@ impl Store {
             }
         };
         let is_damage = matches!(error, Error::Damaged(_) | Error::Corrupt(_));
-        if is_damage && self.parts.status.options().stop_on_damage {
+        // A repair has seen what a snapshot has lost, and no change depends on it.
+        let is_known = error == Error::LOST && view != View::LIVE;
+        if is_damage && !is_known && self.parts.status.options().stop_on_damage {
             self.stop(error);
         }
         Err(error)

@@ -2,7 +2,7 @@
 
 //! Randomly damaged images. `SSDFS_IMAGES` sets how many, and `--nocapture` shows the outcomes.
 
-use crate::support::{behead, listing, open, repaired, used, Listing};
+use crate::support::{behead, listing, open, repaired, unreadable, used, Listing};
 use fastrand::Rng;
 use ssdfs_common::check::check;
 use ssdfs_common::repair::MAY_BE_STALE;
@@ -77,7 +77,12 @@ fn compare(volume: &Volume, expected: &Listing) -> Option<bool> {
         let original = expected
             .get(path)
             .unwrap_or_else(|| panic!("{path:?} never existed"));
-        let is_same = (node.inode.size, &node.blocks) == (original.inode.size, &original.blocks);
+        let is_right = |index| {
+            let block = node.blocks.get(index);
+            block == original.blocks.get(index) || block == Some(&unreadable())
+        };
+        let mut indexes = node.blocks.keys().chain(original.blocks.keys());
+        let is_same = node.inode.size == original.inode.size && indexes.all(is_right);
         assert!(
             node.inode.is_directory() || is_same,
             "{path:?} has wrong bytes"
@@ -107,7 +112,9 @@ fn outcome(image: Image, expected: &Listing) -> &'static str {
     if actions.iter().any(|action| action == MAY_BE_STALE) {
         return "repaired, with a warning of older contents";
     }
+    let has_all_names = listing(&volume, View::LIVE).keys().eq(expected.keys());
     match compare(&volume, expected) {
+        Some(false) if has_all_names => "repaired, with every name and some blocks lost",
         Some(true) => "repaired, with no file lost",
         Some(false) => "repaired, with files lost or in lost+found",
         None => "repaired, to an earlier transaction or with a new root",

@@ -11,7 +11,7 @@ use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, VolumeRecord, INODE_
 use ssdfs_core::format::node::{Entry, NodeMut, Value};
 use ssdfs_core::format::record::Owner;
 use ssdfs_core::format::{dentry, Extent};
-use ssdfs_core::offline::{last_checkpoint, rebuild, Inodes, Transaction, Tree};
+use ssdfs_core::offline::{last_checkpoint, rebuild, Budget, Editor, Inodes, Transaction, Tree};
 use ssdfs_core::platform::Block;
 use ssdfs_core::{Error, Options, Result, View, Volume};
 use ssdfs_tests::rig::START;
@@ -215,11 +215,31 @@ fn a_cycle_of_nodes_and_an_endless_extent_are_cut() {
     assert_eq!(seen["/lost+found/#5-file"], expected["/dir/sub/file"]);
 }
 
+/// A volume whose file maps the root of the inodes b-tree in place of its block 1.
+fn cross_linked(sample: &Sample) -> Image {
+    let (first, last) = (sample.block(0), sample.block(2));
+    let single = |index, start| Mapping {
+        index,
+        extent: Extent { start, len: 1 },
+        state: ExtentState::Written,
+    };
+    let fork = [
+        single(0, first),
+        single(1, INODE_TREE_ROOT),
+        single(2, last),
+    ];
+    let freed = single(1, sample.block(1)).extent;
+    sample.tamper(|txn| {
+        txn.free(freed)?;
+        put(txn, FILE.key(Part::Content), 0, &fork::encode(&fork)?)
+    })
+}
+
 #[test]
-fn a_damaged_file_loses_its_name_and_keeps_its_other_blocks() {
+fn a_file_with_a_hole_for_an_extent_loses_its_name_and_keeps_its_other_blocks() {
     let sample = Sample::new();
     let mut expected = sample.listing();
-    let seen = mended(sample.rot(sample.block(1)), Kind::Data, "/dir/sub/file");
+    let seen = mended(cross_linked(&sample), Kind::Overlap, "/dir/sub/file");
     let mut file = expected.remove("/dir/sub/file").unwrap();
     file.blocks.remove(&1);
     assert_eq!(seen["/lost+found/#5-file"], file);
@@ -228,32 +248,36 @@ fn a_damaged_file_loses_its_name_and_keeps_its_other_blocks() {
 
 #[test]
 fn no_cut_of_a_repair_leaves_a_hole_under_the_old_name() {
-    let sample = Sample::new();
-    let flash = Flash::new(sample.rot(sample.block(1)), 0);
+    let flash = Flash::new(cross_linked(&Sample::new()), 0);
     flash.cut_one_in(Some(1));
     repair(&flash).unwrap();
     let cuts = flash.take_cuts();
     assert!(cuts.len() > 10);
     for image in cuts {
-        assert!(!listing(&open(image.clone()).unwrap(), View::LIVE).contains_key("/dir/sub/file"));
+        let cut = listing(&open(image.clone()).unwrap(), View::LIVE);
+        assert!(cut
+            .get("/dir/sub/file")
+            .is_none_or(|it| it.blocks.len() == 3));
         let seen = listing(&repaired(image).unwrap().0, View::LIVE);
         assert_eq!(seen["/lost+found/#5-file"].blocks.len(), 2);
     }
 }
 
 #[test]
-fn only_a_damaged_snapshot_is_deleted() {
+fn only_a_snapshot_that_contradicts_itself_is_deleted() {
     let sample = Sample::new();
-    let (admin, block) = (sample.volume.admin(), sample.block(1));
+    let (admin, editor) = (sample.volume.admin(), Editor(&sample.volume));
+    let entries = SUB.key(Part::Content);
+    let sound = editor.change(Budget::Paid, |txn| {
+        let sound = txn.tree(entries)?;
+        name(txn, SUB, Ino(99), FileType::Regular).map(|()| sound)
+    });
     admin.create_snapshot(b"old", START).unwrap();
-    let offset = sample.offset(block);
-    sample
-        .volume
-        .release(sample.volume.unlink(SUB, b"file", START).unwrap().inode.ino)
-        .unwrap();
+    let sound = sound.unwrap();
+    let restored = editor.change(Budget::Paid, |txn| txn.put_tree(entries, &sound));
+    restored.unwrap();
     admin.create_snapshot(b"new", START).unwrap();
-    let mut image = sample.close();
-    image.flip(offset, 1);
+    let image = sample.close();
     assert_eq!(
         check(&open(image.clone()).unwrap()).damaged_snapshots,
         ["old".into()].into()

@@ -45,7 +45,7 @@ fn a_compatible_bit_survives() {
     };
     for image in damaged(features) {
         let (volume, actions) = repaired(image).unwrap();
-        assert!(actions.iter().any(|it| it.contains("lost+found")));
+        assert!(actions.iter().any(|it| it.contains("blocks that are lost")));
         assert_eq!(volume.admin().features(), features);
     }
 }

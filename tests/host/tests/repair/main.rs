@@ -7,6 +7,7 @@ mod faults;
 mod features;
 mod foreign;
 mod guard;
+mod losses;
 mod read_errors;
 mod rebuild;
 mod sample;

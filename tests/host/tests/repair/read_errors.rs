@@ -3,12 +3,12 @@
 //! A read error that passes costs no file and no snapshot. Only a page that stays lost does.
 
 use crate::sample::{Sample, SUB};
-use crate::support::{listing, listings, open, repair, repaired, Listing, Meddler};
+use crate::support::{listing, listings, open, repair, unreadable, Listing, Meddler};
 use ssdfs_common::progress::Progress;
 use ssdfs_common::repair::salvage;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::platform::Arc;
-use ssdfs_core::{Device, Error, IoError, Result, View};
+use ssdfs_core::{Device, Error, IoError, Result, View, Volume};
 use ssdfs_tests::rig::{fsck, START};
 use ssdfs_tests::{Flash, Image};
 use std::ops::Range;
@@ -150,15 +150,14 @@ fn a_page_that_stays_lost_costs_only_what_it_held() {
     let case = Case::new();
     let flash = Flash::new(case.image.clone(), 0);
     flash.lose_page(case.frozen);
-    let actions = repair(&flash).unwrap();
-    assert!(
-        actions
-            .iter()
-            .any(|it| it.contains("deleted the snapshot old")),
-        "{actions:?}"
-    );
-    let (volume, _) = repaired(flash.cut()).unwrap();
-    assert!(listings(&volume) == case.expected[..1]);
+    repair(&flash).unwrap();
+    let mut expected = case.expected.clone();
+    let file = expected[1].get_mut("/dir/sub/file").unwrap();
+    file.blocks.insert(2, unreadable());
+    // Nothing needs that page any more.
+    let volume = Volume::open(flash.device(), Default::default()).unwrap();
+    fsck(&volume);
+    assert!(listings(&volume) == expected);
 }
 
 #[test]

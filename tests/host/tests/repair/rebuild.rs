@@ -2,47 +2,18 @@
 
 //! Rebuilding the tables loses nothing while the logs are whole.
 
-use crate::support::{behead, expect_same, listing, listings, open, repair, repaired, used};
+use crate::support::{behead, expect_same, listing, listings, open, repair, repaired, spoil, used};
 use ssdfs_common::check::{check, Kind};
 use ssdfs_common::progress::Progress;
 use ssdfs_common::repair::salvage;
-use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::piece::Class;
-use ssdfs_core::format::record::Record;
-use ssdfs_core::format::PAGE_SIZE;
-use ssdfs_core::offline::Inspector;
-use ssdfs_core::{View, Volume};
+use ssdfs_core::View;
 use ssdfs_tests::rig::START;
-use ssdfs_tests::{for_seeds, Flash, Image, Op};
+use ssdfs_tests::{for_seeds, Flash, Op};
 
 /// Only a checkpoint says which versions a rollback has given up.
 fn is_no_rollback(op: &Op) -> bool {
     !matches!(op, Op::RollBack { .. })
-}
-
-/// Flips a bit in each page at which `chosen` finds a record: in its piece, or in its log's header.
-fn spoil(volume: &Volume, image: &mut Image, in_header: bool, chosen: Class) {
-    let (inspector, geometry) = (Inspector(volume), volume.admin().geometry());
-    let used = inspector
-        .pebs()
-        .filter(|(_, it)| it.record.state == PebState::Used);
-    for (peb, _) in used {
-        let start = geometry.offset(peb);
-        for log in inspector.logs(peb).map(Result::unwrap) {
-            let mut pieces = log
-                .entries()
-                .map(Result::unwrap)
-                .filter_map(|entry| match entry {
-                    (Record::Piece(piece), address) if piece.form.class == chosen => Some(address),
-                    _ => None,
-                });
-            if !in_header {
-                pieces.for_each(|address| image.flip(start + u64::from(address.offset), 1));
-            } else if pieces.next().is_some() {
-                image.flip(start + u64::from(log.page) * PAGE_SIZE as u64, 1);
-            }
-        }
-    }
 }
 
 #[test]

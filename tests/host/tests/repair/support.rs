@@ -5,13 +5,17 @@
 use fastrand::Rng;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::escape;
-use ssdfs_core::format::inode::Ino;
-use ssdfs_core::format::Peb;
-use ssdfs_core::offline::{find_anchor, reads_in_turn};
+use ssdfs_core::format::checkpoint::PebState;
+use ssdfs_core::format::inode::{FileType, Ino, Inode};
+use ssdfs_core::format::piece::Class;
+use ssdfs_core::format::record::Record;
+use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
+use ssdfs_core::offline::{find_anchor, reads_in_turn, Inspector};
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{
     Device, IoResult, Options, PendingReads, PendingWrite, ReadRequest, Result, View, Volume,
 };
+use ssdfs_tests::content::{is_zeros, Data};
 use ssdfs_tests::model::Node;
 use ssdfs_tests::rig::{fsck, START};
 use ssdfs_tests::{observe, pick, Flash, Image, Op, Rig, Scenario};
@@ -19,7 +23,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Mutex;
 
-/// Each inode that can be read, by path.
+/// Each inode that can be read, by path. A block that cannot is [`unreadable`].
 pub type Listing = BTreeMap<String, Node>;
 
 /// A volume after random operations, of those that `allows`, and a sync.
@@ -40,11 +44,51 @@ pub fn open(image: Image) -> Result<Volume> {
     Volume::open(Flash::new(image, 0).device(), Options::default())
 }
 
+/// What a [`Listing`] has for a block that gives an error.
+pub fn unreadable() -> Data {
+    Data::padded(b"a block that cannot be read")
+}
+
+/// An inode of which some blocks or values cannot be read. Such values are left out.
+fn remains(volume: &Volume, view: View, ino: Ino) -> Result<Node> {
+    let inode = Inode {
+        blocks: 0,
+        spare: Default::default(),
+        ..volume.inode(view, ino)?
+    };
+    let (entries, xattrs, blocks) = Default::default();
+    let mut node = Node {
+        inode,
+        entries,
+        xattrs,
+        blocks,
+    };
+    for name in volume.list_xattrs(view, ino)?.split(|byte| *byte == 0) {
+        if let Ok(value) = volume.xattr(view, ino, name) {
+            node.xattrs.insert(name.into(), value[..].into());
+        }
+    }
+    if inode.is_directory() {
+        node.entries = observe::entries(volume, view, ino)?;
+    } else if matches!(inode.kind, FileType::Regular | FileType::Symlink) {
+        for index in observe::mapped(volume, view, ino)?.into_iter().flatten() {
+            let mut block = [0; BLOCK_SIZE];
+            match volume.read_at(view, ino, index * BLOCK_SIZE as u64, &mut block) {
+                Ok(_) if is_zeros(&block) => None,
+                Ok(_) => node.blocks.insert(index, Data::padded(&block)),
+                Err(_) => node.blocks.insert(index, unreadable()),
+            };
+        }
+    }
+    Ok(node)
+}
+
 pub fn listing(volume: &Volume, view: View) -> Listing {
     let mut listing = Listing::new();
     let mut pending = vec![(String::new(), Ino::ROOT)];
     while let Some((path, ino)) = pending.pop() {
-        if let Ok(node) = observe::node(volume, view, ino, None) {
+        let whole = observe::node(volume, view, ino, None);
+        if let Ok(node) = whole.or_else(|_| remains(volume, view, ino)) {
             let entries = node.entries.iter();
             pending
                 .extend(entries.map(|(name, ino)| (format!("{path}/{}", escape(&name.0)), *ino)));
@@ -81,6 +125,31 @@ pub fn behead(image: &mut Image, rng: &mut Rng) {
     let (anchor, _) = find_anchor(&*Flash::new(image.clone(), 0).device()).unwrap();
     for peb in anchor.superblock.iter().chain(&[Peb(0), Peb(1)]) {
         image.destroy(*peb, rng);
+    }
+}
+
+/// Flips a bit in each page at which `chosen` finds a record: in its piece, or in its log's header.
+pub fn spoil(volume: &Volume, image: &mut Image, in_header: bool, chosen: Class) {
+    let (inspector, geometry) = (Inspector(volume), volume.admin().geometry());
+    let used = inspector
+        .pebs()
+        .filter(|(_, it)| it.record.state == PebState::Used);
+    for (peb, _) in used {
+        let start = geometry.offset(peb);
+        for log in inspector.logs(peb).map(Result::unwrap) {
+            let mut pieces = log
+                .entries()
+                .map(Result::unwrap)
+                .filter_map(|entry| match entry {
+                    (Record::Piece(piece), address) if piece.form.class == chosen => Some(address),
+                    _ => None,
+                });
+            if !in_header {
+                pieces.for_each(|address| image.flip(start + u64::from(address.offset), 1));
+            } else if pieces.next().is_some() {
+                image.flip(start + u64::from(log.page) * PAGE_SIZE as u64, 1);
+            }
+        }
     }
 }
 

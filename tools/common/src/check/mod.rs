@@ -121,7 +121,8 @@ fn check_view(
     report: &mut Report,
 ) -> Vec<Extent> {
     let (blocks, seed) = (Stored(volume, view), Inspector(volume).seed());
-    let first_problem = report.problems.len();
+    let (first_problem, first_loss) = (report.problems.len(), report.lost.len());
+    let before = (view != View::LIVE).then(|| report.clone());
     let (runs, nodes) = findings.runs(volume, view);
     progress.begin("Checking files", nodes);
     let (mut names, mut claims) = (Names::default(), Claims::default());
@@ -150,14 +151,16 @@ fn check_view(
     }
     names.check(&outline, report);
     indexes::check(&outline, &uses, report);
-    let leaks = claims
-        .check(
-            &outline,
-            &runs,
-            Inspector(volume).summary().next_block,
-            report,
-        )
-        .leaks;
-    names::add_paths(&blocks, seed, &mut report.problems[first_problem..]);
-    leaks
+    let next_block = Inspector(volume).summary().next_block;
+    let verdict = claims.check(&outline, &runs, next_block, report);
+    if let Some(before) = before.filter(|_| verdict.has_marked_nodes && !runs.has_damage()) {
+        report.excuse_since(before);
+    }
+    let problems = report.problems[first_problem..].iter_mut();
+    names::add_paths(
+        &blocks,
+        seed,
+        problems.chain(&mut report.lost[first_loss..]),
+    );
+    verdict.leaks
 }

@@ -257,7 +257,12 @@ impl Names {
 }
 
 /// Finds a path for each inode that has a problem. A clean volume does not pay for this.
-pub(super) fn add_paths(blocks: &dyn Blocks, seed: u64, problems: &mut [Problem]) {
+pub(super) fn add_paths<'a>(
+    blocks: &dyn Blocks,
+    seed: u64,
+    problems: impl Iterator<Item = &'a mut Problem>,
+) {
+    let problems = Vec::from_iter(problems);
     let wanted: HashSet<_> = problems
         .iter()
         .filter_map(|problem| problem.inode)

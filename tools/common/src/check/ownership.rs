@@ -59,6 +59,30 @@ impl Runs {
             .map(BlockNo)
     }
 
+    /// What `block` holds, unless it is free.
+    pub fn at(&self, block: BlockNo) -> Option<Content> {
+        let extent = between(block, block.plus(1));
+        self.within(extent).next().map(|(_, holds)| holds)
+    }
+
+    /// Whether a block cannot be read that no repair has marked.
+    pub fn has_damage(&self) -> bool {
+        let is_new = |holds| matches!(holds, Content::Damage(error) if error != Error::LOST);
+        self.0.iter().any(|(_, holds)| is_new(*holds))
+    }
+
+    /// All of `extent` in parts, the free ones too.
+    pub fn split(&self, extent: Extent) -> Vec<(Extent, Option<Content>)> {
+        let (mut parts, mut next) = (Vec::new(), extent.start);
+        for (run, holds) in self.within(extent) {
+            parts.extend([(between(next, run.start), None), (run, Some(holds))]);
+            next = run.end();
+        }
+        parts.push((between(next, extent.end()), None));
+        parts.retain(|(part, _)| part.len > 0);
+        parts
+    }
+
     /// What there is of `extent`.
     pub fn within(&self, extent: Extent) -> impl Iterator<Item = (Extent, Content)> + '_ {
         let first = self.0.partition_point(|(run, _)| run.end() <= extent.start);
@@ -91,6 +115,11 @@ impl BlockSet {
             .get(self.0.partition_point(|extent| extent.end() <= block));
         next.is_some_and(|extent| extent.contains(block))
     }
+
+    pub fn iter(&self) -> impl Iterator<Item = BlockNo> + '_ {
+        let numbers = self.0.iter().flat_map(|it| it.start.0..it.end().0);
+        numbers.map(BlockNo)
+    }
 }
 
 /// What a block is claimed for.
@@ -113,7 +142,10 @@ struct Claim {
 
 /// All claims in one view.
 #[derive(Default)]
-pub struct Claims(Vec<Claim>);
+pub struct Claims {
+    all: Vec<Claim>,
+    has_lost_records: bool,
+}
 
 /// What a repair needs to know of a comparison.
 #[derive(Default)]
@@ -122,12 +154,14 @@ pub struct Verdict {
     pub leaks: Vec<Extent>,
     /// The inodes that claim a block which they cannot have, other than for data.
     pub trespassers: HashSet<Ino>,
+    /// Whether a tree leads to a node that a repair has marked as lost.
+    pub has_marked_nodes: bool,
 }
 
 impl Claims {
     fn add(&mut self, ino: Ino, purpose: Purpose, extent: Extent) {
         if extent.len > 0 {
-            self.0.push(Claim {
+            self.all.push(Claim {
                 extent,
                 ino,
                 purpose,
@@ -136,6 +170,7 @@ impl Claims {
     }
 
     pub fn add_nodes(&mut self, ino: Ino, trail: &Trail) {
+        self.has_lost_records |= !trail.lost.is_empty();
         for block in &trail.nodes {
             self.add(
                 ino,
@@ -189,9 +224,14 @@ impl Claims {
         }
     }
 
+    /// Whether a tree is incomplete, and so may own more blocks.
+    pub fn has_lost_records(&self) -> bool {
+        self.has_lost_records
+    }
+
     pub fn preallocated(&self) -> u64 {
         let claims = self
-            .0
+            .all
             .iter()
             .filter(|claim| claim.purpose == Purpose::Preallocated);
         claims
@@ -202,7 +242,7 @@ impl Claims {
     /// The blocks that are claimed for what they hold.
     pub fn cover(&self) -> BlockSet {
         let is_written =
-            |nth: &usize| matches!(self.0[*nth].purpose, Purpose::Node | Purpose::Attribute);
+            |nth: &usize| matches!(self.all[*nth].purpose, Purpose::Node | Purpose::Attribute);
         let mut extents = Vec::new();
         self.sweep(iter::empty(), |extent, active| {
             if !active.data.is_empty() || active.sole.iter().any(is_written) {
@@ -229,7 +269,7 @@ impl Claims {
 
     /// Shows `visit` each range between two `edges` or ends of claims, with the claims on it.
     fn sweep(&self, edges: impl Iterator<Item = BlockNo>, mut visit: impl FnMut(Extent, &Active)) {
-        let ends = self.0.iter().enumerate().flat_map(|(nth, claim)| {
+        let ends = self.all.iter().enumerate().flat_map(|(nth, claim)| {
             [claim.extent.start, claim.extent.end()].map(|block| (block, nth))
         });
         let mut events: Vec<_> = ends.chain(edges.map(|block| (block, usize::MAX))).collect();
@@ -240,7 +280,7 @@ impl Claims {
                 visit(between(from, block), &active);
                 from = block;
             }
-            if let Some(claim) = self.0.get(nth) {
+            if let Some(claim) = self.all.get(nth) {
                 let is_data = claim.purpose == Purpose::Data;
                 let set = if is_data {
                     &mut active.data
@@ -305,19 +345,21 @@ impl Claims {
                 verdict.leaks.extend(holds.map(|_| extent));
                 return;
             };
-            let (kind, fault) = match (self.0[*first].purpose, holds) {
+            let is_marked = holds == Some(Content::Damage(Error::LOST));
+            let (kind, fault) = match (self.all[*first].purpose, holds) {
                 _ if extent.start >= next_block => (Kind::Overlap, "were never allocated".into()),
                 _ if !active.sole.is_empty() && active.sole.len() + active.data.len() > 1 => {
                     (Kind::Overlap, "have another owner".into())
                 }
                 // The walk of its tree has read it, and said what is wrong with it.
-                (Purpose::Node, _) => return,
+                (Purpose::Node, _) => return verdict.has_marked_nodes |= is_marked,
                 (Purpose::Preallocated | Purpose::Spare, None) => return,
                 (Purpose::Preallocated | Purpose::Spare, _) => {
                     (Kind::Overlap, "should be unwritten".into())
                 }
                 (_, Some(Content::Data)) => return,
                 (_, Some(Content::Node)) => (Kind::Data, "hold b-tree nodes".into()),
+                _ if is_marked => (Kind::Data, "cannot be read".into()),
                 (_, Some(Content::Damage(error))) => {
                     (Kind::Data, format!("cannot be read: {error}"))
                 }
@@ -326,13 +368,19 @@ impl Claims {
             // Each claim is named once, and only so many for a range, which keeps this linear.
             const MOST_NAMED: usize = 1000;
             for nth in active.sole.iter().chain(&active.data).take(MOST_NAMED) {
-                let Claim { ino, purpose, .. } = self.0[*nth];
+                let Claim { ino, purpose, .. } = self.all[*nth];
                 if kind == Kind::Overlap && purpose != Purpose::Data {
                     verdict.trespassers.insert(ino);
                 }
-                if blamed.insert((*nth, kind as u8)) {
+                let is_known = is_marked && kind == Kind::Data;
+                if blamed.insert((*nth, kind as u8, is_known)) {
                     let inode = ino.is_valid().then_some(ino.0);
-                    report.add(kind, inode, format_args!("{} {fault}", blocks()));
+                    let add = if is_known {
+                        Report::add_loss
+                    } else {
+                        Report::add
+                    };
+                    add(report, kind, inode, format!("{} {fault}", blocks()));
                 }
             }
         });

@@ -69,6 +69,9 @@ pub struct Report {
     pub kinds: BTreeSet<Kind>,
     /// The snapshots that have any but harmless ones.
     pub damaged_snapshots: BTreeSet<String>,
+    /// The first thousand losses that a repair has marked. They read as I/O errors until they are
+    /// overwritten or deleted, and are no problems any more.
+    pub lost: Vec<Problem>,
     /// Spare copies that are lost. A power cut can do that, and the next mount rewrites them.
     pub notes: Vec<String>,
     /// The inodes of the live volume.
@@ -121,14 +124,37 @@ impl Report {
             self.unlisted += 1;
             return;
         }
-        let (snapshot, message) = (self.snapshot.clone(), message.to_string());
-        self.problems.push(Problem {
+        self.problems.push(self.problem(kind, inode, message));
+    }
+
+    /// Records a loss that a repair has marked.
+    pub(super) fn add_loss(&mut self, kind: Kind, inode: Option<u64>, message: impl fmt::Display) {
+        if self.lost.len() < MAX_LISTED {
+            self.lost.push(self.problem(kind, inode, message));
+        }
+    }
+
+    /// Takes back the problems since `before`, which follow from nodes that a snapshot is known to
+    /// have lost. Those that say what the nodes held become losses.
+    pub(super) fn excuse_since(&mut self, before: Self) {
+        let found = std::mem::replace(self, before);
+        self.lost = found.lost;
+        let since = &found.problems[self.problems.len()..];
+        for it in since.iter().filter(|it| it.kind == Kind::Tree) {
+            self.add_loss(it.kind, it.inode, &it.message);
+        }
+        // With part of it unknown, nothing shows that the rest is what was taken.
+        self.faulty_snapshots.extend(self.snapshot.clone());
+    }
+
+    fn problem(&self, kind: Kind, inode: Option<u64>, message: impl fmt::Display) -> Problem {
+        Problem {
             kind,
-            snapshot,
+            snapshot: self.snapshot.clone(),
             inode,
             path: None,
-            message,
-        });
+            message: message.to_string(),
+        }
     }
 
     /// Records a problem if a stored count is wrong.
@@ -157,7 +183,7 @@ impl fmt::Display for Problem {
     }
 }
 
-/// The problems and the notes, a line each.
+/// The problems, the losses and the notes, a line each.
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.problems
@@ -166,6 +192,9 @@ impl fmt::Display for Report {
         if self.unlisted > 0 {
             writeln!(f, "and {} more problems", self.unlisted)?;
         }
+        self.lost
+            .iter()
+            .try_for_each(|loss| writeln!(f, "lost: {loss}"))?;
         if self.is_overfull {
             let (used, capacity) = (Size(self.used_bytes), Size(self.capacity_bytes));
             writeln!(

@@ -275,9 +275,11 @@ impl Findings {
                 .unwrap_or_default();
             for block in by_block(&rows) {
                 let holds = lineage.chain(block).and_then(|chain| {
-                    let mut damage = chain
+                    let damage = chain
                         .rows(block)
                         .filter_map(|row| self.damaged.get(&row.address));
+                    let is_lost = chain.rows(block).any(Row::is_lost);
+                    let mut damage = damage.chain(is_lost.then_some(&Error::LOST));
                     let class = chain.rows(block).next_back().map(|row| row.form.class);
                     damage
                         .next()

@@ -9,7 +9,7 @@ use crate::survey::Blocks;
 use ssdfs_core::format::fragment::{self, FragmentKey, Row};
 use ssdfs_core::format::piece::{Address, Class};
 use ssdfs_core::format::record::{Descriptor, Record};
-use ssdfs_core::format::{BlockNo, Segment, SEGMENT_BLOCKS};
+use ssdfs_core::format::{BlockNo, Segment, BLOCK_SIZE, SEGMENT_BLOCKS};
 use ssdfs_core::offline::{
     by_block, ensure, rows_of, slot_rows, tombstone, Lineage, Unpacked, Unpacker,
 };
@@ -105,7 +105,8 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    fn is_lost(&self, segment: Segment) -> bool {
+    /// Whether the rows of `segment` come from the logs alone, and so may include dead ones.
+    pub fn is_lost(&self, segment: Segment) -> bool {
         let after = self.lost.partition_point(|lost| lost.end <= segment.0);
         self.lost
             .get(after)
@@ -215,6 +216,13 @@ pub struct Catalog<'a> {
     pub rows: Rows,
 }
 
+impl Catalog<'_> {
+    /// The most blocks without rows that one view gets markers for. An extent can claim any number.
+    pub fn most_missing(&self) -> u64 {
+        self.evidence.scan.anchor.geometry.size() / BLOCK_SIZE as u64
+    }
+}
+
 /// One view of a catalog.
 #[derive(Clone, Copy)]
 pub struct CatalogView<'a> {
@@ -223,14 +231,21 @@ pub struct CatalogView<'a> {
 }
 
 impl CatalogView<'_> {
+    fn rows(&self, block: BlockNo) -> &[Row] {
+        let rows = self.catalog.rows.get(&block.segment());
+        rows.map_or(&[], |rows| slot_rows(rows, block.slot()))
+    }
+
+    /// The last row of `block`, whether or not those before it make a chain. A free one has none.
+    pub fn latest(&self, block: BlockNo) -> Option<Row> {
+        let latest = self.rows(block).iter().rfind(|row| self.lineage.sees(row));
+        latest.copied().filter(Row::has_piece)
+    }
+
     /// The base and the diffs of `block`. A free one has none.
     pub fn chain(&self, block: BlockNo) -> Result<Vec<Row>> {
         let (evidence, segment) = (self.catalog.evidence, block.segment());
-        let rows = self
-            .catalog
-            .rows
-            .get(&segment)
-            .map_or(&[][..], |rows| slot_rows(rows, block.slot()));
+        let rows = self.rows(block);
         let chain: Vec<Row> = self.lineage.chain(rows)?.rows(rows).copied().collect();
         // A diff that is applied to another version gives wrong bytes that no checksum catches.
         for pair in chain.windows(2) {
@@ -267,7 +282,8 @@ impl CatalogView<'_> {
         runs
     }
 
-    fn unpack(
+    /// Reads `block`. With the same `unpacker`, a run is unpacked once for all its blocks.
+    pub fn unpack(
         &self,
         block: BlockNo,
         unpacker: &mut Unpacker,

@@ -4,7 +4,7 @@
 //!
 //! 1. `scan` and `select` find the logs that count, and `catalog` every version of every block.
 //! 2. `plan` and `relink` read the trees through that, and work out the namespace in memory.
-//! 3. `rebuild` writes new tables of the blocks that the trees own.
+//! 3. `prune` and `rebuild` make new tables of the blocks that the trees own, and mark the lost ones.
 //! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
 //!
 //! Nothing is written in place, so a repair that is cut short can be run again. All
@@ -13,6 +13,7 @@
 mod catalog;
 mod overlay;
 mod plan;
+mod prune;
 mod rebuild;
 mod relink;
 mod retry;
@@ -20,27 +21,31 @@ mod rewrite;
 mod scan;
 mod select;
 
-use crate::check::ownership::Claims;
+use crate::check::ownership::{BlockSet, Claims};
 use crate::check::{check_volume, Kind, Settings};
 use crate::progress::Progress;
 use crate::survey::survey;
 use catalog::{Catalog, CatalogView, Evidence};
 use plan::Plan;
-use rebuild::ViewBlocks;
+use prune::ViewBlocks;
 use retry::{OnFailure, Retrying};
 use scan::Scan;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::geometry::MIN_PEB_SIZE;
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::snapshot::History;
-use ssdfs_core::format::{Extent, PAGE_SIZE, SEGMENT_BLOCKS};
+use ssdfs_core::format::{BlockNo, Extent, PAGE_SIZE, SEGMENT_BLOCKS};
 use ssdfs_core::offline::{ensure, identify, read_anchor, Budget, Editor, Views};
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{Device, Options, Result, Volume};
+use std::collections::BTreeSet;
 
 /// What a repair says when it cannot vouch for the files that keep their names.
 pub const MAY_BE_STALE: &str =
     "logs may be lost with the tables: a file can have older contents in places";
+
+/// What a repair says when the check that follows it has losses to list.
+const KEPT_LOSSES: &str = "marked the blocks that are lost: reading them gives an I/O error";
 
 /// What to do about a log that is lost among those that recovery would replay.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -164,7 +169,16 @@ fn repair_scanned(
             actions.push("went back to the last transaction before a lost log".into());
         }
     }
-    let mut views = snapshot_views(&catalog, history, &lineages);
+    let may_be_stale = actions.iter().any(|action| action == MAY_BE_STALE);
+    let mut views = snapshot_views(&catalog, history, &lineages, may_be_stale);
+    views.push(ViewBlocks {
+        lineage,
+        versions: history.live_first..u64::MAX,
+        blocks: plan.owned(),
+        missing: std::mem::take(&mut plan.missing),
+        is_partial: false,
+    });
+    let rows = prune::prune(&catalog, &views, &plan.runs);
     if device.has_regained()? {
         return Ok(None);
     }
@@ -175,17 +189,12 @@ fn repair_scanned(
     )?;
     actions.append(&mut plan.actions);
 
-    views.push(ViewBlocks {
-        blocks: plan.owned(),
-        lineage,
-        versions: history.live_first..u64::MAX,
-    });
     progress.begin("Writing", 3);
-    let volume = rebuild::rebuild(&catalog, history, &views)?;
+    let volume = rebuild::rebuild(&catalog, history, &rows, &views[views.len() - 1])?;
     progress.advance(1);
     rewrite::rewrite(&volume, &plan)?;
     progress.advance(1);
-    clear_up(device, &volume, progress, &mut actions)?;
+    clear_up(device, &volume, may_be_stale, progress, &mut actions)?;
     volume.close().map(|()| Some(actions))
 }
 
@@ -214,10 +223,22 @@ fn describe(evidence: &Evidence<'_>) -> Vec<String> {
         .collect()
 }
 
+/// Those of `blocks` that have no rows, unless there are too many to mark.
+fn find_missing(seen: CatalogView<'_>, blocks: &BlockSet) -> Option<BTreeSet<BlockNo>> {
+    let (most, end) = (
+        seen.catalog.most_missing() as usize,
+        rebuild::next_block(seen.catalog),
+    );
+    let missing = blocks.iter().filter(|block| seen.latest(*block).is_none());
+    let missing = BTreeSet::from_iter(missing.take(most + 1));
+    (missing.len() <= most && missing.last() < Some(&end)).then_some(missing)
+}
+
 fn snapshot_views<'a>(
     catalog: &Catalog<'_>,
     history: &History,
     lineages: &'a Views,
+    may_be_stale: bool,
 ) -> Vec<ViewBlocks<'a>> {
     let views = lineages.snapshots.iter().filter_map(|(view, lineage)| {
         let versions = history.get(view.0).map(|it| it.first..it.end)?;
@@ -226,19 +247,25 @@ fn snapshot_views<'a>(
             claims.add_file(&file)
         });
         claims.add_outline(&outline);
+        let blocks = claims.cover();
+        // A snapshot whose trees have gone back claims such blocks, and the check has to see that.
+        let missing = find_missing(seen, &blocks).filter(|_| !may_be_stale);
         Some(ViewBlocks {
             lineage,
             versions,
-            blocks: claims.cover(),
+            blocks,
+            missing: missing.unwrap_or_default(),
+            is_partial: claims.has_lost_records(),
         })
     });
     views.collect()
 }
 
-/// Frees the blocks that nothing owns any more, and the damaged snapshots, which cannot change.
+/// Frees the blocks that nothing owns any more, and the snapshots that contradict themselves.
 fn clear_up(
     device: &Retrying,
     volume: &Volume,
+    may_be_stale: bool,
     progress: &Progress,
     actions: &mut Vec<String>,
 ) -> Result<()> {
@@ -261,8 +288,11 @@ fn clear_up(
             Editor(volume).change(Budget::Paid, |txn| txn.free(part))?;
         }
     }
+    if !report.lost.is_empty() {
+        actions.push(KEPT_LOSSES.into());
+    }
     // Where blocks may have gone back, a wrong count shows that a snapshot is not what was taken.
-    let damaged = if actions.iter().any(|action| action == MAY_BE_STALE) {
+    let damaged = if may_be_stale {
         &report.faulty_snapshots
     } else {
         &report.damaged_snapshots

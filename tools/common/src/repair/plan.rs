@@ -2,9 +2,10 @@
 
 //! The live namespace as it is and as it should be, worked out in memory.
 //!
-//! A file that keeps its name is whole. One that has lost any contents goes to `lost+found`.
+//! A file that keeps its name gives its own bytes, or an error for a block that is lost. One that
+//! has lost extents would give zeros, and goes to `lost+found`.
 
-use super::catalog::CatalogView;
+use super::catalog::{Catalog, CatalogView};
 use super::rebuild::next_block;
 use crate::check::ownership::{BlockSet, Claims, Content, Runs};
 use crate::check::Report;
@@ -16,6 +17,7 @@ use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_FILE_BLOCKS};
 use ssdfs_core::format::node::{Node, Value};
 use ssdfs_core::format::{BlockNo, Extent, BLOCK_SIZE};
 use ssdfs_core::offline::check_root;
+use ssdfs_core::Error;
 use std::collections::{BTreeMap, BTreeSet};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
@@ -30,8 +32,12 @@ pub struct Plan {
     pub found: BTreeMap<Ino, File>,
     /// The files as they should be.
     pub files: BTreeMap<Ino, File>,
-    /// The files that have lost contents.
+    /// The files that have holes where they had contents.
     pub damaged: BTreeSet<Ino>,
+    /// The blocks that files keep though they have no rows.
+    pub missing: BTreeSet<BlockNo>,
+    /// What is in the blocks.
+    pub runs: Runs,
     /// The nodes that were cut off from the inodes b-tree, and whose records are taken back.
     adopted: Vec<BlockNo>,
     pub next_ino: u64,
@@ -129,8 +135,10 @@ pub fn new_file(ino: Ino, kind: FileType, now: Timestamp) -> File {
     })
 }
 
-/// Drops what cannot be read of a file's contents, and returns whether there was any.
-fn drop_unreadable(file: &mut File, runs: &Runs) -> bool {
+/// Drops the contents that a file cannot have, and returns whether there were any.
+///
+/// Blocks that are only unreadable stay. So do those with no rows, if `admit` takes them.
+fn drop_impossible(file: &mut File, runs: &Runs, admit: &mut dyn FnMut(Extent) -> bool) -> bool {
     let (size, before) = (file.inode.size, file.count_blocks());
     let is_cut = file
         .inline
@@ -147,21 +155,34 @@ fn drop_unreadable(file: &mut File, runs: &Runs) -> bool {
             kept.extend(mapping.clip(first, u64::MAX));
             continue;
         }
-        let readable = runs
-            .within(mapping.extent)
-            .filter(|(_, holds)| *holds == Content::Data);
-        kept.extend(readable.filter_map(|(extent, _)| {
-            let index = mapping.index + (extent.start.0 - mapping.extent.start.0);
-            Mapping {
-                index,
-                extent,
-                ..*mapping
-            }
-            .clip(first, size.div_ceil(BLOCK))
+        let Some(mapping) = mapping.clip(first, size.div_ceil(BLOCK)) else {
+            continue;
+        };
+        let mut parts = runs.split(mapping.extent);
+        parts.retain(|(extent, holds)| {
+            holds.map_or_else(|| admit(*extent), |it| it != Content::Node)
+        });
+        parts.dedup_by(|(next, _), (last, _)| {
+            let is_joined = last.end() == next.start;
+            last.len += if is_joined { next.len } else { 0 };
+            is_joined
+        });
+        kept.extend(parts.into_iter().map(|(extent, _)| Mapping {
+            index: mapping.index + (extent.start.0 - mapping.extent.start.0),
+            extent,
+            ..mapping
         }));
     }
     file.mappings.items = kept;
     is_cut || file.count_blocks() != before
+}
+
+/// Whether `file` maps a block that cannot be read, and that no earlier repair has marked.
+fn has_bad_blocks(file: &File, runs: &Runs) -> bool {
+    let mappings = file.mappings.items.iter();
+    let written = mappings.filter(|it| it.state != ExtentState::Preallocated);
+    let mut parts = written.flat_map(|it| runs.split(it.extent));
+    parts.any(|(_, holds)| !matches!(holds, Some(Content::Data | Content::Damage(Error::LOST))))
 }
 
 impl Plan {
@@ -170,10 +191,10 @@ impl Plan {
         let runs = seen.runs(progress);
         let mut plan = Self::load(seen, &runs, now);
         plan.drop_orphans();
-        plan.mend_contents(&runs, next_block(seen.catalog));
+        plan.mend_contents(&runs, seen.catalog);
         plan.salvage(seen, &runs);
         plan.mend_names();
-        plan
+        Self { runs, ..plan }
     }
 
     fn load(seen: CatalogView<'_>, runs: &Runs, now: Timestamp) -> Self {
@@ -206,6 +227,8 @@ impl Plan {
             files: found.clone(),
             found,
             damaged: BTreeSet::new(),
+            missing: BTreeSet::new(),
+            runs: Runs::default(),
             adopted,
             next_ino: outline.totals.map_or(0, |totals| totals.next_ino.get()),
             outline,
@@ -234,7 +257,8 @@ impl Plan {
         claims
     }
 
-    fn mend_contents(&mut self, runs: &Runs, next_block: BlockNo) {
+    fn mend_contents(&mut self, runs: &Runs, catalog: &Catalog<'_>) {
+        let next_block = next_block(catalog);
         let verdict = self.claims().check(
             &Outline::default(),
             runs,
@@ -251,7 +275,19 @@ impl Plan {
                     .items
                     .retain(|mapping| mapping.state != ExtentState::Preallocated);
             }
-            if drop_unreadable(file, runs) || is_short || file.mappings.fault().is_some() {
+            let mut admit = |extent: Extent| {
+                let room = catalog.most_missing() - self.missing.len() as u64;
+                let fits = extent.len <= room && extent.end() <= next_block;
+                if fits {
+                    self.missing
+                        .extend((0..extent.len).map(|nth| extent.start.plus(nth)));
+                }
+                fits
+            };
+            if drop_impossible(file, runs, &mut admit)
+                || is_short
+                || file.mappings.fault().is_some()
+            {
                 self.damaged.insert(*ino);
             }
             let attributes = file.attributes.items.len();
@@ -371,9 +407,9 @@ impl Plan {
             .values()
             .filter(|file| file.entries.fault().is_some());
         let files = self
-            .damaged
+            .found
             .iter()
-            .filter(|ino| self.found.contains_key(ino));
+            .filter(|(ino, file)| self.damaged.contains(ino) || has_bad_blocks(file, &self.runs));
         (
             self.outline.trail.lost.len(),
             directories.count() + files.count(),

@@ -4,82 +4,22 @@
 //!
 //! They count from the moment at which the anchors point to them, like any moved superblock.
 
-use super::catalog::{Catalog, CatalogView, Evidence, Rows};
+use super::catalog::{Catalog, Evidence, Rows};
+use super::prune::ViewBlocks;
 use super::scan::Scan;
-use crate::check::ownership::BlockSet;
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::{Ledger, LogPosition, PebRecord, PebState, Roots};
 use ssdfs_core::format::fragment::{Row, MAX_ROW_LEN};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::log::Head;
-use ssdfs_core::format::record::Descriptor;
+use ssdfs_core::format::record::{Descriptor, Owner, MAX_RECORD_LEN};
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{BlockNo, Peb, Segment, PAGE_SIZE};
 use ssdfs_core::offline::{
-    self, by_block, count_ledger, pebs_per_copy, pieces, tombstone, Checkpoint, Editor, Inspector,
-    Lineage,
+    self, count_ledger, pebs_per_copy, pieces, slot_rows, Checkpoint, Editor, Inspector,
 };
 use ssdfs_core::{platform, Result, Volume};
 use std::collections::HashMap;
-use std::ops::Range;
-
-/// The live volume or a snapshot, with the blocks that its trees own.
-pub struct ViewBlocks<'a> {
-    pub lineage: &'a Lineage,
-    /// Its own versions.
-    pub versions: Range<u64>,
-    pub blocks: BlockSet,
-}
-
-/// The rows of `block` that `views` need, which come parents first.
-fn prune_block(catalog: &Catalog<'_>, views: &[ViewBlocks<'_>], block: BlockNo) -> Vec<Row> {
-    let chain = |view: &ViewBlocks<'_>| {
-        let seen = CatalogView {
-            catalog,
-            lineage: view.lineage,
-        };
-        view.blocks
-            .contains(block)
-            .then(|| seen.chain(block).ok())
-            .flatten()
-            .unwrap_or_default()
-    };
-    let chains: Vec<_> = views.iter().map(chain).collect();
-    let mut kept = chains.concat();
-    kept.sort_by_key(|row| row.version);
-    kept.dedup();
-    let sees = |view: &ViewBlocks<'_>, rows: &[Row], chain: &[Row]| {
-        view.lineage
-            .chain(rows)
-            .is_ok_and(|seen| seen.rows(rows).eq(chain))
-    };
-    for (view, chain) in views.iter().zip(&chains) {
-        if chain.is_empty() && !view.versions.is_empty() && !sees(view, &kept, chain) {
-            let at = kept.partition_point(|row| row.version < view.versions.start);
-            kept.insert(at, tombstone(block.slot(), view.versions.start));
-            // A damaged snapshot must not hide a block from those that descend from it.
-            if views
-                .iter()
-                .zip(&chains)
-                .any(|(view, chain)| !chain.is_empty() && !sees(view, &kept, chain))
-            {
-                kept.remove(at);
-            }
-        }
-    }
-    kept
-}
-
-fn prune(catalog: &Catalog<'_>, views: &[ViewBlocks<'_>]) -> Rows {
-    let segments = catalog.rows.iter().map(|(segment, rows)| {
-        let blocks = by_block(rows).map(|rows| segment.block(rows[0].slot));
-        let kept: Vec<_> = blocks
-            .flat_map(|block| prune_block(catalog, views, block))
-            .collect();
-        (*segment, kept)
-    });
-    segments.filter(|(_, rows)| !rows.is_empty()).collect()
-}
 
 fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
     let geometry = scan.anchor.geometry;
@@ -173,14 +113,38 @@ pub fn next_block(catalog: &Catalog<'_>) -> BlockNo {
     )
 }
 
+/// The bytes of pieces and descriptors in one log.
+const AT_ONCE: usize = 16 * PAGE_SIZE;
+
+/// Writes the pieces that the loss markers among `rows` stand for.
+fn write_markers(volume: &Volume, catalog: &Catalog<'_>, rows: &Rows) -> Result<()> {
+    let mut markers = Vec::new();
+    for (segment, rows) in rows {
+        for row in rows.iter().filter(|row| row.is_lost()) {
+            let is_it = |it: &Row| (it.slot, it.version) == (row.slot, row.version);
+            let described = Inspector(volume).describe(*segment, &is_it)?;
+            // Salvage goes by the owner, should the extents be lost some day.
+            let old = slot_rows(catalog.rows.get(segment).map_or(&[], |it| it), row.slot);
+            let owner = old.iter().filter(|old| is_it(old)).find_map(|old| {
+                let owner = catalog.evidence.copies(*segment, old).first()?.piece.owner;
+                let index = owner.index.saturating_add(old.part.into());
+                Some(Owner { index, ..owner })
+            });
+            let owner = owner.unwrap_or_default();
+            markers.extend(described.iter().map(|it| Descriptor { owner, ..it.0 }));
+        }
+    }
+    let mut batches = markers.chunks(AT_ONCE / MAX_RECORD_LEN);
+    batches.try_for_each(|batch| Editor(volume).write_markers(batch))
+}
+
 /// Copies the pieces that the collector could never find to logs that describe them.
 fn redescribe(volume: &Volume, evidence: &Evidence<'_>, rows: &Rows) -> Result<()> {
-    const AT_ONCE: usize = 16 * PAGE_SIZE;
     let mut strays = Vec::new();
     for (segment, rows) in rows {
         // Each with its descriptor, if a log that the collector cannot reach still has that.
         let mut logged = HashMap::new();
-        for row in pieces(rows) {
+        for row in pieces(rows).filter(|row| !row.is_lost()) {
             let copies = evidence.copies(*segment, row);
             let is_described = copies
                 .iter()
@@ -211,13 +175,14 @@ fn redescribe(volume: &Volume, evidence: &Evidence<'_>, rows: &Rows) -> Result<(
     Editor(volume).relocate(&batch)
 }
 
-/// Writes the tables, and returns the volume, writable. The last of `views` is the live volume.
+/// Writes the tables, and returns the volume, writable.
 pub fn rebuild(
     catalog: &Catalog<'_>,
     history: &History,
-    views: &[ViewBlocks<'_>],
+    rows: &Rows,
+    live: &ViewBlocks<'_>,
 ) -> Result<Volume> {
-    let (scan, rows) = (catalog.evidence.scan, prune(catalog, views));
+    let scan = catalog.evidence.scan;
     let checkpoint = scan.checkpoint.as_ref();
     // No version and no sequence number that is on the device is used again.
     let clocks = scan.logs.iter().map(|found| found.log.header.clock.get());
@@ -227,10 +192,7 @@ pub fn rebuild(
     let roots = Roots {
         clock: clocks.fold(checkpoint.map_or(0, |it| it.roots.clock), u64::max),
         next_block: next_block(catalog).0,
-        ledger: views
-            .last()
-            .map(|live| ledger(&rows, live))
-            .unwrap_or_default(),
+        ledger: ledger(rows, live),
         sweep: Some(Segment(0)),
         history: History {
             snapshots: platform::Vec::copy_of(&history.snapshots)?,
@@ -251,11 +213,12 @@ pub fn rebuild(
         },
         counters: checkpoint.map(|it| it.counters).unwrap_or_default(),
         roots,
-        records: mapping_table(scan, &rows)?,
+        records: mapping_table(scan, rows)?,
     };
     let segments = rows.iter().map(|(segment, rows)| (*segment, &rows[..]));
     let device = scan.pages.device.clone();
     let volume = offline::rebuild(device, rebuilt, segments, crate::machine::options())?;
-    redescribe(&volume, catalog.evidence, &rows)?;
+    redescribe(&volume, catalog.evidence, rows)?;
+    write_markers(&volume, catalog, rows)?;
     Ok(volume)
 }

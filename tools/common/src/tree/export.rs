@@ -11,6 +11,7 @@ use rustix::fs::{lsetxattr, mknodat, utimensat, AtFlags, Mode, Timespec, Timesta
 use rustix::fs::{XattrFlags, CWD};
 use rustix::io::Errno;
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Timestamp};
+use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::{FileBlock, View, Volume};
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -141,9 +142,10 @@ impl Exporter<'_> {
             self.outcome.names += 1;
             return Ok(());
         }
+        let mut damage = None;
         match inode.kind {
             FileType::Directory => DirBuilder::new().mode(0o700).create(path)?,
-            FileType::Regular => self.copy_contents(path, &inode)?,
+            FileType::Regular => damage = self.copy_contents(path, &inode)?,
             FileType::Symlink => {
                 let target = self.volume.read_link(self.view, inode.ino)?;
                 symlink(OsStr::from_bytes(&target), path)?;
@@ -171,15 +173,17 @@ impl Exporter<'_> {
             self.unfinished.push(((copy, name.into()), inode));
             return Ok(());
         }
-        self.finish(path, &inode)
+        self.finish(path, &inode)?;
+        damage.map_or(Ok(()), |error| Err(error.into()))
     }
 
-    fn copy_contents(&self, path: &Path, inode: &Inode) -> Result<()> {
+    /// Leaves holes for the blocks that cannot be read, and returns why the first could not.
+    fn copy_contents(&self, path: &Path, inode: &Inode) -> Result<Option<ssdfs_core::Error>> {
         let mut options = File::options();
         let file = options.write(true).create_new(true).mode(0o600);
         let file = file.open(path)?;
         let mut buffer = vec![0; CHUNK.min(inode.size) as usize];
-        let mut index = FileBlock(0);
+        let (mut index, mut damage) = (FileBlock(0), None);
         while let Some(span) = self.volume.next_span(self.view, inode.ino, index)? {
             index = span.index + span.len.max(1);
             if span.unwritten {
@@ -188,11 +192,21 @@ impl Exporter<'_> {
             let end = index.offset().min(inode.size);
             for at in (span.index.offset()..end).step_by(CHUNK as usize) {
                 let chunk = &mut buffer[..CHUNK.min(end - at) as usize];
-                self.volume.read_at(self.view, inode.ino, at, chunk)?;
-                file.write_all_at(chunk, at)?;
+                if self.volume.read_at(self.view, inode.ino, at, chunk).is_ok() {
+                    file.write_all_at(chunk, at)?;
+                    continue;
+                }
+                for (at, block) in (at..).step_by(BLOCK_SIZE).zip(chunk.chunks_mut(BLOCK_SIZE)) {
+                    match self.volume.read_at(self.view, inode.ino, at, block) {
+                        Ok(_) => file.write_all_at(block, at)?,
+                        Err(error) if error.is_damage() => damage = damage.or(Some(error)),
+                        Err(error) => return Err(error.into()),
+                    }
+                }
             }
         }
-        Ok(file.set_len(inode.size)?)
+        file.set_len(inode.size)?;
+        Ok(damage)
     }
 
     /// Sets the attributes. The owner goes first, as changing it drops privileges.

@@ -39,7 +39,14 @@ impl Lineage {
         Ok(Self(ranges))
     }
 
-    fn sees(&self, row: &Row) -> bool {
+    /// Where the latest of its ranges starts that has any versions.
+    #[cfg(not(MODULE))]
+    pub fn last_start(&self) -> Option<u64> {
+        self.0.iter().find(|it| !it.is_empty()).map(|it| it.start)
+    }
+
+    /// Whether the view has the version of `row`.
+    pub fn sees(&self, row: &Row) -> bool {
         self.0.iter().any(|range| range.contains(&row.version))
     }
 

@@ -44,6 +44,9 @@ impl Unpacker {
             first.form.class != Class::Table,
             "a block is a fragment of the offset table",
         )?;
+        if chain.iter().any(Row::is_lost) {
+            return Err(Error::LOST);
+        }
         let base = if first.form.codec == Codec::None {
             piece(first)?
         } else {
