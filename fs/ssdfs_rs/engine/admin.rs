@@ -4,6 +4,7 @@
 
 use super::counters::Counters;
 use super::flash::census::Census;
+use super::flash::mender::Mender;
 use super::format::anchor::{Features, Identity};
 use super::format::checkpoint::PebState;
 use super::format::inode::Timestamp;
@@ -11,8 +12,10 @@ use super::format::snapshot::Snapshot;
 use super::format::{Geometry, Peb, Segment};
 use super::segment::parts::Parts;
 use super::segment::snapshots::Snapshots;
-use super::segment::{resize, scrub, upkeep, Store};
-use super::{retry_alloc, Options, Result, Scrubbed, Space, View, Volume};
+use super::segment::{healing, resize, scrub, upkeep, Store};
+use super::{
+    retry_alloc, Health, Layout, Options, Parity, Policy, Result, Scrubbed, Space, View, Volume,
+};
 use crate::platform::Vec;
 use core::ops::Range;
 
@@ -59,6 +62,28 @@ impl<'a> Admin<'a> {
         self.parts().set_options(options);
     }
 
+    /// How the device is treated.
+    pub fn policy(self) -> Policy {
+        self.parts().status.policy()
+    }
+
+    /// Changes that. Heads that are no longer wanted stay open until the next checkpoint.
+    pub fn set_policy(self, policy: Policy) {
+        upkeep::set_policy(self.store(), policy);
+    }
+
+    /// What has gone wrong since the volume was made.
+    pub fn health(self) -> Health {
+        self.parts().flash.health(|health| *health)
+    }
+
+    /// Says that the volume has been checked, with the next checkpoint.
+    pub fn clear_check_mark(self) {
+        self.parts()
+            .flash
+            .health(|health| health.needs_check = false);
+    }
+
     /// The UUID and the label.
     pub fn identity(self) -> Identity {
         self.parts().flash.identity()
@@ -81,7 +106,8 @@ impl<'a> Admin<'a> {
 
     /// Adds `features`, durably. It has to succeed before anything is written that needs them.
     ///
-    /// It takes any bit, so the caller sees to it that this version supports them.
+    /// It takes any bit, so the caller sees to it that this version supports them. `NoSpace`
+    /// means that the contents leave no room for parity.
     pub fn enable_features(self, features: Features) -> Result<()> {
         upkeep::enable_features(self.store(), features)
     }
@@ -89,6 +115,31 @@ impl<'a> Admin<'a> {
     /// The erase blocks.
     pub fn geometry(self) -> Geometry {
         self.parts().flash.geometry()
+    }
+
+    /// How logs and parity fill them.
+    pub fn layout(self) -> Layout {
+        self.parts().flash.layout()
+    }
+
+    /// Reads an erase block and tests its parity. If that fails, it waits to be healed.
+    pub fn check_parity(self, peb: Peb) -> Result<Parity> {
+        Mender::new(&self.parts().flash).test(peb)
+    }
+
+    /// The erase blocks that wait to be healed, as parity might not rebuild their live pieces.
+    pub fn exposed_pebs(self) -> u32 {
+        healing::exposed_pebs(self.store())
+    }
+
+    /// Does one bounded step of healing, and returns whether there was any to do.
+    pub fn heal_step(self) -> Result<bool> {
+        healing::heal_step(self.store()).map(|cost| cost > 0)
+    }
+
+    /// Discards one erase block that has been freed, and returns whether there was any.
+    pub fn discard_step(self) -> Result<bool> {
+        upkeep::discard_step(self.store())
     }
 
     /// The totals since the volume was made.

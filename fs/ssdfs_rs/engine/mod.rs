@@ -31,6 +31,7 @@ mod namespace;
 #[cfg(not(MODULE))]
 pub mod offline;
 pub mod options;
+mod policy;
 mod segment;
 mod service;
 mod sort;
@@ -39,7 +40,11 @@ mod units;
 pub use admin::{Admin, PebStatus};
 pub use error::{retry_alloc, Error, Result};
 pub use flash::census::Census;
+pub use flash::mender::Parity;
+pub use flash::recovery::Fallback;
 pub use format::geometry::Zones;
+pub use format::health::{Fault, Health, Incident};
+pub use format::layout::Layout;
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
 pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
@@ -47,6 +52,7 @@ pub use namespace::{
 };
 pub use namespace::{CachedFile, Emptied, FileExtent};
 pub use options::Options;
+pub use policy::Policy;
 pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;

@@ -21,6 +21,12 @@ const IDLE_AFTER: Milliseconds = 2 * SECOND;
 /// How many times its budget the service may spend on an idle volume.
 const IDLE_FACTOR: u64 = 8;
 
+/// A discard that takes this long keeps users waiting. After one, this many times as long is theirs.
+const SLOW_DISCARD: Milliseconds = 20;
+const SLOW_DISCARD_REST: u64 = 20;
+/// The least time between two writes that only record faults.
+const HEALTH_INTERVAL: Milliseconds = 60 * SECOND;
+
 /// How hard the service works.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pace {
@@ -57,6 +63,9 @@ struct Progress {
     last_clean: Milliseconds,
     /// Bytes that may still be spent. A step can overdraw it, and later ticks pay that back.
     allowance: i64,
+    /// If the last discard was slow, when the next may be made although the volume is in use.
+    next_slow_discard: Option<Milliseconds>,
+    next_health: Milliseconds,
 }
 
 /// The deferred work of one volume. One thread calls [`Service::tick`], and any may call the rest.
@@ -84,6 +93,8 @@ impl Service {
                 last_used: now,
                 last_clean: now,
                 allowance: 0,
+                next_slow_discard: None,
+                next_health: now,
             })?,
             was_used: AtomicFlag::new(false),
             budget: AtomicCount::new(Pace::DEFAULT.budget as usize),
@@ -133,7 +144,15 @@ impl Service {
         progress.allowance = progress.allowance.min(0).saturating_add_unsigned(earned);
         progress.last_tick = now;
         let has_more = self.clean_up(volume, idle, clock)
-            | (pace.budget != 0 && self.collect(volume, idle, &mut progress.allowance));
+            | (pace.budget != 0 && self.collect(volume, idle, &mut progress.allowance))
+            | self.discard(volume, &mut progress, clock);
+        if volume.store.parts.flash.has_unsaved_fault.get() && now >= progress.next_health {
+            // A device that has only just failed gets another chance sooner.
+            let wait = self
+                .step(|| volume.save_health())
+                .map_or(SECOND, |()| HEALTH_INTERVAL);
+            progress.next_health = clock() + wait;
+        }
 
         let interval = u64::from(pace.commit_interval) * SECOND;
         if !volume.is_dirty() {
@@ -188,6 +207,35 @@ impl Service {
             relax();
         }
         false
+    }
+
+    /// Discards for at most a tick, and says whether there may be more to do.
+    ///
+    /// A card serves nothing else meanwhile. So slow discards wait for quiet, or come far apart.
+    fn discard(
+        &self,
+        volume: &Volume,
+        progress: &mut Progress,
+        clock: &impl Fn() -> Milliseconds,
+    ) -> bool {
+        let end = clock() + BUSY_TICK;
+        loop {
+            let start = clock();
+            let is_quiet = !self.was_used.get() && start - progress.last_used >= BUSY_TICK;
+            let must_wait = |next| volume.store.is_syncing() || (!is_quiet && start < next);
+            if progress.next_slow_discard.is_some_and(must_wait) {
+                return false;
+            }
+            if start >= end {
+                return true;
+            }
+            if self.step(|| volume.admin().discard_step()) != Some(true) {
+                return false;
+            }
+            let took = clock() - start;
+            progress.next_slow_discard =
+                (took >= SLOW_DISCARD).then(|| clock() + took * SLOW_DISCARD_REST);
+        }
     }
 
     /// Works until the allowance is spent or a user returns, and says whether there is more to do.

@@ -4,7 +4,7 @@
 
 use super::allocate;
 use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE as FLASH_PAGE_SIZE};
-use crate::engine::Result;
+use crate::engine::{Error, Result};
 use crate::linux::block::{IoBuffer, IoSpace};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
@@ -17,6 +17,13 @@ impl<T> Arc<T> {
     /// Moves `value` to the heap.
     pub fn new(value: T) -> Result<Self> {
         allocate(|flags| kernel::sync::Arc::new(value, flags)).map(Self)
+    }
+
+    /// Takes the value out of `slot`, but only once there is memory for it.
+    pub(crate) fn new_from(slot: &mut Option<T>) -> Result<Self> {
+        let room = allocate(kernel::sync::UniqueArc::new_uninit)?;
+        let value = slot.take().ok_or(Error::NotFound)?;
+        Ok(Self(room.write(value).into()))
     }
 }
 

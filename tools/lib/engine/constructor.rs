@@ -3,7 +3,8 @@
 //! The parts of the segment constructor's steps that the released `Writer` has as calls of their
 //! own. This module is a child of the constructor's.
 
-use super::{recovery, LogBuilder, LogContext, SegmentConstructor};
+use super::{LogBuilder, LogContext, SegmentConstructor};
+use crate::engine::flash::recovery;
 use crate::flash::Recovered;
 use crate::format::log::{Head, Log};
 use crate::format::Peb;
@@ -24,8 +25,8 @@ impl SegmentConstructor {
     }
 
     pub(crate) fn find_logs(&self) -> Result<Recovered> {
-        let recovery::Recovered { logs, damage } =
-            recovery::find_logs(&self.flash, &self.position())?;
+        let recovered = recovery::find_logs(&self.flash, &self.position())?;
+        let (damage, logs) = (recovered.damage(), recovered.logs);
         Ok(Recovered { logs, damage })
     }
 

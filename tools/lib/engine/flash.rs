@@ -8,9 +8,11 @@ use super::convert::{engine_device, ToEngine};
 use super::device::Device;
 use crate::counters::{Counter, Counters};
 use crate::engine::flash::checkpoints::check_device;
+use crate::engine::flash::front::Front;
 use crate::engine::flash::open::Saved;
+use crate::engine::flash::pages::PageReader;
 use crate::engine::flash::{self as inner, LogReader};
-use crate::engine::FlashPage;
+use crate::engine::{FlashPage, Layout};
 use crate::format::anchor::{Anchor, Features, Identity};
 use crate::format::checkpoint::LogPosition;
 use crate::format::geometry::ANCHOR_PEBS;
@@ -18,7 +20,7 @@ use crate::format::log::Log;
 use crate::format::piece::Address;
 use crate::format::{Geometry, Peb};
 use crate::platform::{new_mutex, Arc, Buffer, Mutex, Vec};
-use crate::Result;
+use crate::{Error, Result};
 use core::mem::swap;
 use core::ops::Range;
 use mapping::MappingTable;
@@ -29,7 +31,7 @@ pub use super::writer::{LogBuilder, Recovered, Stamp, Writer};
 /// The PEB mapping table: the state of each physical erase block, and the LEB that it holds.
 pub mod mapping {
     pub use crate::engine::flash::mapping::facade::MappingTable;
-    pub use crate::engine::flash::mapping::PebInfo;
+    pub use crate::engine::flash::peb_info::PebInfo;
     pub use crate::engine::Census;
 }
 
@@ -99,7 +101,7 @@ impl Flash {
 
     fn resume(mut saved: Saved, device: Arc<dyn Device>) -> Result<(Self, Writer)> {
         // Nothing keeps these counts up for a program that writes its own logs.
-        saved.counters.blocks = None;
+        saved.front.counters.blocks = None;
         let constructor = saved.resume(engine_device(device.clone()))?;
         let flash = Self::wrap(constructor.flash().clone(), device)?;
         Ok((flash, Writer::wrap(constructor)))
@@ -117,7 +119,8 @@ impl Flash {
 
     /// The erase blocks as of the last checkpoint, and the segment layer's part of it.
     pub fn open(device: Arc<dyn Device>) -> Result<(Self, Writer, Vec<u8>)> {
-        let (saved, roots) = Saved::read(&ToEngine(&*device))?;
+        let mut saved = Saved::read(&ToEngine(&*device), u32::MAX)?;
+        let roots = core::mem::take(&mut saved.front.roots);
         Self::resume(saved, device).map(|(flash, writer)| (flash, writer, roots))
     }
 
@@ -132,6 +135,9 @@ impl Flash {
         counters: Counters,
     ) -> Result<(Self, Writer)> {
         check_device(&ToEngine(&*device), &anchor.geometry)?;
+        mapping
+            .0
+            .set_layout(Layout::new(anchor.features, &anchor.geometry));
         mapping.reindex()?;
         let position = LogPosition {
             sequence,
@@ -142,8 +148,12 @@ impl Flash {
                 anchor,
                 good_anchor,
                 mapping: mapping.0,
-                position,
-                counters,
+                front: Front {
+                    position,
+                    counters,
+                    ..Front::default()
+                },
+                number: 0,
             },
             device,
         )
@@ -209,13 +219,13 @@ impl Flash {
     pub fn plan(&self, addresses: &mut [Address]) -> Result<ReadPlan<'_>> {
         addresses.sort_unstable();
         LogReader(&self.inner)
-            .plan(addresses.iter().copied())
+            .plan(addresses.iter().map(|address| (*address, 0)))
             .map(ReadPlan)
     }
 
     /// Reads pages of an erase block that the caller keeps from being erased.
     pub fn read_pages(&self, peb: Peb, pages: Range<u32>) -> Result<Buffer> {
-        LogReader(&self.inner).read_pages(peb, FlashPage(pages.start)..FlashPage(pages.end))
+        PageReader(&self.inner).read(peb, FlashPage(pages.start)..FlashPage(pages.end))
     }
 
     /// A walk over all logs of a used erase block.
@@ -239,7 +249,11 @@ pub struct ReadPlan<'a>(inner::ReadPlan<'a>);
 impl ReadPlan<'_> {
     /// Makes the reads.
     pub fn fetch(self) -> Result<Fetched> {
-        self.0.fetch().map(Fetched)
+        let fetched = self.0.read()?;
+        fetched
+            .is_whole()
+            .then_some(Fetched(fetched))
+            .ok_or(Error::Io)
     }
 }
 

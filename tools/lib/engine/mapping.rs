@@ -4,8 +4,9 @@
 
 // This module is a child of the table's own.
 
-use super::PebInfo;
-use crate::engine::Census;
+use super::{Erasure, PebInfo};
+use crate::engine::{Census, Layout};
+use crate::format::anchor::Features;
 use crate::format::checkpoint::PebRecord;
 use crate::format::fragment::Row;
 use crate::format::log::Head;
@@ -21,7 +22,7 @@ impl MappingTable {
 
     /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
     pub fn new(geometry: Geometry) -> Result<Self> {
-        super::MappingTable::new(geometry).map(Self)
+        super::MappingTable::new(geometry, Layout::new(Features::default(), &geometry)).map(Self)
     }
 
     /// Derives all else from the records, and checks that they agree.
@@ -111,12 +112,12 @@ impl MappingTable {
 
     /// Whether a clean PEB has to be erased before its use.
     pub fn needs_erase(&self, peb: Peb) -> bool {
-        self.0.needs_erase(peb)
+        self.0.get(peb).erasure != Erasure::Done
     }
 
     /// Notes that a clean PEB has been erased.
     pub fn mark_erased(&mut self, peb: Peb) {
-        self.0.mark_erased(peb);
+        self.0.pebs[peb.0 as usize].erasure = Erasure::Done;
     }
 
     /// Puts a promised PEB to use, as `record` but for the erase count.
@@ -138,7 +139,14 @@ impl MappingTable {
 
     /// Makes `peb` clean.
     pub fn release(&mut self, peb: Peb, is_erased: bool) {
-        self.0.release(peb, is_erased);
+        self.0.release(
+            peb,
+            if is_erased {
+                Erasure::Done
+            } else {
+                Erasure::Unknown
+            },
+        );
     }
 
     /// Takes `peb` out of use for good.
@@ -163,6 +171,8 @@ impl MappingTable {
 
     /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
     pub fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
+        self.0.mark_dead(true);
+        self.0.settle_dead();
         self.0.take_dead(batch)
     }
 

@@ -6,7 +6,9 @@
 
 use super::flash::Flash;
 use crate::counters::Counter;
-use crate::engine::flash::{self as inner, LogContext, SegmentConstructor};
+use crate::engine::flash::{
+    self as inner, eraser, Ending, LogContext, Occasion, SegmentConstructor,
+};
 use crate::format::anchor::Identity;
 use crate::format::checkpoint::{LogPosition, PebState};
 use crate::format::log::{Head, Log};
@@ -128,13 +130,18 @@ impl Writer {
     /// Erases a batch of dead erase blocks, and returns how many.
     ///
     /// Every commit so far must be durable, as any of them may be what emptied one.
-    pub fn erase_dead(&mut self, _: &Flash) -> Result<u32> {
+    pub fn erase_dead(&mut self, flash: &Flash) -> Result<u32> {
+        if flash.inner.mapping(|table| table.has_erasable()) {
+            self.constructor.settle()?;
+        }
         self.constructor.erase_dead()
     }
 
     /// Erases the clean erase blocks among `pebs` that may hold old data, and counts all clean.
     pub fn trim(&mut self, flash: &Flash, pebs: core::ops::Range<u32>) -> Result<u32> {
-        self.constructor.trim(pebs.clone())?;
+        for peb in (pebs.start..pebs.end.min(flash.geometry().pebs)).map(Peb) {
+            eraser::discard(&flash.inner, peb, 1, &|| true)?;
+        }
         Ok(flash.clean_among(pebs))
     }
 
@@ -145,7 +152,15 @@ impl Writer {
 
     /// Makes the logs so far durable, and then a checkpoint that holds `roots`.
     pub fn checkpoint(&mut self, _: &Flash, roots: &[u8], closes: bool) -> Result<()> {
-        self.constructor.checkpoint(roots, closes)
+        self.constructor.pad(Ending::Parity)?;
+        self.constructor.checkpoint(
+            roots,
+            if closes {
+                Occasion::Closing
+            } else {
+                Occasion::Freeing
+            },
+        )
     }
 
     /// Finds the logs to replay. It changes nothing, on the device or in memory.
@@ -206,6 +221,7 @@ impl<'a> LogBuilder<'a> {
             cause,
             victim,
             is_static: is_settled,
+            ending: Ending::Page,
         });
         Self(writer.constructor.start_logs(context))
     }

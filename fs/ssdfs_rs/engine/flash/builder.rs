@@ -2,27 +2,26 @@
 
 //! The layout of logs: records, and their pieces in the journal, diff and main areas.
 
-use super::heads::{Heads, LogContext};
+use super::frame::{Content, Ending};
+use super::heads::{Heads, LogContext, LogTarget};
 use super::Flash;
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
-use crate::engine::format::log::{flags, Head, Header, Log, Preamble, MAX_LOG_PAGES};
+use crate::engine::format::layout::NAND_PAGES;
+use crate::engine::format::log::{flags, Head, Header, Log, Preamble};
+use crate::engine::format::pages_for;
 use crate::engine::format::piece::Address;
 use crate::engine::format::record::{Area, Context, Record, MAX_RECORD_LEN};
-use crate::engine::format::wire::ZEROS;
-use crate::engine::format::{pages_for, Place, PAGE_SIZE};
-use crate::engine::{FlashPage, Result};
-use crate::platform::{Arc, Buffer, Vec};
-use zerocopy::IntoBytes;
+use crate::engine::{Error, Result};
+use crate::platform::Vec;
+
+/// A log, or a commit, of this many pages ends on a NAND page on any volume.
+pub(crate) const LARGE_PAGES: usize = 64;
 
 /// The log that is being filled.
 struct Draft<'a> {
     head: Head,
-    place: Place,
-    page: FlashPage,
-    /// The pages that it may take.
-    room: usize,
-    preamble: Option<Preamble>,
+    target: LogTarget,
     context: Context,
     packed: Vec<u8>,
     /// How many of the packed bytes are in the diff area.
@@ -33,12 +32,25 @@ struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     fn packed_end(&self) -> usize {
-        size_of::<Header>() + self.preamble.map_or(0, |_| size_of::<Preamble>()) + self.packed.len()
+        size_of::<Header>()
+            + self.target.preamble.map_or(0, |_| size_of::<Preamble>())
+            + self.packed.len()
     }
 
-    fn fits(&self, packed_len: usize, main_pages: usize) -> bool {
-        let front = self.packed_end() + packed_len + self.records.len() + MAX_RECORD_LEN;
-        pages_for(front) + self.main.len() + main_pages <= self.room
+    /// Its length with `bytes` more before the main area.
+    fn pages(&self, bytes: usize) -> usize {
+        pages_for(self.packed_end() + self.records.len() + bytes) + self.main.len()
+    }
+
+    /// Whether one more record and its piece leave it at most `room` pages long.
+    fn fits(&self, (packed_len, main_pages): (usize, usize), room: u32) -> bool {
+        self.pages(packed_len + MAX_RECORD_LEN) + main_pages <= room.min(self.target.room) as usize
+    }
+
+    /// Its length if it is padded to a NAND page.
+    fn padded_pages(&self) -> u32 {
+        let first = self.target.page.0;
+        (first + self.pages(0) as u32).next_multiple_of(NAND_PAGES) - first
     }
 
     fn encode(&mut self, record: &Record) -> Result<()> {
@@ -51,17 +63,16 @@ impl<'a> Draft<'a> {
 pub(crate) struct LogBuilder<'h, 'a> {
     flash: &'h Flash,
     heads: &'h mut Heads,
-    context: &'h LogContext,
     draft: Option<Draft<'a>>,
     logs: Vec<Log>,
 }
 
 impl<'h, 'a> LogBuilder<'h, 'a> {
-    pub(super) fn new(flash: &'h Flash, heads: &'h mut Heads, context: &'h LogContext) -> Self {
+    pub(super) fn new(flash: &'h Flash, heads: &'h mut Heads, context: &LogContext) -> Self {
+        heads.context = *context;
         Self {
             flash,
             heads,
-            context,
             draft: None,
             logs: Vec::new(),
         }
@@ -75,30 +86,48 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         main_pages: usize,
     ) -> Result<&mut Draft<'a>> {
         let head = self.heads.serving(head);
-        let draft = match self.draft.take() {
-            Some(draft) if draft.head == head && draft.fits(packed_len, main_pages) => draft,
-            full => {
-                full.map_or(Ok(()), |full| self.submit(full, 0))?;
-                let overhead = size_of::<Header>() + size_of::<Preamble>() + MAX_RECORD_LEN;
-                let pages = pages_for(overhead + packed_len) + main_pages;
-                let target = self
-                    .heads
-                    .target(self.flash, head, pages as u32, self.context)?;
-                Draft {
-                    head,
-                    place: target.place,
-                    page: target.page,
-                    room: MAX_LOG_PAGES.min(target.room as usize),
-                    preamble: target.preamble,
-                    context: Context::new(self.context.clock),
-                    packed: Vec::new(),
-                    diff_len: 0,
-                    records: Vec::new(),
-                    main: Vec::new(),
-                }
+        let size = (packed_len, main_pages);
+        let is_migration = self.heads.context.cause == Counter::MigrationBytes;
+        let (fits, ending) = match &self.draft {
+            Some(draft) if draft.head == head && draft.target.ends_stripe => {
+                (draft.fits(size, u32::MAX), Ending::Stripe)
             }
+            Some(draft) if draft.head == head => (draft.fits(size, u32::MAX), Ending::NandPage),
+            // A few pieces of the next group do less harm than padding, which migration has to win back.
+            Some(draft) if is_migration && self.ending(draft) > Ending::Page => {
+                (draft.fits(size, draft.padded_pages()), Ending::NandPage)
+            }
+            _ => (false, Ending::Page),
         };
-        Ok(self.draft.insert(draft))
+        if !fits {
+            self.submit(ending, 0)?;
+            let overhead = size_of::<Header>() + size_of::<Preamble>() + MAX_RECORD_LEN;
+            let pages = pages_for(overhead + packed_len) + main_pages;
+            let target = self.heads.target(self.flash, head, pages as u32)?;
+            self.start(head, target);
+        }
+        self.draft.as_mut().ok_or(Error::NoSpace)
+    }
+
+    #[inline(never)]
+    fn start(&mut self, head: Head, target: LogTarget) {
+        self.draft = Some(Draft {
+            head,
+            target,
+            context: Context::new(self.heads.context.clock),
+            packed: Vec::new(),
+            diff_len: 0,
+            records: Vec::new(),
+            main: Vec::new(),
+        });
+    }
+
+    /// How far `draft` is padded, at the least.
+    fn ending(&self, draft: &Draft<'_>) -> Ending {
+        match draft.pages(0) >= LARGE_PAGES || self.flash.layout().aligns_logs() {
+            true => self.heads.context.ending.max(Ending::NandPage),
+            false => self.heads.context.ending,
+        }
     }
 
     /// Adds a record and its piece. Those of one head come area by area.
@@ -119,14 +148,14 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         piece: &[u8],
     ) -> Result<Address> {
         let draft = self.draft(head, piece.len(), 0)?;
-        let offset = draft.page.offset() as u32 + draft.packed_end() as u32;
+        let offset = draft.target.page.offset() as u32 + draft.packed_end() as u32;
         retry_alloc(|| draft.packed.extend_from_slice(piece))?;
         if matches!(record, Record::Piece(descriptor) if descriptor.area() == Area::Diff) {
             draft.diff_len += piece.len();
         }
         draft.encode(record)?;
         Ok(Address {
-            place: draft.place,
+            place: draft.target.place,
             offset,
             len: piece.len() as u16,
         })
@@ -134,71 +163,47 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
 
     /// Ends the transaction, and returns its logs. They are on their way, and not yet durable.
     pub(super) fn commit(&mut self) -> Result<Vec<Log>> {
-        if let Some(last) = self.draft.take() {
-            self.submit(last, flags::COMMIT)?;
-        }
+        self.submit(Ending::Page, flags::COMMIT)?;
         Ok(core::mem::take(&mut self.logs))
     }
 
-    fn submit(&mut self, draft: Draft<'a>, commit: u8) -> Result<()> {
-        let Draft {
-            head,
-            place,
-            page,
-            preamble,
-            packed,
-            diff_len,
-            records,
-            main,
-            ..
-        } = draft;
-        let mut header = self.heads.next_header();
-        header.clock = self.context.clock.into();
-        header.next_block = self.context.next_block.into();
-        header.packed_len = (packed.len() as u32).into();
-        header.records_len = (records.len() as u32).into();
-        header.main_pages = (main.len() as u16).into();
-        header.head = head as u8;
-        header.flags = commit
-            | preamble.map_or(0, |_| flags::PREAMBLE)
-            | if self.context.cause == Counter::MigrationBytes {
-                flags::MIGRATED
-            } else {
-                0
-            };
-        header.seal(preamble.as_ref(), &records, self.heads.epoch(), page.0);
+    /// Gives the transaction up. Its last log is written too, as its addresses may be in use.
+    pub(super) fn abandon(&mut self) {
+        let _ = self.submit(Ending::Page, 0);
+    }
 
-        let data = retry_alloc(|| {
-            let front = [
-                header.as_bytes(),
-                preamble.as_ref().map_or(&[], IntoBytes::as_bytes),
-                &packed,
-                &records,
-                &ZEROS[..header.main_start() - header.records().end],
-            ];
-            let parts = front.into_iter().chain(main.iter().copied());
-            Arc::new(Buffer::joined(header.pages(), parts)?)
-        })?;
-        self.heads
-            .append(self.flash, head, self.context.clock, data)?;
-        for (area, bytes) in [
-            (Counter::HeaderBytes, header.packed_start() + records.len()),
-            (Counter::JournalBytes, packed.len() - diff_len),
-            (Counter::DiffBytes, diff_len),
-            (
-                Counter::PaddingBytes,
-                header.main_start() - header.records().end,
-            ),
-            (Counter::MainBytes, main.len() * PAGE_SIZE),
-        ] {
-            self.flash.count_written(self.context.cause, area, bytes);
-        }
+    /// Writes the draft, if there is one.
+    #[inline(never)]
+    fn submit(&mut self, ending: Ending, commit: u8) -> Result<()> {
+        let Some(draft) = &self.draft else {
+            return Ok(());
+        };
+        let is_migration = self.heads.context.cause == Counter::MigrationBytes;
+        let content = Content {
+            preamble: draft.target.preamble,
+            packed: &draft.packed,
+            diff_len: draft.diff_len,
+            records: &draft.records,
+            main: &draft.main,
+            flags: commit | if is_migration { flags::MIGRATED } else { 0 },
+        };
+        let ending = ending.max(self.ending(draft));
+        let header = self.heads.append(self.flash, draft.head, &content, ending);
+        self.keep(header)
+    }
+
+    /// Turns the draft into one of the transaction's logs.
+    #[inline(never)]
+    fn keep(&mut self, header: Result<Header>) -> Result<()> {
+        let Draft {
+            target, records, ..
+        } = self.draft.take().ok_or(Error::NoSpace)?;
         retry_alloc(|| self.logs.reserve(1))?;
         self.logs.push(Log {
-            header,
-            preamble,
-            place,
-            page: page.0,
+            header: header?,
+            preamble: target.preamble,
+            place: target.place,
+            page: target.page.0,
             records,
         })
     }

@@ -3,20 +3,34 @@
 //! The segment constructor: the one door through which logs and checkpoints reach the device.
 
 use super::builder::LogBuilder;
+use super::frame::Ending;
+use super::front::Unsettled;
 use super::heads::{Backlog, Heads, LogContext};
 use super::superblock::Superblock;
-use super::{eraser, recovery, Flash};
+use super::{eraser, Flash};
 use crate::engine::counters::Counter;
+use crate::engine::error::retry_alloc;
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::checkpoint::LogPosition;
+use crate::engine::format::layout::Layout;
 use crate::engine::format::log::{Head, Log};
 use crate::engine::format::{Geometry, Peb};
 use crate::engine::{Error, Result};
 use crate::platform::{Arc, Vec};
-use core::ops::Range;
 
 /// Adds the records of one transaction, whose pieces live for `'a`.
 pub(crate) type Fill<'f, 'a> = dyn FnMut(&mut LogBuilder<'_, 'a>) -> Result<()> + 'f;
+
+/// Why a checkpoint is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    /// It names the logs before it that have not settled, and recovery reads those back.
+    Routine,
+    /// They settle first, so that it frees every dead erase block.
+    Freeing,
+    /// Likewise, and no log follows it.
+    Closing,
+}
 
 /// All that writes to the device. A volume has one, and whoever holds it is the only writer.
 pub(crate) struct SegmentConstructor {
@@ -46,23 +60,22 @@ impl SegmentConstructor {
         self.heads.position(self.is_closed)
     }
 
-    /// Gives `apply` the logs that follow the last checkpoint, in order, and moves past them.
-    ///
-    /// Returns the erase block in which damage hides further logs that were durable.
+    /// Moves past `logs`, which follow the checkpoint, and gives `apply` those that have records.
     pub(crate) fn recover(
         &mut self,
+        logs: &[(Peb, Log)],
         apply: &mut dyn FnMut(&Log) -> Result<()>,
-    ) -> Result<Option<Peb>> {
+    ) -> Result<()> {
         let flash = &*self.flash;
-        let recovered = recovery::find_logs(flash, &self.position())?;
-        for (peb, log) in recovered.logs.iter() {
+        for (peb, log) in logs {
             self.heads.replay(flash, *peb, log)?;
-            apply(log)?;
+            if !log.records.is_empty() {
+                apply(log)?;
+            }
         }
         // A torn log may have opened the window, so it is given up.
         let window = self.heads.window.next.take();
-        flash.mapping(|mapping| mapping.end_replay(window))?;
-        Ok(recovered.damage)
+        flash.mapping(|mapping| mapping.end_replay(window))
     }
 
     /// Starts `epoch`. No log may follow on from those before until there is a checkpoint.
@@ -74,7 +87,9 @@ impl SegmentConstructor {
         }
         self.flash.features().check_writable()?;
         // What recovery read may so far be only in the device's cache.
-        self.flash.flush()?;
+        if !self.flash.flush()? {
+            return Err(Error::Io);
+        }
         self.superblock.abandon(&self.flash);
         self.heads.begin_epoch(&self.flash, epoch, !self.is_closed)
     }
@@ -88,7 +103,7 @@ impl SegmentConstructor {
         fill: &mut Fill<'_, '_>,
     ) -> Result<Vec<Log>> {
         let mut builder = LogBuilder::new(&self.flash, &mut self.heads, context);
-        fill(&mut builder)?;
+        fill(&mut builder).inspect_err(|_| builder.abandon())?;
         builder.commit()
     }
 
@@ -102,33 +117,106 @@ impl SegmentConstructor {
         self.heads.flush(&self.flash)
     }
 
+    /// Like [`Self::flush`], even on a card that lies. It ends the grace of dead erase blocks.
+    pub(crate) fn settle(&mut self) -> Result<()> {
+        self.heads.settle(&self.flash)
+    }
+
+    /// The pages that have not settled.
+    pub(crate) fn unsettled_pages(&self) -> u64 {
+        self.heads.flusher.settling.pages
+    }
+
+    /// Takes up writing after the device has failed. A checkpoint has to follow.
+    pub(crate) fn resume(&mut self) -> Result<()> {
+        // The last transaction may lack its end.
+        self.heads.skip();
+        self.heads.is_down = false;
+        self.heads.flusher.is_doubtful |= !self.heads.flusher.settling.is_opaque;
+        self.flush()
+    }
+
+    /// Adds the volume's health to its last checkpoint, if this mount has written one and is not closed.
+    pub(crate) fn save_health(&mut self) -> Result<()> {
+        match self.is_closed {
+            true => Ok(()),
+            false => self.superblock.save_health(&self.flash),
+        }
+    }
+
+    /// Uses at most `count` heads.
+    pub(crate) fn limit_heads(&mut self, count: u32) {
+        self.heads.limit(&self.flash, count as usize);
+    }
+
+    /// Stops writing to the erase blocks that are `unwanted`.
+    pub(crate) fn seal_if(&mut self, unwanted: &dyn Fn(Peb) -> bool) -> Result<()> {
+        self.heads.seal_if(&self.flash, unwanted)
+    }
+
     /// Whether only a checkpoint can make the logs so far durable.
     pub(crate) fn needs_checkpoint(&self) -> bool {
         self.heads.window.is_chain_broken
     }
 
-    /// Says that recovery would take the next transaction for torn.
+    /// Says that the next transaction counts only through a checkpoint.
     pub(crate) fn break_chain(&mut self) {
         self.heads.window.is_chain_broken = true;
     }
 
+    /// Says that the next transaction has a damaged piece, so that recovery would take it for torn.
+    pub(crate) fn expect_damage(&mut self) {
+        self.break_chain();
+        self.heads.flusher.settling.is_opaque = true;
+    }
+
+    /// Pads each head to `ending`, so that no later cut can reach what a checkpoint needs.
+    pub(crate) fn pad(&mut self, ending: Ending) -> Result<()> {
+        self.heads.pad_all(&self.flash, ending)
+    }
+
     /// Makes the logs so far durable, and then a checkpoint that holds `roots`.
     #[inline(never)]
-    pub(crate) fn checkpoint(&mut self, roots: &[u8], closes: bool) -> Result<()> {
+    pub(crate) fn checkpoint(&mut self, roots: &[u8], occasion: Occasion) -> Result<()> {
+        self.pad(Ending::NandPage)?;
         self.flush()?;
-        self.is_closed = closes;
-        let (flash, position) = (&*self.flash, self.position());
+        let settling = &self.heads.flusher.settling;
+        if settling.pages > 0 && (occasion != Occasion::Routine || !settling.can_be_named()) {
+            self.settle()?;
+        }
+        self.draft(roots, occasion == Occasion::Closing)?;
+        let flash = &*self.flash;
+        self.superblock.write(flash, &mut self.heads.window)?;
+        self.is_closed = occasion == Occasion::Closing;
+        let unsettled = self.heads.flusher.settling.spans().map(|span| span.peb);
+        flash.mapping(|mapping| mapping.checkpointed(unsettled));
+        self.heads.checkpointed(flash);
+        match self.is_closed {
+            true => self.settle(),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(never)]
+    fn draft(&mut self, roots: &[u8], closes: bool) -> Result<()> {
+        // A checkpoint changes more than its logs say, so they must not lead past one that is lost.
+        self.heads.skip();
+        let (flash, position) = (&*self.flash, self.heads.position(closes));
         flash.count(Counter::Checkpoints, 1);
         if closes && position.epoch == flash.first_epoch() {
             // An earlier mkfs with this UUID may have left records that would follow on from this
             // one. In a new segment, only one with the very same roots would have its nonce.
             self.superblock.abandon(flash);
         }
-        self.superblock
-            .write(flash, &mut self.heads.window, &position, roots)?;
-        flash.mapping(|mapping| mapping.checkpointed());
-        self.heads.checkpointed();
-        Ok(())
+        let settling = &self.heads.flusher.settling;
+        let mut unsettled = Unsettled {
+            settled: settling.settled,
+            spans: Vec::new(),
+        };
+        for span in settling.spans() {
+            retry_alloc(|| unsettled.spans.push(span))?;
+        }
+        self.superblock.draft(&position, roots, unsettled)
     }
 
     /// What a cut would make recovery go through.
@@ -152,33 +240,31 @@ impl SegmentConstructor {
         unpromised + u32::from(self.heads.window.next.is_some())
     }
 
-    /// Erases a batch of dead erase blocks, and returns how many.
-    ///
-    /// Every commit so far must be durable, as any of them may be what emptied one.
+    /// Makes a batch of dead erase blocks clean, whose grace is over, and returns how many.
     pub(crate) fn erase_dead(&mut self) -> Result<u32> {
         eraser::erase_dead(&self.flash)
     }
 
-    /// Erases the clean erase blocks among `pebs` that may hold old data, and counts those.
-    pub(crate) fn trim(&mut self, pebs: Range<u32>) -> Result<u32> {
-        eraser::trim(&self.flash, pebs)
-    }
-
     /// Changes what the anchors say of the volume, with the next checkpoint.
+    ///
+    /// If that changes the layout, all heads have to be sealed.
     pub(crate) fn describe(&mut self, identity: Identity, features: Features) {
+        let layout = Layout::new(features, &self.flash.geometry());
+        self.flash.mapping(|mapping| mapping.set_layout(layout));
         *self.flash.description.lock() = (identity, features);
         self.superblock.abandon(&self.flash);
     }
 
     /// Whether one anchor failed to take the last change.
     pub(crate) fn has_stale_anchor(&self) -> bool {
-        self.superblock.has_stale_anchor
+        self.superblock.anchors.has_stale
     }
 
     /// Stops writing behind the fence. The checkpoint that has to follow moves the superblock.
     pub(crate) fn retreat(&mut self) -> Result<()> {
         let fence = self.flash.mapping(|mapping| mapping.fence());
-        self.heads.give_up_from(&self.flash, Peb(fence))?;
+        self.seal_if(&|peb| peb.0 >= fence)?;
+        self.heads.window.give_up_from(&self.flash, Peb(fence));
         self.superblock.abandon(&self.flash);
         Ok(())
     }
@@ -187,6 +273,9 @@ impl SegmentConstructor {
     ///
     /// No log may come before that, as it could name an erase block that the anchor lacks.
     pub(crate) fn resize(&mut self, geometry: Geometry) -> Result<()> {
+        if geometry.pebs < self.flash.geometry().pebs {
+            eraser::await_discards(&self.flash);
+        }
         self.flash.mapping(|mapping| mapping.resize(geometry))?;
         self.superblock.abandon(&self.flash);
         Ok(())

@@ -4,67 +4,22 @@
 //!
 //! It stays in memory, at about 80 bytes an erase block. `mkfs` keeps their number low.
 
+use super::peb_info::{Condition, Erasure, Grace, PebInfo};
 use super::pool::Pool;
 use crate::engine::error::{ensure, retry_alloc};
 use crate::engine::format::checkpoint::{Live, LogPosition, PebRecord, PebState};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
+use crate::engine::format::layout::Layout;
 use crate::engine::format::log::{Head, Log};
 use crate::engine::format::wire::{Reader, Writer};
 use crate::engine::format::{Geometry, Leb, Peb, Place};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::Vec;
+use core::ops::Range;
 
 const UNMAPPED: Error = Error::Corrupt("an address is in no erase block");
-
-/// One erase block: its record, and what holds only for this mount.
-#[derive(Clone, Copy, Debug)]
-#[allow(unreachable_pub, reason = "the facade exports it")]
-pub struct PebInfo {
-    /// What checkpoints store.
-    pub record: PebRecord,
-    /// It is a write head, or has been promised to one.
-    pub is_open: bool,
-    /// It has logs that follow the last checkpoint, which recovery would read.
-    pub is_recent: bool,
-    /// The collector has been through it.
-    pub is_drained: bool,
-    /// It is clean, and known to be erased.
-    is_erased: bool,
-    has_changed: bool,
-    is_listed_dead: bool,
-    /// It is drained, but for pieces that could not be read.
-    is_stranded: bool,
-    readers: u32,
-}
-
-impl PebInfo {
-    fn new(record: PebRecord) -> Self {
-        Self {
-            record,
-            is_open: false,
-            is_recent: false,
-            is_drained: false,
-            is_erased: false,
-            has_changed: false,
-            is_listed_dead: false,
-            is_stranded: false,
-            readers: 0,
-        }
-    }
-
-    /// Whether it holds logs, and takes no more.
-    #[allow(unreachable_pub, reason = "the facade exports it")]
-    pub fn is_sealed(&self) -> bool {
-        self.record.state == PebState::Used && !self.is_open
-    }
-
-    /// Whether it needs only an erase to be clean.
-    pub(crate) fn is_dead(&self) -> bool {
-        self.is_sealed() && self.record.live.pieces == 0
-    }
-}
 
 /// The table. It changes only through its named transitions.
 ///
@@ -74,6 +29,7 @@ impl PebInfo {
 /// promised, and it is made clean only when it has no live piece and no reader.
 pub(crate) struct MappingTable {
     geometry: Geometry,
+    layout: Layout,
     pebs: Vec<PebInfo>,
     /// For each LEB, the PEBs of its even and odd generation. An anchor's number means none.
     lebs: Vec<[u32; 2]>,
@@ -86,6 +42,11 @@ pub(crate) struct MappingTable {
     erases: u64,
     leb_cursor: u32,
     search_cursor: u32,
+    /// No PEB before these is owed a discard, or waits to be healed.
+    owed_cursor: u32,
+    heal_cursor: u32,
+    /// The discards that are under way.
+    erasures: u32,
     /// The PEBs from here on are neither handed out nor searched: the volume is shrinking.
     fence: u32,
 }
@@ -95,9 +56,10 @@ impl MappingTable {
     pub(crate) const SEARCH_WINDOW: u32 = 4096;
 
     /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
-    pub(crate) fn new(geometry: Geometry) -> Result<Self> {
+    pub(crate) fn new(geometry: Geometry, layout: Layout) -> Result<Self> {
         let mut table = Self {
             geometry,
+            layout,
             pebs: Vec::new(),
             lebs: Vec::new(),
             clean: Pool::default(),
@@ -107,6 +69,9 @@ impl MappingTable {
             erases: 0,
             leb_cursor: 0,
             search_cursor: 0,
+            owed_cursor: 0,
+            heal_cursor: 0,
+            erasures: 0,
             fence: geometry.pebs,
         };
         table.pebs.resize(
@@ -119,10 +84,15 @@ impl MappingTable {
         Ok(table)
     }
 
-    /// The table that has `records`, one for each erase block.
+    /// The table that has `records`, one for each erase block, and as many pages `protected`.
     #[cfg(not(MODULE))]
-    pub(crate) fn from_records(geometry: Geometry, records: &[PebRecord]) -> Result<Self> {
-        let mut table = Self::new(geometry)?;
+    pub(crate) fn from_records(
+        geometry: Geometry,
+        layout: Layout,
+        records: &[PebRecord],
+        protected: &[u32],
+    ) -> Result<Self> {
+        let mut table = Self::new(geometry, layout)?;
         ensure(
             records.len() == table.pebs.len(),
             "the mapping table lacks entries",
@@ -132,6 +102,11 @@ impl MappingTable {
             .iter_mut()
             .zip(records)
             .for_each(|(info, record)| info.record = *record);
+        for (info, end) in table.pebs.iter_mut().zip(protected) {
+            if layout.has_parity() && *end <= info.record.pages {
+                info.protected = layout.unit(*end).start;
+            }
+        }
         table.reindex().map(|()| table)
     }
 
@@ -144,7 +119,7 @@ impl MappingTable {
         self.dead.reserve(count)?;
         self.lebs.resize(count.max(self.lebs.len()), [0; 2])?;
         self.lebs.fill([0; 2]);
-        (self.bad, self.erases) = (0, 0);
+        (self.bad, self.erases, self.owed_cursor, self.heal_cursor) = (0, 0, 0, 0);
         for peb in (0..self.geometry.pebs).map(Peb) {
             let info = &mut self.pebs[peb.0 as usize];
             info.is_listed_dead = false;
@@ -179,6 +154,16 @@ impl MappingTable {
     /// The erase blocks.
     pub(crate) fn geometry(&self) -> Geometry {
         self.geometry
+    }
+
+    /// How logs and parity fill them.
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    /// Changes that, while no head is open.
+    pub(crate) fn set_layout(&mut self, layout: Layout) {
+        (self.layout, self.heal_cursor) = (layout, 0);
     }
 
     /// The end of the PEBs that are put to use.
@@ -307,6 +292,15 @@ impl MappingTable {
         for info in self.pebs.iter_mut().filter(|info| info.is_stranded) {
             info.is_drained = false;
         }
+        self.heal_cursor = 0;
+    }
+
+    /// Forgets which PEBs the collector has been through.
+    pub(crate) fn forget_drained(&mut self) {
+        self.pebs
+            .iter_mut()
+            .for_each(|info| info.is_drained = false);
+        self.heal_cursor = 0;
     }
 
     /// The mean erase count.
@@ -334,14 +328,59 @@ impl MappingTable {
         Some(peb)
     }
 
-    /// Whether a clean PEB has to be erased before its use.
-    pub(crate) fn needs_erase(&self, peb: Peb) -> bool {
-        !self.get(peb).is_erased
+    /// The next PEB that is owed a discard, and how many in a row are, up to `most`.
+    pub(super) fn next_owed(&mut self, most: u32) -> Option<(Peb, u32)> {
+        let is_owed = |info: &&PebInfo| info.erasure == Erasure::Owed && !info.is_open;
+        let rest = self
+            .pebs
+            .get(self.owed_cursor as usize..self.fence as usize)?;
+        let passed = rest.iter().take_while(|info| !is_owed(info)).count();
+        self.owed_cursor += passed as u32;
+        let count = rest[passed..]
+            .iter()
+            .take(most as usize)
+            .take_while(is_owed)
+            .count();
+        (count > 0).then_some((Peb(self.owed_cursor), count as u32))
     }
 
-    /// Notes that a clean PEB has been erased.
-    pub(crate) fn mark_erased(&mut self, peb: Peb) {
-        self.pebs[peb.0 as usize].is_erased = true;
+    /// Takes up to `most` PEBs from `first` on to be erased, as far as they are clean and need it.
+    pub(super) fn begin_erasure(&mut self, first: Peb, most: u32) -> Range<u32> {
+        let is_wanted = |info: &&mut PebInfo| {
+            let may_have_data = matches!(info.erasure, Erasure::Unknown | Erasure::Owed);
+            info.record.state == PebState::Clean && !info.is_open && may_have_data
+        };
+        let pebs = self.pebs[..self.fence as usize]
+            .iter_mut()
+            .skip(first.0 as usize);
+        let mut end = first.0;
+        for info in pebs.take(most as usize).take_while(is_wanted) {
+            (info.erasure, end) = (Erasure::UnderWay, end + 1);
+        }
+        self.erasures += 1;
+        first.0..end
+    }
+
+    /// Gives them back.
+    pub(super) fn end_erasure(&mut self, pebs: Range<u32>, is_done: bool) {
+        self.erasures -= 1;
+        for info in self
+            .pebs
+            .iter_mut()
+            .skip(pebs.start as usize)
+            .take(pebs.len())
+        {
+            info.erasure = if is_done {
+                Erasure::Done
+            } else {
+                Erasure::Unknown
+            };
+        }
+    }
+
+    /// Whether any PEB is between those two calls.
+    pub(super) fn is_erasing(&self) -> bool {
+        self.erasures > 0
     }
 
     /// Puts a promised PEB to use, as `record` but for the erase count.
@@ -394,7 +433,71 @@ impl MappingTable {
             (record.state, record.place, record.pages) == (PebState::Used, log.place, log.page);
         ensure(follows, "a log contradicts the mapping table")?;
         self.append(peb, FlashPage(log.end()), log.header.clock.get());
+        self.doubt(peb);
+        if self.layout.has_parity() && log.end() == self.layout.stripe(log.page).end {
+            self.protect(peb, log.end());
+        }
         Ok(())
+    }
+
+    /// Notes that recovery reads `peb`, and that a cut may have torn its parity.
+    pub(super) fn doubt(&mut self, peb: Peb) {
+        let (has_parity, info) = (self.layout.has_parity(), self.edit(peb));
+        info.is_recent = true;
+        if has_parity && info.condition == Condition::Sound {
+            info.condition = Condition::Doubtful;
+        }
+    }
+
+    /// Notes that the pages of `peb` before `end` have their parity.
+    pub(super) fn protect(&mut self, peb: Peb, end: u32) {
+        self.edit(peb).protected = end;
+    }
+
+    /// Notes that `peb` has lost something, and returns whether that is news.
+    pub(super) fn mark_failing(&mut self, peb: Peb) -> bool {
+        let info = self.get(peb);
+        let is_news = info.record.state == PebState::Used && info.condition != Condition::Failing;
+        if is_news {
+            self.edit(peb).condition = Condition::Failing;
+            self.heal_cursor = self.heal_cursor.min(peb.0);
+        }
+        is_news
+    }
+
+    /// Pins `peb` if it has any parity, and returns where that ends.
+    pub(super) fn begin_test(&mut self, peb: Peb) -> Option<u32> {
+        let info = self.pebs.get_mut(peb.0 as usize)?;
+        if info.protected == 0 && info.condition == Condition::Doubtful {
+            info.condition = Condition::Sound;
+        }
+        info.readers += u32::from(info.protected > 0);
+        Some(info.protected).filter(|end| *end > 0)
+    }
+
+    /// Unpins it, and notes whether its parity `is_sound`, if the test could tell.
+    pub(super) fn end_test(&mut self, peb: Peb, is_sound: Option<bool>) {
+        self.unpin(peb);
+        match (
+            is_sound,
+            self.pebs.get(peb.0 as usize).map(|info| info.condition),
+        ) {
+            (Some(false), Some(_)) => _ = self.mark_failing(peb),
+            (Some(true), Some(Condition::Doubtful)) => self.edit(peb).condition = Condition::Sound,
+            _ => {}
+        }
+    }
+
+    /// The first PEB that is doubtful, or is exposed and has not been migrated.
+    pub(crate) fn next_to_heal(&mut self) -> Option<(Peb, &PebInfo)> {
+        let is_wanted = |it: &PebInfo| it.is_doubtful() || (it.is_exposed() && !it.is_drained);
+        let rest = self
+            .pebs
+            .get(self.heal_cursor as usize..self.fence as usize);
+        let rest = rest.filter(|_| self.layout.has_parity())?;
+        let passed = rest.iter().take_while(|info| !is_wanted(info)).count();
+        self.heal_cursor += passed as u32;
+        Some((Peb(self.heal_cursor), rest.get(passed)?))
     }
 
     /// Ends recovery. The `window` is no longer promised, unless a log has opened it.
@@ -438,11 +541,18 @@ impl MappingTable {
     /// Sets whether the collector has been through `peb`.
     pub(crate) fn set_drained(&mut self, peb: Peb, is_drained: bool) {
         self.edit(peb).is_drained = is_drained;
+        if !is_drained {
+            self.heal_cursor = self.heal_cursor.min(peb.0);
+        }
     }
 
     /// Ends the writing of `peb`.
     pub(crate) fn seal(&mut self, peb: Peb) {
-        self.edit(peb).is_open = false;
+        let info = self.edit(peb);
+        info.is_open = false;
+        if info.is_exposed() {
+            self.heal_cursor = self.heal_cursor.min(peb.0);
+        }
         self.list_if_dead(peb);
     }
 
@@ -467,9 +577,15 @@ impl MappingTable {
     }
 
     /// Makes `peb` clean.
-    pub(crate) fn release(&mut self, peb: Peb, is_erased: bool) {
+    pub(super) fn release(&mut self, peb: Peb, erasure: Erasure) {
+        let is_erasing = self.get(peb).erasure == Erasure::UnderWay;
         self.vacate(peb, PebState::Clean);
-        self.edit(peb).is_erased = is_erased;
+        self.edit(peb).erasure = if is_erasing {
+            Erasure::UnderWay
+        } else {
+            erasure
+        };
+        self.owed_cursor = self.owed_cursor.min(peb.0);
         self.push_clean(peb);
     }
 
@@ -484,10 +600,23 @@ impl MappingTable {
     pub(crate) fn substitute(&mut self, from: Peb, to: Peb) -> Result<()> {
         let old = *self.get(from);
         self.occupy(to, old.record)?;
+        let copy = self.edit(to);
+        (copy.protected, copy.condition) = (old.protected, old.condition);
+        self.heal_cursor = self.heal_cursor.min(to.0);
         if !old.is_open {
             self.seal(to);
         }
         Ok(())
+    }
+
+    /// Keeps `peb`, whose copy has taken its place, as a dead PEB that recovery may still read.
+    pub(super) fn set_aside(&mut self, peb: Peb) -> Result<()> {
+        self.dead.retain(|dead| *dead != peb);
+        self.vacate(peb, PebState::Used);
+        let place = self.place_for(None);
+        let info = self.edit(peb);
+        (info.record.place, info.is_recent) = (place, true);
+        self.map(place, peb).map(|()| self.list_if_dead(peb))
     }
 
     fn list_if_dead(&mut self, peb: Peb) {
@@ -508,14 +637,38 @@ impl MappingTable {
         dead.iter().any(|peb| pebs[peb.0 as usize].is_recent)
     }
 
-    fn is_erasable(&self, peb: Peb) -> bool {
-        let info = self.get(peb);
-        info.is_dead() && !info.is_recent && info.readers == 0
+    /// Ends the grace of the dead PEBs with a new mark. One that is not `current` ends none.
+    pub(super) fn mark_dead(&mut self, is_current: bool) {
+        for peb in self.dead.iter().filter(|_| is_current) {
+            let info = &mut self.pebs[peb.0 as usize];
+            if info.is_dead() && !info.is_recent && info.grace == Grace::Running {
+                info.grace = Grace::Marked;
+            }
+        }
+    }
+
+    /// Notes that the mark has settled.
+    pub(super) fn settle_dead(&mut self) {
+        for peb in self.dead.iter() {
+            let info = &mut self.pebs[peb.0 as usize];
+            if info.grace == Grace::Marked {
+                info.grace = Grace::Over;
+            }
+        }
+    }
+
+    fn is_free(&self, peb: Peb) -> bool {
+        self.get(peb).is_erasable() && self.get(peb).grace == Grace::Over
     }
 
     /// Whether [`MappingTable::take_dead`] would find any.
+    pub(crate) fn has_free(&self) -> bool {
+        self.dead.iter().any(|peb| self.is_free(*peb))
+    }
+
+    /// Whether it would once all has settled.
     pub(crate) fn has_erasable(&self) -> bool {
-        self.dead.iter().any(|peb| self.is_erasable(*peb))
+        self.dead.iter().any(|peb| self.get(*peb).is_erasable())
     }
 
     /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
@@ -523,7 +676,7 @@ impl MappingTable {
         let (mut taken, mut kept) = (0, 0);
         for at in 0..self.dead.len() {
             let peb = self.dead[at];
-            if taken < batch.len() && self.is_erasable(peb) {
+            if taken < batch.len() && self.is_free(peb) {
                 batch[taken] = peb;
                 taken += 1;
             } else {
@@ -539,7 +692,9 @@ impl MappingTable {
     /// Counts the piece of `row` as live.
     pub(crate) fn add(&mut self, row: &Row) -> Result<()> {
         let peb = self.resolve(row.address.place)?;
-        self.edit(peb).record.live.add(row);
+        let info = self.edit(peb);
+        info.record.live.add(row);
+        info.grace = Grace::Running;
         Ok(())
     }
 
@@ -578,7 +733,7 @@ impl MappingTable {
             };
             if is_wanted {
                 out.number(peb.0 - next)?;
-                info.record.encode(out)?;
+                info.encode(self.layout, out)?;
                 next = peb.0 + 1;
             }
         }
@@ -590,17 +745,19 @@ impl MappingTable {
         let mut next = 0;
         while !reader.is_empty() {
             let peb = next + reader.below(u64::from(self.geometry.pebs) - next)?;
-            self.pebs[peb as usize].record = PebRecord::decode(reader)?;
+            self.pebs[peb as usize] = PebInfo::decode(self.layout, reader)?;
             next = peb + 1;
         }
         Ok(())
     }
 
-    /// Notes that a checkpoint has saved the table and made all logs before it needless.
-    pub(super) fn checkpointed(&mut self) {
+    /// Notes that a checkpoint has saved the table. Recovery reads only the logs before it that are
+    /// in `unsettled`.
+    pub(super) fn checkpointed(&mut self, unsettled: impl Iterator<Item = Peb>) {
         for info in self.pebs.iter_mut() {
             (info.has_changed, info.is_recent) = (false, false);
         }
+        unsettled.for_each(|peb| self.pebs[peb.0 as usize].is_recent = true);
     }
 }
 

@@ -5,36 +5,51 @@
 //! [`Flash`] is what all share, and a [`LogReader`] reads through it. The [`SegmentConstructor`]
 //! is the one door through which anything is written.
 
+mod anchor_writer;
 pub(crate) mod anchors;
 mod builder;
 pub(crate) mod census;
 pub(crate) mod checkpoints;
 mod constructor;
-mod eraser;
+pub(crate) mod eraser;
+pub(crate) mod fallback;
+mod flusher;
 pub(crate) mod foreign;
+mod frame;
+pub(crate) mod front;
 mod heads;
 pub(crate) mod mapping;
+pub(crate) mod mender;
 pub(crate) mod open;
+pub(crate) mod pages;
+pub(crate) mod parity;
+pub(crate) mod peb_info;
 mod pool;
 mod reader;
-mod recovery;
+pub(crate) mod recovery;
 mod retire;
+mod settling;
+mod stripes;
 mod superblock;
 pub(crate) mod walk;
 mod window;
 
-pub(crate) use builder::LogBuilder;
-pub(crate) use constructor::{Fill, SegmentConstructor};
+pub(crate) use builder::{LogBuilder, LARGE_PAGES};
+pub(crate) use constructor::{Fill, Occasion, SegmentConstructor};
+pub(crate) use frame::Ending;
 pub(crate) use heads::{Backlog, LogContext};
 pub(crate) use reader::{Fetched, LogReader, ReadPlan};
 
 use super::counters::{BlockCounts, Counter, Counters};
 use super::format::anchor::{Anchor, Features, Identity};
+use super::format::health::{Fault, Health, Incident};
+use super::format::layout::Layout;
 use super::format::{Geometry, Peb};
-use super::media::{Device, Media, PendingWrite};
+use super::media::{Device, IoResult, Media, PendingWrite};
 use super::{FlashPage, Result};
-use crate::platform::{new_mutex, Arc, Buffer, Mutex, Vec};
+use crate::platform::{new_mutex, Arc, AtomicFlag, Buffer, Mutex, Vec};
 use mapping::MappingTable;
+use stripes::OpenStripes;
 
 /// A log that has been handed to the device. Until it is known to be there, it is read from here.
 #[derive(Clone)]
@@ -42,7 +57,14 @@ struct InFlight {
     peb: Peb,
     page: FlashPage,
     data: Arc<Buffer>,
-    write: Arc<dyn PendingWrite>,
+    /// An error if it was never started.
+    write: IoResult<Arc<dyn PendingWrite>>,
+}
+
+impl InFlight {
+    fn wait(&self) -> IoResult<()> {
+        self.write.as_ref().map_err(|error| *error)?.wait()
+    }
 }
 
 /// Where pieces are. A reader has to see both halves at one moment.
@@ -54,29 +76,38 @@ struct Placement {
 
 /// The erase blocks of one device.
 ///
-/// Its locks are the innermost, and none is held across I/O or while another is taken.
+/// Its locks are the innermost, and none is held across I/O. Only `stripes` is held while another is
+/// taken.
 pub(crate) struct Flash {
     pub(crate) media: Media,
     seed: u64,
     placement: Mutex<Placement>,
+    stripes: Mutex<OpenStripes>,
     counters: Mutex<Counters>,
+    health: Mutex<Health>,
+    /// The last checkpoint does not know of some fault.
+    pub(crate) has_unsaved_fault: AtomicFlag,
     /// What the next anchor says.
     description: Mutex<(Identity, Features)>,
 }
 
 impl Flash {
+    #[inline(never)]
     fn new(
         device: Arc<dyn Device>,
         anchor: &Anchor,
         mapping: MappingTable,
-        counters: Counters,
-    ) -> Result<Self> {
+        counters: &Counters,
+    ) -> Result<Arc<Self>> {
         let in_flight = Vec::new();
-        Ok(Self {
+        Arc::new(Self {
             media: Media::new(device, anchor.geometry),
             seed: anchor.seed,
             placement: new_mutex!(Placement { mapping, in_flight })?,
-            counters: new_mutex!(counters)?,
+            stripes: new_mutex!(OpenStripes::default())?,
+            counters: new_mutex!(*counters)?,
+            health: new_mutex!(Health::default())?,
+            has_unsaved_fault: AtomicFlag::new(false),
             description: new_mutex!((anchor.identity, anchor.features))?,
         })
     }
@@ -85,12 +116,14 @@ impl Flash {
         self.placement.lock().mapping.geometry()
     }
 
+    pub(crate) fn layout(&self) -> Layout {
+        self.placement.lock().mapping.layout()
+    }
+
     /// Waits until the device has done with every write, whatever became of them.
     pub(crate) fn wait_for_writes(&self) {
-        let in_flight = core::mem::take(&mut self.placement.lock().in_flight);
-        for log in in_flight {
-            let _ = log.write.wait();
-        }
+        let in_flight = (0..).map_while(|nth| self.placement.lock().in_flight.get(nth).cloned());
+        in_flight.for_each(|log| _ = log.wait());
     }
 
     /// The volume's unchanging random number.
@@ -129,6 +162,32 @@ impl Flash {
         }
     }
 
+    /// Runs `work` on the record of faults.
+    pub(crate) fn health<T>(&self, work: impl FnOnce(&mut Health) -> T) -> T {
+        work(&mut self.health.lock())
+    }
+
+    /// Counts a fault, and tells those who watch for them.
+    #[inline(never)]
+    pub(crate) fn record(&self, fault: Fault, detail: u64) -> Incident {
+        let time = self.media.device().now();
+        let incident = Incident {
+            time,
+            fault,
+            detail,
+        };
+        self.health.lock().record(incident);
+        self.has_unsaved_fault.raise();
+        self.media.device().notify(incident);
+        incident
+    }
+
+    /// Like [`Flash::record`], and tells the administrator too.
+    fn announce(&self, fault: Fault, detail: u64) {
+        let incident = self.record(fault, detail);
+        self.media.report(format_args!("{incident}"));
+    }
+
     /// Sets what the next checkpoint says of the live volume's blocks.
     pub(crate) fn set_block_counts(&self, blocks: Option<BlockCounts>) {
         self.counters.lock().blocks = blocks;
@@ -149,9 +208,18 @@ impl Flash {
         }
     }
 
-    fn flush(&self) -> Result<()> {
+    /// Flushes, and returns whether the first try did it. If not, the device may have dropped writes.
+    fn flush(&self) -> Result<bool> {
         self.count(Counter::Flushes, 1);
-        Ok(self.media.flush()?)
+        let mut tries = 0;
+        let flushed = self.media.insist(&mut || {
+            tries += 1;
+            self.media.flush()
+        });
+        if tries > 1 || flushed.is_err() {
+            self.record(Fault::Flush, 0);
+        }
+        Ok(flushed.map(|()| tries == 1)?)
     }
 }
 

@@ -4,15 +4,17 @@
 
 use super::anchors::find_anchor;
 use super::checkpoints::{check_device, read_record};
+use super::front::{Front, Unsettled};
 use super::mapping::MappingTable;
 use super::superblock::Superblock;
 use super::{Flash, SegmentConstructor};
-use crate::engine::counters::Counters;
+use crate::engine::error::ensure;
 use crate::engine::format::anchor::{Anchor, Features, Identity};
-use crate::engine::format::checkpoint::LogPosition;
+use crate::engine::format::layout::Layout;
+use crate::engine::format::notes::Tag;
 use crate::engine::format::wire::Reader;
 use crate::engine::format::Geometry;
-use crate::engine::media::Device;
+use crate::engine::media::{Device, READ_RETRIES};
 use crate::engine::{Error, Result};
 use crate::platform::{xxh64, Arc, Vec};
 
@@ -22,19 +24,30 @@ pub(crate) struct Saved {
     /// Which of the two anchors that is.
     pub(crate) good_anchor: u32,
     pub(crate) mapping: MappingTable,
-    pub(crate) position: LogPosition,
-    pub(crate) counters: Counters,
+    pub(crate) front: Front,
+    /// The checkpoint's number in its segment, from 1.
+    pub(crate) number: u32,
 }
 
 /// The record at `page` of whichever copy has it intact, and its length in pages.
+///
+/// A page that stays unreadable, on a device which reads its anchor, is as lost as a torn one.
 fn read_either(device: &dyn Device, anchor: &Anchor, page: u32) -> Result<Option<(Vec<u8>, u32)>> {
-    match read_record(device, anchor, 0, page) {
-        found @ (Ok(Some(_)) | Err(Error::NoMemory)) => found,
-        first => match read_record(device, anchor, 1, page) {
-            Err(error) if error != Error::NoMemory && first.is_ok() => Ok(None),
-            second => second,
-        },
+    let answers = || {
+        [0, anchor.geometry.stride]
+            .iter()
+            .any(|at| device.read(*at, 1).is_ok())
+    };
+    for copy in 0..2 {
+        for _ in 0..=READ_RETRIES {
+            match read_record(device, anchor, copy, page) {
+                Ok(None) => break,
+                Err(Error::Io) if answers() => {}
+                found => return found,
+            }
+        }
     }
+    Ok(None)
 }
 
 impl Saved {
@@ -47,7 +60,8 @@ impl Saved {
         features: Features,
     ) -> Result<Self> {
         check_device(device, &geometry.checked()?)?;
-        let mut mapping = MappingTable::new(geometry)?;
+        Layout::check(features, &geometry)?;
+        let mut mapping = MappingTable::new(geometry, Layout::new(features, &geometry))?;
         mapping.reindex()?;
         let anchor = Anchor {
             identity,
@@ -62,53 +76,72 @@ impl Saved {
             anchor,
             good_anchor: 1,
             mapping,
-            position: LogPosition::default(),
-            counters: Counters::default(),
+            front: Front::default(),
+            number: 0,
         })
     }
 
-    /// The last checkpoint on `device`, and the segment layer's part of it.
+    /// The last of the first `records` checkpoints on `device`.
     #[inline(never)]
-    pub(crate) fn read(device: &dyn Device) -> Result<(Self, Vec<u8>)> {
-        Self::read_at(device, find_anchor(device))
+    pub(crate) fn read(device: &dyn Device, records: u32) -> Result<Self> {
+        let mut saved = Self::at_anchor(device, find_anchor(device));
+        if let Ok(saved) = &mut saved {
+            saved.read_records(device, records)?;
+        }
+        saved
+    }
+
+    /// A volume of which no checkpoint has been read.
+    #[inline(never)]
+    fn at_anchor(device: &dyn Device, found: Result<(Anchor, u32)>) -> Result<Self> {
+        let (anchor, good_anchor) = found?;
+        check_device(device, &anchor.geometry)?;
+        let layout = Layout::new(anchor.features, &anchor.geometry);
+        Ok(Self {
+            mapping: MappingTable::new(anchor.geometry, layout)?,
+            anchor,
+            good_anchor,
+            front: Front::default(),
+            number: 0,
+        })
     }
 
     #[inline(never)]
-    fn read_at(device: &dyn Device, found: Result<(Anchor, u32)>) -> Result<(Self, Vec<u8>)> {
-        let (anchor, good_anchor) = found?;
-        check_device(device, &anchor.geometry)?;
-        let mut mapping = MappingTable::new(anchor.geometry)?;
-        let (mut last, mut page) = (None, 0);
-        while let Some((body, pages)) = read_either(device, &anchor, page)? {
+    fn read_records(&mut self, device: &dyn Device, records: u32) -> Result<()> {
+        let mut page = 0;
+        while self.number < records {
+            let Some((body, pages)) = read_either(device, &self.anchor, page)? else {
+                break;
+            };
             let mut reader = Reader(&body);
-            let (position, counters) = LogPosition::decode(&mut reader, anchor.geometry.pebs)?;
-            last = Some((position, counters, Vec::copy_of(reader.counted()?)?));
-            mapping.decode(&mut reader)?;
-            page += pages;
+            self.front.decode(&mut reader, self.anchor.geometry.pebs)?;
+            self.mapping.decode(&mut reader)?;
+            (page, self.number) = (page + pages, self.number + 1);
         }
-        let (position, counters, roots) =
-            last.ok_or(Error::Corrupt("both copies of the superblock are lost"))?;
-        mapping.restore(&position, &anchor.superblock)?;
-        let saved = Self {
-            anchor,
-            good_anchor,
-            mapping,
-            position,
-            counters,
-        };
-        Ok((saved, roots))
+        ensure(self.number > 0, "both copies of the superblock are lost")?;
+        self.mapping
+            .restore(&self.front.position, &self.anchor.superblock)?;
+        for span in self.unsettled()?.spans.iter() {
+            self.mapping.doubt(span.peb);
+        }
+        Ok(())
+    }
+
+    /// The logs before the checkpoint that have to be read back.
+    pub(super) fn unsettled(&self) -> Result<Unsettled> {
+        Unsettled::decode(self.front.notes.get(Tag::Unsettled), &self.mapping)
     }
 
     /// The constructor that goes on from here.
     #[inline(never)]
     pub(crate) fn resume(self, device: Arc<dyn Device>) -> Result<SegmentConstructor> {
-        let flash = Arc::new(Flash::new(
-            device,
-            &self.anchor,
-            self.mapping,
-            self.counters,
-        )?)?;
+        let flash = Flash::new(device, &self.anchor, self.mapping, &self.front.counters)?;
+        flash.health(|health| health.decode(self.front.notes.get(Tag::Health)));
         let superblock = Superblock::new(self.anchor, self.good_anchor);
-        Ok(SegmentConstructor::new(flash, &self.position, superblock))
+        Ok(SegmentConstructor::new(
+            flash,
+            &self.front.position,
+            superblock,
+        ))
     }
 }

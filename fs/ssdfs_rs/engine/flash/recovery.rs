@@ -4,17 +4,17 @@
 //!
 //! Logs are numbered over all heads. The next one is at the end of a head, or at the start of the
 //! erase block that the last one opened has named. They count up to the first that is missing or
-//! torn, and of those only whole transactions.
+//! torn, and of those only whole transactions. If a later log says that a missing one had been
+//! flushed, the card has lied.
 
+use super::mender::Mender;
 use super::walk::Walker;
-use super::{Flash, LogReader};
+use super::Flash;
 use crate::engine::error::ensure;
 use crate::engine::format::checkpoint::LogPosition;
 use crate::engine::format::geometry::ANCHOR_PEBS;
-use crate::engine::format::log::{flags, Log, HEADS, MAX_LOG_PAGES};
-use crate::engine::format::piece;
-use crate::engine::format::record::Record;
-use crate::engine::format::{Peb, Place, PAGE_SIZE};
+use crate::engine::format::log::{flags, Header, Log, HEADS, MAX_LOG_PAGES};
+use crate::engine::format::{Peb, Place};
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::Vec;
 
@@ -22,12 +22,50 @@ use crate::platform::Vec;
 const MAX_LOGS: usize = 1 << 16;
 const MAX_RECORD_BYTES: usize = 32 << 20;
 
-/// The whole transactions that follow the last checkpoint.
-pub(super) struct Recovered {
+/// What recovery had to give up, although the device had said that it was durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fallback {
+    /// The logs that are known to have been dropped.
+    pub dropped_logs: u64,
+    /// The loss reaches further back than erase blocks are kept, so older data may be damaged.
+    pub is_beyond_window: bool,
+}
+
+/// The furthest that any log of this epoch says that logs had come.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Seen {
+    pub(super) written: u64,
+    flushed: u64,
+    pub(super) settled: u64,
+    /// The erase block of the log that says the most, or of a gap before it.
+    witness: Option<Peb>,
+}
+
+impl Seen {
+    fn add(&mut self, peb: Peb, header: &Header) {
+        if header.flushed() > self.flushed {
+            (self.flushed, self.witness) = (header.flushed(), Some(peb));
+        }
+        self.written = self.written.max(header.sequence.get());
+        self.settled = self.settled.max(header.settled());
+    }
+}
+
+/// The whole transactions that follow a checkpoint.
+#[derive(Default)]
+pub(crate) struct Recovered {
     /// Their logs in order, each with its erase block.
-    pub(super) logs: Vec<(Peb, Log)>,
+    pub(crate) logs: Vec<(Peb, Log)>,
+    pub(crate) fallback: Option<Fallback>,
+    pub(super) seen: Seen,
+}
+
+impl Recovered {
     /// The erase block in which damage hides further logs that were durable.
-    pub(super) damage: Option<Peb>,
+    #[cfg(facade)]
+    pub(crate) fn damage(&self) -> Option<Peb> {
+        self.fallback.map(|_| self.seen.witness.unwrap_or(Peb(0)))
+    }
 }
 
 /// A place where the next log can be, and what is there.
@@ -37,9 +75,9 @@ struct Candidate {
 }
 
 #[inline(never)]
-fn candidate(flash: &Flash, epoch: u64, mut walker: Walker) -> Result<Candidate> {
+fn candidate(mender: &Mender<'_>, epoch: u64, mut walker: Walker) -> Result<Candidate> {
     let (page, origin) = (walker.page, walker.origin);
-    let mut log = walker.take(&|peb, pages| LogReader(flash).read_pages(peb, pages))?;
+    let mut log = mender.take_log(&mut walker)?;
     if walker.origin.is_none_or(|(stated, _)| stated != epoch) {
         log = None;
     }
@@ -49,38 +87,64 @@ fn candidate(flash: &Flash, epoch: u64, mut walker: Walker) -> Result<Candidate>
     Ok(Candidate { walker, log })
 }
 
-/// Finds the logs to replay. It changes nothing, on the device or in memory.
+/// Finds the logs to replay. It writes nothing.
 pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recovered> {
-    let mut recovered = Recovered {
-        logs: Vec::new(),
-        damage: None,
-    };
-    if position.is_closed {
-        return Ok(recovered);
+    let mut recovered = Recovered::default();
+    if !position.is_closed {
+        // Every head ends in what is no log, and parity would be asked about each.
+        roll_forward(
+            flash,
+            &mut Mender::without_parity(flash),
+            position,
+            &mut recovered,
+        )?;
     }
-    let candidates = follow_chain(flash, position, &mut recovered.logs)?;
-    let missing = position.sequence + recovered.logs.len() as u64 + 1;
-    recovered.damage = find_damage(flash, position.epoch, candidates, missing)?;
+    if recovered.fallback.is_some() && flash.layout().has_parity() {
+        recovered = Recovered::default();
+        roll_forward(flash, &mut Mender::new(flash), position, &mut recovered)?;
+    }
+    Ok(recovered)
+}
 
-    let marks = recovered.logs.iter().map(|(_, log)| log.header.flushed());
-    let (flushed, mut whole) = (marks.max().unwrap_or(0), 0);
-    for (nth, (peb, log)) in recovered.logs.iter().enumerate() {
-        let may_be_torn = log.header.sequence > flushed && recovered.damage.is_none();
-        if may_be_torn && !pieces_are_intact(flash, *peb, log)? {
+#[inline(never)]
+fn roll_forward(
+    flash: &Flash,
+    mender: &mut Mender<'_>,
+    position: &LogPosition,
+    Recovered {
+        logs,
+        fallback,
+        seen,
+    }: &mut Recovered,
+) -> Result<()> {
+    let candidates = follow_chain((flash, mender), position, logs)?;
+    logs.iter()
+        .for_each(|(peb, log)| seen.add(*peb, &log.header));
+    look_beyond(flash, position.epoch, candidates, seen)?;
+
+    let mut whole = 0;
+    for (nth, (peb, log)) in logs.iter().enumerate() {
+        if log.header.sequence > seen.settled && !mender.has_all_pieces(*peb, log)? {
             break;
         }
-        if log.header.has(flags::COMMIT) {
+        // Padding can come in the middle of a transaction, so it ends none.
+        if log.header.has(flags::COMMIT) || (log.records.is_empty() && whole == nth) {
             whole = nth + 1;
         }
     }
-    recovered.logs.truncate(whole);
-    Ok(recovered)
+    logs.truncate(whole);
+    let reached = position.sequence + whole as u64;
+    *fallback = (seen.flushed > reached).then(|| Fallback {
+        dropped_logs: seen.written - reached,
+        is_beyond_window: seen.settled > reached,
+    });
+    Ok(())
 }
 
 /// Adds the logs that follow on from `position` to `logs`, and returns what lies past the last.
 #[inline(never)]
 fn follow_chain(
-    flash: &Flash,
+    (flash, mender): (&Flash, &Mender<'_>),
     position: &LogPosition,
     logs: &mut Vec<(Peb, Log)>,
 ) -> Result<Vec<Option<Candidate>>> {
@@ -95,7 +159,7 @@ fn follow_chain(
             )
         });
         walker
-            .map(|walker| candidate(flash, position.epoch, walker))
+            .map(|walker| candidate(mender, position.epoch, walker))
             .transpose()
     };
     // One for each head, and last the window.
@@ -145,57 +209,43 @@ fn follow_chain(
         )?;
         sequence += 1;
         logs.push((walker.peb, log))?;
-        candidates[head] = Some(candidate(flash, position.epoch, walker)?);
+        candidates[head] = Some(candidate(mender, position.epoch, walker)?);
     }
     Ok(candidates)
 }
 
-/// Looks past the end of the chain for a log which says that log `missing` had been flushed.
+/// Takes in what the logs past the end of the chain say.
 #[inline(never)]
-fn find_damage(
+fn look_beyond(
     flash: &Flash,
     epoch: u64,
     candidates: Vec<Option<Candidate>>,
-    missing: u64,
-) -> Result<Option<Peb>> {
+    seen: &mut Seen,
+) -> Result<()> {
     /// The page after the longest log, and a few logs more.
     const REACH: u32 = MAX_LOG_PAGES as u32 + 32;
-    let (mut suspect, mut witness) = (None, None);
+    let mender = Mender::without_parity(flash);
     for Candidate {
         mut walker,
         mut log,
     } in candidates.into_iter().flatten()
     {
-        let is_broken = log.is_none();
-        walker.end = walker.end.min(walker.page + REACH);
+        let end = walker.end;
+        walker.end = end.min(walker.page + REACH);
         loop {
             if let Some(log) = log.filter(|_| walker.origin.is_some_and(|it| it.0 == epoch)) {
-                if log.header.flushed() >= missing {
-                    witness = Some(walker.peb);
-                    suspect = suspect.or(witness.filter(|_| is_broken));
-                    break;
+                // An earlier use of the erase block has lower numbers.
+                if log.header.sequence > seen.written {
+                    walker.end = end.min(walker.page + REACH);
                 }
+                seen.add(walker.peb, &log.header);
             }
             walker.origin = Some((epoch, Place(0)));
-            log = match LogReader(flash).next_log(&mut walker) {
-                Ok(None) | Err(Error::Io) => break,
-                found => found?,
-            };
-        }
-    }
-    Ok(suspect.or(witness))
-}
-
-#[inline(never)]
-fn pieces_are_intact(flash: &Flash, peb: Peb, log: &Log) -> Result<bool> {
-    let bytes = LogReader(flash).read_pages(peb, FlashPage(log.page)..FlashPage(log.end()))?;
-    for entry in log.entries() {
-        if let (Record::Piece(descriptor), address) = entry? {
-            let start = address.offset as usize - log.page as usize * PAGE_SIZE;
-            if piece::checksum(&bytes[start..][..address.len.into()]) != descriptor.checksum {
-                return Ok(false);
+            log = mender.seek_log(&mut walker)?;
+            if log.is_none() {
+                break;
             }
         }
     }
-    Ok(true)
+    Ok(())
 }

@@ -1,13 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Failed writes: the erase block is copied verbatim to another, which takes its LEB.
+//! Failed writes. They are repeated until it is clear whether the device or the erase block is at
+//! fault. In that case it is copied verbatim to another, which takes its LEB.
 
+use super::pages::PageReader;
+use super::peb_info::Erasure;
 use super::window::Window;
-use super::{eraser, Flash, LogReader};
+use super::{eraser, Flash};
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
+use crate::engine::format::health::Fault;
 use crate::engine::format::Peb;
-use crate::engine::media::{IoError, IoResult};
+use crate::engine::media::{Backoff, IoError, IoResult};
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::{Arc, Vec};
 
@@ -17,6 +21,7 @@ pub(super) const MAX_ATTEMPTS: usize = 3;
 const COPY_PAGES: u32 = 64;
 
 /// Copies the logs of `from` to `to`. The inner result is that of the writes.
+#[inline(never)]
 fn copy(flash: &Flash, from: Peb, to: Peb) -> Result<IoResult<()>> {
     let (end, head) = flash.mapping(|mapping| {
         let record = &mapping.get(from).record;
@@ -24,13 +29,9 @@ fn copy(flash: &Flash, from: Peb, to: Peb) -> Result<IoResult<()>> {
     });
     for first in (0..end).step_by(COPY_PAGES as usize).map(FlashPage) {
         let pages = first..FlashPage(end).min(first + COPY_PAGES);
-        let read = || Arc::new(LogReader(flash).salvage_pages(from, pages.clone())?.0);
-        let data = retry_alloc(read)?;
+        let data = retry_alloc(|| Arc::new(PageReader(flash).salvage(from, pages.clone())?.0))?;
         flash.count_written(Counter::MigrationBytes, Counter::MainBytes, data.len());
-        let written = flash
-            .media
-            .start_write(to, first, &data, head as u8)?
-            .wait();
+        let written = flash.media.write(to, first, &data, head as u8);
         if written.is_err() {
             return Ok(written);
         }
@@ -38,9 +39,70 @@ fn copy(flash: &Flash, from: Peb, to: Peb) -> Result<IoResult<()>> {
     Ok(Ok(()))
 }
 
-/// Moves `failed`, with the logs that are in flight to it, to a good erase block, and returns that.
+/// Waits for the logs in flight to `peb`, and repeats those that failed, if the device allows it.
+/// Returns whether all are now on the device.
 #[inline(never)]
-pub(super) fn replace(
+fn repeat(flash: &Flash, peb: Peb) -> Result<bool> {
+    let in_flight = retry_alloc(|| Vec::copy_of(&flash.placement.lock().in_flight))?;
+    let logs = || in_flight.iter().filter(|log| log.peb == peb);
+    logs().for_each(|log| _ = log.wait());
+    if !flash.media.device().can_overwrite() {
+        return Ok(false);
+    }
+    let head = flash.mapping(|mapping| mapping.get(peb).record.head);
+    for log in logs().filter(|log| log.wait().is_err()) {
+        match flash.media.write(peb, log.page, &log.data, head as u8) {
+            Ok(()) => {}
+            Err(IoError::Gone) => return Err(Error::Io),
+            Err(_) => return Ok(false),
+        }
+    }
+    let in_flight = &mut flash.placement.lock().in_flight;
+    in_flight.retain(|log| log.peb != peb);
+    Ok(true)
+}
+
+/// Copies `failed` to the first of a few spares that takes it. Those that do not are given back,
+/// and blamed if the device [is known to have been working](Window::blame) meanwhile.
+#[inline(never)]
+fn copy_to_spare(
+    flash: &Flash,
+    window: &mut Window,
+    failed: Peb,
+    blames: bool,
+) -> Result<Option<Peb>> {
+    let (mut refused, mut found) = ([None; MAX_ATTEMPTS], Ok(None));
+    for slot in &mut refused {
+        let spare = match window.take_outside(flash) {
+            Ok(spare) => spare,
+            Err(error) => {
+                found = (error == Error::NoSpace).then_some(None).ok_or(error);
+                break;
+            }
+        };
+        match copy(flash, failed, spare) {
+            Ok(Ok(())) => found = Ok(Some(spare)),
+            Ok(Err(error)) => *slot = Some((spare, error)),
+            Err(error) => (*slot, found) = (Some((spare, IoError::Other)), Err(error)),
+        }
+        if found != Ok(None) {
+            break;
+        }
+    }
+    for (spare, error) in refused.into_iter().flatten() {
+        flash.media.abandon(spare);
+        if blames && matches!(found, Ok(Some(_))) && window.blame(spare, error) {
+            eraser::retire(flash, spare, error)?;
+        } else {
+            flash.mapping(|mapping| mapping.release(spare, Erasure::Unknown));
+        }
+    }
+    found
+}
+
+/// Gets the logs that are in flight to `failed` onto the device, and returns where they now are.
+#[inline(never)]
+pub(super) fn recover(
     flash: &Flash,
     window: &mut Window,
     failed: Peb,
@@ -49,24 +111,35 @@ pub(super) fn replace(
     if error == IoError::Gone {
         return Err(error.into());
     }
-    let in_flight = retry_alloc(|| Vec::copy_of(&flash.placement.lock().in_flight))?;
-    for log in in_flight.iter().filter(|log| log.peb == failed) {
-        // Whatever became of them, they are copied from memory.
-        let _ = log.write.wait();
-    }
-    flash.media.abandon(failed);
-    for _ in 0..MAX_ATTEMPTS {
-        let spare = window.take_outside(flash)?;
-        if let Err(error) = copy(flash, failed, spare)? {
-            flash.media.abandon(spare);
-            eraser::retire(flash, spare, error)?;
-            continue;
+    flash.record(Fault::Write, failed.0.into());
+    let (media, mut backoff, mut is_outage) = (&flash.media, Backoff::default(), false);
+    let spare = loop {
+        if repeat(flash, failed)? {
+            return Ok(failed);
         }
-        let mut placement = flash.placement.lock();
-        placement.mapping.substitute(failed, spare)?;
-        placement.in_flight.retain(|log| log.peb != failed);
-        drop(placement);
-        return eraser::retire(flash, failed, error).map(|()| spare);
+        media.abandon(failed);
+        if let Some(spare) = copy_to_spare(flash, window, failed, !is_outage)? {
+            break spare;
+        }
+        if !core::mem::replace(&mut is_outage, true) {
+            media.report(format_args!("the device fails all writes: {error}"));
+        }
+        if !backoff.pause(media) {
+            return Err(Error::Io);
+        }
+    };
+    // The device works, at least by now. So only a failure from here on is the erase block's.
+    if repeat(flash, failed)? {
+        flash.mapping(|mapping| mapping.release(spare, Erasure::Unknown));
+        return Ok(failed);
     }
-    Err(Error::Io)
+    let is_bad = media.device().can_overwrite() || (!is_outage && window.blame(failed, error));
+    let mut placement = flash.placement.lock();
+    placement.mapping.substitute(failed, spare)?;
+    placement.in_flight.retain(|log| log.peb != failed);
+    if !is_bad {
+        return placement.mapping.set_aside(failed).map(|()| spare);
+    }
+    drop(placement);
+    eraser::retire(flash, failed, error).map(|()| spare)
 }

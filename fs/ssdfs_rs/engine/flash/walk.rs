@@ -67,6 +67,11 @@ impl Walker {
         Ok(&buffer[(first - *from) as usize * PAGE_SIZE + start % PAGE_SIZE..][..len])
     }
 
+    /// Drops the pages that it has read ahead.
+    pub(super) fn forget_pages(&mut self) {
+        self.window = None;
+    }
+
     /// The log at the current page, if there is an intact one, which the walk then steps over.
     pub fn take(&mut self, read: &ReadPages<'_>) -> Result<Option<Log>> {
         if self.page >= self.end {

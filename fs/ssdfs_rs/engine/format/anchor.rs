@@ -4,6 +4,7 @@
 //! volume and points to its superblock segment.
 
 use super::geometry::{ANCHOR_PEBS, MIN_PEBS};
+use super::layout::Layout;
 use super::wire::Reader;
 use super::{Geometry, Peb, BLOCK_SIZE, MAGIC, PAGE_SIZE};
 use crate::engine::error::ensure;
@@ -77,12 +78,8 @@ fn refuse(unknown: u64, messages: &[&'static str; 64]) -> Result<()> {
 }
 
 impl Features {
-    /// Those that this version knows. None is defined yet.
-    pub const SUPPORTED: Self = Self {
-        compatible: 0,
-        read_only_compatible: 0,
-        incompatible: 0,
-    };
+    /// Those that this version knows.
+    pub const SUPPORTED: Self = Layout::FEATURES;
 
     /// These and `others`.
     pub fn with(self, others: Self) -> Self {
@@ -256,6 +253,8 @@ impl Anchor {
                 (true, true) => "an anchor's number of erase blocks is out of range",
             })
         })?;
+        let suits = Layout::check(features, &geometry).is_ok();
+        ensure(suits, "an anchor's RAID does not suit its erase blocks")?;
         let mut superblock = Vec::new();
         for _ in 0..2 * usize::from(header.superblock_pebs.get().max(1)) {
             let peb = Peb(reader.word()?);

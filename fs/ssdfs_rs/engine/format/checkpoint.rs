@@ -10,6 +10,7 @@
 
 use super::fragment::{self, Row};
 use super::log::{Head, HEADS};
+use super::notes::Notes;
 use super::record::VERSION_END;
 use super::snapshot::History;
 use super::wire::{Reader, Writer};
@@ -26,6 +27,9 @@ const CHECKPOINT_MAGIC: [u8; 4] = *b"SsCp";
 pub const MAX_PEB_RECORD_LEN: usize = 56;
 /// The rest of a checkpoint is never longer.
 pub const MAX_FIXED_LEN: usize = 48 * 1024;
+
+/// Stands for the counts of blocks, where there are none and notes follow.
+const UNCOUNTED: u64 = u64::MAX;
 
 /// The start of a checkpoint record.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -92,7 +96,18 @@ pub struct LogPosition {
 
 impl LogPosition {
     /// Appends this and the counters to a checkpoint.
+    #[cfg(not(MODULE))]
     pub fn encode(&self, counters: &Counters, out: &mut Vec<u8>) -> Result<()> {
+        self.encode_with(counters, &Notes::default(), out)
+    }
+
+    /// Appends this, the counters and `notes` to a checkpoint.
+    pub(crate) fn encode_with(
+        &self,
+        counters: &Counters,
+        notes: &Notes,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         out.byte(self.is_closed.into())?;
         out.bytes(&self.epoch.to_le_bytes())?;
         out.number(self.sequence)?;
@@ -100,14 +115,27 @@ impl LogPosition {
             out.number(peb.map_or(0, |peb| peb.0))?;
         }
         let blocks = counters.blocks.map(|blocks| [blocks.live, blocks.frozen]);
+        let blocks = blocks.or((!notes.0.is_empty()).then_some([UNCOUNTED; 2]));
         let totals = Counter::ALL.iter().map(|counter| counters[*counter]);
-        let mut numbers = totals.chain(blocks.into_iter().flatten());
+        let mut numbers =
+            (totals.chain(blocks.into_iter().flatten())).chain(notes.0.iter().copied());
         out.number(numbers.clone().count() as u64)?;
         numbers.try_for_each(|number| out.number(number))
     }
 
     /// Decodes both, for a volume of `pebs` erase blocks.
+    #[cfg(not(MODULE))]
     pub fn decode(reader: &mut Reader<'_>, pebs: u32) -> Result<(Self, Counters)> {
+        Self::decode_with(reader, pebs, &mut Notes::default())
+    }
+
+    /// Decodes this and the counters, for a volume of `pebs` erase blocks, and replaces `notes`.
+    pub(crate) fn decode_with(
+        reader: &mut Reader<'_>,
+        pebs: u32,
+        notes: &mut Notes,
+    ) -> Result<(Self, Counters)> {
+        notes.0.clear();
         let mut position = Self {
             is_closed: reader.field(2, "a checkpoint is neither closed nor open")? == 1,
             epoch: u64::from_le_bytes(reader.fixed()?),
@@ -136,9 +164,9 @@ impl LogPosition {
                 Some(0) => live = value,
                 Some(1) => {
                     let frozen = value;
-                    counters.blocks = Some(BlockCounts { live, frozen });
+                    counters.blocks = (live != UNCOUNTED).then_some(BlockCounts { live, frozen });
                 }
-                Some(_) => {}
+                Some(_) => notes.0.push(value)?,
             }
         }
         Ok((position, counters))

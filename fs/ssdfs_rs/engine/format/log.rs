@@ -20,7 +20,7 @@ use core::ops::Range;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-/// The longest log.
+/// The longest log that has records.
 pub const MAX_LOG_PAGES: usize = 512;
 const LOG_MAGIC: [u8; 4] = *b"SsLg";
 
@@ -69,7 +69,8 @@ pub struct Header {
     pub clock: U64,
     /// The lowest logical block that has never been allocated.
     pub next_block: U64,
-    /// The number of logs just before this one that were not known to be flushed.
+    /// In its low half, the number of logs just before this one that were not known to be flushed.
+    /// In its high half, the number before those that a card which lies could still lose.
     pub unflushed: U32,
     /// The bytes of the journal and diff areas.
     pub packed_len: U32,
@@ -126,7 +127,9 @@ impl Header {
         };
         let longest = (MAX_LOG_PAGES * PAGE_SIZE) as u32;
         let bounded = header.packed_len.get().max(header.records_len.get()) <= longest;
-        (bounded && header.pages() <= MAX_LOG_PAGES).then_some((header, preamble))
+        // The parity of a RAID is longer, and has a log to itself.
+        let is_padding = header.records().end == header.packed_start();
+        (bounded && (is_padding || header.pages() <= MAX_LOG_PAGES)).then_some((header, preamble))
     }
 
     /// Whether `flag` is set.
@@ -138,7 +141,19 @@ impl Header {
     pub fn flushed(&self) -> u64 {
         self.sequence
             .get()
-            .saturating_sub(u64::from(self.unflushed.get()) + 1)
+            .saturating_sub(u64::from(self.unflushed.get() as u16) + 1)
+    }
+
+    /// The last log that had settled then.
+    pub(crate) fn settled(&self) -> u64 {
+        (self.flushed()).saturating_sub((self.unflushed.get() >> 16).into())
+    }
+
+    /// Gives it its number, and says which logs before it are `flushed` and have `settled`.
+    pub(crate) fn number(&mut self, sequence: u64, flushed: u64, settled: u64) {
+        let half = |logs: u64| u32::from(u16::try_from(logs).unwrap_or(u16::MAX));
+        self.sequence = sequence.into();
+        self.unflushed = (half(sequence - 1 - flushed) | half(flushed - settled) << 16).into();
     }
 
     /// Where the journal area starts.

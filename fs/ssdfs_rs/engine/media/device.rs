@@ -3,7 +3,8 @@
 //! The block device, as the engine sees it.
 
 use crate::engine::format::geometry::Zones;
-use crate::engine::Error;
+use crate::engine::format::health::Incident;
+use crate::engine::{Error, Milliseconds};
 use crate::platform::{Arc, Box, Buffer};
 use core::fmt;
 
@@ -24,6 +25,13 @@ pub enum IoError {
 
 /// The result of a request.
 pub type IoResult<T> = core::result::Result<T, IoError>;
+
+impl IoError {
+    /// Whether the same request could succeed later.
+    pub(crate) fn may_pass(self) -> bool {
+        !matches!(self, Self::WornOut | Self::Gone)
+    }
+}
 
 impl From<IoError> for Error {
     fn from(error: IoError) -> Self {
@@ -107,6 +115,17 @@ pub trait Device: Send + Sync {
         true
     }
 
+    /// Whether it is an ordinary disk: an erase block can be written again from its start with no
+    /// erase, and a write that has failed can be repeated.
+    fn can_overwrite(&self) -> bool {
+        false
+    }
+
+    /// Sleeps before a request is repeated, and returns whether that is still worth it.
+    fn pause(&self, _time: Milliseconds) -> bool {
+        false
+    }
+
     /// Pauses while all reads fail, and returns whether it is still worth waiting for them.
     fn await_reads(&self) -> bool {
         false
@@ -137,6 +156,14 @@ pub trait Device: Send + Sync {
 
     /// Tells the administrator of a fault.
     fn report(&self, message: fmt::Arguments<'_>);
+
+    /// Tells programs of a fault. It must not call the volume.
+    fn notify(&self, _incident: Incident) {}
+
+    /// The seconds since 1970, for the record of faults.
+    fn now(&self) -> i64 {
+        0
+    }
 
     /// Makes one read, and waits for it.
     fn read(&self, offset: u64, pages: usize) -> IoResult<Buffer> {

@@ -9,15 +9,38 @@ pub use device::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequ
 use super::error::retry_alloc;
 use super::format::geometry::ANCHOR_PEBS;
 use super::format::{Geometry, Peb};
-use super::{Error, FlashPage, Result};
+use super::{Error, FlashPage, Milliseconds, Result};
 use crate::platform::{wait_for_memory, Arc, Buffer};
 use core::fmt;
 use core::ops::Range;
 
 /// How often a read is tried again on a device that answers others.
-const READ_RETRIES: u32 = 3;
+pub(crate) const READ_RETRIES: u32 = 3;
 /// The most pauses for one failed read, however patient the device is.
 const MAX_PAUSES: u32 = 1000;
+
+/// The pauses before a change is given up: the first, the longest, and their sum.
+const FIRST_PAUSE: Milliseconds = 10;
+const LONGEST_PAUSE: Milliseconds = 1000;
+const PATIENCE: Milliseconds = 10_000;
+
+/// The pauses between the tries of one change.
+#[derive(Default)]
+pub(crate) struct Backoff {
+    waited: Milliseconds,
+}
+
+impl Backoff {
+    /// Waits twice as long as the last time, and returns whether to try again.
+    pub(crate) fn pause(&mut self, media: &Media) -> bool {
+        let (time, is_over) = (
+            (self.waited + FIRST_PAUSE).min(LONGEST_PAUSE),
+            self.waited >= PATIENCE,
+        );
+        self.waited += time;
+        !is_over && media.device.pause(time)
+    }
+}
 
 /// A device, and where its erase blocks lie. Only reads fail for lack of memory.
 pub(crate) struct Media {
@@ -70,6 +93,28 @@ impl Media {
             core::slice::from_ref(data),
         );
         with_memory(|| self.device.start_write(offset, parts, stream))
+    }
+
+    /// Makes one write, and waits for it.
+    pub(crate) fn write(
+        &self,
+        peb: Peb,
+        page: FlashPage,
+        data: &Arc<Buffer>,
+        stream: u8,
+    ) -> IoResult<()> {
+        self.start_write(peb, page, data, stream)?.wait()
+    }
+
+    /// Repeats `request` with [back-off](Backoff), while it fails in a way that may pass.
+    pub(crate) fn insist(&self, request: &mut dyn FnMut() -> IoResult<()>) -> IoResult<()> {
+        let mut backoff = Backoff::default();
+        loop {
+            match request() {
+                Err(error) if error.may_pass() && backoff.pause(self) => {}
+                done => return done,
+            }
+        }
     }
 
     pub(crate) fn flush(&self) -> IoResult<()> {

@@ -2,7 +2,7 @@
 
 //! What mount options decide.
 
-use crate::engine::{Options, Pace};
+use crate::engine::{Options, Pace, Policy};
 
 /// What follows a fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +22,8 @@ pub struct Settings {
     pub engine: Options,
     /// For [`Service::set_pace`](crate::engine::Service::set_pace).
     pub pace: Pace,
+    /// For [`Admin::set_policy`](crate::engine::Admin::set_policy).
+    pub policy: Policy,
     /// Whether the device discards erase blocks as they become free.
     pub discard: bool,
     /// Whether the caller stops the machine when a fault has stopped the volume.
@@ -40,6 +42,7 @@ impl Settings {
         Self {
             engine,
             pace: Pace::DEFAULT,
+            policy: Policy::default(),
             discard: true,
             panics: false,
             acls: true,

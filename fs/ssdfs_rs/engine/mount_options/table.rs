@@ -6,7 +6,7 @@ use super::settings::{ErrorPolicy, Settings};
 use super::syntax::Syntax;
 use crate::engine::format::Codec;
 use crate::engine::options::VictimPolicy;
-use crate::engine::Pace;
+use crate::engine::{Pace, Policy};
 
 /// When an option is listed among those in force.
 #[derive(Clone, Copy)]
@@ -122,6 +122,15 @@ pub(super) const TABLE: &[Row] = &[
         "continue" => ErrorPolicy::Continue,
         "panic" => ErrorPolicy::Panic,
     }),
+    boolean!("fallback", Switch, IfChanged, policy.falls_back),
+    Row {
+        name: "heads",
+        syntax: Syntax::Number(Policy::HEADS),
+        shown: Shown::IfChanged,
+        get: |settings| settings.policy.heads,
+        set: |settings, heads| settings.policy.heads = heads,
+    },
+    boolean!("levelling", Switch, IfChanged, policy.levels_wear),
     boolean!("acl", Switch, IfChanged, acls),
     boolean!("user_xattr", Switch, IfChanged, user_xattrs),
     boolean!("norecovery", Flag, IfChanged, never_writes),

@@ -76,7 +76,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Starts a read-write mount.
+    /// Starts a read-write mount, or resumes one that a failing device has stopped.
     ///
     /// With `free_orphans` it also frees the inodes that have no name. A remount passes `false`
     /// if it may still have such inodes open.

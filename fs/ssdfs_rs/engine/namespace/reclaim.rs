@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Deferred work: freeing what was deleted, erasing, and migrating ahead of need.
+//! Deferred work: freeing what was deleted, erasing, healing, and migrating ahead of need.
 
 use super::invalidation::invalidation_step;
 use super::Volume;
-use crate::engine::segment::Budget;
+use crate::engine::segment::{healing, Budget};
 use crate::engine::{FlashPage, Result};
 
 /// What a step that copies nothing counts for, in bytes of I/O.
@@ -40,6 +40,10 @@ impl Volume {
         }
         if self.reclaim_step()? {
             return Ok(CLEANUP_COST);
+        }
+        // A test of parity that cannot read must not keep the rest from being done.
+        if let Ok(cost @ 1..) = healing::heal_step(&self.store) {
+            return Ok(cost);
         }
         self.store
             .as_writer(|scheduler| match scheduler.erase_ahead(idle)? {

@@ -8,8 +8,8 @@ use crate::engine::format::inode::Ino;
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::transaction::keeping_result;
 use crate::engine::segment::writer::Scheduler;
-use crate::engine::segment::{Store, Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Result};
+use crate::engine::segment::{healing, upkeep, Store, Transaction, View, BLOCK_RESERVE};
+use crate::engine::{Error, Fallback, Result};
 use crate::platform::AtomicFlag;
 
 /// About what an empty file takes, with its name, in nodes that are half full.
@@ -104,7 +104,18 @@ impl Volume {
     ///
     /// The next open then has nothing to recover. No change may be under way.
     pub fn close(&self) -> Result<()> {
+        healing::heal_before_closing(&self.store);
         self.store.close()
+    }
+
+    /// What recovery had to drop, until [`Volume::make_writable`] has recorded it.
+    pub fn fallback(&self) -> Option<Fallback> {
+        self.store.parts.status.fallback()
+    }
+
+    /// Writes the faults that the device does not know of yet, even if one has stopped the volume.
+    pub fn save_health(&self) -> Result<()> {
+        upkeep::save_health(&self.store)
     }
 
     /// Stops all writing, as a power cut would. It returns once no write can start.

@@ -47,7 +47,9 @@ impl Editor<'_> {
                     left.push((*piece, *address));
                 }
             }
-            let addresses = left.iter().map(|(_, address)| *address);
+            let addresses = left
+                .iter()
+                .map(|(piece, address)| (*address, piece.checksum));
             let fetched = LogReader(&store.parts.flash).plan(addresses)?.fetch()?;
             let copies = left
                 .iter()

@@ -4,6 +4,7 @@
 
 use super::{Transaction, Unpacked, Views};
 use crate::engine::counters::BlockCounts;
+use crate::engine::flash::mender::Mender;
 use crate::engine::flash::LogReader;
 use crate::engine::format::checkpoint::{Ledger, PebRecord};
 use crate::engine::format::fragment::{FragmentKey, Row};
@@ -39,6 +40,8 @@ pub struct PebDetail {
     pub record: PebRecord,
     /// Whether it holds logs, and takes no more.
     pub is_sealed: bool,
+    /// The pages from its start that have their parity.
+    pub protected: u32,
     /// If it is the source of a migration pair, the destination.
     pub migrates_to: Option<Peb>,
 }
@@ -122,6 +125,7 @@ impl<'a> Inspector<'a> {
         self.parts().flash.mapping(|mapping| PebDetail {
             record: mapping.get(peb).record,
             is_sealed: mapping.get(peb).is_sealed(),
+            protected: mapping.get(peb).protected,
             migrates_to: mapping.destination_of(peb),
         })
     }
@@ -138,10 +142,9 @@ impl<'a> Inspector<'a> {
 
     /// The intact logs of an erase block. The caller stops at the first error.
     pub fn logs(self, peb: Peb) -> impl Iterator<Item = Result<Log>> + 'a {
-        let reader = LogReader(&self.parts().flash);
-        let mut walker = reader.walk(peb);
-        let read = move |peb, pages| Ok(reader.salvage_pages(peb, pages)?.0);
-        core::iter::from_fn(move || walker.seek(&read).transpose())
+        let flash = &self.parts().flash;
+        let (mender, mut walker) = (Mender::new(flash), LogReader(flash).walk(peb));
+        core::iter::from_fn(move || mender.seek_log(&mut walker).transpose())
     }
 
     /// Reads the pieces of `rows` together, and says of each whether it has its checksum.

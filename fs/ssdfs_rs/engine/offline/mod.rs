@@ -11,6 +11,7 @@ mod newer;
 mod rebuild;
 mod requests;
 mod rows;
+mod spare;
 
 pub use editor::Editor;
 pub use inspector::{Inspector, PebDetail, Summary};
@@ -18,12 +19,14 @@ pub use newer::peek_anchor;
 pub use rebuild::{last_checkpoint, rebuild, Checkpoint};
 pub use requests::{ended_write, reads_in_turn};
 pub use rows::{by_block, count_ledger, pieces, rows_of, tombstone};
+pub use spare::spare_anchor;
 
 pub use super::btree::{check_child, check_keys, check_root, Tree};
 pub use super::error::ensure;
 pub use super::flash::anchors::{find_anchor, read_anchor};
 pub use super::flash::checkpoints::{pebs_per_copy, read_record};
 pub use super::flash::foreign::{identify, Contents};
+pub use super::flash::parity::{rebuild_piece, ReadStripe};
 pub use super::flash::walk::{ReadPages, Walker};
 pub use super::namespace::dictionary::spell_name;
 pub use super::namespace::extents::{count_blocks as count_mapped, forks, put_fork};

@@ -4,14 +4,16 @@
 
 use crate::engine::counters::Counters;
 use crate::engine::flash::checkpoints::check_device;
+use crate::engine::flash::front::Front;
 use crate::engine::flash::mapping::MappingTable;
 use crate::engine::flash::open::Saved;
 use crate::engine::format::anchor::Anchor;
 use crate::engine::format::checkpoint::{LogPosition, PebRecord, Roots};
 use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::notes::Tag;
 use crate::engine::format::Segment;
 use crate::engine::segment::Store;
-use crate::engine::{Device, Options, Result, Volume};
+use crate::engine::{Device, Health, Layout, Options, Result, Volume};
 use crate::platform::{self, Arc};
 
 /// All that a checkpoint holds, with the anchor that leads to it.
@@ -28,18 +30,29 @@ pub struct Checkpoint {
     pub roots: Roots,
     /// The PEB mapping table.
     pub records: Vec<PebRecord>,
+    /// For each erase block, the pages from its start that have their parity.
+    pub protected: Vec<u32>,
+    /// What has gone wrong.
+    pub health: Health,
 }
 
 /// The last checkpoint on `device`. Nothing is rolled forward.
 pub fn last_checkpoint(device: &dyn Device) -> Result<Checkpoint> {
-    let (saved, roots) = Saved::read(device)?;
+    let (saved, mut health) = (Saved::read(device, u32::MAX)?, Health::default());
+    health.decode(saved.front.notes.get(Tag::Health));
     Ok(Checkpoint {
-        roots: Roots::decode(&roots)?,
+        roots: Roots::decode(&saved.front.roots)?,
+        health,
+        protected: saved
+            .mapping
+            .iter()
+            .map(|(_, info)| info.protected)
+            .collect(),
         records: saved.mapping.iter().map(|(_, info)| info.record).collect(),
         anchor: saved.anchor,
         good_anchor: saved.good_anchor,
-        position: saved.position,
-        counters: saved.counters,
+        position: saved.front.position,
+        counters: saved.front.counters,
     })
 }
 
@@ -54,14 +67,29 @@ pub fn rebuild<'r>(
 ) -> Result<Volume> {
     let geometry = checkpoint.anchor.geometry;
     check_device(&*device, &geometry)?;
+    Layout::check(checkpoint.anchor.features, &geometry)?;
+    let layout = Layout::new(checkpoint.anchor.features, &geometry);
     let saved = Saved {
-        mapping: MappingTable::from_records(geometry, &checkpoint.records)?,
+        mapping: MappingTable::from_records(
+            geometry,
+            layout,
+            &checkpoint.records,
+            &checkpoint.protected,
+        )?,
         anchor: checkpoint.anchor,
         good_anchor: checkpoint.good_anchor,
-        position: checkpoint.position,
-        counters: checkpoint.counters,
+        front: Front {
+            position: checkpoint.position,
+            counters: checkpoint.counters,
+            ..Front::default()
+        },
+        number: 0,
     };
     let store = Store::new(saved.resume(device)?, checkpoint.roots, options)?;
+    store
+        .parts
+        .flash
+        .health(|health| *health = checkpoint.health);
     for (segment, rows) in segments {
         store.parts.index.change(|state| {
             state.table.edit(FragmentKey::leaf(segment))?.rows = platform::Vec::copy_of(rows)?;

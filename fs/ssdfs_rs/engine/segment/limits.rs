@@ -4,6 +4,7 @@
 
 use crate::engine::flash::checkpoints::pebs_per_copy;
 use crate::engine::format::geometry::ANCHOR_PEBS;
+use crate::engine::format::layout::{Layout, NAND_PAGES};
 use crate::engine::format::log::{HEADS, MAX_LOG_PAGES};
 use crate::engine::format::{pages_for, Geometry, BLOCK_SIZE};
 use crate::engine::FlashPage;
@@ -15,8 +16,10 @@ const MIB: u64 = KIB * KIB;
 pub(super) const SLACK_PERCENT: u64 = 4;
 /// One erase block in this many is a spare for those that fail.
 const PEBS_PER_SPARE: u32 = 256;
-/// What an erase block loses to its first header and to the gap at its end.
-const PEB_OVERHEAD: u64 = 3 * FlashPage::SIZE;
+/// The pages that an erase block loses to its first header and to the gap at its end.
+const PEB_OVERHEAD: u64 = 2;
+/// Below this size, a step of migration that is padded would lose more than the slack.
+const SMALL_STEP_BYTES: u64 = 512 * KIB;
 
 /// A batch is this fraction of the volume, within bounds. A small volume would otherwise have to
 /// keep much of itself clean for one commit, and an fsync on a large one would wait long.
@@ -52,6 +55,21 @@ pub(super) fn spare_pebs(pebs: u32, unusable: u32) -> u32 {
     pebs.div_ceil(PEBS_PER_SPARE).max(unusable)
 }
 
+/// The bytes of an erase block that migration can fill with pieces, in steps of `step_bytes`.
+fn counted_bytes(geometry: &Geometry, layout: Layout, step_bytes: u64) -> u64 {
+    let per_step = |pages: u64| pages * FlashPage::SIZE * geometry.peb_size / step_bytes.max(1);
+    // A step starts a log at each of three heads.
+    let mut lost = PEB_OVERHEAD * FlashPage::SIZE + per_step(3).min(FlashPage::SIZE);
+    if layout.aligns_logs() && step_bytes < SMALL_STEP_BYTES {
+        lost += per_step(2);
+    }
+    // The parity of checkpoints weighs on small erase blocks.
+    if layout.has_parity() && geometry.peb_size < MIB {
+        lost += u64::from(NAND_PAGES) * FlashPage::SIZE;
+    }
+    u64::from(layout.room(0, 0)) * FlashPage::SIZE - lost
+}
+
 /// Bounds on one step of each kind of writing, and the clean erase blocks that they call for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -66,24 +84,33 @@ pub(crate) struct Limits {
     pub(crate) table_bytes: u64,
     /// The pages of an erase block that are sure to take pieces and records.
     usable_pages: u32,
+    /// The bytes of an erase block that count towards the capacity.
+    counted_bytes: u64,
     /// The erase blocks in both copies of the superblock segment.
     pub(crate) superblock_pebs: u32,
 }
 
 impl Limits {
-    pub(crate) fn new(geometry: &Geometry) -> Self {
+    pub(crate) fn new(geometry: &Geometry, layout: Layout) -> Self {
         let size = geometry.size();
         let batch_bytes = (size / BATCHES_PER_VOLUME).clamp(MIN_BATCH_BYTES, MAX_BATCH_BYTES);
         let max_piece = geometry.peb_size / PIECES_PER_PEB;
         let max_piece = max_piece.clamp(BLOCK_SIZE as u64, MAX_PIECE_BYTES) as usize;
-        let headers = geometry.peb_pages().div_ceil(MAX_LOG_PAGES as u32);
+        let (step_bytes, gap) = (
+            batch_bytes.min(MAX_STEP_BYTES),
+            pages_for(max_piece) as u32 + 1,
+        );
+        // Each log has a header, and all but the last are padded.
+        let logs = geometry.peb_pages().div_ceil(MAX_LOG_PAGES as u32);
+        let (pages, headers) = (layout.room(0, gap), 1 + (logs - 1) * NAND_PAGES);
         Self {
             batch_bytes,
             batch_blocks: (batch_bytes / BATCH_BYTES_PER_BLOCK).min(MAX_BATCH_BLOCKS) as usize,
             max_piece,
-            step_bytes: batch_bytes.min(MAX_STEP_BYTES),
+            step_bytes,
             table_bytes: (size / TABLE_SAVES_PER_VOLUME).clamp(MIN_TABLE_BYTES, MAX_TABLE_BYTES),
-            usable_pages: geometry.peb_pages() - headers - pages_for(max_piece) as u32 - 1,
+            usable_pages: pages - headers - gap,
+            counted_bytes: counted_bytes(geometry, layout, step_bytes),
             superblock_pebs: 2 * pebs_per_copy(geometry),
         }
     }
@@ -126,7 +153,7 @@ impl Limits {
     pub(crate) fn capacity(&self, geometry: &Geometry, lost: u32) -> u64 {
         let fixed = ANCHOR_PEBS + self.superblock_pebs + HEADS as u32;
         let pebs = geometry.pebs.saturating_sub(fixed + lost + self.target());
-        let bytes = u64::from(pebs) * (geometry.peb_size - PEB_OVERHEAD);
+        let bytes = u64::from(pebs) * self.counted_bytes;
         let usable = bytes / 100 * (100 - SLACK_PERCENT);
         usable - overwrite_reserve(usable)
     }

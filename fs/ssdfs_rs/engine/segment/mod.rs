@@ -19,6 +19,7 @@
 
 mod cache;
 pub(crate) mod charges;
+pub(crate) mod healing;
 pub(crate) mod index;
 pub(crate) mod limits;
 mod open;

@@ -4,32 +4,18 @@
 
 use super::status::Mode;
 use super::writer::steps::Mount;
+use super::writer::Scheduler;
 use super::Store;
+use crate::engine::flash::fallback::{find_start, Start};
 use crate::engine::flash::open::Saved;
-use crate::engine::flash::SegmentConstructor;
+use crate::engine::flash::recovery::Recovered;
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::checkpoint::Roots;
+use crate::engine::format::health::Fault;
 use crate::engine::format::Geometry;
 use crate::engine::media::Device;
 use crate::engine::{Error, Options, Result};
-use crate::platform::{random_u64, Arc, Vec};
-
-/// The segment constructor and the encoded roots as of the last checkpoint on `device`.
-#[inline(never)]
-fn last_checkpoint(device: Arc<dyn Device>) -> Result<(SegmentConstructor, Vec<u8>)> {
-    resume(Saved::read(&*device), device)
-}
-
-/// Each stage of opening takes the last one's result as it is. These are large, and a `?` in the
-/// caller would keep a copy of each on the stack.
-#[inline(never)]
-fn resume(
-    saved: Result<(Saved, Vec<u8>)>,
-    device: Arc<dyn Device>,
-) -> Result<(SegmentConstructor, Vec<u8>)> {
-    let (saved, roots) = saved?;
-    Ok((saved.resume(device)?, roots))
-}
+use crate::platform::{random_u64, Arc};
 
 impl Store {
     /// Makes an empty, writable store.
@@ -60,51 +46,73 @@ impl Store {
 
     /// Opens a store read-only, and rolls it forward in memory.
     ///
-    /// If damage hides logs that were durable, it opens as of the last whole transaction before
-    /// that, and is stopped.
+    /// If the device has lost logs that were durable, it opens as of the last whole transaction
+    /// before them.
     pub(crate) fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        let store = Self::at_last_checkpoint(device, options)?;
-        store.recover()?;
+        let mut recovered = Recovered::default();
+        let store = Self::at_checkpoint(&device, options, &mut recovered)?;
+        store.recover(&recovered)?;
         Ok(store)
     }
 
     #[inline(never)]
-    fn at_last_checkpoint(device: Arc<dyn Device>, options: Options) -> Result<Self> {
-        Self::with_roots(last_checkpoint(device), options)
-    }
-
-    #[inline(never)]
-    fn with_roots(
-        resumed: Result<(SegmentConstructor, Vec<u8>)>,
+    fn at_checkpoint(
+        device: &Arc<dyn Device>,
         options: Options,
+        recovered: &mut Recovered,
     ) -> Result<Self> {
-        let (constructor, roots) = resumed?;
-        Self::new(constructor, Roots::decode(&roots)?, options)
+        let mut start = None;
+        find_start(device, &mut start)?;
+        Self::from_start(&mut start, options, recovered)
+    }
+
+    /// It is a frame of its own, as its values are large.
+    #[inline(never)]
+    fn from_start(
+        start: &mut Option<Start>,
+        options: Options,
+        recovered: &mut Recovered,
+    ) -> Result<Self> {
+        let start = start.take().ok_or(Error::NotSsdfs)?;
+        *recovered = start.recovered;
+        Self::new(start.constructor, Roots::decode(&start.roots)?, options)
     }
 
     #[inline(never)]
-    fn recover(&self) -> Result<()> {
+    fn recover(&self, recovered: &Recovered) -> Result<()> {
         let parts = &*self.parts;
         let blocks = parts.flash.counters().blocks;
         parts.index.lock().blocks = blocks;
-        let damage = self.lock_writer().steps.constructor.recover(&mut |log| {
-            parts.index.apply(log)?;
-            let mut batches = parts.staging.lock();
-            batches.next_block = batches.next_block.max(log.header.next_block.get());
-            Ok(())
-        })?;
-        if let Some(peb) = damage {
-            let media = &parts.flash.media;
-            media.report(format_args!(
-                "damage hides changes that were synced: run fsck.ssdfs_rs"
+        self.lock_writer()
+            .steps
+            .constructor
+            .recover(&recovered.logs, &mut |log| {
+                parts.index.apply(log)?;
+                let mut batches = parts.staging.lock();
+                batches.next_block = batches.next_block.max(log.header.next_block.get());
+                Ok(())
+            })?;
+        parts.status.set_fallback(recovered.fallback);
+        if let Some(fallback) = recovered.fallback {
+            let logs = fallback.dropped_logs;
+            let advice = match fallback.is_beyond_window {
+                true => ": run fsck.ssdfs_rs",
+                false => "",
+            };
+            parts.flash.media.report(format_args!(
+                "the device has lost writes that it had flushed, and recovery drops at least {logs} logs{advice}"
             ));
+        }
+        // That crate promises a volume that is stopped.
+        #[cfg(facade)]
+        if let Some(peb) = recovered.damage() {
             self.stop(Error::Damaged(peb.0));
         }
         parts.recount(0);
         Ok(())
     }
 
-    /// Starts a read-write mount.
+    /// Starts a read-write mount, or goes on with one that a failing device has stopped.
     pub(crate) fn make_writable(&self) -> Result<()> {
         self.begin_epoch(random_u64(), Mount::Open)
     }
@@ -115,8 +123,10 @@ impl Store {
         match self.parts.status.mode() {
             Mode::ReadOnly => {}
             Mode::Writable => return Ok(()),
+            Mode::Stopped(Error::Io) => return self.resume(&mut scheduler),
             Mode::Stopped(_) => return Err(Error::ReadOnly),
         }
+        self.accept_fallback()?;
         // A failed flush may have dropped logs that recovery read, and a second would not say so.
         let begun = scheduler.steps.constructor.begin_epoch(epoch);
         if begun == Err(Error::Io) {
@@ -128,6 +138,40 @@ impl Store {
             .inspect_err(|error| self.stop(*error))?;
         self.parts.recount(0);
         self.parts.status.set_mode(Mode::Writable);
+        Ok(())
+    }
+
+    /// Records what recovery has dropped, if the policy lets the volume go on without it.
+    #[inline(never)]
+    fn accept_fallback(&self) -> Result<()> {
+        let (status, flash) = (&self.parts.status, &self.parts.flash);
+        let Some(fallback) = status.fallback() else {
+            return Ok(());
+        };
+        if !status.policy().falls_back {
+            return Err(Error::ReadOnly);
+        }
+        flash.record(Fault::LostWrites, fallback.dropped_logs);
+        flash.health(|health| health.needs_check |= fallback.is_beyond_window);
+        status.set_fallback(None);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn resume(&self, scheduler: &mut Scheduler) -> Result<()> {
+        let (status, flash) = (&self.parts.status, &self.parts.flash);
+        let had_mark = status.interrupted().filter(|_| !scheduler.steps.is_torn);
+        let had_mark = had_mark.ok_or(Error::ReadOnly)?;
+        flash.health(|health| health.needs_check = had_mark);
+        if scheduler.resume().is_err() {
+            flash.health(|health| health.needs_check = true);
+            return Err(Error::Io);
+        }
+        self.parts.recount(0);
+        status.resume();
+        flash.media.report(format_args!(
+            "the device is back; the volume is writable again"
+        ));
         Ok(())
     }
 }

@@ -34,7 +34,7 @@ impl Parts {
             staging: Staging::new(roots.next_block)?,
             cache: Cache::new()?,
             index: Index::new(flash.clone(), roots, options.cache_fragments)?,
-            space: Accountant::new(&flash.geometry())?,
+            space: Accountant::new(&flash.geometry(), flash.layout())?,
             status: Status::new(options)?,
             codecs: Codecs::new()?,
             #[cfg(facade)]
@@ -53,7 +53,8 @@ impl Parts {
             )
         });
         let usage = self.index.lock_shared().usage();
-        self.space.recount(&usage, &geometry, unusable, settled);
+        self.space
+            .recount(&usage, (&geometry, self.flash.layout()), unusable, settled);
     }
 
     /// Whether blocks are grouped by their kind. An overfull volume cannot afford the heads.

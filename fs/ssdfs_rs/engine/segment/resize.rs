@@ -6,7 +6,7 @@
 //! superblock segment. A shrink first puts a fence before the erase blocks that are to go, and
 //! empties them by ordinary migration. The fence is only in memory: a cut leaves the old size.
 
-use super::writer::collector::{Collector, VictimRule};
+use super::writer::collector::{Aim, Collector, VictimRule};
 use super::writer::{Caller, Scheduler};
 use super::Store;
 use crate::engine::error::pause;
@@ -15,15 +15,8 @@ use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::PebState;
 use crate::engine::format::log::Head;
 use crate::engine::format::{Geometry, Peb};
-use crate::engine::options::VictimPolicy;
 use crate::engine::{Error, Result};
 use crate::platform::{check_not_killed, relax};
-
-/// Picks no victim after the one that was aimed at.
-const NO_OTHER: VictimRule = VictimRule {
-    policy: VictimPolicy::Greedy,
-    max_live: 0,
-};
 
 /// Makes the volume `size` bytes, in whole erase blocks, while it is in use.
 pub(crate) fn resize(store: &Store, size: u64) -> Result<()> {
@@ -88,7 +81,7 @@ impl<'a> Resize<'a> {
         self.repeat(&mut |scheduler| self.lower_fence(scheduler).map(Some))?;
         let leaving = (self.goal.pebs..self.flash.geometry().pebs).map(Peb);
         self.move_all_out(leaving.clone())?;
-        self.store.checkpoint()?;
+        self.store.as_writer(Scheduler::checkpoint_to_free)?;
         for peb in leaving {
             let state = || {
                 self.flash
@@ -143,12 +136,12 @@ impl<'a> Resize<'a> {
                 let Some(peb) = pebs.find(is_live) else {
                     return Ok(Some(false));
                 };
-                mover.aim(self.flash, peb, false);
+                mover.aim(self.flash, peb, Aim::Space);
             }
             let needs = [(Head::Hot, self.store.parts.space.limits().step_bytes)];
             scheduler.make_room(&needs, Caller::Killable)?;
             core::mem::swap(&mut scheduler.steps.collector, &mut mover);
-            let moved = scheduler.steps.migrate(NO_OTHER);
+            let moved = scheduler.steps.migrate(VictimRule::NO_OTHER);
             core::mem::swap(&mut scheduler.steps.collector, &mut mover);
             Ok(moved?.map(|_| true))
         })

@@ -5,6 +5,7 @@
 use super::charges::{BLOCK_CHARGE, BLOCK_RESERVE, ROW_CHARGE};
 use super::limits::{overwrite_reserve, spare_pebs, Limits, SLACK_PERCENT};
 use crate::engine::format::checkpoint::Ledger;
+use crate::engine::format::layout::Layout;
 use crate::engine::format::Geometry;
 use crate::engine::{Error, Result};
 use crate::platform::{new_mutex, Mutex};
@@ -163,10 +164,10 @@ impl Books {
 pub(crate) struct Accountant(Mutex<Books>);
 
 impl Accountant {
-    pub(super) fn new(geometry: &Geometry) -> Result<Self> {
+    pub(super) fn new(geometry: &Geometry, layout: Layout) -> Result<Self> {
         let books = Books {
             space: Space::default(),
-            limits: Limits::new(geometry),
+            limits: Limits::new(geometry, layout),
             leaving_pebs: None,
             unusable_pebs: 0,
             tombstone_room: 0,
@@ -264,6 +265,19 @@ impl Accountant {
         Ok(())
     }
 
+    /// Takes what `layout` costs out of the capacity, if all fits without that.
+    pub(super) fn begin_layout(&self, geometry: &Geometry, layout: Layout) -> Result<()> {
+        let books = &mut *self.0.lock();
+        let old = core::mem::replace(&mut books.limits, Limits::new(geometry, layout));
+        let capacity = books.capacity(geometry, books.leaving_pebs.unwrap_or(0));
+        if capacity < books.space.capacity && books.space.taken() > capacity {
+            books.limits = old;
+            return Err(Error::NoSpace);
+        }
+        books.space.capacity = capacity;
+        Ok(())
+    }
+
     /// Sets the erase blocks that a resize is still to take away. It counts from the next recount.
     pub(super) fn set_leaving(&self, pebs: Option<u32>) {
         self.0.lock().leaving_pebs = pebs;
@@ -273,12 +287,12 @@ impl Accountant {
     pub(super) fn recount(
         &self,
         usage: &TableUsage,
-        geometry: &Geometry,
+        (geometry, layout): (&Geometry, Layout),
         unusable: u32,
         settled: u64,
     ) {
         let books = &mut *self.0.lock();
-        (books.limits, books.unusable_pebs) = (Limits::new(geometry), unusable);
+        (books.limits, books.unusable_pebs) = (Limits::new(geometry, layout), unusable);
         books.space.capacity = books.capacity(geometry, books.leaving_pebs.unwrap_or(0));
         let space = &mut books.space;
         space.pending -= settled;

@@ -2,8 +2,9 @@
 
 //! Whether a volume takes changes, and its options.
 
-use crate::engine::media::Media;
-use crate::engine::{Error, Options, Result};
+use crate::engine::flash::Flash;
+use crate::engine::format::health::Fault;
+use crate::engine::{Error, Fallback, Options, Policy, Result};
 use crate::platform::{new_rwlock, RwLock};
 
 /// Whether the volume takes changes.
@@ -18,15 +19,59 @@ pub(crate) enum Mode {
 struct State {
     mode: Mode,
     options: Options,
+    policy: Policy,
+    /// What recovery has dropped, until a read-write mount has recorded that.
+    fallback: Option<Fallback>,
+    /// If a fault has stopped it while it was writable: whether it had the check mark before.
+    interrupted: Option<bool>,
 }
 
-/// The mode and the options. A volume that has stopped stays so.
+/// The mode and the options. A volume that has stopped stays so, unless it is resumed.
 pub(crate) struct Status(RwLock<State>);
 
 impl Status {
     pub(super) fn new(options: Options) -> Result<Self> {
-        let mode = Mode::ReadOnly;
-        new_rwlock!(State { mode, options }).map(Self)
+        new_rwlock!(State {
+            mode: Mode::ReadOnly,
+            options,
+            policy: Policy::default(),
+            fallback: None,
+            interrupted: None,
+        })
+        .map(Self)
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.0.read().policy
+    }
+
+    pub(super) fn set_policy(&self, policy: Policy) {
+        self.0.write().policy = policy;
+    }
+
+    pub(crate) fn fallback(&self) -> Option<Fallback> {
+        self.0.read().fallback
+    }
+
+    pub(super) fn set_fallback(&self, fallback: Option<Fallback>) {
+        self.0.write().fallback = fallback;
+    }
+
+    /// If a fault has stopped it while it was writable: whether it had the check mark before.
+    pub(super) fn interrupted(&self) -> Option<bool> {
+        self.0.read().interrupted
+    }
+
+    /// Makes a volume that has stopped writable.
+    pub(super) fn resume(&self) {
+        let state = &mut *self.0.write();
+        (state.mode, state.interrupted) = (Mode::Writable, None);
+    }
+
+    /// Stops all writing for good.
+    pub(super) fn shut_down(&self) {
+        self.set_mode(Mode::Stopped(Error::Io));
+        self.0.write().interrupted = None;
     }
 
     pub(crate) fn options(&self) -> Options {
@@ -68,12 +113,17 @@ impl Status {
 
     /// Stops all writing because of `error`, and says so.
     #[inline(never)]
-    pub(super) fn stop(&self, media: &Media, error: Error) {
-        let outcome = match self.set_mode(Mode::Stopped(error)) {
-            Mode::Writable => "is now",
-            Mode::ReadOnly => "stays",
+    pub(super) fn stop(&self, flash: &Flash, error: Error) {
+        let was_writable = match self.set_mode(Mode::Stopped(error)) {
             Mode::Stopped(_) => return,
+            mode => mode == Mode::Writable,
         };
-        media.report(format_args!("{error}; the volume {outcome} read-only"));
+        let had_mark = flash.health(|health| core::mem::replace(&mut health.needs_check, true));
+        self.0.write().interrupted = was_writable.then_some(had_mark);
+        let outcome = if was_writable { "is now" } else { "stays" };
+        flash
+            .media
+            .report(format_args!("{error}; the volume {outcome} read-only"));
+        flash.record(Fault::Stopped, 0);
     }
 }

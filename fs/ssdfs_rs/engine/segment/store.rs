@@ -8,7 +8,7 @@ use super::status::Mode;
 use super::transaction::{keeping_result, Attempt, Transaction, Work};
 use super::writer::{Caller, Scheduler};
 use super::{BlockReader, Budget, View};
-use crate::engine::flash::SegmentConstructor;
+use crate::engine::flash::{eraser, SegmentConstructor};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::BlockNo;
 use crate::engine::{Error, Options, Result};
@@ -74,8 +74,8 @@ impl Store {
     }
 
     /// Stops all writing because of `error`.
-    pub(super) fn stop(&self, error: Error) {
-        self.parts.status.stop(&self.parts.flash.media, error);
+    pub(crate) fn stop(&self, error: Error) {
+        self.parts.status.stop(&self.parts.flash, error);
     }
 
     /// Runs `work` as the one writer. It cannot be taken back, so a failure stops the volume. It
@@ -102,7 +102,8 @@ impl Store {
     /// Stops all writing, as a power cut would. It returns once no write can start.
     pub(crate) fn shut_down(&self) {
         let _writer = self.lock_writer();
-        self.parts.status.set_mode(Mode::Stopped(Error::Io));
+        self.parts.status.shut_down();
+        eraser::await_discards(&self.parts.flash);
     }
 
     /// Runs `work` on the nodes of `view`. Any changes that it makes are dropped.
@@ -201,6 +202,11 @@ impl Store {
         self.durability.lock().changes < changes
     }
 
+    /// Whether somebody is waiting for a flush.
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.durability.lock().is_syncing
+    }
+
     /// Makes all changes so far durable. Callers who come together share a commit and a flush.
     pub(crate) fn sync(&self) -> Result<()> {
         let wanted = self.parts.staging.lock_shared().changes;
@@ -267,6 +273,7 @@ impl Store {
         self.as_writer(|scheduler| {
             self.note_durable(scheduler.close()?);
             self.parts.status.set_mode(Mode::ReadOnly);
+            eraser::await_discards(&self.parts.flash);
             self.parts.recount(0);
             Ok(())
         })

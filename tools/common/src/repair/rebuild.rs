@@ -205,6 +205,8 @@ pub fn rebuild(
         ..scan.anchor
     };
     let rebuilt = Checkpoint {
+        health: Default::default(),
+        protected: Vec::new(),
         anchor,
         good_anchor: scan.good_anchor.unwrap_or(0),
         position: LogPosition {

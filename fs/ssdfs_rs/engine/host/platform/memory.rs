@@ -16,6 +16,13 @@ impl<T> Arc<T> {
         faults::allocation()?;
         Ok(Self(std::sync::Arc::new(value)))
     }
+
+    /// Takes the value out of `slot`, but only once there is memory for it.
+    pub(crate) fn new_from(slot: &mut Option<T>) -> Result<Self> {
+        faults::allocation()?;
+        let value = slot.take().ok_or(crate::Error::NotFound)?;
+        Ok(Self(std::sync::Arc::new(value)))
+    }
 }
 
 impl<T: ?Sized> Arc<T> {

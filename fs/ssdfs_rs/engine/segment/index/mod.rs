@@ -110,7 +110,7 @@ impl Index {
     /// Plans to read the pieces of `rows`. The caller holds the lock, or is the writer, which keeps
     /// them live.
     pub(crate) fn plan<'r>(&self, rows: impl Iterator<Item = &'r Row>) -> Result<ReadPlan<'_>> {
-        LogReader(&self.flash).plan(rows.map(|row| row.address))
+        LogReader(&self.flash).plan(rows.map(|row| (row.address, row.checksum)))
     }
 
     /// Reads a fragment into the cache, and those that follow it if a reader seems to go in order.

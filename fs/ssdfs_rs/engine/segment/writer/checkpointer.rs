@@ -18,7 +18,8 @@ const MIB_PAGES: u64 = (1 << 20) / FlashPage::SIZE;
 /// Recovery goes through at most about this many logs and pages.
 const MAX_LOGS: u64 = 4096;
 const MAX_PAGES: u64 = 64 * MIB_PAGES;
-/// It reads the unflushed pages in full, to see whether they are torn.
+/// It reads the pages that have not settled in full, to see whether they are torn or lost.
+pub(super) const MAX_UNSETTLED_PAGES: u64 = 32 * MIB_PAGES;
 pub(super) const MAX_UNFLUSHED_PAGES: u64 = 16 * MIB_PAGES;
 /// The backlog's cost is a bound, and about three times the truth. This much of it is set aside.
 const COST_THIRDS: u64 = 2;

@@ -6,9 +6,10 @@
 //! b-tree pointer does, and a migration writes no more than the victim's live bytes.
 
 use super::pacer::COST_UNIT;
-use super::placement::{footprint, pick_unworn, pick_victim, Groups};
+use super::placement::{footprint, pick_unworn, pick_victim, piece_room, Groups};
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
+use crate::engine::flash::mender::Mender;
 use crate::engine::flash::walk::Walker;
 use crate::engine::flash::{Fetched, Flash, LogBuilder, LogReader, SegmentConstructor};
 use crate::engine::format::fragment::{FragmentKey, Row};
@@ -64,9 +65,8 @@ impl Victim {
     /// Takes the pieces of the next intact log, and returns whether there was one.
     #[inline(never)]
     fn read_log(&mut self, flash: &Flash) -> Result<bool> {
-        let read = |peb, pages| Ok(LogReader(flash).salvage_pages(peb, pages)?.0);
         let from = self.walker.page;
-        let log = retry_alloc(|| self.walker.seek(&read))?;
+        let log = retry_alloc(|| Mender::new(flash).seek_log(&mut self.walker))?;
         let gap = from..log
             .as_ref()
             .map_or(self.walker.end, |log| FlashPage(log.page));
@@ -142,6 +142,22 @@ pub(crate) struct VictimRule {
     pub(crate) max_live: u64,
 }
 
+impl VictimRule {
+    /// Picks none after the one that was aimed at.
+    pub(crate) const NO_OTHER: Self = Self {
+        policy: VictimPolicy::Greedy,
+        max_live: 0,
+    };
+}
+
+/// Why an erase block migrates.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Aim {
+    Space,
+    Levelling,
+    Healing,
+}
+
 /// A row of the piece at `address`, if it is live. A fragment is left to the next checkpoint.
 #[inline(never)]
 fn claim(state: &mut IndexState, piece: &Descriptor, address: Address) -> Lookup<Option<Row>> {
@@ -209,15 +225,15 @@ impl Collector {
 
     /// Starts to migrate `peb`.
     #[inline(never)]
-    pub(crate) fn aim(&mut self, flash: &Flash, peb: Peb, is_levelling: bool) {
+    pub(crate) fn aim(&mut self, flash: &Flash, peb: Peb, aim: Aim) {
         let (record, size) =
-            flash.mapping(|mapping| (mapping.get(peb).record, mapping.geometry().peb_size));
-        if !is_levelling {
+            flash.mapping(|mapping| (mapping.get(peb).record, piece_room(mapping)));
+        if aim == Aim::Space {
             let live = footprint(&record.live);
             self.cost =
                 COST_UNIT * live / size.saturating_sub(live).max(size / MIN_GAIN_SHARE).max(1);
         }
-        self.is_levelling = is_levelling;
+        self.is_levelling = aim == Aim::Levelling;
         self.victim = Some(Victim {
             walker: LogReader(flash).walk(peb),
             erases: record.erases,
@@ -235,7 +251,7 @@ impl Collector {
         if !self.is_levelling && erases.wrapping_sub(self.levelled_at) >= LEVELLING_INTERVAL {
             self.levelled_at = erases;
             if let Some(peb) = flash.mapping(pick_unworn) {
-                self.aim(flash, peb, true);
+                self.aim(flash, peb, Aim::Levelling);
             }
         }
     }
@@ -281,20 +297,18 @@ impl Collector {
     ) -> Result<Option<Migration>> {
         let flash = &*parts.flash;
         let plan = || parts.index.plan(moves.iter().map(|it| &it.row));
-        let (fetched, is_whole) = match retry_alloc(|| plan()?.salvage()) {
+        let fetched = match retry_alloc(|| plan()?.fetch()) {
             Err(Error::Io) => return self.put_back(flash, &moves).map(|()| None),
             read => read?,
         };
-        if !is_whole {
-            // A page may read again some day, so what it holds is not written off.
-            moves.retain(|it| match fetched.piece(it.row.address, it.row.checksum) {
-                Err(Error::Damaged(peb)) => {
-                    flash.strand(Peb(peb));
-                    false
-                }
-                _ => true,
-            });
-        }
+        // A page may read again some day, so what it holds is not written off.
+        moves.retain(|it| {
+            let is_unread = fetched.piece(it.row.address, it.row.checksum) == Err(Error::Io);
+            let holder = || flash.mapping(|mapping| mapping.resolve(it.row.address.place));
+            is_unread
+                .then(|| holder().map(|peb| flash.strand(peb)))
+                .is_none()
+        });
         let resolve = |it: &Move| flash.mapping(|mapping| mapping.resolve(it.row.address.place));
         let source = moves.last().map(resolve).transpose()?;
         if parts.groups() {
@@ -337,7 +351,7 @@ impl Collector {
                 let Some(peb) = wants_more.then(|| flash.mapping(pick)).flatten() else {
                     break;
                 };
-                self.aim(flash, peb, false);
+                self.aim(flash, peb, Aim::Space);
                 continue;
             };
             let peb = victim.walker.peb;

@@ -4,7 +4,8 @@
 //!
 //! A block's hotness is its number of writes over its age, on the clock of blocks written.
 
-use crate::engine::flash::mapping::{MappingTable, PebInfo};
+use crate::engine::flash::mapping::MappingTable;
+use crate::engine::flash::peb_info::PebInfo;
 use crate::engine::format::checkpoint::Live;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::Head;
@@ -29,6 +30,8 @@ const COLDNESS_SHIFT: u32 = 16;
 /// A copy's headers take about this fraction of an erase block, and its padding this much more.
 const HEADER_SHARE: u64 = 128;
 const PADDING_BYTES: u64 = 2 * PAGE_SIZE as u64;
+/// About what the checkpoint takes, without which a recent erase block is not freed.
+const CHECKPOINT_BYTES: u64 = 16 * PAGE_SIZE as u64;
 /// Wear is levelled when an erase count lags the mean by this fraction of it, and this much more.
 const LAG_SHARE: u32 = 8;
 const MIN_LAG: u32 = 4;
@@ -116,6 +119,11 @@ pub(super) fn footprint(live: &Live) -> u64 {
     u64::from(live.bytes) + u64::from(live.pieces) * PIECE_OVERHEAD / 2
 }
 
+/// The bytes of an erase block that are not parity.
+pub(super) fn piece_room(mapping: &MappingTable) -> u64 {
+    u64::from(mapping.layout().room(0, 0)) * PAGE_SIZE as u64
+}
+
 fn is_candidate(info: &PebInfo) -> bool {
     info.is_sealed() && !info.is_drained && info.record.live.pieces > 0
 }
@@ -128,7 +136,7 @@ pub(super) fn pick_victim(
     clock: u64,
     max_live: u64,
 ) -> Option<Peb> {
-    let size = mapping.geometry().peb_size;
+    let size = piece_room(mapping);
     // Past this, the copy's headers and padding would take all that is gained.
     let max_live = max_live.min(size - size / HEADER_SHARE - PADDING_BYTES);
     let score = |info: &PebInfo| {
@@ -137,7 +145,7 @@ pub(super) fn pick_victim(
         let gain = (((size - used) << GAIN_SHIFT) / used.max(1)).min(MAX_GAIN);
         let age = |since: u64| clock.saturating_sub(since).clamp(1, MAX_AGE);
         match policy {
-            VictimPolicy::Greedy => size - used,
+            VictimPolicy::Greedy => size + CHECKPOINT_BYTES * u64::from(!info.is_recent) - used,
             VictimPolicy::CostBenefit => gain * age(info.record.written_at),
             VictimPolicy::CostHotness => {
                 let age = age(live.versions / pieces);

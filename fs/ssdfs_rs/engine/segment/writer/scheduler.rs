@@ -2,15 +2,15 @@
 
 //! The scheduler: when to erase, to migrate and to take a checkpoint, and who waits for it.
 
-use super::collector::{Collector, VictimRule};
+use super::collector::{Aim, Collector, VictimRule};
 use super::committer::Committer;
 use super::pacer::Pacer;
 use super::steps::{Mount, Steps};
 use super::sweeper::Sweep;
 use crate::engine::counters::Counter;
 use crate::engine::error::{pause, retry_alloc};
-use crate::engine::flash::{LogContext, SegmentConstructor};
-use crate::engine::format::log::Head;
+use crate::engine::flash::{eraser, Ending, LogContext, Occasion, SegmentConstructor, LARGE_PAGES};
+use crate::engine::format::log::{Head, HEADS};
 use crate::engine::options::VictimPolicy;
 use crate::engine::segment::index::counting::block_counts;
 use crate::engine::segment::limits::Limits;
@@ -26,6 +26,9 @@ const IDLE_VICTIM_QUARTERS: u64 = 1;
 const OVERFULL_VICTIM_QUARTERS: u64 = 3;
 /// Copying the volume this many times over without enough gain means that none is to be had.
 const MAX_FUTILE_PASSES: u64 = 2;
+/// The most discards that an unmount waits for, and the most erase blocks in each.
+const CLOSING_DISCARDS: u32 = 64;
+const PEBS_PER_DISCARD: u32 = 256;
 
 /// Whether the one who waits for room can turn back.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +46,8 @@ pub(crate) enum Caller {
 pub(crate) struct Scheduler {
     pub(crate) steps: Steps,
     pacer: Pacer,
+    /// Healing has copied pieces that no checkpoint has given their parity yet.
+    has_healed: bool,
 }
 
 impl Scheduler {
@@ -53,8 +58,10 @@ impl Scheduler {
                 parts,
                 constructor,
                 collector,
+                is_torn: false,
             },
             pacer: Pacer::default(),
+            has_healed: false,
         }
     }
 
@@ -74,18 +81,48 @@ impl Scheduler {
         }
         let (target, constructor) = (self.limits().target(), &mut self.steps.constructor);
         while constructor.clean_pebs() < target && constructor.erase_dead()? > 0 {}
-        self.steps.checkpoint_leaving(mount)
+        self.steps.checkpoint_on(match mount {
+            Mount::Open => Occasion::Routine,
+            Mount::Closed => Occasion::Closing,
+        })
+    }
+
+    /// Goes on from wherever a failing device has stopped it, and makes all changes durable.
+    pub(crate) fn resume(&mut self) -> Result<()> {
+        self.steps.collector = Collector::default();
+        self.parts()
+            .flash
+            .mapping(|mapping| mapping.forget_drained());
+        self.steps.constructor.resume()?;
+        self.steps.checkpoint()?;
+        if !self.parts().staging.lock_shared().committing.is_empty() {
+            self.write_batch()?;
+        }
+        self.sync().map(drop)
+    }
+
+    /// Commits, and writes a checkpoint after which recovery reads no dead erase block.
+    pub(crate) fn checkpoint_to_free(&mut self) -> Result<()> {
+        self.commit()?;
+        self.make_room(&[], Caller::Killable)?;
+        self.steps.checkpoint_on(Occasion::Freeing)
     }
 
     /// Writes the checkpoint that ends one, and returns the number of changes that it covers.
     pub(crate) fn close(&mut self) -> Result<u64> {
         self.commit()?;
         while self.steps.erase_dead()? > 0 {}
+        for _ in 0..CLOSING_DISCARDS {
+            // A discard is only advice.
+            if eraser::discard_owed(&self.parts().flash, PEBS_PER_DISCARD, &|| true) != Ok(true) {
+                break;
+            }
+        }
         // Erasing takes long, and a change that has slipped in since must not be left behind.
         let changes = self.commit()?;
         self.make_room(&[], Caller::Committed)?;
         self.steps
-            .checkpoint_leaving(Mount::Closed)
+            .checkpoint_on(Occasion::Closing)
             .map(|()| changes)
     }
 
@@ -106,8 +143,15 @@ impl Scheduler {
         let flash = &self.parts().flash;
         flash.count(Counter::Unchanged, commit.unchanged);
         if !commit.is_empty() {
-            self.make_room(&commit.needs(), Caller::Committed)?;
+            let needs = commit.needs();
+            self.make_room(&needs, Caller::Committed)?;
+            let is_large = needs[0].1 + needs[1].1 >= LARGE_PAGES as u64 * FlashPage::SIZE;
             let context = LogContext {
+                ending: if is_large {
+                    Ending::NandPage
+                } else {
+                    Ending::Page
+                },
                 clock: commit.version,
                 ..self.steps.context(Counter::CommitBytes)
             };
@@ -161,10 +205,37 @@ impl Scheduler {
     }
 
     /// Erases a batch of dead erase blocks, and returns whether there was one. Unless the device is
-    /// `idle`, that waits for a flush that someone else has paid for.
+    /// `idle`, that waits for flushes that someone else has paid for.
     pub(crate) fn erase_ahead(&mut self, idle: bool) -> Result<bool> {
-        let is_flushed = self.steps.constructor.backlog().unflushed_pages == 0;
-        Ok((idle || is_flushed) && self.steps.erase_dead()? > 0)
+        let has_free = self.parts().flash.mapping(|mapping| mapping.has_free());
+        Ok((idle || has_free) && self.steps.erase_dead()? > 0)
+    }
+
+    /// Does one step of emptying the erase blocks that parity does not cover, and returns about how
+    /// many bytes of I/O it cost: none if there is nothing that it can do.
+    pub(crate) fn heal(&mut self) -> Result<u64> {
+        let flash = self.parts().flash.clone();
+        let next = || flash.mapping(|it| it.next_to_heal().map(|(peb, it)| (peb, it.is_exposed())));
+        let Some((peb, is_exposed)) = next().filter(|_| !self.parts().space.is_overfull()) else {
+            if !core::mem::take(&mut self.has_healed) {
+                return Ok(0);
+            }
+            self.make_room(&[], Caller::Committed)?;
+            return self.steps.checkpoint().map(|()| FlashPage::SIZE);
+        };
+        if !is_exposed {
+            return Ok(FlashPage::SIZE);
+        }
+        self.steps.constructor.seal_if(&|head| head == peb)?;
+        self.make_room(&[(Head::Cold, self.limits().step_bytes)], Caller::Killable)?;
+        self.has_healed = true;
+        if next() != Some((peb, true)) {
+            return Ok(FlashPage::SIZE);
+        }
+        if self.steps.collector.victim() != Some(peb) {
+            self.steps.collector.aim(&flash, peb, Aim::Healing);
+        }
+        Ok(self.steps.migrate(VictimRule::NO_OTHER)?.unwrap_or(0))
     }
 
     /// Does one step of migration that no writer waits for, and returns about how many bytes of
@@ -208,7 +279,7 @@ impl Scheduler {
 
     /// Makes a writer of `bytes` copy its share, which grows with the shortage.
     fn pace(&mut self, bytes: u64) -> Result<()> {
-        if !self.parts().space.is_overfull() {
+        if self.parts().status.policy().levels_wear && !self.parts().space.is_overfull() {
             self.steps.collector.level_wear(&self.steps.parts.flash);
         }
         let (shortage, collector) = (self.shortage(), &self.steps.collector);
@@ -243,7 +314,7 @@ impl Scheduler {
             if !has_recent_dead && self.steps.collector.awaiting_checkpoint() == 0 {
                 return Ok(false);
             }
-            self.steps.checkpoint()?;
+            self.steps.checkpoint_on(Occasion::Freeing)?;
         }
         Ok(true)
     }
@@ -252,10 +323,12 @@ impl Scheduler {
     #[inline(never)]
     fn pebs_for(&self, needs: &[(Head, u64)]) -> u32 {
         let (limits, constructor) = (self.limits(), &self.steps.constructor);
-        needs
-            .iter()
-            .map(|(head, bytes)| limits.pebs_for(*bytes, constructor.room(*head)))
-            .sum()
+        let mut bytes = [0; HEADS];
+        for (head, more) in needs {
+            bytes[constructor.serving(*head) as usize] += more;
+        }
+        let opened = |(head, bytes): (&Head, u64)| limits.pebs_for(bytes, constructor.room(*head));
+        Head::ALL.iter().zip(bytes).map(opened).sum()
     }
 
     /// Makes sure that each head can take its bytes. It is called between steps.

@@ -3,11 +3,11 @@
 //! The steps that write. Each takes it that there are clean erase blocks for it, which is the
 //! scheduler's job. The only checkpoints that they add are those that recovery needs.
 
-use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES};
+use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES, MAX_UNSETTLED_PAGES};
 use super::collector::{Collector, VictimRule};
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
-use crate::engine::flash::{Fill, LogContext, SegmentConstructor};
+use crate::engine::flash::{Ending, Fill, LogContext, Occasion, SegmentConstructor};
 use crate::engine::segment::parts::Parts;
 use crate::engine::Result;
 use crate::platform::Arc;
@@ -25,6 +25,8 @@ pub(crate) struct Steps {
     pub(super) parts: Arc<Parts>,
     pub(crate) constructor: SegmentConstructor,
     pub(crate) collector: Collector,
+    /// A failure has left a transaction half applied, so only a new mount can go on.
+    pub(crate) is_torn: bool,
 }
 
 impl Steps {
@@ -37,6 +39,7 @@ impl Steps {
             cause,
             victim: None,
             is_static: false,
+            ending: Ending::Page,
         }
     }
 
@@ -44,26 +47,51 @@ impl Steps {
     #[inline(never)]
     pub(crate) fn write(&mut self, context: &LogContext, fill: &mut Fill<'_, '_>) -> Result<()> {
         let logs = self.constructor.write(context, fill)?;
-        logs.iter().try_for_each(|log| self.parts.index.apply(log))
+        let applied = logs.iter().try_for_each(|log| self.parts.index.apply(log));
+        applied.inspect_err(|_| self.is_torn = true)
     }
 
     /// Writes a checkpoint of all that has been committed.
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
-        self.checkpoint_leaving(Mount::Open)
+        self.checkpoint_on(Occasion::Routine)
     }
 
-    /// Like [`Steps::checkpoint`], and says whether logs may follow.
+    /// Like [`Steps::checkpoint`], on any occasion.
     #[inline(never)]
-    pub(super) fn checkpoint_leaving(&mut self, mount: Mount) -> Result<()> {
-        let (parts, context) = (self.parts.clone(), self.context(Counter::CheckpointBytes));
+    pub(super) fn checkpoint_on(&mut self, occasion: Occasion) -> Result<()> {
+        let (parts, ending) = (self.parts.clone(), self.checkpoint_ending(occasion));
+        let is_raid = parts.flash.layout().members().is_some();
+        let context = LogContext {
+            ending: if is_raid { Ending::NandPage } else { ending },
+            ..self.context(Counter::CheckpointBytes)
+        };
         let (checkpointer, pin) = (Checkpointer(&parts), parts.index.pin());
+        self.constructor.break_chain();
         self.write(&context, &mut |builder| checkpointer.save_table(builder))?;
         drop(pin);
+        self.constructor.pad(ending)?;
         let roots = retry_alloc(|| checkpointer.encode_roots())?;
-        self.constructor
-            .checkpoint(&roots, mount == Mount::Closed)?;
+        self.constructor.checkpoint(&roots, occasion)?;
         self.collector.checkpointed();
         Ok(())
+    }
+
+    /// The parity of a RAID could take all that migration gains, so it waits while room is short.
+    #[inline(never)]
+    fn checkpoint_ending(&self, occasion: Occasion) -> Ending {
+        let is_short = self.constructor.clean_pebs() < self.parts.space.limits().target();
+        match self.parts.flash.layout().members() {
+            Some(_) if is_short && occasion != Occasion::Closing => Ending::NandPage,
+            _ => Ending::Parity,
+        }
+    }
+
+    /// Makes every log so far durable, even on a card that lies.
+    fn settle(&mut self) -> Result<()> {
+        if self.constructor.needs_checkpoint() {
+            self.checkpoint()?;
+        }
+        self.constructor.settle()
     }
 
     /// Makes every log so far durable.
@@ -80,6 +108,8 @@ impl Steps {
         let backlog = self.constructor.backlog();
         if Checkpointer(&self.parts).is_due(backlog) {
             self.checkpoint()
+        } else if self.constructor.unsettled_pages() >= MAX_UNSETTLED_PAGES {
+            self.settle()
         } else if backlog.unflushed_pages >= MAX_UNFLUSHED_PAGES {
             self.make_durable()
         } else {
@@ -87,12 +117,15 @@ impl Steps {
         }
     }
 
-    /// Erases a batch of dead erase blocks, once what emptied them is durable. Returns how many.
+    /// Makes a batch of dead erase blocks clean, once what emptied them has settled. Returns how many.
     pub(crate) fn erase_dead(&mut self) -> Result<u32> {
-        if !self.parts.flash.mapping(|mapping| mapping.has_erasable()) {
-            return Ok(0);
+        if self
+            .parts
+            .flash
+            .mapping(|it| it.has_erasable() && !it.has_free())
+        {
+            self.settle()?;
         }
-        self.make_durable()?;
         self.constructor.erase_dead()
     }
 
@@ -113,7 +146,7 @@ impl Steps {
         // Recovery would take its log for torn, so a checkpoint has to pass that before the victim
         // is erased.
         if migration.has_damage() {
-            self.constructor.break_chain();
+            self.constructor.expect_damage();
         }
         let context = LogContext {
             victim: migration.source,

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How one mount treats its device.
+
+use super::format::log::HEADS;
+use core::ops::RangeInclusive;
+
+/// The settings that suit a volume to a card.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// Go on writing from the newest sound state, if the device has lost writes that it had flushed.
+    pub falls_back: bool,
+    /// The most write heads to use.
+    pub heads: u32,
+    /// Move cold data off erase blocks that are little worn.
+    pub levels_wear: bool,
+}
+
+impl Policy {
+    /// The values that `heads` can take.
+    pub const HEADS: RangeInclusive<u32> = 1..=HEADS as u32;
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            falls_back: true,
+            heads: HEADS as u32,
+            levels_wear: true,
+        }
+    }
+}
