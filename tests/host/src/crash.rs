@@ -6,15 +6,21 @@
 //! as copies, so that one pass through an operation serves many. Each cut is recovered and checked
 //! against the promise. Now and then the life moves to the recovered copy, and is cut again while
 //! that is mounted, and later. Every other copy is emptied, which has to work however full it is.
-//! Some allocations and writes fail along the way. Every third life has a page cache and a clock.
+//! Some allocations, writes and flushes fail along the way, and some outages stop the volume. Every
+//! third life has a page cache and a clock. Lives differ in their device, layout and policy.
 
 use crate::device::{Defect, Request};
 use crate::escape::expect_within_capacity;
 use crate::rig::Cut;
-use crate::{one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario};
+use crate::scenario::{raid, ALIGNED_PARITY};
+use crate::{
+    one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario, Shape, Workload,
+    MIB,
+};
 use fastrand::Rng;
-use ssdfs_core::format::Codec;
-use ssdfs_core::{Error, Options};
+use ssdfs_core::format::anchor::Features;
+use ssdfs_core::format::{Codec, Peb};
+use ssdfs_core::{Error, Fault, Layout, Options};
 use std::ops::AddAssign;
 
 /// How lives are run.
@@ -24,6 +30,8 @@ pub struct Settings {
     pub is_tracing: bool,
     /// Keep every volume full, with compression, diffs, inline data and all sharing on.
     pub is_full: bool,
+    /// Cut a card that loses and ruins what it has flushed.
+    pub is_dishonest: bool,
     /// A fault of the device that the promise does not cover.
     pub defect: Option<Defect>,
     /// Give every mount the same epoch, as if log checksums were not seeded with it.
@@ -64,6 +72,16 @@ pub struct Tally {
     pub in_recovery: u64,
     /// Those of a volume that is kept full.
     pub when_full: u64,
+    /// Those of a volume with parity.
+    pub with_parity: u64,
+    /// Those that cost something which had been synced.
+    pub lost_synced: u64,
+    /// Those at which recovery said that it fell back.
+    pub fallbacks: u64,
+    /// Those at which it started from an older checkpoint than the last.
+    pub older_checkpoints: u64,
+    /// Volumes that an outage stopped, and that went on.
+    pub resumed: u64,
 }
 
 impl AddAssign for Tally {
@@ -74,6 +92,11 @@ impl AddAssign for Tally {
         self.escapes += other.escapes;
         self.in_recovery += other.in_recovery;
         self.when_full += other.when_full;
+        self.with_parity += other.with_parity;
+        self.lost_synced += other.lost_synced;
+        self.fallbacks += other.fallbacks;
+        self.older_checkpoints += other.older_checkpoints;
+        self.resumed += other.resumed;
     }
 }
 
@@ -90,6 +113,55 @@ fn plan(seed: u64, settings: Settings) -> (Scenario, u64) {
     }
 }
 
+/// The layout of a life. A RAID takes three times the room of a cramped volume.
+fn features(scenario: Scenario, rng: &mut Rng) -> Features {
+    let plain = Features::default();
+    let all = [
+        plain,
+        plain,
+        Layout::ALIGNED,
+        Layout::PARITY,
+        ALIGNED_PARITY,
+        raid(),
+    ];
+    let is_cramped = matches!(scenario, Scenario::Cramped | Scenario::Dense);
+    pick(rng, &all[..all.len() - usize::from(is_cramped)])
+}
+
+/// What the present mount has been put through, beside bad erase blocks.
+#[derive(Default)]
+struct Excuses {
+    /// It began with a cut that a card had damaged.
+    has_damage: bool,
+    /// Failures that passed.
+    glitches: usize,
+    /// Bad erase blocks that a shrink has given up, and that can so be retired again.
+    given_up: usize,
+}
+
+impl Excuses {
+    /// Panics if the engine has reported or retired more than they account for.
+    fn check(&self, rig: &Rig) {
+        let (reports, incidents) = (rig.flash.reports(), rig.flash.incidents());
+        let count = |fault| incidents.iter().filter(|it| it.fault == fault).count();
+        let bad = rig.flash.bad_pebs().len() + self.given_up;
+        // Where a write cannot be repeated, two glitches look like a bad erase block.
+        let can_overwrite = rig.flash.image().shape().can_overwrite;
+        let blamed = if can_overwrite { 0 } else { self.glitches / 2 };
+        assert!(count(Fault::Retired) <= bad + blamed, "{reports:?}");
+        if !self.has_damage {
+            let damage = [
+                Fault::Read,
+                Fault::Checksum,
+                Fault::Rebuilt,
+                Fault::LostWrites,
+            ];
+            assert_eq!(damage.map(count), [0; 4], "{reports:?}");
+            assert!(self.glitches > 0 || reports.len() <= 3 * bad, "{reports:?}");
+        }
+    }
+}
+
 struct Life {
     rng: Rng,
     settings: Settings,
@@ -100,6 +172,9 @@ struct Life {
     follow_one_in: u32,
     /// How many more mounts meet a failed write.
     failing_mounts: u32,
+    /// Whether the device has failures that pass.
+    has_glitches: bool,
+    excuses: Excuses,
 }
 
 impl Life {
@@ -109,9 +184,75 @@ impl Life {
         if self.settings.is_tracing {
             eprintln!("cut {}", self.tally.cuts);
         }
+        let checkpoints = cut.checkpoints;
         let rig = cut.recover();
-        assert_eq!(rig.flash.reports(), [""; 0], "a cut is taken for damage");
+        let (fallback, reports) = (rig.volume.fallback(), rig.flash.reports());
+        let is_older = rig.checkpoints < checkpoints;
+        if self.settings.is_tracing {
+            eprintln!(
+                "  {fallback:?}, checkpoint {} of {checkpoints}, {reports:?}",
+                rig.checkpoints
+            );
+        }
+        if self.settings.is_dishonest {
+            let is_beyond = fallback.is_some_and(|it| it.is_beyond_window);
+            assert!(!is_beyond, "a loss is taken to be beyond the window");
+            assert!(
+                fallback.is_none() || !reports.is_empty(),
+                "a silent fallback"
+            );
+        } else {
+            assert_eq!(reports, [""; 0], "a cut is taken for damage");
+            assert!(fallback.is_none(), "a cut is taken for a lie");
+            assert!(!rig.has_lost_synced && !is_older, "a cut goes back too far");
+        }
+        self.tally.with_parity += u64::from(rig.volume.admin().layout().has_parity());
+        self.tally.lost_synced += u64::from(rig.has_lost_synced);
+        self.tally.fallbacks += u64::from(fallback.is_some());
+        self.tally.older_checkpoints += u64::from(is_older);
         rig
+    }
+
+    /// The next operation: mostly the workload's, and now and then one of upkeep.
+    fn draw(&mut self, rig: &Rig, workload: &mut Workload, shape: Shape) -> Op {
+        let rng = &mut self.rng;
+        match rng.u32(..1000) {
+            0..2 => Op::Resize(rng.u64(shape.size / 4 * 3..=shape.size)),
+            2..4 => Op::SetPolicy(workload::policy(rng)),
+            4..6 => Op::EnableParity,
+            6..16 => Op::CheckParity(Peb(rng.u32(..shape.geometry().pebs.min(64)))),
+            16..36 => Op::Heal(1 + up_to(rng, 8)),
+            36..56 => Op::Discard(1 + up_to(rng, 8)),
+            // These move the window on, and put checkpoints into it.
+            56..90 if self.settings.is_dishonest => Op::Checkpoint,
+            90..200 if self.settings.is_dishonest => Op::Sync,
+            _ => match rig.draw(workload) {
+                Op::SetOptions(options) => Op::SetOptions(self.settings.adjust(options)),
+                op => op,
+            },
+        }
+    }
+
+    /// Runs one operation, or an outage.
+    fn step(&mut self, rig: &mut Rig, workload: &mut Workload, shape: Shape) {
+        if self.has_glitches && one_in(&mut self.rng, 20) {
+            self.excuses.glitches += 1;
+            if one_in(&mut self.rng, 4) {
+                self.tally.resumed += u64::from(rig.outlast_outage(workload, &mut self.rng));
+                return;
+            }
+            rig.plan_glitch(&mut self.rng);
+        }
+        let pebs_before = rig.volume.admin().geometry().pebs;
+        let op = self.draw(rig, workload, shape);
+        let until_failure = one_in(&mut self.rng, 16).then(|| up_to(&mut self.rng, 500));
+        let (result, _) = rig.apply_short_of_memory(&op, until_failure);
+        assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
+        let (left, bad) = (
+            rig.volume.admin().geometry().pebs..pebs_before,
+            rig.flash.bad_pebs(),
+        );
+        self.excuses.given_up += bad.iter().filter(|peb| left.contains(&peb.0)).count();
     }
 
     /// Mounts read-write. Cuts meanwhile are checked, and may be followed in turn.
@@ -125,6 +266,14 @@ impl Life {
             }
             rig.is_tracing = self.settings.is_tracing;
             rig.flash.set_defect(self.settings.defect);
+            rig.flash.set_patient(true);
+            if self.settings.is_dishonest {
+                rig.make_dishonest();
+            }
+            self.excuses = Excuses {
+                has_damage: self.settings.is_dishonest,
+                ..Excuses::default()
+            };
             if self.failing_mounts > 0 && one_in(&mut self.rng, 4) {
                 self.failing_mounts -= 1;
                 rig.flash
@@ -165,45 +314,56 @@ impl Life {
 /// Runs the life that `seed` stands for, and panics at the first broken promise.
 pub fn life(seed: u64, settings: Settings) -> Tally {
     let full = if settings.is_full { " --full" } else { "" };
+    let dishonest = if settings.is_dishonest {
+        " --dishonest"
+    } else {
+        ""
+    };
     let _replay = OnFailure(format!(
-        "replay: cargo run --release -p ssdfs-tests --bin soak --{full} --replay {seed}"
+        "replay: cargo run --release -p ssdfs-tests --bin soak --{full}{dishonest} --replay {seed}"
     ));
     let (scenario, cuts) = plan(seed, settings);
     let mut rng = seeded(seed);
-    let shape = scenario.shape(&mut rng);
+    let features = features(scenario, &mut rng);
+    let shape = scenario.device(&mut rng, features, settings.is_dishonest);
+    let policy = workload::policy(&mut rng);
     let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);
     if seed % 3 == 0 {
         workload = workload.buffered();
     }
     if settings.is_tracing {
-        eprintln!("{scenario:?} on {shape:?} with {options:?}");
+        eprintln!("{scenario:?} on {shape:?} with {features:?}, {options:?}, {policy:?}");
     }
-    let is_full = matches!(
-        scenario,
-        Scenario::Cramped | Scenario::Full | Scenario::Dense
-    );
+    let is_full = scenario.is_full();
+    let format = |image| {
+        let mut cut = Cut::formatted_with(image, features, options);
+        cut.policy = policy;
+        cut.recover()
+    };
     let mut life = Life {
         cut_one_in: pick(&mut rng, if is_full { &[10, 40] } else { &[2, 4, 12] }),
         follow_one_in: pick(&mut rng, &[2, 5, 30]),
         failing_mounts: 0,
+        has_glitches: rng.bool(),
+        excuses: Excuses::default(),
         tally: Tally::default(),
         rng,
         settings,
     };
 
-    let mut rig = life.mount(Cut::formatted(Image::blank(shape), options).recover());
+    let mut rig = life.mount(format(Image::blank(shape)));
     if life.rng.bool() {
         // As when an image is flashed again: the old logs are where the new ones are looked for.
         rig.flash.cut_one_in(None);
         rig.run(&mut workload, 100).expect("a sound device");
-        rig = life.mount(Cut::formatted(rig.flash.cut(), options).recover());
+        rig = life.mount(format(rig.flash.cut()));
         life.recover(rig.cut());
     }
 
     // A volume has to be filled, or at least aged, before its cuts tell much.
     life.tally.operations = if is_full {
-        shape.size >> if scenario == Scenario::Dense { 14 } else { 15 }
+        (32 * MIB) >> if scenario == Scenario::Dense { 14 } else { 15 }
     } else {
         up_to(&mut life.rng, 2000)
     };
@@ -215,36 +375,20 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     rig.flash.cut_one_in(Some(life.cut_one_in));
 
     life.failing_mounts = pick(&mut life.rng, &[0, 3]);
-    // A bad erase block is retired once, and once more each time that a shrink has given it up.
-    let mut given_up = 0;
     while life.tally.cuts < cuts {
-        let pebs_before = rig.volume.admin().geometry().pebs;
-        let op = match rig.draw(&mut workload) {
-            Op::SetOptions(options) => Op::SetOptions(settings.adjust(options)),
-            _ if one_in(&mut life.rng, 500) => {
-                Op::Resize(life.rng.u64(shape.size / 4 * 3..=shape.size))
-            }
-            op => op,
-        };
-        let until_failure = one_in(&mut life.rng, 16).then(|| up_to(&mut life.rng, 500));
-        let (result, _) = rig.apply_short_of_memory(&op, until_failure);
-        assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
-        let left = rig.volume.admin().geometry().pebs..pebs_before;
-        let bad = rig.flash.bad_pebs();
-        given_up += bad.iter().filter(|peb| left.contains(&peb.0)).count();
+        life.step(&mut rig, &mut workload, shape);
         rig.spot_check(&mut life.rng);
         expect_within_capacity(&rig.volume);
         life.tally.operations += 1;
         let mut cuts = rig.take_cuts();
         cuts.extend(one_in(&mut life.rng, 64).then(|| rig.cut()));
         if let Some(next) = life.check(cuts, life.follow_one_in) {
-            let reports = rig.flash.reports();
-            let allowed = rig.flash.bad_pebs().len() + std::mem::take(&mut given_up);
-            assert!(reports.len() <= allowed, "{reports:?}");
+            life.excuses.check(&rig);
             rig = life.mount(next);
         }
     }
     rig.verify();
+    life.excuses.check(&rig);
     Tally {
         when_full: if is_full { life.tally.cuts } else { 0 },
         ..life.tally

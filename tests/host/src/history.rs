@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The promise: after a cut, a volume is as it was at some moment since its last sync. That
-//! moment shows no name or size without the data that programs had written for it.
+//! moment shows no name or size without the data that programs had written for it. On a card
+//! that lies, it may be any moment since the last that had settled.
 
 use crate::content::Data;
+use crate::device::WINDOW;
 use crate::model::{Model, Node, Tree, BLOCK};
 use crate::Op;
 use ssdfs_core::format::inode::{Ino, Inode};
@@ -73,6 +75,10 @@ struct Moment {
 #[derive(Clone)]
 pub struct History {
     moments: Vec<Rc<Moment>>,
+    /// Which of them is the last that was synced. Only a card that lies has any before it.
+    synced: usize,
+    /// On such a card: moments, each with the count of flushes at which it has settled.
+    settling: Option<Vec<(usize, u64)>>,
     /// The simulated clock. Operations take no time.
     pub time: Milliseconds,
 }
@@ -123,6 +129,8 @@ impl History {
         };
         Self {
             moments: vec![Rc::new(first)],
+            synced: 0,
+            settling: None,
             time: 0,
         }
     }
@@ -158,12 +166,60 @@ impl History {
     pub fn forget_older_than(&mut self, age: Milliseconds) {
         let is_old = |moment: &Rc<Moment>| moment.time + age <= self.time;
         let newest = self.moments.iter().rposition(is_old).unwrap_or(0);
-        self.moments.drain(..newest);
+        self.sync(newest);
+    }
+
+    fn sync(&mut self, nth: usize) {
+        self.synced = self.synced.max(nth);
+        if self.settling.is_none() {
+            self.forget_before(self.synced);
+        }
+    }
+
+    fn forget_before(&mut self, first: usize) {
+        self.moments.drain(..first);
+        self.synced -= first;
+        if let Some(settling) = &mut self.settling {
+            settling.retain(|(nth, _)| *nth > first);
+            settling.iter_mut().for_each(|(nth, _)| *nth -= first);
+        }
+    }
+
+    /// From now on keeps what a sync has passed, until [`History::settle`] drops it.
+    pub fn expect_lies(&mut self) {
+        self.settling = Some(Vec::new());
+    }
+
+    /// Says that what has been synced settles a [`WINDOW`] after the card's first `flushes`.
+    pub fn start_settling(&mut self, flushes: u64) {
+        if let Some(settling) = &mut self.settling {
+            if settling.last().map_or(0, |(nth, _)| *nth) < self.synced {
+                settling.push((self.synced, flushes + WINDOW as u64));
+            }
+        }
+    }
+
+    /// Forgets what a card cannot go back to after `flushes`.
+    pub fn settle(&mut self, flushes: u64) {
+        let mut settling = self.settling.iter().flatten();
+        let settled = settling.rfind(|(_, due)| *due <= flushes);
+        self.forget_before(settled.map_or(0, |(nth, _)| *nth));
+    }
+
+    /// Says that the device has been powered up, so that it can no longer lose the present.
+    pub fn restart(&mut self) {
+        self.forget_past();
+        self.forget_before(self.synced);
+    }
+
+    /// How many moments there are.
+    pub fn count(&self) -> usize {
+        self.moments.len()
     }
 
     /// Says that the present is durable.
     pub fn forget_past(&mut self) {
-        self.moments.drain(..self.moments.len() - 1);
+        self.sync(self.moments.len() - 1);
     }
 
     /// Panics unless `seen` is the volume now.
@@ -201,13 +257,19 @@ impl History {
     }
 
     /// Makes `seen`, which has to be one of the moments, the present, and drops those after it.
-    pub fn go_back_to(&mut self, seen: Model) {
+    ///
+    /// Returns whether all that was synced is kept.
+    pub fn go_back_to(&mut self, seen: Model) -> bool {
         let nth = self.expect_some(&seen);
         self.moments.truncate(nth + 1);
-        if seen != *self.now() {
+        let is_whole = seen == *self.now();
+        if !is_whole {
             Rc::make_mut(&mut self.moments[nth]).model = seen;
         }
         self.promise(Vec::new());
+        let keeps_synced = nth > self.synced || nth == self.synced && is_whole;
+        self.synced = self.synced.min(nth);
+        keeps_synced
     }
 }
 

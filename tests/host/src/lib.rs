@@ -13,6 +13,7 @@ pub mod crash;
 pub mod device;
 pub mod escape;
 pub mod history;
+mod mishap;
 pub mod model;
 pub mod observe;
 pub mod op;

@@ -4,11 +4,11 @@
 
 use crate::content::{Bytes, Data};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
-use ssdfs_core::format::BLOCK_SIZE;
+use ssdfs_core::format::{Peb, BLOCK_SIZE};
 use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{
-    Attributes, DirtyBlock, FileBlock, FileHandle, Milliseconds, NewInode, Options, RenameMode,
-    Result, Volume, XattrMode,
+    Attributes, DirtyBlock, FileBlock, FileHandle, Layout, Milliseconds, NewInode, Options, Policy,
+    RenameMode, Result, Volume, XattrMode,
 };
 use std::ops::Range;
 
@@ -123,6 +123,14 @@ pub enum Op {
     ReclaimSpace,
     Shrink(usize),
     SetOptions(Options),
+    SetPolicy(Policy),
+    EnableParity,
+    /// Tests the parity of an erase block, if the volume has so many.
+    CheckParity(Peb),
+    /// Up to this many steps of healing.
+    Heal(u64),
+    /// Up to this many discards.
+    Discard(u64),
     /// Goes read-only and back, with the unnamed files still open.
     Remount,
     /// Unmounts and mounts.
@@ -176,8 +184,8 @@ impl Op {
             Self::Link(..) | Self::Rename(..) | Self::CloneRange { .. } => Some(0),
             Self::Punch(..) | Self::Collapse(..) | Self::InsertHole(..) => Some(0),
             Self::CreateSnapshot(_) => Some(0),
-            // A shrink may want all that is free.
-            Self::Resize(_) => Some(u32::MAX.into()),
+            // These may want all that is free.
+            Self::Resize(_) | Self::EnableParity => Some(u32::MAX.into()),
             _ => None,
         }
     }
@@ -278,12 +286,7 @@ impl Op {
             Self::Checkpoint => admin.checkpoint(),
             Self::Trim(bytes) => admin.trim(bytes.clone()).map(drop),
             Self::Background(steps, idle) => {
-                for _ in 0..*steps {
-                    if volume.background_step(*idle)? == 0 {
-                        break;
-                    }
-                }
-                Ok(())
+                repeat(*steps, || Ok(volume.background_step(*idle)? > 0))
             }
             Self::ReclaimSpace => volume.reclaim_space().map(drop),
             Self::Shrink(count) => {
@@ -294,6 +297,15 @@ impl Op {
                 admin.set_options(*options);
                 Ok(())
             }
+            Self::SetPolicy(policy) => {
+                admin.set_policy(*policy);
+                Ok(())
+            }
+            Self::EnableParity => admin.enable_features(Layout::PARITY),
+            Self::CheckParity(peb) if peb.0 >= admin.geometry().pebs => Ok(()),
+            Self::CheckParity(peb) => admin.check_parity(*peb).map(drop),
+            Self::Heal(steps) => repeat(*steps, || admin.heal_step()),
+            Self::Discard(steps) => repeat(*steps, || admin.discard_step()),
             Self::Remount | Self::Reopen => volume.close(),
             Self::Abandon => {
                 volume.shut_down();
@@ -301,6 +313,16 @@ impl Op {
             }
         }
     }
+}
+
+/// Runs `step` until it has nothing to do, and at most `steps` times.
+fn repeat(steps: u64, step: impl Fn() -> Result<bool>) -> Result<()> {
+    for _ in 0..steps {
+        if !step()? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// The blocks of a file that have these numbers.

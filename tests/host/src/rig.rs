@@ -4,13 +4,14 @@
 
 use crate::history::{diff_nodes, History};
 use crate::model::{Model, Tree};
-use crate::page_cache::{PageCache, Policy};
+use crate::page_cache::{self, PageCache};
 use crate::{observe, Flash, Image, Op, Shape};
+use ssdfs_core::counters::Counter;
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::offline::{Inspector, BLOCK_RESERVE, ROW_CHARGE};
 use ssdfs_core::platform::faults;
-use ssdfs_core::{Blueprint, Error, Milliseconds, Options, Result, Service, View, Volume};
+use ssdfs_core::{Blueprint, Error, Milliseconds, Options, Policy, Result, Service, View, Volume};
 
 /// When every test volume is made.
 pub const START: Timestamp = Timestamp {
@@ -22,10 +23,15 @@ const METADATA_BLOCKS: u64 = 16;
 
 /// Makes a volume on `image`, and closes it.
 pub fn mkfs(image: Image, uuid: u8) -> Image {
+    mkfs_with(image, uuid, Features::default())
+}
+
+/// Like [`mkfs`], with `features`.
+pub fn mkfs_with(image: Image, uuid: u8, features: Features) -> Image {
     let blueprint = Blueprint {
         geometry: image.shape().geometry(),
         identity: Identity::new([uuid; 16], b"test").expect("a label"),
-        features: Features::default(),
+        features,
         root_owner: (0, 0),
         now: START,
     };
@@ -37,7 +43,12 @@ pub fn mkfs(image: Image, uuid: u8) -> Image {
 
 /// Makes a volume on a blank device, and mounts it read-write, with no model.
 pub fn fresh_volume(shape: Shape, options: Options) -> (Flash, Volume) {
-    let Rig { flash, volume, .. } = Rig::new(shape, options);
+    fresh_volume_with(shape, Features::default(), options)
+}
+
+/// Like [`fresh_volume`], with `features`.
+pub fn fresh_volume_with(shape: Shape, features: Features, options: Options) -> (Flash, Volume) {
+    let Rig { flash, volume, .. } = Rig::with_features(shape, features, options);
     (flash, volume)
 }
 
@@ -56,37 +67,57 @@ pub struct Cut {
     pub history: History,
     /// The settings for the next mount.
     pub options: Options,
+    /// The policy for it.
+    pub policy: Policy,
+    /// The checkpoints that were complete before the call that was cut.
+    pub checkpoints: u64,
     clock: i64,
 }
 
 impl Cut {
     /// An empty volume that has been made on `image`.
     pub fn formatted(image: Image, options: Options) -> Self {
+        Self::formatted_with(image, Features::default(), options)
+    }
+
+    /// Like [`Cut::formatted`], with `features`.
+    pub fn formatted_with(image: Image, features: Features, options: Options) -> Self {
         let history = History::new(Model {
             live: Tree::new(START),
             ..Model::default()
         });
         Self {
-            image: mkfs(image, 1),
+            image: mkfs_with(image, 1, features),
             history,
             options,
+            policy: Policy::default(),
+            checkpoints: 0,
             clock: START.seconds,
         }
     }
 
     /// Mounts read-only, and checks the promise, the structures, and that nothing was written.
-    pub fn recover(mut self) -> Rig {
+    pub fn recover(self) -> Rig {
+        let rig = self.mount();
+        fsck(&rig.volume);
+        assert_eq!(rig.flash.traffic().changes(), 0, "a read-only mount wrote");
+        rig
+    }
+
+    /// Mounts read-only, and checks only the promise.
+    pub fn mount(mut self) -> Rig {
         let flash = Flash::new(self.image, fastrand::u64(..));
         let volume = Volume::open(flash.device(), self.options).expect("a mount");
+        volume.admin().set_policy(self.policy);
         let seen = observe::volume(&volume, self.history.now()).expect("a readable volume");
-        self.history.go_back_to(seen);
-        self.history.forget_past();
-        fsck(&volume);
-        assert_eq!(flash.traffic().changes(), 0, "a read-only mount wrote");
+        let has_lost_synced = !self.history.go_back_to(seen);
+        self.history.restart();
         let Self { history, clock, .. } = self;
         let service = Service::new(history.time).expect("a service");
         service.resume();
         Rig {
+            checkpoints: volume.admin().counters()[Counter::Checkpoints],
+            has_lost_synced,
             flash,
             volume,
             cache: PageCache::default(),
@@ -110,6 +141,10 @@ pub struct Rig {
     pub cache: PageCache,
     /// Whether each operation is printed.
     pub is_tracing: bool,
+    /// Whether the cut that it was mounted from has cost something that was synced.
+    pub has_lost_synced: bool,
+    /// The volume's count of checkpoints when the last call had ended well.
+    pub checkpoints: u64,
     service: Service,
     next_tick: Milliseconds,
     history: History,
@@ -120,7 +155,12 @@ pub struct Rig {
 impl Rig {
     /// An empty volume, mounted read-write.
     pub fn new(shape: Shape, options: Options) -> Self {
-        let mut rig = Cut::formatted(Image::blank(shape), options).recover();
+        Self::with_features(shape, Features::default(), options)
+    }
+
+    /// Like [`Rig::new`], with `features`.
+    pub fn with_features(shape: Shape, features: Features, options: Options) -> Self {
+        let mut rig = Cut::formatted_with(Image::blank(shape), features, options).recover();
         rig.make_writable(true).expect("a read-write mount");
         rig
     }
@@ -137,15 +177,24 @@ impl Rig {
 
     /// The device if the power were cut now.
     pub fn cut(&self) -> Cut {
-        self.cut_of(self.flash.cut())
+        self.cut_of((self.flash.cut(), self.flash.completed_flushes()))
     }
 
-    fn cut_of(&self, image: Image) -> Cut {
-        let options = self.volume.admin().options();
+    /// Makes the device a card that lies, and holds its cuts to the promise for such a card.
+    pub fn make_dishonest(&mut self) {
+        self.flash.make_dishonest();
+        self.history.expect_lies();
+    }
+
+    fn cut_of(&self, (image, flushes): (Image, u64)) -> Cut {
+        let (admin, mut history) = (self.volume.admin(), self.history.clone());
+        history.settle(flushes);
         Cut {
             image,
-            history: self.history.clone(),
-            options,
+            history,
+            options: admin.options(),
+            policy: admin.policy(),
+            checkpoints: self.checkpoints,
             clock: self.clock,
         }
     }
@@ -158,9 +207,49 @@ impl Rig {
     /// Gives the cuts taken during a call the history as it is, before the call's sync counts.
     fn end_call(&mut self) {
         self.flash.end_of_call();
-        for image in self.flash.take_cuts() {
-            self.cuts.push(self.cut_of(image));
+        for cut in self.flash.take_counted_cuts() {
+            self.cuts.push(self.cut_of(cut));
         }
+        self.history.settle(self.flash.completed_flushes());
+    }
+
+    /// Says that all is durable, if the call that has ended well `syncs`, and what begins to settle.
+    ///
+    /// A checkpoint covers at least what was synced before the call, and all if it `ends` the call.
+    fn note_durable(&mut self, syncs: bool, ends: bool) {
+        let (admin, flushes) = (self.volume.admin(), self.flash.completed_flushes());
+        let checkpoints = admin.counters()[Counter::Checkpoints];
+        let has_checkpoint = std::mem::replace(&mut self.checkpoints, checkpoints) < checkpoints;
+        if has_checkpoint {
+            self.history.start_settling(flushes);
+        }
+        if syncs {
+            self.history.forget_past();
+        }
+        if has_checkpoint && ends || admin.layout().aligns_logs() {
+            self.history.start_settling(flushes);
+        }
+    }
+
+    /// Resumes a volume that an outage has stopped in its last operation, which may have been done
+    /// or not. Nothing else may be lost.
+    pub fn resume(&mut self, before: &Model) {
+        self.flash.fail_writes(0, 0);
+        let resumed = self.volume.make_writable(false);
+        assert_eq!(resumed, Ok(()), "resuming: {:?}", self.flash.reports());
+        self.end_call();
+        let seen = observe::volume(&self.volume, self.model()).expect("a readable volume");
+        let (count, may_be_undone) = (self.history.count(), self.model() != before);
+        if seen != *self.model() {
+            let is_undone = seen == *before;
+            self.history.go_back_to(seen);
+            let is_partly_done = self.history.count() == count;
+            assert!(
+                may_be_undone && (is_undone || is_partly_done),
+                "resuming has lost changes"
+            );
+        }
+        self.note_durable(false, false);
     }
 
     /// Starts a read-write mount.
@@ -176,7 +265,7 @@ impl Rig {
         }
         let result = self.volume.make_writable(free_orphans);
         self.end_call();
-        result
+        result.inspect(|()| self.note_durable(false, false))
     }
 
     /// Runs `op`, and returns the engine's answer, which has to be the model's or have an excuse.
@@ -240,8 +329,9 @@ impl Rig {
             ),
         }
         self.end_call();
-        if result.is_ok() && op.syncs() {
-            self.history.forget_past();
+        if result != Err(Error::Io) {
+            let syncs = result.is_ok() && op.syncs();
+            self.note_durable(syncs, syncs && !matches!(op, Op::Sync));
         }
         let result = result.and_then(|()| self.mount_after(op));
         (result, was_starved)
@@ -264,13 +354,14 @@ impl Rig {
     /// Lets `time` pass. A change that is then as old as the commit interval has to be durable.
     fn wait(&mut self, time: Milliseconds) -> Result<()> {
         let end = self.history.time + time;
-        while self.next_tick <= end && self.cache.keeps(Policy::Service) {
+        while self.next_tick <= end && self.cache.keeps(page_cache::Policy::Service) {
             let now = self.next_tick;
             self.next_tick += self.service.tick(&self.volume, &|| now);
         }
         self.history.time = end;
         self.volume.failure().map_or(Ok(()), Err)?;
         self.end_call();
+        self.note_durable(false, false);
         let interval = Milliseconds::from(self.service.pace().commit_interval) * 1000;
         self.history.forget_older_than(interval);
         Ok(())
@@ -353,9 +444,15 @@ impl Rig {
             Op::Reopen | Op::Abandon => self.flash.drain(),
             _ => return Ok(()),
         }
-        self.volume = Volume::open(self.flash.device(), self.volume.admin().options())?;
+        let (options, policy) = (self.volume.admin().options(), self.volume.admin().policy());
+        self.volume = Volume::open(self.flash.device(), options)?;
+        self.volume.admin().set_policy(policy);
+        self.checkpoints = self.volume.admin().counters()[Counter::Checkpoints];
         let seen = observe::volume(&self.volume, self.model())?;
-        self.history.go_back_to(seen);
+        assert!(
+            self.history.go_back_to(seen),
+            "a new mount loses what was synced"
+        );
         self.make_writable(true)
     }
 

@@ -5,12 +5,31 @@
 use crate::workload::{self, Limits};
 use crate::{one_in, pick, Op, Rig, Shape, Workload, KIB, MIB};
 use fastrand::Rng;
-use ssdfs_core::{Error, Result};
+use ssdfs_core::format::anchor::Features;
+use ssdfs_core::{Error, Layout, Result};
 
 /// The smallest conventional device.
 pub const SMALLEST: Shape = Shape::plain(32 * MIB);
 /// A zoned device that holds only 8 MiB, so that it is soon full and its zones soon used again.
 pub const CRAMPED: Shape = Shape::zoned(64, 512 * KIB, 128 * KIB, 14);
+
+/// A card that is as small, and on which discarded logs linger.
+pub const CRAMPED_CARD: Shape = Shape::plain(8 * MIB);
+/// A card with erase blocks of 1 MiB, from which on parity is the default.
+pub const CARD: Shape = Shape {
+    peb_size: Some(MIB),
+    ..Shape::plain(64 * MIB)
+};
+/// A card whose erase blocks have two stripes.
+pub const LARGE_CARD: Shape = Shape {
+    peb_size: Some(3 * MIB),
+    ..Shape::plain(192 * MIB)
+};
+/// The smallest device for a RAID: a PEB is four physical erase blocks.
+pub const RAID: Shape = Shape {
+    peb_size: Some(512 * KIB),
+    ..SMALLEST
+};
 
 /// Devices of every kind.
 pub const SHAPES: &[Shape] = &[
@@ -21,13 +40,21 @@ pub const SHAPES: &[Shape] = &[
         start: 1000 * KIB,
         ..SMALLEST
     },
-    Shape {
-        peb_size: Some(512 * KIB),
-        ..SMALLEST
-    },
+    RAID,
     Shape::zoned(64, MIB, 700 * KIB, 8),
     Shape::plain(1024 * MIB),
 ];
+
+/// Parity, with every log aligned.
+pub const ALIGNED_PARITY: Features = Features {
+    compatible: Layout::ALIGNED.compatible,
+    ..Layout::PARITY
+};
+
+/// The features of a RAID of four.
+pub fn raid() -> Features {
+    Layout::raid(4).expect("a RAID of four")
+}
 
 /// A kind of run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +91,29 @@ impl Scenario {
             Self::Full => pick(rng, &[SMALLEST, SHAPES[2]]),
             _ if rng.bool() => SMALLEST,
             _ => pick(rng, SHAPES),
+        }
+    }
+
+    /// Whether it keeps its volume full.
+    pub fn is_full(self) -> bool {
+        matches!(self, Self::Cramped | Self::Full | Self::Dense)
+    }
+
+    /// A device for it that suits `features`. It may be a card, and has to be if `is_card`.
+    pub fn device(self, rng: &mut Rng, features: Features, is_card: bool) -> Shape {
+        let usual = self.shape(rng);
+        let is_swapped = is_card && usual.zones.is_some() || one_in(rng, 3);
+        let shape = match self {
+            _ if features == raid() && self.is_full() => RAID,
+            _ if features == raid() => pick(rng, &[RAID, CARD]),
+            Self::Full => usual,
+            Self::Cramped | Self::Dense if is_swapped => CRAMPED_CARD,
+            _ if is_swapped => pick(rng, &[CARD, CARD, LARGE_CARD]),
+            _ => usual,
+        };
+        match one_in(rng, 3) {
+            true => shape,
+            false => shape.overwriting(),
         }
     }
 

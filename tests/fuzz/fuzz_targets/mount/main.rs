@@ -12,24 +12,32 @@ mod samples;
 
 use device::Memory;
 use samples::{blocks, Sample, BLOCK, NOW};
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
-use ssdfs_core::format::Codec;
+use ssdfs_core::format::{Codec, Peb};
 use ssdfs_core::{
-    Attributes, DirEntry, FileBlock, FileHandle, NewInode, Options, RenameMode, Result, View,
+    Attributes, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode, Result, View,
     Volume,
 };
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 /// Most are not compressed, so that one changed byte changes one field.
-static SAMPLES: LazyLock<[Sample; 4]> = LazyLock::new(|| {
+static SAMPLES: LazyLock<[Sample; 8]> = LazyLock::new(|| {
+    let (plain, raid) = (Features::default(), Layout::raid(4).expect("a RAID"));
     [
-        (Codec::None, true),
-        (Codec::None, false),
-        (Codec::Lz4, true),
-        (Codec::Zstd, false),
+        (Codec::None, plain, true),
+        (Codec::None, plain, false),
+        (Codec::Lz4, plain, true),
+        (Codec::Zstd, plain, false),
+        (Codec::None, Layout::PARITY, true),
+        (Codec::None, Layout::PARITY, false),
+        (Codec::None, Layout::ALIGNED, false),
+        (Codec::None, raid, false),
     ]
-    .map(|(codec, is_unmounted)| Sample::new(codec, is_unmounted).expect("a sample volume"))
+    .map(|(codec, features, is_unmounted)| {
+        Sample::new(codec, features, is_unmounted).expect("a sample volume")
+    })
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -132,8 +140,11 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
         _ = volume.release(entry.ino);
     }
     _ = volume.admin().delete_snapshot(b"snapshot");
+    for peb in (0..MOST_STEPS as u32).map(Peb) {
+        _ = volume.admin().check_parity(peb);
+    }
     for _ in 0..MOST_STEPS {
-        if volume.background_step(true)? == 0 {
+        if volume.background_step(true)? == 0 && !volume.admin().heal_step()? {
             break;
         }
     }

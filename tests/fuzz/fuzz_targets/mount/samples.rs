@@ -6,7 +6,7 @@ use crate::device::{Memory, Pages, SIZE};
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_core::{Attributes, Blueprint, FileBlock, FileHandle, NewInode, Options, Result, Volume};
+use ssdfs_core::{Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume};
 use std::sync::Arc;
 
 pub const NOW: Timestamp = Timestamp {
@@ -23,12 +23,13 @@ pub struct Sample {
 
 impl Sample {
     /// One that was unmounted, or else one whose last changes have to be rolled forward.
-    pub fn new(codec: Codec, is_unmounted: bool) -> Result<Self> {
+    pub fn new(codec: Codec, features: Features, is_unmounted: bool) -> Result<Self> {
         fastrand::seed(0);
+        let peb_size = (Some(features) == Layout::raid(4)).then_some(512 << 10);
         let blueprint = Blueprint {
-            geometry: Geometry::plan(SIZE, None, None, 0)?,
+            geometry: Geometry::plan(SIZE, peb_size, None, 0)?,
             identity: Identity::new([1; 16], b"fuzz")?,
-            features: Features::default(),
+            features,
             root_owner: (0, 0),
             now: NOW,
         };

@@ -25,6 +25,9 @@ struct Arguments {
     /// Keep every volume full, with compression, diffs, inline data and all sharing on
     #[arg(long)]
     full: bool,
+    /// Cut a card that loses and ruins the writes of its last eight flushes
+    #[arg(long)]
+    dishonest: bool,
     /// Run one seed, and print each operation
     #[arg(long, value_name = "SEED")]
     replay: Option<u64>,
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
     let settings = Settings {
         is_tracing: arguments.replay.is_some(),
         is_full: arguments.full,
+        is_dishonest: arguments.dishonest,
         ..Settings::default()
     };
     if let Some(seed) = arguments.replay {
@@ -58,10 +62,17 @@ fn main() -> ExitCode {
                 escapes,
                 in_recovery,
                 when_full,
+                with_parity,
+                lost_synced,
+                fallbacks,
+                older_checkpoints,
+                resumed,
             } = tally;
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
-                 followed, {escapes} emptied, {in_recovery} in recovery, {when_full} when full)",
+                 followed, {escapes} emptied, {in_recovery} in recovery, {when_full} when full, \
+                 {with_parity} with parity, {lost_synced} lost something synced, {fallbacks} fell \
+                 back, {older_checkpoints} to an older checkpoint), {resumed} resumed",
                 start.elapsed().as_secs(),
                 arguments.seed,
             );

@@ -5,11 +5,14 @@
 use super::Shape;
 use fastrand::Rng;
 use ssdfs_core::format::{Geometry, Peb, PAGE_SIZE};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) type Page = Arc<[u8; PAGE_SIZE]>;
 
+/// The pages that a card programs, and can ruin, at once.
+pub const NAND_PAGES: usize = 4;
 const SECTOR_SIZE: usize = 512;
 
 #[derive(Clone, Default)]
@@ -20,6 +23,10 @@ struct EraseBlock {
     written: usize,
     /// Whether it has been erased, and not finished since.
     is_open: bool,
+    /// After a card has lied, the engine can take any page from here to `written` for the next.
+    doubtful_from: Option<usize>,
+    /// The pages that cannot be read until they are written or erased.
+    unreadable: BTreeSet<usize>,
 }
 
 /// What an erase block reads as after a discard.
@@ -35,8 +42,26 @@ pub(super) enum Leftovers {
 #[derive(Clone)]
 pub(super) enum Change {
     Write(usize, Vec<Page>),
+    /// A write that failed, and the seed of the part that landed.
+    Torn(usize, Vec<Page>, u64),
     Erase(Leftovers),
     Finish,
+    /// The next write goes to this page. Like `Skip` it only serves the rules, so no cut loses it.
+    Seek(usize),
+    /// The pages before this one count as written, though they may not be.
+    Skip(usize),
+}
+
+impl Change {
+    /// The pages of a write.
+    pub(super) fn pages(&self) -> Option<Range<usize>> {
+        match self {
+            Self::Write(first, pages) | Self::Torn(first, pages, _) => {
+                Some(*first..first + pages.len())
+            }
+            _ => None,
+        }
+    }
 }
 
 /// The contents of a device that has no power.
@@ -60,6 +85,7 @@ impl EraseBlock {
         }
         self.pages[at] = Some(page);
         self.written = self.written.max(at + 1);
+        self.unreadable.remove(&at);
     }
 
     fn page(&self, at: usize) -> [u8; PAGE_SIZE] {
@@ -137,6 +163,48 @@ impl Image {
         self.block(peb).pages.fill(Some(noise(rng)));
     }
 
+    /// Those of `pages` that `peb` has.
+    fn within(&self, peb: Peb, pages: Range<usize>) -> Range<usize> {
+        let bytes = self.geometry.peb_size.min(self.geometry.span(peb).1);
+        pages.start..pages.end.min(bytes as usize / PAGE_SIZE)
+    }
+
+    /// Replaces `pages` of `peb` with noise.
+    pub fn ruin_pages(&mut self, peb: Peb, pages: Range<usize>, rng: &mut Rng) {
+        let (pages, block) = (self.within(peb, pages), self.block(peb));
+        let written = block.written;
+        pages.for_each(|at| block.program(at, noise(rng)));
+        block.written = written;
+    }
+
+    /// Makes `pages` of `peb` unreadable until they are written or erased.
+    pub fn hide_pages(&mut self, peb: Peb, pages: Range<usize>) {
+        let pages = self.within(peb, pages);
+        self.block(peb).unreadable.extend(pages);
+    }
+
+    /// Whether all pages from `offset` can be read.
+    pub(super) fn is_readable(&self, offset: u64, pages: usize) -> bool {
+        let [(first, start), (last, end)] =
+            [0, pages - 1].map(|nth| self.locate(offset + (nth * PAGE_SIZE) as u64));
+        let is_read = |at| ((first, start)..=(last, end)).contains(&at);
+        let mut blocks = self.blocks.range(first..=last);
+        blocks.all(|(peb, it)| !it.unreadable.iter().any(|page| is_read((*peb, *page))))
+    }
+
+    /// Lets the next write to `peb` start anywhere from `page` to its write pointer.
+    pub(super) fn doubt_pointer(&mut self, peb: Peb, page: usize) {
+        let from = &mut self.block(peb).doubtful_from;
+        *from = Some(from.map_or(page, |from| from.min(page)));
+    }
+
+    /// Whether `page` may be the next of `peb`, for all that the engine can know.
+    pub(super) fn may_be_next(&self, peb: Peb, page: usize) -> bool {
+        let block = self.blocks.get(&peb).filter(|it| it.is_open);
+        block
+            .is_some_and(|it| (it.doubtful_from.unwrap_or(it.written)..=it.written).contains(&page))
+    }
+
     fn block(&mut self, peb: Peb) -> &mut EraseBlock {
         Arc::make_mut(self.blocks.entry(peb).or_default())
     }
@@ -147,6 +215,11 @@ impl Image {
             .get(&peb)
             .filter(|block| block.is_open)
             .map(|block| block.written)
+    }
+
+    /// The page after the last that `peb` has taken.
+    pub(super) fn written(&self, peb: Peb) -> usize {
+        self.blocks.get(&peb).map_or(0, |block| block.written)
     }
 
     /// The erase blocks that are partly written and not finished.
@@ -162,12 +235,22 @@ impl Image {
         let block = self.block(peb);
         match change {
             Change::Write(first, pages) => {
+                block.doubtful_from = None;
                 for (at, page) in (*first..).zip(pages) {
                     block.program(at, page.clone());
                 }
             }
+            Change::Torn(first, pages, seed) => {
+                let write = Change::Write(*first, pages.clone());
+                self.tear(peb, &write, &mut Rng::with_seed(*seed));
+            }
+            Change::Seek(page) => {
+                (block.written, block.is_open, block.doubtful_from) = (*page, true, None);
+            }
+            Change::Skip(page) => block.written = block.written.max(*page),
             Change::Erase(leftovers) => {
-                (block.written, block.is_open) = (0, true);
+                (block.written, block.is_open, block.doubtful_from) = (0, true, None);
+                block.unreadable.clear();
                 match leftovers {
                     Leftovers::Zeros => block.pages.clear(),
                     Leftovers::Old => {}
@@ -214,6 +297,14 @@ impl Image {
         }
     }
 
+    /// Applies nothing or a part of a write that the device has acknowledged.
+    pub(super) fn lose(&mut self, peb: Peb, write: &Change, rng: &mut Rng) {
+        if rng.bool() {
+            self.tear(peb, write, rng);
+        }
+        self.apply(peb, &Change::Skip(write.pages().map_or(0, |it| it.end)));
+    }
+
     /// What a power cut leaves of this, and of the `unflushed` changes that came after it.
     pub(super) fn cut<'a>(
         &self,
@@ -229,7 +320,9 @@ impl Image {
             if stopped_zones.contains(&peb) {
                 continue;
             }
-            if !crate::one_in(rng, lose_one_in) {
+            if matches!(change, Change::Seek(_) | Change::Skip(_))
+                || !crate::one_in(rng, lose_one_in)
+            {
                 image.apply(peb, change);
                 continue;
             }

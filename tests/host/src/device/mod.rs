@@ -5,17 +5,24 @@
 //! It panics at a request that breaks the rules: an erase block is erased whole before it is used,
 //! and then only appended to. A write counts as complete only once it has been waited for. Until
 //! then it cannot be read back, and no flush covers it. A read is served only when it is waited for.
+//!
+//! A device that [can overwrite](Shape::can_overwrite) allows two things more: an erase block may be
+//! written from its start with no erase, and a failed write may be repeated in place.
 
+mod liar;
 mod media;
 mod requests;
 
-pub use media::Image;
+pub use liar::WINDOW;
+pub use media::{Image, NAND_PAGES};
 
 use fastrand::Rng;
-use media::Change;
+use liar::Liar;
+use media::{Change, Page};
+use ssdfs_core::format::geometry::MIN_VOLUME_SIZE;
 use ssdfs_core::format::{Geometry, Peb};
 use ssdfs_core::platform;
-use ssdfs_core::{Device, Zones};
+use ssdfs_core::{Device, Incident, Milliseconds, Zones};
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -30,6 +37,8 @@ pub struct Shape {
     pub zones: Option<Zones>,
     /// Where the partition starts.
     pub start: u64,
+    /// Whether it is an ordinary disk, to which a discard is only advice. Zones never are.
+    pub can_overwrite: bool,
 }
 
 impl Shape {
@@ -40,6 +49,15 @@ impl Shape {
             peb_size: None,
             zones: None,
             start: 0,
+            can_overwrite: false,
+        }
+    }
+
+    /// The same, able to overwrite unless it has zones.
+    pub const fn overwriting(self) -> Self {
+        Self {
+            can_overwrite: self.zones.is_none(),
+            ..self
         }
     }
 
@@ -55,9 +73,11 @@ impl Shape {
         }
     }
 
-    /// What mkfs makes of it.
+    /// What mkfs makes of it, or would if it took so small a device.
     pub fn geometry(&self) -> Geometry {
-        Geometry::plan(self.size, self.peb_size, self.zones, self.start).expect("a usable shape")
+        let size = self.size.max(MIN_VOLUME_SIZE);
+        let planned = Geometry::plan(size, self.peb_size, self.zones, self.start);
+        (planned.and_then(|it| it.resized(self.size))).expect("a usable shape")
     }
 }
 
@@ -68,8 +88,12 @@ pub enum Request {
     Read,
     /// A write, anchors aside. It is torn, and its erase block fails every write from then on.
     Write,
-    /// One flush.
+    /// One write, anchors aside. It is torn, and its erase block stays good.
+    OneWrite,
+    /// One flush. The device keeps what is in its cache.
     Flush,
+    /// One flush. The device drops some or all of the writes in its cache.
+    LossyFlush,
     /// Any request, and all after it: the device vanishes.
     Any,
 }
@@ -81,6 +105,8 @@ pub enum Defect {
     SkipsFlushes,
     /// A flush does nothing if the next request is an erase, as if there were no erase barrier.
     ErasesEarly,
+    /// A dishonest card can lose the writes of eight times as many flushes as it may.
+    LiesLonger,
 }
 
 /// The requests that a device has had.
@@ -124,42 +150,70 @@ struct Unflushed {
     is_complete: bool,
 }
 
+/// A time in which all writes, flushes and zone commands fail.
+#[derive(Clone, Copy, Default)]
+struct Outage {
+    /// Those that still succeed before it.
+    after: u64,
+    /// Each pause of the engine takes one off.
+    pauses: u32,
+}
+
+impl Outage {
+    fn is_on(self) -> bool {
+        self.after == 0 && self.pauses > 0
+    }
+}
+
 struct State {
     durable: Image,
     /// `durable` with all of `unflushed`.
     current: Image,
     unflushed: Vec<Unflushed>,
+    liar: Option<Liar>,
+    completed_flushes: u64,
     rng: Rng,
     traffic: Traffic,
     last_write: Option<(u64, u64)>,
     reports: Vec<String>,
+    incidents: Vec<Incident>,
     /// Each kind with the number of its requests that still succeed.
     planned_failures: Vec<(Request, u64)>,
+    /// The writes that may be repeated, each with its first page.
+    failed_writes: Vec<(Peb, usize, Vec<Page>)>,
     bad: BTreeSet<Peb>,
+    /// The zones whose write pointer a failed write has left behind. They fail until a reset.
+    jammed: BTreeSet<Peb>,
     /// The erase blocks that say that they are read-only, as a zone can.
     read_only: BTreeSet<Peb>,
     /// The offsets of the pages that cannot be read.
     unreadable: BTreeSet<u64>,
     /// While this is above zero all reads fail. Each pause of the engine takes one off.
-    outage: u32,
+    read_outage: u32,
     /// The pauses that are left before the engine is told to give up.
     patience: u32,
+    outage: Outage,
+    is_patient: bool,
+    /// The sum of the engine's pauses.
+    paused: Milliseconds,
     discards: bool,
     has_vanished: bool,
     defect: Option<Defect>,
     owes_flush: bool,
     cut_one_in: Option<u32>,
-    cuts: Vec<Image>,
+    /// Each with the flushes that were complete by then.
+    cuts: Vec<(Image, u64)>,
     reads_are_slow: bool,
     hook: Option<Hook>,
 }
 
 impl State {
     fn cut(&mut self) -> Image {
-        self.durable.cut(
-            self.unflushed.iter().map(|it| (it.peb, &it.change)),
-            &mut self.rng,
-        )
+        let unflushed = self.unflushed.iter().map(|it| (it.peb, &it.change));
+        match &self.liar {
+            Some(liar) => liar.cut(unflushed, &mut self.rng),
+            None => self.durable.cut(unflushed, &mut self.rng),
+        }
     }
 }
 
@@ -174,15 +228,23 @@ impl Flash {
             durable: image.clone(),
             current: image,
             unflushed: Vec::new(),
+            liar: None,
+            completed_flushes: 0,
             rng: Rng::with_seed(seed),
             traffic: Traffic::default(),
             last_write: None,
             reports: Vec::new(),
+            incidents: Vec::new(),
+            failed_writes: Vec::new(),
+            jammed: BTreeSet::new(),
             planned_failures: Vec::new(),
             bad: BTreeSet::new(),
             read_only: BTreeSet::new(),
             unreadable: BTreeSet::new(),
-            outage: 0,
+            read_outage: 0,
+            outage: Outage::default(),
+            is_patient: false,
+            paused: 0,
             patience: 0,
             discards: true,
             has_vanished: false,
@@ -219,6 +281,24 @@ impl Flash {
         self.state().reports.clone()
     }
 
+    /// The faults that the engine has given notice of.
+    pub fn incidents(&self) -> Vec<Incident> {
+        self.state().incidents.clone()
+    }
+
+    /// The flushes that have succeeded.
+    pub fn completed_flushes(&self) -> u64 {
+        self.state().completed_flushes
+    }
+
+    /// From now on a cut can harm the writes that the last [`WINDOW`] flushes have covered.
+    pub fn make_dishonest(&self) {
+        let state = &mut *self.state();
+        let lies_longer = state.defect == Some(Defect::LiesLonger);
+        let window = if lies_longer { 8 * WINDOW } else { WINDOW };
+        state.liar = Some(Liar::new(state.durable.clone(), window));
+    }
+
     /// The contents if every request so far lands.
     pub fn image(&self) -> Image {
         self.state().current.clone()
@@ -236,6 +316,12 @@ impl Flash {
 
     /// Hands over the cuts that have been taken.
     pub fn take_cuts(&self) -> Vec<Image> {
+        let cuts = self.take_counted_cuts();
+        cuts.into_iter().map(|(image, _)| image).collect()
+    }
+
+    /// The same, each with the flushes that had succeeded by then.
+    pub fn take_counted_cuts(&self) -> Vec<(Image, u64)> {
         std::mem::take(&mut self.state().cuts)
     }
 
@@ -255,15 +341,37 @@ impl Flash {
         self.state().read_only.insert(peb);
     }
 
-    /// Makes the page at `offset` unreadable until it is erased.
+    /// Makes the page at `offset` unreadable until it is written or erased, or the power is cut.
     pub fn lose_page(&self, offset: u64) {
         self.state().unreadable.insert(offset);
+    }
+
+    /// Replaces all that `peb` holds with noise, under the engine.
+    pub fn ruin(&self, peb: Peb) {
+        let state = &mut *self.state();
+        state.current.destroy(peb, &mut state.rng.clone());
+        state.durable.destroy(peb, &mut state.rng);
     }
 
     /// Fails all reads for the next `pauses`, of which the engine may wait for `patience`.
     pub fn fail_reads(&self, pauses: u32, patience: u32) {
         let state = &mut *self.state();
-        (state.outage, state.patience) = (pauses, patience);
+        (state.read_outage, state.patience) = (pauses, patience);
+    }
+
+    /// Lets `after` writes, flushes and zone commands succeed, and then fails all for `pauses`.
+    pub fn fail_writes(&self, after: u64, pauses: u32) {
+        self.state().outage = Outage { after, pauses };
+    }
+
+    /// Sets whether the engine may pause before it repeats a change. At first it may not.
+    pub fn set_patient(&self, is_patient: bool) {
+        self.state().is_patient = is_patient;
+    }
+
+    /// For how long the engine has paused. The device's clock moves by nothing else.
+    pub fn paused(&self) -> Milliseconds {
+        self.state().paused
     }
 
     /// Sets what the device says of its discards.

@@ -4,11 +4,15 @@
 
 use super::media::{Change, Leftovers, Page};
 use super::{Defect, Flash, Request, State, Unflushed};
+use crate::rig::START;
 use crate::{one_in, pick};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::{Peb, PAGE_SIZE};
 use ssdfs_core::platform::{self, Buffer};
-use ssdfs_core::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Zones};
+use ssdfs_core::{
+    Device, Incident, IoError, IoResult, Milliseconds, PendingReads, PendingWrite, ReadRequest,
+    Zones,
+};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,13 +46,116 @@ impl State {
         Ok(())
     }
 
+    /// Like [`State::admit`], for a request that an outage fails too.
+    fn admit_change(&mut self, request: Request) -> IoResult<()> {
+        if self.outage.is_on() && !self.has_vanished {
+            self.traffic.failures += 1;
+            return Err(IoError::Other);
+        }
+        self.outage.after = self.outage.after.saturating_sub(1);
+        self.admit(request)
+    }
+
+    /// An erase or a finish is a command to a zone, and otherwise only advice.
+    fn admit_command(&mut self) -> IoResult<()> {
+        match self.current.shape.zones {
+            Some(_) => self.admit_change(Request::Any),
+            None => self.admit(Request::Any),
+        }
+    }
+
+    /// Whether a failure that only this kind of request has is due.
+    fn is_due(&mut self, request: Request) -> bool {
+        let planned = self.planned_failures.len();
+        self.planned_failures.retain_mut(|(kind, left)| {
+            *kind != request || left.checked_sub(1).inspect(|less| *left = *less).is_some()
+        });
+        let is_due = self.planned_failures.len() < planned;
+        self.traffic.failures += u64::from(is_due);
+        is_due
+    }
+
+    /// Checks a write against the rules, and starts or fails it.
+    fn write(&mut self, offset: u64, pages: Vec<Page>) -> IoResult<u64> {
+        let (shape, (peb, first)) = (self.current.shape, self.current.locate(offset));
+        let (end, len) = (first + pages.len(), pages.len() as u64 * PAGE);
+        if (self.bad.contains(&peb) || self.jammed.contains(&peb)) && !self.has_vanished {
+            self.traffic.failures += 1;
+            return Err(IoError::Medium);
+        }
+        let is_anchor = peb.0 < ANCHOR_PEBS;
+        let mut outcome = self.admit_change(if is_anchor {
+            Request::Any
+        } else {
+            Request::Write
+        });
+        match outcome {
+            Err(IoError::Gone) => return Err(IoError::Gone),
+            Err(IoError::Medium) => _ = self.bad.insert(peb),
+            Ok(()) if !is_anchor && self.is_due(Request::OneWrite) => outcome = Err(IoError::Other),
+            _ => {}
+        }
+
+        let write = (peb, first, pages);
+        if let Some(nth) = self.failed_writes.iter().position(|it| *it == write) {
+            self.failed_writes.remove(nth);
+            self.start(peb, Change::Seek(self.current.written(peb)));
+        } else {
+            if shape.can_overwrite && offset == self.current.geometry.offset(peb) {
+                self.expect_idle(peb, "used anew");
+                self.failed_writes.retain(|it| it.0 != peb);
+                self.start(peb, Change::Seek(0));
+            }
+            self.check_append(offset, len, outcome.is_ok());
+            if self.current.written(peb) > first {
+                self.start(peb, Change::Seek(first));
+            }
+        }
+        let Err(error) = outcome else {
+            self.unreadable
+                .retain(|at| !(offset..offset + len).contains(at));
+            return Ok(self.start(peb, Change::Write(first, write.2)));
+        };
+        if !self.outage.is_on() || shape.zones.is_none() && self.rng.bool() {
+            let seed = self.rng.u64(..);
+            self.start(peb, Change::Torn(first, write.2.clone(), seed));
+        }
+        match shape.zones {
+            Some(_) => _ = self.jammed.insert(peb),
+            None => _ = self.start(peb, Change::Skip(end)),
+        }
+        self.failed_writes
+            .extend(shape.can_overwrite.then_some(write));
+        Err(error)
+    }
+
+    /// Forgets some or all of the complete writes that no flush has covered.
+    fn drop_cache(&mut self) {
+        let lose_one_in = pick(&mut self.rng, &[1, 1, 3]);
+        self.current = self.durable.clone();
+        for it in &mut self.unflushed {
+            if let Some(pages) = it.change.pages().filter(|_| it.is_complete) {
+                if one_in(&mut self.rng, lose_one_in) {
+                    it.change = Change::Skip(pages.end);
+                }
+            }
+            self.current.apply(it.peb, &it.change);
+        }
+    }
+
+    fn expect_idle(&self, peb: Peb, what: &str) {
+        let mut unflushed = self.unflushed.iter();
+        let is_busy = unflushed.any(|it| it.peb == peb && !it.is_complete);
+        assert!(!is_busy, "{peb:?} is {what} while it is being written");
+    }
+
     fn maybe_cut(&mut self) {
         if self
             .cut_one_in
             .is_some_and(|times| one_in(&mut self.rng, times))
         {
             let image = self.cut();
-            self.cuts.push(image);
+            self.cuts.push((image, self.completed_flushes));
         }
     }
 
@@ -71,14 +178,18 @@ impl State {
         }
         // A zone is written in order, so a complete request takes those before it along.
         let is_zoned = self.current.shape.zones.is_some();
-        let mut rest = std::mem::take(&mut self.unflushed).into_iter();
+        let (mut rest, mut covered) = (std::mem::take(&mut self.unflushed).into_iter(), Vec::new());
         while let Some(it) = rest.next() {
             let follows = |later: &Unflushed| later.peb == it.peb && later.is_complete;
             if it.is_complete || is_zoned && rest.as_slice().iter().any(follows) {
                 self.durable.apply(it.peb, &it.change);
+                covered.push((it.peb, it.change));
             } else {
                 self.unflushed.push(it);
             }
+        }
+        if let Some(liar) = &mut self.liar {
+            liar.flush(covered);
         }
     }
 
@@ -93,7 +204,7 @@ impl State {
         );
     }
 
-    fn check_append(&self, offset: u64, len: u64) {
+    fn check_append(&self, offset: u64, len: u64, succeeds: bool) {
         let (image, geometry) = (&self.current, self.current.geometry);
         let (peb, page) = image.locate(offset);
         let fits = page as u64 * PAGE + len <= geometry.peb_size.min(geometry.span(peb).1);
@@ -104,10 +215,10 @@ impl State {
         let pointer = image.write_pointer(peb);
         let is_first = pointer == Some(0) && offset == geometry.offset(peb);
         assert!(
-            is_first || pointer == Some(page),
+            is_first || image.may_be_next(peb, page),
             "a write to page {page} of {peb:?}, whose write pointer is {pointer:?}"
         );
-        if let Some(zones) = image.shape.zones.filter(|_| is_first) {
+        if let Some(zones) = image.shape.zones.filter(|_| is_first && succeeds) {
             let active: Vec<_> = image.active().filter(|it| !self.bad.contains(it)).collect();
             assert!(
                 active.len() < zones.max_active as usize,
@@ -155,7 +266,7 @@ impl PendingWrite for Write {
             .state()
             .unflushed
             .iter_mut()
-            .rfind(|it| it.id == id)
+            .rfind(|it| it.id == id && !it.is_complete)
         {
             it.is_complete = true;
         }
@@ -184,9 +295,11 @@ impl Flash {
         state.check_range(offset, buffer.len() as u64);
         state.admit(Request::Read)?;
         let bytes = offset..offset + buffer.len() as u64;
-        if state.outage > 0 || state.unreadable.range(bytes).next().is_some() {
+        let is_lost = state.unreadable.range(bytes).next().is_some()
+            || !state.current.is_readable(offset, pages);
+        if state.read_outage > 0 || is_lost {
             state.traffic.failures += 1;
-            return Err(if state.outage > 0 {
+            return Err(if state.read_outage > 0 {
                 IoError::Other
             } else {
                 IoError::Medium
@@ -238,32 +351,11 @@ impl Device for Flash {
         state.traffic.bytes_written += len;
         state.last_write = Some((offset, len));
 
-        let (peb, first) = state.current.locate(offset);
         let pages = parts
             .iter()
             .flat_map(|part| part.chunks(PAGE_SIZE))
             .map(|page| Page::new(page.try_into().expect("a page")));
-        let change = Change::Write(first, pages.collect());
-        let kind = if peb.0 < ANCHOR_PEBS {
-            Request::Any
-        } else {
-            Request::Write
-        };
-        let id = if state.bad.contains(&peb) && !state.has_vanished {
-            state.traffic.failures += 1;
-            Err(IoError::Medium)
-        } else if let Err(error) = state.admit(kind) {
-            if !state.has_vanished {
-                state.bad.insert(peb);
-                let mut rng = state.rng.fork();
-                state.current.tear(peb, &change, &mut rng.clone());
-                state.durable.tear(peb, &change, &mut rng);
-            }
-            Err(error)
-        } else {
-            state.check_append(offset, len);
-            Ok(state.start(peb, change))
-        };
+        let id = state.write(offset, pages.collect());
         state.maybe_cut();
         Ok(platform::Arc::from_std(Arc::new(Write {
             flash: self.clone(),
@@ -277,7 +369,12 @@ impl Device for Flash {
         state.pay_flush();
         state.traffic.flushes += 1;
         state.maybe_cut();
-        state.admit(Request::Flush)?;
+        state.admit_change(Request::Flush)?;
+        if state.is_due(Request::LossyFlush) {
+            state.drop_cache();
+            return Err(IoError::Other);
+        }
+        state.completed_flushes += 1;
         state.owes_flush = state.defect != Some(Defect::SkipsFlushes) || !one_in(&mut state.rng, 8);
         if state.defect != Some(Defect::ErasesEarly) {
             state.pay_flush();
@@ -288,7 +385,7 @@ impl Device for Flash {
     fn erase(&self, offset: u64, len: u64) -> IoResult<()> {
         let state = &mut *self.state();
         state.owes_flush = false;
-        state.admit(Request::Any)?;
+        state.admit_command()?;
         if state
             .whole_pebs(offset, len)
             .any(|peb| state.read_only.contains(&peb))
@@ -300,11 +397,9 @@ impl Device for Flash {
             .unreadable
             .retain(|at| !(offset..offset + len).contains(at));
         for peb in state.whole_pebs(offset, len) {
-            let is_busy = state
-                .unflushed
-                .iter()
-                .any(|it| it.peb == peb && !it.is_complete);
-            assert!(!is_busy, "{peb:?} is erased while it is being written");
+            state.expect_idle(peb, "erased");
+            state.jammed.remove(&peb);
+            state.failed_writes.retain(|it| it.0 != peb);
             let any = [
                 Leftovers::Zeros,
                 Leftovers::Old,
@@ -333,23 +428,38 @@ impl Device for Flash {
             return false;
         }
         state.patience -= 1;
-        state.outage = state.outage.saturating_sub(1);
+        state.read_outage = state.read_outage.saturating_sub(1);
         true
+    }
+
+    fn can_overwrite(&self) -> bool {
+        self.state().current.shape.can_overwrite
+    }
+
+    fn pause(&self, time: Milliseconds) -> bool {
+        let state = &mut *self.state();
+        if state.is_patient {
+            state.paused += time;
+            state.outage.pauses -= u32::from(state.outage.is_on());
+        }
+        state.is_patient
+    }
+
+    fn now(&self) -> i64 {
+        START.seconds + (self.state().paused / 1000) as i64
+    }
+
+    fn notify(&self, incident: Incident) {
+        self.state().incidents.push(incident);
     }
 
     fn finish(&self, offset: u64, len: u64) -> IoResult<()> {
         let state = &mut *self.state();
-        state.admit(Request::Any)?;
+        state.admit_command()?;
         for peb in state.whole_pebs(offset, len) {
-            let is_busy = state
-                .unflushed
-                .iter()
-                .any(|it| it.peb == peb && !it.is_complete);
-            let is_zoned = state.current.shape.zones.is_some();
-            assert!(
-                !(is_busy && is_zoned),
-                "{peb:?} is finished while it is being written"
-            );
+            if state.current.shape.zones.is_some() {
+                state.expect_idle(peb, "finished");
+            }
             if state.current.write_pointer(peb) > Some(0) {
                 state.traffic.finishes += 1;
                 state.start(peb, Change::Finish);
@@ -364,7 +474,7 @@ impl Device for Flash {
 
     fn finish_all_zones(&self) -> IoResult<()> {
         let state = &mut *self.state();
-        state.admit(Request::Any)?;
+        state.admit_command()?;
         if state.current.shape.zones.is_some() {
             for peb in state.current.active().collect::<Vec<_>>() {
                 state.traffic.finishes += 1;

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Codec;
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::Options;
+use ssdfs_core::{Options, Policy};
 use std::collections::BTreeSet;
 
 /// How much a workload stores.
@@ -131,6 +131,16 @@ pub fn options(rng: &mut Rng) -> Options {
     }
 }
 
+/// A policy that falls back, with any number of heads.
+pub fn policy(rng: &mut Rng) -> Policy {
+    let (usual, fewer) = (Policy::default(), rng.u32(Policy::HEADS));
+    Policy {
+        heads: pick(rng, &[usual.heads, fewer]),
+        levels_wear: !one_in(rng, 4),
+        ..usual
+    }
+}
+
 /// A source of operations.
 pub struct Workload {
     rng: Rng,
@@ -139,6 +149,7 @@ pub struct Workload {
     mix: Vec<Draw>,
     /// The files that may be longer in the page cache than in the model.
     cached: BTreeSet<Ino>,
+    is_buffered: bool,
 }
 
 impl Workload {
@@ -154,6 +165,7 @@ impl Workload {
             limits,
             mix,
             cached: BTreeSet::new(),
+            is_buffered: false,
         }
     }
 
@@ -163,7 +175,13 @@ impl Workload {
         for (weight, draw) in BUFFERED_KINDS {
             self.mix.extend((0..*weight).map(|_| *draw));
         }
+        self.is_buffered = true;
         self
+    }
+
+    /// Whether it leaves dirty blocks in a page cache.
+    pub fn is_buffered(&self) -> bool {
+        self.is_buffered
     }
 
     /// The next operation on a volume that holds `model`, and has room for `free_blocks`.

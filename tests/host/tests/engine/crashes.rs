@@ -10,21 +10,34 @@ use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::{for_seeds, Op, Scenario, Shape, MIB};
 use std::panic::catch_unwind;
 
-fn survives(seeds: impl Iterator<Item = u64>) {
+fn survives(seeds: impl Iterator<Item = u64>, settings: Settings) -> Tally {
     let mut tally = Tally::default();
-    seeds.for_each(|seed| tally += life(seed, Settings::default()));
-    let is_varied = tally.followed.min(tally.in_recovery).min(tally.when_full) >= 100;
+    seeds.for_each(|seed| tally += life(seed, settings));
+    let kinds = [
+        tally.followed,
+        tally.in_recovery,
+        tally.when_full,
+        tally.with_parity,
+    ];
+    let is_varied = kinds.iter().all(|count| *count >= 100) && tally.resumed > 0;
     assert!(tally.cuts >= 2500 && is_varied, "{tally:?}");
+    tally
 }
 
 #[test]
-fn the_first_2500_cuts() {
-    survives(0..16);
+fn an_honest_device_survives_2500_cuts() {
+    survives(0..16, Settings::default());
 }
 
 #[test]
-fn the_second_2500_cuts() {
-    survives(16..32);
+fn a_dishonest_card_survives_2500_cuts() {
+    let settings = Settings {
+        is_dishonest: true,
+        ..Settings::default()
+    };
+    let tally = survives(16..32, settings);
+    let kinds = [tally.lost_synced, tally.fallbacks, tally.older_checkpoints];
+    assert!(kinds.iter().all(|count| *count >= 100), "{tally:?}");
 }
 
 /// The anchors change only here, and what recovery read is still in the device's cache.
@@ -62,6 +75,15 @@ fn a_missing_flush_is_caught() {
 fn a_missing_erase_barrier_is_caught() {
     is_caught(Settings {
         defect: Some(Defect::ErasesEarly),
+        ..Settings::default()
+    });
+}
+
+#[test]
+fn a_card_that_lies_beyond_the_window_is_caught() {
+    is_caught(Settings {
+        is_dishonest: true,
+        defect: Some(Defect::LiesLonger),
         ..Settings::default()
     });
 }
