@@ -264,7 +264,6 @@ impl Heads {
         };
         flash.media.insist(&mut || flash.media.finish(peb))?;
         self.pebs[head as usize] = None;
-        self.window.acquit(peb);
         flash.mapping(|mapping| mapping.seal(peb));
         flash.stripes.lock().forget(head);
         Ok(())
@@ -409,7 +408,12 @@ impl Heads {
             return Ok(false);
         };
         let Err(error) = oldest.wait() else {
-            flash.placement.lock().in_flight.remove(0);
+            let placement = &mut *flash.placement.lock();
+            placement.in_flight.remove(0);
+            let info = placement.mapping.get(oldest.peb);
+            if info.is_sealed() && info.record.pages == oldest.end().0 {
+                self.window.acquit(oldest.peb);
+            }
             return Ok(true);
         };
         let recovered = retire::recover(flash, &mut self.window, oldest.peb, error);

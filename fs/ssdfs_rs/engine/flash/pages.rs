@@ -9,7 +9,7 @@ use crate::platform::{Buffer, Vec};
 use core::ops::Range;
 
 impl InFlight {
-    fn end(&self) -> FlashPage {
+    pub(super) fn end(&self) -> FlashPage {
         self.page + (self.data.len() / PAGE_SIZE) as u32
     }
 

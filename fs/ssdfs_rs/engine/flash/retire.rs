@@ -39,6 +39,12 @@ fn copy(flash: &Flash, from: Peb, to: Peb) -> Result<IoResult<()>> {
     Ok(Ok(()))
 }
 
+/// Notes that the logs of `peb` are on the device, up to the one at `last`.
+fn forget(flash: &Flash, peb: Peb, last: FlashPage) {
+    let in_flight = &mut flash.placement.lock().in_flight;
+    in_flight.retain(|log| log.peb != peb || log.page > last);
+}
+
 /// Waits for the logs in flight to `peb`, and repeats those that failed, if the device allows it.
 /// Returns whether all are now on the device.
 #[inline(never)]
@@ -52,13 +58,12 @@ fn repeat(flash: &Flash, peb: Peb) -> Result<bool> {
     let head = flash.mapping(|mapping| mapping.get(peb).record.head);
     for log in logs().filter(|log| log.wait().is_err()) {
         match flash.media.write(peb, log.page, &log.data, head as u8) {
-            Ok(()) => {}
+            Ok(()) => forget(flash, peb, log.page),
             Err(IoError::Gone) => return Err(Error::Io),
             Err(_) => return Ok(false),
         }
     }
-    let in_flight = &mut flash.placement.lock().in_flight;
-    in_flight.retain(|log| log.peb != peb);
+    forget(flash, peb, FlashPage(u32::MAX));
     Ok(true)
 }
 
@@ -111,7 +116,7 @@ pub(super) fn recover(
     if error == IoError::Gone {
         return Err(error.into());
     }
-    flash.record(Fault::Write, failed.0.into());
+    flash.announce(Fault::Write, failed.0.into());
     let (media, mut backoff, mut is_outage) = (&flash.media, Backoff::default(), false);
     let spare = loop {
         if repeat(flash, failed)? {

@@ -259,7 +259,7 @@ impl Superblock {
                 let rest = &record[(at - page) as usize * PAGE_SIZE..];
                 let write = || write_now(flash, (peb, first, pages), rest);
                 if let Err(error) = write()? {
-                    flash.record(Fault::Write, peb.0.into());
+                    flash.announce(Fault::Write, peb.0.into());
                     if !flash.media.device().can_overwrite() || write()?.is_err() {
                         let page = first;
                         return Ok(Appended::Failed(Failure { peb, page, error }));

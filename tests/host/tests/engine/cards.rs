@@ -187,7 +187,8 @@ fn the_service_discards_what_is_freed_once_and_a_mount_does_not_again() {
     };
     let (flash, volume) = fresh_volume(CARD.overwriting(), Options::default());
     write_noise(&volume, &create(&volume, "file").unwrap(), 0, 0..5120).unwrap();
-    volume.sync().unwrap();
+    volume.close().unwrap();
+    volume.make_writable(true).unwrap();
     let before = flash.traffic().erases;
     delete(&volume, "file").unwrap();
     serve(&volume);

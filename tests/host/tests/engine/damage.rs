@@ -5,7 +5,7 @@
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_core::{Error, Options, View, Volume};
+use ssdfs_core::{Error, Options, Policy, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::scenario::SMALLEST;
@@ -72,6 +72,11 @@ fn damage_in_the_middle_of_the_log_chain_is_reported() {
                 is_whole || !flash.reports().is_empty(),
                 "log {nth}, byte {byte}: a silent loss"
             );
+            assert_eq!(volume.fallback().is_none(), is_whole);
+            volume.admin().set_policy(Policy {
+                falls_back: false,
+                ..Policy::default()
+            });
             assert!(
                 is_whole || volume.make_writable(true).is_err(),
                 "log {nth} is written over"

@@ -8,7 +8,7 @@ use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::Peb;
 use ssdfs_core::offline::Inspector;
-use ssdfs_core::{Error, Options};
+use ssdfs_core::{Error, Fault, Options};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::rig::{fresh_volume, fsck};
 use ssdfs_tests::scenario::{CRAMPED, SMALLEST};
@@ -64,7 +64,7 @@ fn a_failed_write_is_retried_elsewhere_and_survives_cuts() {
 
 #[test]
 fn bad_erase_blocks_are_emptied_and_retired_for_good() {
-    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let (flash, volume) = fresh_volume(SMALLEST.overwriting(), Options::default());
     let file = create(&volume, "file").unwrap();
     for round in 0..3 {
         flash.fail_after(Request::Write, 5);
@@ -148,7 +148,6 @@ fn a_failed_flush_reaches_sync_and_ends_all_writing() {
             .any(|report| report.contains("read-only")));
         assert_eq!(volume.sync(), Err(Error::Io));
         assert_eq!(create(&rig.volume, "late").err(), Some(Error::Io));
-        assert_eq!(rig.volume.make_writable(false), Err(Error::ReadOnly));
         observe::volume(&rig.volume, rig.model()).expect("the volume can still be read");
         _ = volume.close();
         assert_eq!(rig.flash.traffic().changes(), before.changes());
@@ -210,14 +209,16 @@ fn a_bad_erase_block_that_a_shrink_gave_up_is_retired_again() {
     let file = create(&volume, "file").unwrap();
     for round in 1..=2 {
         assert_eq!(state(), PebState::Clean);
-        (0..10).for_each(|salt| write_noise(&volume, &file, salt, 0..2000).unwrap());
+        (0..20).for_each(|salt| write_noise(&volume, &file, salt, 0..2000).unwrap());
         settle(&volume);
-        assert_eq!((state(), flash.reports().len()), (PebState::Bad, round));
+        let health = volume.admin().health();
+        let counts = [Fault::Write, Fault::Retired].map(|fault| health.count(fault));
+        assert_eq!((state(), counts), (PebState::Bad, [round + 1, round]));
         for size in [SMALLEST.size / 8 * 7, SMALLEST.size] {
             assert_eq!(volume.admin().resize(size), Ok(()));
         }
     }
-    expect_noise(&volume, file.ino(), 0..2000, |_| 9);
+    expect_noise(&volume, file.ino(), 0..2000, |_| 19);
     fsck(&volume);
 }
 

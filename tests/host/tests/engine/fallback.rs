@@ -185,7 +185,8 @@ fn a_checkpoint_whose_logs_are_lost_gives_way_to_the_one_before() {
 fn flushes_before_discard(flash: &Flash, volume: &Volume) -> u64 {
     let file = create(volume, "large").unwrap();
     write_noise(volume, &file, 99, 0..2000).unwrap();
-    volume.admin().checkpoint().unwrap();
+    volume.close().unwrap();
+    volume.make_writable(true).unwrap();
     let offset = crate::harm::find_noise(&flash.image(), 99, 1000);
     crate::support::delete(volume, "large").unwrap();
     while volume.invalidation_step().unwrap() {}

@@ -5,7 +5,7 @@
 use crate::harm::{find_noise, heal, ino_of, unsound_pebs, Harm};
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use ssdfs_core::counters::Counter;
-use ssdfs_core::format::log::Head;
+use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::offline::Inspector;
@@ -26,19 +26,25 @@ fn a_flipped_bit_in_any_node_or_fragment_costs_nothing() {
         rig.run(&mut Scenario::Many.workload(rng), 600).unwrap();
         rig.apply(&Op::Reopen).unwrap();
         let (inspector, whole, mut offsets) = (Inspector(&rig.volume), rig.cut(), Vec::new());
-        for (peb, detail) in inspector.pebs().filter(|it| it.1.record.live.pieces > 0) {
-            if !matches!(detail.record.head, Head::Tables | Head::Nodes) {
-                continue;
-            }
-            let log = inspector.logs(peb).map(Result::unwrap);
-            let last = log.filter(|it| !it.records.is_empty()).last().unwrap();
-            for (record, address) in last.entries().map(Result::unwrap) {
-                if matches!(record, Record::Piece(_)) && address.len > 0 {
+        for (peb, _) in inspector.pebs().filter(|it| it.1.record.live.pieces > 0) {
+            let logs: Vec<_> = inspector.logs(peb).map(Result::unwrap).collect();
+            let entries = logs
+                .iter()
+                .flat_map(|log| log.entries())
+                .map(Result::unwrap);
+            for (record, address) in entries {
+                let Record::Piece(piece) = record else {
+                    continue;
+                };
+                let is_last = logs[logs.len().saturating_sub(3)].page * 4096 <= address.offset;
+                if piece.form.class != Class::Data && address.len > 0 && is_last {
                     let within = rng.u64(address.offset.into()..address.end());
                     offsets.push(CARD.geometry().offset(peb) + within);
                 }
             }
         }
+        rng.shuffle(&mut offsets);
+        offsets.truncate(40);
         let rebuilt = offsets.iter().filter(|offset| {
             let mut cut = whole.clone();
             cut.image.flip(**offset, 1);

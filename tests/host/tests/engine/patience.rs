@@ -202,7 +202,7 @@ fn damage_that_stops_the_volume_is_remembered() {
     (0..2000).for_each(|nth| drop(create(&volume, &nth.to_string()).unwrap()));
     volume.admin().checkpoint().unwrap();
     let pebs = ssdfs_core::offline::Inspector(&volume).pebs();
-    let nodes = pebs.filter(|it| it.1.record.head == ssdfs_core::format::log::Head::Nodes);
+    let nodes = pebs.filter(|it| it.1.record.head != ssdfs_core::format::log::Head::Tables);
     let nodes: Vec<_> = nodes.map(|it| it.0).collect();
     volume.admin().shrink(usize::MAX);
     nodes.iter().for_each(|peb| flash.ruin(*peb));
