@@ -4,19 +4,21 @@
 
 #![forbid(unsafe_code)]
 
+mod summary;
+
 use anyhow::{Context, Result};
 use clap::Parser;
 use ssdfs_common::machine;
-use ssdfs_common::mkfs::{self, Request};
-use ssdfs_common::text::{escape, parse_size, Size};
+use ssdfs_common::mkfs::{self, Choices, Request};
+use ssdfs_common::text::parse_size;
 use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::{View, Volume};
+use ssdfs_core::Layout;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use summary::summary;
 use uuid::Uuid;
 
 /// Make an ssdfs_rs volume on a block device or in an image file
@@ -46,6 +48,22 @@ struct Arguments {
     /// The erase block size, from 128K to 2G [default: from the device's limits and size]
     #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
     erase_size: Option<u64>,
+    /// Choose erase blocks that suit this size, which the volume will be grown to
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    grow_to: Option<u64>,
+    /// Write parity, from which a lost flash page is rebuilt [default: with erase blocks from 1M]
+    #[arg(long, overrides_with = "no_parity")]
+    parity: bool,
+    /// Write no parity
+    #[arg(long)]
+    no_parity: bool,
+    /// Survive the loss of one physical erase block in 4, 8 or 16, for that share of the space;
+    /// -e is then the size of a physical one, up to 16M
+    #[arg(long, value_name = "N", conflicts_with = "no_parity", value_parser = parse_members)]
+    raid: Option<u32>,
+    /// What every write is padded to: 4K or 16K [default: 16K on SD and eMMC, else 4K]
+    #[arg(long = "page-size", value_name = "SIZE", value_parser = parse_page_size)]
+    aligns_logs: Option<bool>,
     /// Fill the volume with a copy of this directory
     #[arg(short, long, value_name = "DIR")]
     root: Option<PathBuf>,
@@ -61,19 +79,18 @@ fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
         .ok_or("give two numbers, as in 0:0")
 }
 
-fn summary(volume: &Volume) -> Result<String> {
-    let (identity, geometry) = (volume.admin().identity(), volume.admin().geometry());
-    let free = volume.usage(View::LIVE)?.free_blocks * BLOCK_SIZE as u64;
-    Ok(format!(
-        "Label:         {}\nUUID:          {}\nSize:          {}\nErase blocks:  {} of {}\n\
-         Available:     {} before compression\n",
-        escape(identity.label()),
-        Uuid::from_bytes(identity.uuid),
-        Size(geometry.size()),
-        geometry.pebs,
-        Size(geometry.peb_size),
-        Size(free),
-    ))
+fn parse_members(text: &str) -> Result<u32, &'static str> {
+    let members = text.parse().ok().filter(|it| Layout::raid(*it).is_some());
+    members.ok_or("give 4, 8 or 16")
+}
+
+/// Whether the size is that of a NAND page.
+fn parse_page_size(text: &str) -> Result<bool, &'static str> {
+    match parse_size(text) {
+        Ok(4096) => Ok(false),
+        Ok(16384) => Ok(true),
+        _ => Err("give 4K or 16K"),
+    }
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
@@ -88,14 +105,21 @@ fn run(arguments: &Arguments) -> Result<()> {
         discard: !arguments.no_discard,
         options: machine::options(),
     };
+    let choices = Choices {
+        grow_to: arguments.grow_to,
+        parity: (arguments.parity || arguments.no_parity).then_some(arguments.parity),
+        raid: arguments.raid,
+        aligns_logs: arguments.aligns_logs,
+    };
+    let device = &arguments.device;
     let volume = match &arguments.root {
-        Some(root) => mkfs::format_from(&arguments.device, &request, root, arguments.owner)?,
-        None => mkfs::format(&arguments.device, &request)?,
+        Some(root) => mkfs::make_from(device, &request, &choices, root, arguments.owner)?,
+        None => mkfs::make(device, &request, &choices)?,
     };
     volume.close().context("cannot write the volume")?;
     if !arguments.quiet {
         // The volume is made, whether or not anyone reads this.
-        let _ = io::stdout().write_all(summary(&volume)?.as_bytes());
+        let _ = io::stdout().write_all(summary(&volume, &choices)?.as_bytes());
     }
     Ok(())
 }

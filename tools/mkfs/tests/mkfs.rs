@@ -3,7 +3,8 @@
 //! `mkfs.ssdfs_rs` on image files.
 
 use ssdfs_common::{Access, Disk};
-use ssdfs_core::Volume;
+use ssdfs_core::format::anchor::Features;
+use ssdfs_core::{Layout, Volume};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
@@ -97,6 +98,45 @@ fn uses_the_sizes_that_it_is_given() {
 }
 
 #[test]
+fn has_the_features_that_suit_it_or_were_asked_for() {
+    let (none, raid) = (Features::default(), Layout::raid(4).unwrap());
+    let both = Layout::PARITY.with(Layout::ALIGNED);
+    for (arguments, features, words) in [
+        ("1G", Layout::PARITY, "16 KiB of a stripe, for 0.8%"),
+        ("64M -e 1M", Layout::PARITY, "for 1.6%"),
+        ("64M -e 768K", none, "off, as it would take 4.2%"),
+        ("64M --parity", Layout::PARITY, "for 27.6%"),
+        ("64M --no-parity --parity", Layout::PARITY, " on;"),
+        ("1G --parity --no-parity", none, " off\n"),
+        ("1G --no-parity --page-size 4K", none, "size:     4 KiB"),
+        ("64M --page-size 16K", Layout::ALIGNED, "size:     16 KiB"),
+        ("1G --page-size 16k", both, "size:     16 KiB"),
+        ("64M --raid 4", raid, "128 KiB in 4, for 32%"),
+        ("1G --raid 4 -e 1M", raid, "256 of 4 MiB"),
+    ] {
+        let image = Image::missing();
+        let printed = image.format(&Vec::from_iter(arguments.split(' ')));
+        assert!(printed.contains(words), "{arguments}: {printed}");
+        assert_eq!(image.volume().admin().features(), features, "{arguments}");
+    }
+}
+
+#[test]
+fn chooses_erase_blocks_for_the_size_that_it_will_grow_to() {
+    for (size, grown, blocks, advice) in [
+        ("192M", "128G", "48 of 4 MiB", None),
+        ("128M", "1G", "64 of 2 MiB", None),
+        ("1G", "1G", "512 of 2 MiB", None),
+        ("64M", "128G", "64 of 1 MiB", Some("a volume of 192 MiB")),
+        ("32M", "1G", "64 of 512 KiB", Some("a volume of 96 MiB")),
+    ] {
+        let printed = Image::missing().format(&[size, "--grow-to", grown]);
+        let is_advised = advice.map_or(!printed.contains("better"), |it| printed.contains(it));
+        assert!(printed.contains(blocks) && is_advised, "{printed}");
+    }
+}
+
+#[test]
 fn is_reproducible() {
     let images = [Image::missing(), Image::missing()];
     for image in &images {
@@ -113,6 +153,15 @@ fn refuses_bad_requests() {
         image.assert_refused(&["64M", "-e", "2M"], "48 erase blocks");
         image.assert_refused(&["64M", "-L", &"x".repeat(65)], "64 bytes");
         image.assert_refused(&["64M", "-U", "nonsense"], "--uuid");
+        image.assert_refused(&["64M", "--grow-to", "32M"], "starts with 64 MiB");
+        image.assert_refused(&["32M", "--grow-to", "1T"], "only to 512 GiB: start");
+        image.assert_refused(&["64M", "--grow-to", "1T", "-e", "128K"], "them larger");
+        image.assert_refused(&["64M", "--page-size", "8K"], "4K or 16K");
+        image.assert_refused(&["64M", "--raid", "5"], "4, 8 or 16");
+        image.assert_refused(&["64M", "--raid", "4", "--no-parity"], "cannot be used");
+        image.assert_refused(&["64M", "--raid", "8", "-e", "1M"], "of 384 MiB");
+        image.assert_refused(&["64M", "--raid", "4", "-e", "64K"], "128 KiB to 16 MiB");
+        image.assert_refused(&["8G", "--raid", "4", "-e", "32M"], "128 KiB to 16 MiB");
         image.assert_refused(&["large"], "512M");
     }
     Image::missing().assert_refused(&[], "give its size");

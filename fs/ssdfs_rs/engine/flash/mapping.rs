@@ -55,6 +55,11 @@ impl MappingTable {
     /// The most erase blocks that one search looks at, so that its cost is the same on any volume.
     pub(crate) const SEARCH_WINDOW: u32 = 4096;
 
+    /// The memory for each erase block: an element of `pebs`, `lebs`, `clean` and `dead`.
+    #[cfg(not(MODULE))]
+    pub(crate) const BYTES_PER_PEB: usize =
+        size_of::<PebInfo>() + size_of::<[u32; 2]>() + size_of::<(u32, Peb)>() + size_of::<Peb>();
+
     /// The table of an unused device. Call [`MappingTable::reindex`] once its records are set.
     pub(crate) fn new(geometry: Geometry, layout: Layout) -> Result<Self> {
         let mut table = Self {

@@ -5,6 +5,7 @@
 //! An [`Inspector`] looks, an [`Editor`] changes what no file operation would, and [`rebuild`] makes
 //! a volume out of what a repair has found.
 
+mod capacity;
 mod editor;
 mod inspector;
 mod newer;
@@ -13,6 +14,7 @@ mod requests;
 mod rows;
 mod spare;
 
+pub use capacity::{capacity, mapping_memory};
 pub use editor::Editor;
 pub use inspector::{Inspector, PebDetail, Summary};
 pub use newer::peek_anchor;

@@ -51,7 +51,7 @@ pub(super) fn overwrite_reserve(bytes: u64) -> u64 {
 }
 
 /// The spares that a volume of `pebs` keeps, or the `unusable` ones if they are more.
-pub(super) fn spare_pebs(pebs: u32, unusable: u32) -> u32 {
+pub(crate) fn spare_pebs(pebs: u32, unusable: u32) -> u32 {
     pebs.div_ceil(PEBS_PER_SPARE).max(unusable)
 }
 

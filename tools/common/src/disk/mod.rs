@@ -95,6 +95,12 @@ impl Disk {
         self.limits
     }
 
+    /// Whether the device says that it is an SD card or eMMC.
+    pub(crate) fn is_card(&self) -> bool {
+        let device = self.file.metadata().ok().filter(|_| !self.is_image);
+        device.is_some_and(|it| sysfs::is_card(&sysfs::folder(it.rdev())))
+    }
+
     /// Extends an image file to at least `size` bytes.
     pub fn extend(&mut self, size: u64) -> io::Result<()> {
         if size > self.size {

@@ -33,11 +33,32 @@ fn number(path: &Path) -> u64 {
     text.trim().parse().unwrap_or(0)
 }
 
+/// The folder of the device with this number.
+pub fn folder(device: u64) -> PathBuf {
+    Path::new("/sys/dev/block").join(name_of(device))
+}
+
+/// The folder of the whole disk, where `own` may be that of a partition.
+fn whole_disk(own: &Path) -> PathBuf {
+    let is_partition = own.join("partition").exists();
+    own.join(if is_partition { ".." } else { "." })
+}
+
+/// Whether the device with this folder is on an SD card or eMMC.
+pub fn is_card(own: &Path) -> bool {
+    // A hardware partition of an eMMC is a disk of its own, whose parent is the main one.
+    ["device", "device/device"].iter().any(|parent| {
+        let parent = whole_disk(own).join(parent);
+        let bus = fs::read_link(parent.join("subsystem")).unwrap_or_default();
+        let kind = fs::read_to_string(parent.join("type")).unwrap_or_default();
+        bus.ends_with("mmc") && matches!(kind.trim(), "SD" | "SDcombo" | "MMC")
+    })
+}
+
 /// The limits of the device with this number.
 pub fn limits(device: u64) -> Limits {
-    let own = Path::new("/sys/dev/block").join(name_of(device));
-    let is_partition = own.join("partition").exists();
-    let disk = own.join(if is_partition { ".." } else { "." });
+    let own = folder(device);
+    let disk = whole_disk(&own);
     let of_disk = |name| number(&disk.join(name));
     let zone_limits = ["queue/max_open_zones", "queue/max_active_zones"].map(of_disk);
     let zone_limit = zone_limits.into_iter().filter(|limit| *limit > 0).min();
@@ -75,4 +96,43 @@ pub fn loop_devices(image: &Metadata) -> Vec<PathBuf> {
     devices
         .map(|device| Path::new("/dev").join(device.file_name()))
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::symlink;
+    use tempfile::TempDir;
+
+    /// Whether a disk, a partition and a hardware partition are found to be on a card.
+    fn found_on(bus: &str, kind: &str) -> [bool; 3] {
+        let root = TempDir::new().unwrap();
+        let at = |path: &str| root.path().join(path);
+        for folder in ["card/block/disk/p1", "card/block/disk/gp0"] {
+            fs::create_dir_all(at(folder)).unwrap();
+        }
+        fs::write(at("card/type"), format!("{kind}\n")).unwrap();
+        fs::write(at("card/block/disk/p1/partition"), "1\n").unwrap();
+        symlink(format!("../bus/{bus}"), at("card/subsystem")).unwrap();
+        symlink("../../../card", at("card/block/disk/device")).unwrap();
+        symlink("../../disk", at("card/block/disk/gp0/device")).unwrap();
+        [("179:0", ""), ("179:1", "p1"), ("179:8", "gp0")].map(|(number, name)| {
+            symlink(format!("card/block/disk/{name}"), at(number)).unwrap();
+            is_card(&at(number))
+        })
+    }
+
+    #[test]
+    fn finds_a_card_through_its_partitions() {
+        assert_eq!(found_on("mmc", "SD"), [true; 3]);
+        assert_eq!(found_on("mmc", "MMC"), [true; 3]);
+    }
+
+    #[test]
+    fn takes_nothing_else_for_a_card() {
+        assert_eq!(found_on("scsi", "0"), [false; 3]);
+        assert_eq!(found_on("other", "SD"), [false; 3]);
+        assert_eq!(found_on("mmc", "SDIO"), [false; 3]);
+        assert!(!is_card(Path::new("/nonexistent")));
+    }
 }

@@ -2,17 +2,19 @@
 
 //! Making a volume on a device or in an image file.
 
-use crate::disk::Limits;
+mod plan;
+
+pub use plan::{largest_volume, smallest_volume, suited_erase_size, Choices, PARITY_ERASE_SIZE};
+
 use crate::text::Size;
 use crate::tree::{self, Stamping};
 use crate::{backups, signatures, Access, Disk};
 use anyhow::{bail, ensure, Context, Result};
-use ssdfs_core::format::anchor::{Features, Identity, MAX_SUPERBLOCK_PEBS};
-use ssdfs_core::format::geometry::{strides, ANCHOR_PEBS, MIN_PEBS};
+use plan::{plan, Medium};
+use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::inode::Timestamp;
-use ssdfs_core::format::Geometry;
-use ssdfs_core::offline::pebs_per_copy;
-use ssdfs_core::{Blueprint, Device, Error, Options, Volume, Zones};
+use ssdfs_core::{Blueprint, Device, Error, Options, Volume};
 use std::fs::{self, File};
 use std::iter;
 use std::ops::Range;
@@ -57,66 +59,51 @@ pub fn now() -> Result<Timestamp> {
     })
 }
 
-/// Divides `size` bytes into erase blocks, by default each a whole number of the device's own.
-fn plan(size: u64, wanted: Option<u64>, zones: Option<Zones>, limits: Limits) -> Result<Geometry> {
-    if let Some(zones) = zones {
-        let count = size / zones.size;
-        ensure!(
-            count >= MIN_PEBS.into(),
-            "a volume needs {MIN_PEBS} erase blocks, and {} has {count} zones",
-            Size(size)
-        );
-    }
-    let divide = |erase_size| Geometry::plan(size, erase_size, zones, limits.start);
-    let mut geometry = divide(wanted).with_context(|| match wanted {
-        Some(wanted) => format!(
-            "cannot divide {} into erase blocks of {}",
-            Size(size),
-            Size(wanted)
-        ),
-        None => format!("cannot make a volume of {}", Size(size)),
-    })?;
-    if wanted.is_none() && limits.erase_size > 0 {
-        let aligned = strides().find(|it| *it >= geometry.stride && it % limits.erase_size == 0);
-        geometry = divide(aligned).unwrap_or(geometry);
-    }
-    let fits = pebs_per_copy(&geometry) as usize <= MAX_SUPERBLOCK_PEBS;
-    ensure!(
-        fits,
-        "the erase blocks are too many for their size: make them larger"
-    );
-    Ok(geometry)
-}
-
-fn create_image(path: &Path, request: &Request) -> Result<()> {
+fn create_image(path: &Path, request: &Request, choices: &Choices) -> Result<()> {
     // A mistyped device must not become a file.
     let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
     ensure!(!is_device, "no such device");
     let size = request
         .size
         .context("no such device or file: to create an image, give its size")?;
-    plan(size, request.erase_size, None, Limits::default())?;
+    plan(size, request.erase_size, choices, &Medium::default())?;
     File::create_new(path).context("cannot create it")?;
     Ok(())
+}
+
+/// Formats `path` as [`make`] does, with no feature bit.
+pub fn format(path: &Path, request: &Request) -> Result<Volume> {
+    make(path, request, &Choices::NO_FEATURES)
+}
+
+/// Formats and fills `path` as [`make_from`] does, with no feature bit.
+pub fn format_from(
+    path: &Path,
+    request: &Request,
+    root: &Path,
+    owner: Option<(u32, u32)>,
+) -> Result<Volume> {
+    make_from(path, request, &Choices::NO_FEATURES, root, owner)
 }
 
 /// Formats `path`, which is created as an image if it is missing, and returns the volume.
 ///
 /// The volume is writable, and valid once it is closed. A refusal changes nothing.
-pub fn format(path: &Path, request: &Request) -> Result<Volume> {
+pub fn make(path: &Path, request: &Request, choices: &Choices) -> Result<Volume> {
     if !matches!(path.try_exists(), Ok(false)) {
-        return format_existing(path, request);
+        return format_existing(path, request, choices);
     }
-    create_image(path, request)?;
-    format_existing(path, request).inspect_err(|_| drop(fs::remove_file(path)))
+    create_image(path, request, choices)?;
+    format_existing(path, request, choices).inspect_err(|_| drop(fs::remove_file(path)))
 }
 
-/// Formats `path` as [`format`] does, and copies the directory `root` into the volume.
+/// Formats `path` as [`make`] does, and copies the directory `root` into the volume.
 ///
 /// A copy that fails leaves no volume, as half a tree could be taken for a whole one.
-pub fn format_from(
+pub fn make_from(
     path: &Path,
     request: &Request,
+    choices: &Choices,
     root: &Path,
     owner: Option<(u32, u32)>,
 ) -> Result<Volume> {
@@ -127,7 +114,7 @@ pub fn format_from(
         owner,
     };
     let existed = path.exists();
-    let volume = format(path, request)?;
+    let volume = make(path, request, choices)?;
     let Err(error) = tree::import(&volume, root, stamping) else {
         return Ok(volume);
     };
@@ -150,7 +137,7 @@ fn erase_around(disk: &Disk, size: u64, failed: Vec<Range<u64>>) -> Result<()> {
     Ok(())
 }
 
-fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
+fn format_existing(path: &Path, request: &Request, choices: &Choices) -> Result<Volume> {
     let mut disk = Disk::open(path, Access::Write)?;
     disk.discards = request.discard;
     let size = request.size.unwrap_or(disk.size());
@@ -165,7 +152,12 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
         request.size.is_some() || size > 0,
         "it is empty: to fill an image, give its size"
     );
-    let geometry = plan(size, request.erase_size, disk.zones(), disk.limits())?;
+    let medium = Medium {
+        zones: disk.zones(),
+        limits: disk.limits(),
+        is_card: disk.is_card(),
+    };
+    let (geometry, features) = plan(size, request.erase_size, choices, &medium)?;
     let failed = disk
         .failed_zones(geometry.size())
         .context("cannot list its zones")?;
@@ -193,7 +185,7 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
     let blueprint = Blueprint {
         geometry,
         identity,
-        features: Features::default(),
+        features,
         root_owner: (0, 0),
         now,
     };
@@ -202,43 +194,4 @@ fn format_existing(path: &Path, request: &Request) -> Result<Volume> {
         &blueprint,
         request.options,
     )?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const MIB: u64 = 1 << 20;
-
-    fn planned(size: u64, erase_size: u64, start: u64) -> Geometry {
-        let limits = Limits {
-            erase_size,
-            start,
-            ..Limits::default()
-        };
-        plan(size, None, None, limits).unwrap()
-    }
-
-    #[test]
-    fn follows_the_erase_size_of_the_device() {
-        assert_eq!(planned(1024 * MIB, 0, 0).stride, 2 * MIB);
-        assert_eq!(planned(1024 * MIB, 4096, 0).stride, 2 * MIB);
-        assert_eq!(planned(1024 * MIB, 8 * MIB, 0).stride, 8 * MIB);
-        assert_eq!(planned(1024 * MIB, 3 * MIB / 2, 0).stride, 3 * MIB);
-    }
-
-    #[test]
-    fn ignores_an_erase_size_that_cannot_be_used() {
-        assert_eq!(planned(64 * MIB, 8 * MIB, 0).stride, MIB / 8);
-        assert_eq!(planned(1024 * MIB, 33_553_920, 0).stride, 2 * MIB);
-    }
-
-    #[test]
-    fn aligns_a_partition_to_its_disk() {
-        let geometry = planned(1024 * MIB, 4 * MIB, MIB);
-        assert_eq!(
-            (MIB + geometry.offset(ssdfs_core::format::Peb(2))) % (4 * MIB),
-            0
-        );
-    }
 }
