@@ -39,6 +39,7 @@ const SPACE: &[Field<Space, u64>] = &[
 const STATE: &[Field<OpenDevice, u64>] = &[
     ("pebs", |volume| volume.admin().geometry().pebs.into()),
     ("peb_bytes", |volume| volume.admin().geometry().peb_size),
+    ("peb_shift_bytes", |volume| volume.admin().geometry().shift),
     ("peb_stride_bytes", |volume| {
         volume.admin().geometry().stride
     }),

@@ -144,6 +144,15 @@ impl Mount {
         }
     }
 
+    /// Whether the module has it on a zoned device.
+    pub fn is_zoned(&self) -> bool {
+        let Server::Module(block) = &self.server else {
+            return false;
+        };
+        // A partition has no queue, and is never zoned.
+        fs::read_to_string(block.join("queue/zoned")).is_ok_and(|it| it.trim() == "host-managed")
+    }
+
     /// The bytes that the device has been sent, and in how many seconds: since the machine started,
     /// or the daemon.
     pub fn device_writes(&self) -> Result<(u64, u64)> {

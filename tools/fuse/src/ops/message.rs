@@ -66,6 +66,7 @@ impl Mount {
             "pebs" => admin.geometry().pebs.into(),
             "peb_bytes" => admin.geometry().peb_size,
             "peb_stride_bytes" => admin.geometry().stride,
+            "peb_shift_bytes" => admin.geometry().shift,
             "failed" => self.reader().failure().is_some().into(),
             control::DISK_BYTES => self.volume.device.size(),
             control::WRITTEN_BYTES => self.volume.writes().0,
