@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ssdfsctl tune` and `identify`: the label and the UUID.
+//! `ssdfsctl tune` and `identify`: the label, the UUID and the features.
 
 use crate::mount::{about, change, explain, unmounted, Mount};
+use crate::parity;
 use anyhow::{ensure, Result};
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Identity;
@@ -24,6 +25,9 @@ pub struct Tune {
     /// The new UUID, or "random"; the volume has to be unmounted
     #[arg(short = 'U', long, group = "changes", value_parser = parse_uuid)]
     uuid: Option<Uuid>,
+    /// Turn parity on for good, and rewrite what has none; run it again if it is interrupted
+    #[arg(long, group = "changes")]
+    parity: bool,
 }
 
 #[derive(clap::Args)]
@@ -44,6 +48,7 @@ pub fn tune(
         target,
         label,
         uuid,
+        parity,
     }: &Tune,
 ) -> Result<()> {
     let label = label.as_deref().map(OsStrExt::as_bytes);
@@ -54,14 +59,30 @@ pub fn tune(
                 uuid.is_none(),
                 "a mounted volume keeps its UUID: unmount it, and name its device"
             );
-            let checked = Identity::new([0; 16], label.unwrap_or_default())?;
-            return mount.set_label(checked.label()).map_err(explain);
+            if let Some(label) = label {
+                let checked = Identity::new([0; 16], label)?;
+                mount.set_label(checked.label()).map_err(explain)?;
+            }
+            return if *parity {
+                parity::add_mounted(&mount)
+            } else {
+                Ok(())
+            };
         }
         let volume = unmounted(target, Access::Write)?;
         let old = volume.admin().identity();
         let uuid = uuid.map_or(old.uuid, Uuid::into_bytes);
         let new = Identity::new(uuid, label.unwrap_or(old.label()))?;
-        change(&volume, || Ok(volume.admin().set_identity(new)?))
+        change(&volume, || {
+            if new != old {
+                volume.admin().set_identity(new)?;
+            }
+            if *parity {
+                parity::add(&volume)
+            } else {
+                Ok(())
+            }
+        })
     })
 }
 

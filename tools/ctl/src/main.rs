@@ -9,6 +9,7 @@ mod extract;
 mod fuse;
 mod identity;
 mod mount;
+mod parity;
 mod probe;
 mod recover;
 mod resize;
@@ -38,7 +39,7 @@ enum Command {
     Resize(resize::Arguments),
     /// Verify a mounted volume's checksums, and name the damaged files
     Scrub(scrub::Arguments),
-    /// Set the label or the UUID
+    /// Set the label or the UUID, or turn parity on
     Tune(identity::Tune),
     /// Print the type, the UUID and the label as udev properties
     Identify(identity::Identify),
