@@ -2,7 +2,7 @@
 
 //! The PEB mapping table: the state of each physical erase block, and the LEB that it holds.
 //!
-//! It stays in memory, at about 80 bytes an erase block. `mkfs` keeps their number low.
+//! It stays in memory, at about 90 bytes an erase block. `mkfs` keeps their number low.
 
 use super::peb_info::{Condition, Erasure, Grace, PebInfo};
 use super::pool::Pool;
