@@ -145,9 +145,8 @@ impl Excuses {
         let (reports, incidents) = (rig.flash.reports(), rig.flash.incidents());
         let count = |fault| incidents.iter().filter(|it| it.fault == fault).count();
         let bad = rig.flash.bad_pebs().len() + self.given_up;
-        // Where a write cannot be repeated, two glitches look like a bad erase block.
-        let can_overwrite = rig.flash.image().shape().can_overwrite;
-        let blamed = if can_overwrite { 0 } else { self.glitches / 2 };
+        // Two glitches in one place look like a bad erase block.
+        let blamed = self.glitches / 2;
         assert!(count(Fault::Retired) <= bad + blamed, "{reports:?}");
         if !self.has_damage {
             let damage = [

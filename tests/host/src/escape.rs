@@ -16,8 +16,11 @@ const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;
 pub fn expect_within_capacity(volume: &Volume) {
     let (summary, space) = (Inspector(volume).summary(), volume.admin().space());
     let (bytes, has_sweep) = (summary.ledger.bytes, summary.sweep.is_some());
+    // Erase blocks that fail later take the room from under what is stored. One of them is spare.
+    let lost = volume.admin().census().bad.saturating_sub(1);
+    let lost_bytes = u64::from(lost) * volume.admin().geometry().peb_size;
     assert!(
-        has_sweep || bytes <= space.ceiling(),
+        has_sweep || bytes <= space.ceiling() + lost_bytes,
         "{bytes} bytes in {space:?}"
     );
 }

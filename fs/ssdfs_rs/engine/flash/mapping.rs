@@ -439,7 +439,9 @@ impl MappingTable {
         ensure(follows, "a log contradicts the mapping table")?;
         self.append(peb, FlashPage(log.end()), log.header.clock.get());
         self.doubt(peb);
-        if self.layout.has_parity() && log.end() == self.layout.stripe(log.page).end {
+        // This parity may be torn, so it does not replace an earlier one of its stripe.
+        let is_whole = self.layout.stripe(log.page) == (self.get(peb).protected..log.end());
+        if self.layout.has_parity() && is_whole {
             self.protect(peb, log.end());
         }
         Ok(())

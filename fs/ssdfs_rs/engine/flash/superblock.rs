@@ -249,9 +249,7 @@ impl Superblock {
             return Ok(Appended::Not);
         };
         let end = page + pages_for(record.len()) as u32;
-        self.next_page = self
-            .next_page
-            .filter(|_| flash.media.device().can_overwrite());
+        self.next_page = None;
         for copy in 0..2 {
             let mut at = page;
             while at < end {
