@@ -129,7 +129,9 @@ impl<'a> Admin<'a> {
 
     /// The erase blocks that wait to be healed, as parity might not rebuild their live pieces.
     pub fn exposed_pebs(self) -> u32 {
-        healing::exposed_pebs(self.store())
+        self.parts()
+            .flash
+            .mapping(|mapping| mapping.exposure().count())
     }
 
     /// Does one bounded step of healing, and returns whether there was any to do.

@@ -161,7 +161,7 @@ impl MappingTable {
 
     /// Forgets the listed PEBs that are not dead, and returns whether any waits for a checkpoint.
     pub fn review_dead(&mut self) -> bool {
-        self.0.review_dead()
+        self.0.dead().review()
     }
 
     /// Whether [`MappingTable::take_dead`] would find any.
@@ -171,9 +171,9 @@ impl MappingTable {
 
     /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
     pub fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
-        self.0.mark_dead(true);
-        self.0.settle_dead();
-        self.0.take_dead(batch)
+        self.0.dead().mark();
+        self.0.dead().settle();
+        self.0.dead().take(batch)
     }
 
     /// Counts the piece of `row` as live.

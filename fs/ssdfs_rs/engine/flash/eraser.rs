@@ -58,7 +58,7 @@ pub(super) fn prepare(flash: &Flash, peb: Peb) -> Result<bool> {
 #[inline(never)]
 pub(super) fn erase_dead(flash: &Flash) -> Result<u32> {
     let (device, mut batch) = (flash.media.device(), [Peb(0); PEBS_AT_ONCE]);
-    let dead = flash.mapping(|mapping| mapping.take_dead(&mut batch));
+    let dead = flash.mapping(|mapping| mapping.dead().take(&mut batch));
     let mut outcome = Ok(dead.len() as u32);
     for run in dead.chunk_by(|left, right| left.0 + 1 == right.0) {
         let erasure = match (device.discards(), device.can_overwrite()) {
@@ -90,10 +90,14 @@ pub(crate) fn discard(
     most: u32,
     may_write: &dyn Fn() -> bool,
 ) -> Result<u32> {
-    let pebs = flash.mapping(|mapping| mapping.begin_erasure(first, most));
+    let pebs = flash.mapping(|mapping| mapping.discards().begin(first, most));
     let erased = (!pebs.is_empty() && may_write()).then(|| flash.media.erase(first, pebs.len()));
-    let is_done = erased == Some(Ok(()));
-    flash.mapping(|mapping| mapping.end_erasure(pebs.clone(), is_done));
+    let erasure = if erased == Some(Ok(())) {
+        Erasure::Done
+    } else {
+        Erasure::Unknown
+    };
+    flash.mapping(|mapping| mapping.end_discard(pebs.clone(), erasure));
     match erased {
         // One that is worn out is retired when its turn comes.
         None | Some(Err(IoError::WornOut)) => Ok(0),
@@ -106,7 +110,7 @@ pub(crate) fn discard(
 pub(crate) fn discard_owed(flash: &Flash, most: u32, may_write: &dyn Fn() -> bool) -> Result<bool> {
     let is_wanted = flash.media.device().discards();
     match is_wanted
-        .then(|| flash.mapping(|mapping| mapping.next_owed(most)))
+        .then(|| flash.mapping(|mapping| mapping.discards().next_owed(most)))
         .flatten()
     {
         Some((first, count)) => discard(flash, first, count, may_write).map(|_| true),
@@ -116,7 +120,7 @@ pub(crate) fn discard_owed(flash: &Flash, most: u32, may_write: &dyn Fn() -> boo
 
 /// Waits until no discard is under way.
 pub(crate) fn await_discards(flash: &Flash) {
-    while flash.mapping(|mapping| mapping.is_erasing()) {
+    while flash.mapping(|mapping| *mapping.discards().under_way > 0) {
         pause();
     }
 }

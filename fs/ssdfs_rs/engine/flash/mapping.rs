@@ -4,7 +4,10 @@
 //!
 //! It stays in memory, at about 90 bytes an erase block. `mkfs` keeps their number low.
 
-use super::peb_info::{Condition, Erasure, Grace, PebInfo};
+use super::dead::Dead;
+use super::discards::Discards;
+use super::exposure::Exposure;
+use super::peb_info::{Erasure, Grace, PebInfo};
 use super::pool::Pool;
 use crate::engine::error::{ensure, retry_alloc};
 use crate::engine::format::checkpoint::{Live, LogPosition, PebRecord, PebState};
@@ -14,7 +17,6 @@ use crate::engine::format::layout::Layout;
 use crate::engine::format::log::{Head, Log};
 use crate::engine::format::wire::{Reader, Writer};
 use crate::engine::format::{Geometry, Leb, Peb, Place};
-use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::Vec;
 use core::ops::Range;
@@ -333,59 +335,24 @@ impl MappingTable {
         Some(peb)
     }
 
-    /// The next PEB that is owed a discard, and how many in a row are, up to `most`.
-    pub(super) fn next_owed(&mut self, most: u32) -> Option<(Peb, u32)> {
-        let is_owed = |info: &&PebInfo| info.erasure == Erasure::Owed && !info.is_open;
-        let rest = self
-            .pebs
-            .get(self.owed_cursor as usize..self.fence as usize)?;
-        let passed = rest.iter().take_while(|info| !is_owed(info)).count();
-        self.owed_cursor += passed as u32;
-        let count = rest[passed..]
-            .iter()
-            .take(most as usize)
-            .take_while(is_owed)
-            .count();
-        (count > 0).then_some((Peb(self.owed_cursor), count as u32))
-    }
-
-    /// Takes up to `most` PEBs from `first` on to be erased, as far as they are clean and need it.
-    pub(super) fn begin_erasure(&mut self, first: Peb, most: u32) -> Range<u32> {
-        let is_wanted = |info: &&mut PebInfo| {
-            let may_have_data = matches!(info.erasure, Erasure::Unknown | Erasure::Owed);
-            info.record.state == PebState::Clean && !info.is_open && may_have_data
-        };
-        let pebs = self.pebs[..self.fence as usize]
-            .iter_mut()
-            .skip(first.0 as usize);
-        let mut end = first.0;
-        for info in pebs.take(most as usize).take_while(is_wanted) {
-            (info.erasure, end) = (Erasure::UnderWay, end + 1);
+    /// The discards of clean PEBs.
+    pub(super) fn discards(&mut self) -> Discards<'_> {
+        Discards {
+            pebs: &mut self.pebs[..self.fence as usize],
+            cursor: &mut self.owed_cursor,
+            under_way: &mut self.erasures,
         }
-        self.erasures += 1;
-        first.0..end
     }
 
-    /// Gives them back.
-    pub(super) fn end_erasure(&mut self, pebs: Range<u32>, is_done: bool) {
+    /// Gives back the PEBs of a discard. The fence may have passed them since it began.
+    pub(super) fn end_discard(&mut self, pebs: Range<u32>, erasure: Erasure) {
         self.erasures -= 1;
-        for info in self
+        let pebs = self
             .pebs
             .iter_mut()
             .skip(pebs.start as usize)
-            .take(pebs.len())
-        {
-            info.erasure = if is_done {
-                Erasure::Done
-            } else {
-                Erasure::Unknown
-            };
-        }
-    }
-
-    /// Whether any PEB is between those two calls.
-    pub(super) fn is_erasing(&self) -> bool {
-        self.erasures > 0
+            .take(pebs.len());
+        pebs.for_each(|info| info.erasure = erasure);
     }
 
     /// Puts a promised PEB to use, as `record` but for the erase count.
@@ -447,13 +414,10 @@ impl MappingTable {
         Ok(())
     }
 
-    /// Notes that recovery reads `peb`, and that a cut may have torn its parity.
+    /// Notes that recovery reads `peb`.
     pub(super) fn doubt(&mut self, peb: Peb) {
-        let (has_parity, info) = (self.layout.has_parity(), self.edit(peb));
-        info.is_recent = true;
-        if has_parity && info.condition == Condition::Sound {
-            info.condition = Condition::Doubtful;
-        }
+        self.edit(peb).is_recent = true;
+        self.exposure().doubt(peb);
     }
 
     /// Notes that the pages of `peb` before `end` have their parity.
@@ -461,50 +425,14 @@ impl MappingTable {
         self.edit(peb).protected = end;
     }
 
-    /// Notes that `peb` has lost something, and returns whether that is news.
-    pub(super) fn mark_failing(&mut self, peb: Peb) -> bool {
-        let info = self.get(peb);
-        let is_news = info.record.state == PebState::Used && info.condition != Condition::Failing;
-        if is_news {
-            self.edit(peb).condition = Condition::Failing;
-            self.heal_cursor = self.heal_cursor.min(peb.0);
+    /// What parity covers.
+    pub(crate) fn exposure(&mut self) -> Exposure<'_> {
+        let count = self.pebs.len() * usize::from(self.layout.has_parity());
+        Exposure {
+            pebs: &mut self.pebs[..count],
+            fence: self.fence,
+            cursor: &mut self.heal_cursor,
         }
-        is_news
-    }
-
-    /// Pins `peb` if it has any parity, and returns where that ends.
-    pub(super) fn begin_test(&mut self, peb: Peb) -> Option<u32> {
-        let info = self.pebs.get_mut(peb.0 as usize)?;
-        if info.protected == 0 && info.condition == Condition::Doubtful {
-            info.condition = Condition::Sound;
-        }
-        info.readers += u32::from(info.protected > 0);
-        Some(info.protected).filter(|end| *end > 0)
-    }
-
-    /// Unpins it, and notes whether its parity `is_sound`, if the test could tell.
-    pub(super) fn end_test(&mut self, peb: Peb, is_sound: Option<bool>) {
-        self.unpin(peb);
-        match (
-            is_sound,
-            self.pebs.get(peb.0 as usize).map(|info| info.condition),
-        ) {
-            (Some(false), Some(_)) => _ = self.mark_failing(peb),
-            (Some(true), Some(Condition::Doubtful)) => self.edit(peb).condition = Condition::Sound,
-            _ => {}
-        }
-    }
-
-    /// The first PEB that is doubtful, or is exposed and has not been migrated.
-    pub(crate) fn next_to_heal(&mut self) -> Option<(Peb, &PebInfo)> {
-        let is_wanted = |it: &PebInfo| it.is_doubtful() || (it.is_exposed() && !it.is_drained);
-        let rest = self
-            .pebs
-            .get(self.heal_cursor as usize..self.fence as usize);
-        let rest = rest.filter(|_| self.layout.has_parity())?;
-        let passed = rest.iter().take_while(|info| !is_wanted(info)).count();
-        self.heal_cursor += passed as u32;
-        Some((Peb(self.heal_cursor), rest.get(passed)?))
     }
 
     /// Ends recovery. The `window` is no longer promised, unless a log has opened it.
@@ -633,67 +561,17 @@ impl MappingTable {
         }
     }
 
-    /// Forgets the listed PEBs that are not dead, and returns whether any waits for a checkpoint.
-    pub(crate) fn review_dead(&mut self) -> bool {
-        let Self { dead, pebs, .. } = self;
-        dead.retain(|peb| {
-            let info = &mut pebs[peb.0 as usize];
-            info.is_listed_dead = info.is_dead();
-            info.is_listed_dead
-        });
-        dead.iter().any(|peb| pebs[peb.0 as usize].is_recent)
-    }
-
-    /// Ends the grace of the dead PEBs with a new mark. One that is not `current` ends none.
-    pub(super) fn mark_dead(&mut self, is_current: bool) {
-        for peb in self.dead.iter().filter(|_| is_current) {
-            let info = &mut self.pebs[peb.0 as usize];
-            if info.is_dead() && !info.is_recent && info.grace == Grace::Running {
-                info.grace = Grace::Marked;
-            }
+    /// The dead PEBs.
+    pub(crate) fn dead(&mut self) -> Dead<'_> {
+        Dead {
+            list: &mut self.dead,
+            pebs: &mut self.pebs,
         }
     }
 
-    /// Notes that the mark has settled.
-    pub(super) fn settle_dead(&mut self) {
-        for peb in self.dead.iter() {
-            let info = &mut self.pebs[peb.0 as usize];
-            if info.grace == Grace::Marked {
-                info.grace = Grace::Over;
-            }
-        }
-    }
-
-    fn is_free(&self, peb: Peb) -> bool {
-        self.get(peb).is_erasable() && self.get(peb).grace == Grace::Over
-    }
-
-    /// Whether [`MappingTable::take_dead`] would find any.
-    pub(crate) fn has_free(&self) -> bool {
-        self.dead.iter().any(|peb| self.is_free(*peb))
-    }
-
-    /// Whether it would once all has settled.
+    /// Whether some dead PEB will be free once all has settled.
     pub(crate) fn has_erasable(&self) -> bool {
         self.dead.iter().any(|peb| self.get(*peb).is_erasable())
-    }
-
-    /// Takes dead PEBs that neither recovery nor a reader needs, to be erased and released.
-    pub(crate) fn take_dead<'b>(&mut self, batch: &'b mut [Peb]) -> &'b [Peb] {
-        let (mut taken, mut kept) = (0, 0);
-        for at in 0..self.dead.len() {
-            let peb = self.dead[at];
-            if taken < batch.len() && self.is_free(peb) {
-                batch[taken] = peb;
-                taken += 1;
-            } else {
-                self.dead[kept] = peb;
-                kept += 1;
-            }
-        }
-        self.dead.truncate(kept);
-        sort_by_key(&mut batch[..taken], |peb| *peb);
-        &batch[..taken]
     }
 
     /// Counts the piece of `row` as live.

@@ -77,7 +77,10 @@ impl<'a> Mender<'a> {
     }
 
     fn note_mended(&self, peb: Peb) {
-        if self.flash.mapping(|mapping| mapping.mark_failing(peb)) {
+        if self
+            .flash
+            .mapping(|mapping| mapping.exposure().mark_failing(peb))
+        {
             self.flash.announce(Fault::Rebuilt, peb.0.into());
         }
     }
@@ -219,23 +222,26 @@ impl<'a> Mender<'a> {
     /// Tests the parity of `peb`. If it is unsound, the erase block is marked to be migrated.
     #[inline(never)]
     pub(crate) fn test(&self, peb: Peb) -> Result<Parity> {
-        let end = self.flash.mapping(|mapping| mapping.begin_test(peb));
-        let (Some(layout), Some(end)) = (self.layout, end) else {
-            return Ok(Parity {
-                bytes: 0,
-                is_sound: true,
-            });
-        };
-        let pages = 0..end;
+        let (layout, end) = self.flash.mapping(|mapping| {
+            let is_inside = peb.0 < mapping.geometry().pebs;
+            let end = is_inside
+                .then(|| mapping.get(peb).protected)
+                .filter(|end| *end > 0);
+            end.inspect(|_| mapping.pin(peb));
+            (mapping.layout(), end)
+        });
+        let pages = 0..end.unwrap_or(0);
         let is_sound = match parity::is_sound(layout, pages.clone(), &|it| self.read(peb, it)) {
             Err(Error::Io) if self.flash.media.answers() => Ok(false),
             tested => tested,
         };
-        self.flash
-            .mapping(|mapping| mapping.end_test(peb, is_sound.ok()));
-        is_sound.map(|is_sound| Parity {
-            bytes: pages.len() as u64 * FlashPage::SIZE,
-            is_sound,
+        self.flash.mapping(|mapping| {
+            end.inspect(|_| mapping.unpin(peb));
+            mapping.exposure().mark_tested(peb, is_sound?);
+            is_sound.map(|is_sound| Parity {
+                bytes: pages.len() as u64 * FlashPage::SIZE,
+                is_sound,
+            })
         })
     }
 }

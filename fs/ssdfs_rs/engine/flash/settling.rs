@@ -6,7 +6,6 @@
 //! set at a flush that leaves every head at the end of a NAND page. What came before the mark has
 //! *settled* once enough further flushes have followed.
 
-use super::mapping::MappingTable;
 use super::Flash;
 use crate::engine::error::retry_alloc;
 use crate::engine::format::Peb;
@@ -97,7 +96,9 @@ impl Settling {
             spans: self.spans.len(),
             pages: self.pages,
         });
-        flash.mapping(|mapping| mapping.mark_dead(is_current));
+        if is_current {
+            flash.mapping(|mapping| mapping.dead().mark());
+        }
     }
 
     /// Counts a flush that the device has completed.
@@ -115,7 +116,7 @@ impl Settling {
             self.spans.truncate(self.spans.len() - mark.spans);
             (self.settled, self.pages) = (mark.sequence, self.pages - mark.pages);
             self.is_opaque &= !self.spans.is_empty();
-            flash.mapping(MappingTable::settle_dead);
+            flash.mapping(|mapping| mapping.dead().settle());
         }
     }
 }

@@ -19,7 +19,8 @@ pub(crate) fn heal_step(store: &Store) -> Result<u64> {
     }
     store.parts.status.check_writable()?;
     let next = flash.mapping(|it| {
-        it.next_to_heal()
+        it.exposure()
+            .next()
             .map(|(peb, info)| (peb, info.is_doubtful()))
     });
     match next {
@@ -37,15 +38,4 @@ pub(crate) fn heal_before_closing(store: &Store) {
             _ => break,
         }
     }
-}
-
-/// The erase blocks with live pieces that parity might not rebuild.
-pub(crate) fn exposed_pebs(store: &Store) -> u32 {
-    store
-        .parts
-        .flash
-        .mapping(|mapping| match mapping.layout().has_parity() {
-            true => mapping.iter().filter(|(_, info)| info.is_exposed()).count() as u32,
-            false => 0,
-        })
 }

@@ -207,7 +207,10 @@ impl Scheduler {
     /// Erases a batch of dead erase blocks, and returns whether there was one. Unless the device is
     /// `idle`, that waits for flushes that someone else has paid for.
     pub(crate) fn erase_ahead(&mut self, idle: bool) -> Result<bool> {
-        let has_free = self.parts().flash.mapping(|mapping| mapping.has_free());
+        let has_free = self
+            .parts()
+            .flash
+            .mapping(|mapping| mapping.dead().has_free());
         Ok((idle || has_free) && self.steps.erase_dead()? > 0)
     }
 
@@ -215,7 +218,8 @@ impl Scheduler {
     /// many bytes of I/O it cost: none if there is nothing that it can do.
     pub(crate) fn heal(&mut self) -> Result<u64> {
         let flash = self.parts().flash.clone();
-        let next = || flash.mapping(|it| it.next_to_heal().map(|(peb, it)| (peb, it.is_exposed())));
+        let next =
+            || flash.mapping(|it| it.exposure().next().map(|(peb, it)| (peb, it.is_exposed())));
         let Some((peb, is_exposed)) = next().filter(|_| !self.parts().space.is_overfull()) else {
             if !core::mem::take(&mut self.has_healed) {
                 return Ok(0);
@@ -310,7 +314,10 @@ impl Scheduler {
             if self.steps.erase_dead()? > 0 {
                 continue;
             }
-            let has_recent_dead = self.parts().flash.mapping(|mapping| mapping.review_dead());
+            let has_recent_dead = self
+                .parts()
+                .flash
+                .mapping(|mapping| mapping.dead().review());
             if !has_recent_dead && self.steps.collector.awaiting_checkpoint() == 0 {
                 return Ok(false);
             }

@@ -122,7 +122,7 @@ impl Steps {
         if self
             .parts
             .flash
-            .mapping(|it| it.has_erasable() && !it.has_free())
+            .mapping(|it| it.has_erasable() && !it.dead().has_free())
         {
             self.settle()?;
         }
