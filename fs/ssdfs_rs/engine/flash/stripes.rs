@@ -8,6 +8,7 @@ use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::{Place, PAGE_SIZE};
 use crate::engine::Result;
 use crate::platform::{Buffer, Vec};
+use core::num::NonZeroUsize;
 use core::ops::Range;
 
 /// Sets `sum` to its XOR with `bytes`. A kernel has no vector registers, so it goes by words.
@@ -37,6 +38,11 @@ struct OpenStripe {
 #[derive(Default)]
 pub(super) struct OpenStripes([OpenStripe; HEADS]);
 
+/// The type leaves no path to the panic for a remainder by zero, which objtool does not know.
+fn pages_in(sum: &[u8]) -> NonZeroUsize {
+    NonZeroUsize::new(sum.len() / PAGE_SIZE).unwrap_or(NonZeroUsize::MIN)
+}
+
 impl OpenStripes {
     /// Allocates what [`OpenStripes::add`] needs.
     pub(super) fn prepare(&mut self, head: Head, layout: Layout) -> Result<()> {
@@ -53,7 +59,7 @@ impl OpenStripes {
         parity: &Range<u32>,
     ) {
         let stripe = &mut self.0[head as usize];
-        let width = (stripe.sum.len() / PAGE_SIZE).max(1);
+        let width = pages_in(&stripe.sum);
         // Otherwise the head is new, or was left right after its parity.
         if (stripe.place, stripe.pages.end) != (place, first) {
             stripe.sum.fill(0);
@@ -90,7 +96,7 @@ impl OpenStripes {
         let Some(stripe) = self.0.iter().find(has_it) else {
             return Ok(None);
         };
-        let width = (stripe.sum.len() / PAGE_SIZE).max(1);
+        let width = pages_in(&stripe.sum);
         let beside = &stripe.sum[lost.start as usize % width * PAGE_SIZE..];
         let sum = Buffer::joined(lost.len(), [beside].into_iter())?;
         Ok(Some((stripe.pages.clone(), sum)))
