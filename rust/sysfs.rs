@@ -105,7 +105,7 @@ impl<T: Send + Sync + 'static> Files<T> {
     /// Adds a file of one number, which can be written if it has a `store`.
     pub(crate) fn add(
         &mut self,
-        name: &str,
+        name: impl fmt::Display,
         show: impl Fn(&T) -> u64 + Send + Sync + 'static,
         store: Option<Store<T>>,
     ) -> Result {
@@ -127,7 +127,7 @@ impl<T: Send + Sync + 'static> Files<T> {
 
     fn add_file(
         &mut self,
-        name: &str,
+        name: impl fmt::Display,
         show: impl Fn(&T, &mut Lines<'_>) -> Result + Send + Sync + 'static,
         store: Option<Store<T>>,
     ) -> Result {

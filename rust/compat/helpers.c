@@ -63,6 +63,15 @@ void *fs_helper_posix_acl_to_xattr(struct user_namespace *namespace, const struc
 }
 #endif
 
+/* The error is negative. */
+#ifdef HAS_FSERROR
+#include <linux/fserror.h>
+void fs_helper_send_error_event(struct super_block *sb, int error) { fserror_report_metadata(sb, error, GFP_NOFS); }
+#else
+#include <linux/fsnotify.h>
+void fs_helper_send_error_event(struct super_block *sb, int error) { fsnotify_sb_error(sb, NULL, -error); }
+#endif
+
 #ifndef HAS_SHARED_DEVICE_CLAIMS
 #include "claims.c"
 #endif

@@ -46,6 +46,9 @@ void probe(void)
 	void *(*function)(struct user_namespace *, const struct posix_acl *, size_t *, gfp_t);
 	static_assert(__same_type(function, &posix_acl_to_xattr));
 #endif
+#ifdef PROBE_FSERROR
+	ANY(super_operations)->report_error;
+#endif
 #ifdef PROBE_SHARED_DEVICE_CLAIMS
 	fs_bdev_file_open_by_dev;
 #endif

@@ -33,6 +33,7 @@ macro_rules! read_once {
 mod acl;
 mod attributes;
 mod directory;
+mod error_events;
 mod export;
 mod file;
 mod file_operations;
@@ -52,6 +53,7 @@ mod xattr;
 
 pub(crate) use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};
 pub(crate) use directory::{DirectoryOperations, Entry, RenameMode};
+pub(crate) use error_events::ErrorEvents;
 pub(crate) use export::ExportOperations;
 pub(crate) use file::{File, Kiocb};
 pub(crate) use file_operations::{Allocation, FileOperations, Sought};

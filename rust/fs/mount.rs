@@ -46,6 +46,10 @@ pub(crate) trait MountOperations: FileSystem {
     /// Loads the root directory.
     fn root(super_block: &SuperBlock<Self>) -> Result<InodeRef<'_, Self>>;
 
+    /// Starts a remount that stays read-write. It comes before the sync, so that a file system
+    /// which has stopped writing can take what is still dirty.
+    fn resume(super_block: &SuperBlock<Self>, context: &MountContext<'_, Self>) -> Result;
+
     /// Applies new options. When it becomes read-only, all writers have already left.
     fn remount(super_block: &SuperBlock<Self>, context: &MountContext<'_, Self>) -> Result;
 }
@@ -338,7 +342,8 @@ unsafe fn fill_super<T: Operations>(
         }
         (*raw).s_flags |= bindings::SB_ACTIVE;
     }
-    Ok(())
+    // SAFETY: It is set up and has a root, so `kill_super` begins by removing it.
+    unsafe { super_block.error_events().add(raw) }
 }
 
 unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut bindings::fs_context) -> c_int {
@@ -352,6 +357,11 @@ unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut bindings::fs_context) 
     };
     if changed_flags & READ_ONLY == 0 {
         context.read_only = super_block.is_read_only();
+    }
+    if !context.read_only && !super_block.is_read_only() {
+        if let Err(error) = T::resume(super_block, &context) {
+            return error.to_errno();
+        }
     }
     // SAFETY: The VFS holds `s_umount` during a remount.
     let synced = to_result(unsafe { bindings::sync_filesystem(super_block.as_raw()) });
@@ -370,9 +380,13 @@ unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut bindings::fs_context) 
 
 unsafe extern "C" fn kill_super<T: Operations>(raw: *mut bindings::super_block) {
     // SAFETY: The VFS passes a superblock that nobody can reach any more, perhaps only partly set
-    // up, and frees it after we return. Shutting it down evicts every inode, so nothing refers to
-    // the data when that is dropped. The device is released last, as dropping may write to it.
+    // up, and frees it after we return. One with a root has been through `init`. Shutting it down
+    // evicts every inode, so nothing refers to the data when that is dropped. The device is
+    // released last, as dropping may write to it.
     unsafe {
+        if !(*raw).s_root.is_null() {
+            SuperBlock::<T>::from_raw(raw).error_events().remove(raw);
+        }
         if bindings::dev_is_anonymous((*raw).s_dev) {
             bindings::kill_anon_super(raw);
         } else {

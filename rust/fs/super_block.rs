@@ -2,7 +2,7 @@
 
 //! Superblocks: one mounted file system.
 
-use super::{export, to_status, xattr, FileSystem, Inode, Operations};
+use super::{export, to_status, xattr, ErrorEvents, FileSystem, Inode, Operations};
 use crate::linux::{bindings, workqueue::OwnedQueue};
 use core::{
     marker::PhantomData,
@@ -13,6 +13,7 @@ use kernel::{
     error::to_result,
     prelude::*,
     seq_file::SeqFile,
+    sync::Arc,
     types::{Opaque, ScopeGuard},
 };
 
@@ -55,6 +56,8 @@ pub(crate) struct SuperParameters {
     pub max_links: u32,
     /// The earliest and the latest second that a timestamp can hold.
     pub time_range: (i64, i64),
+    /// Where its errors come from.
+    pub error_events: Arc<ErrorEvents>,
 }
 
 /// The answer to `statfs`.
@@ -94,6 +97,7 @@ struct Attached<T: FileSystem> {
     /// Each has its own, as the work waits for a device that may be a file on another.
     workers: OwnedQueue,
     has_user_xattrs: AtomicBool,
+    error_events: Arc<ErrorEvents>,
     data: T::Data,
 }
 
@@ -135,6 +139,10 @@ impl<T: FileSystem> SuperBlock<T> {
     /// The threads that work for this superblock.
     pub(super) fn workers(&self) -> &OwnedQueue {
         &self.attached().workers
+    }
+
+    pub(super) fn error_events(&self) -> &ErrorEvents {
+        &self.attached().error_events
     }
 
     /// The extended attributes that it offers.
@@ -210,6 +218,7 @@ impl<T: Operations> SuperBlock<T> {
         let attached = Attached::<T> {
             workers: OwnedQueue::new(T::NAME)?,
             has_user_xattrs: AtomicBool::new(true),
+            error_events: parameters.error_events.clone(),
             data,
         };
         let attached = KBox::new(attached, GFP_KERNEL)?;

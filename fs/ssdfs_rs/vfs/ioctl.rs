@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{upkeep, File};
+use super::{health, upkeep, File};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -30,6 +30,10 @@ const LIST_PEBS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_PEBS as u32);
 const GET_COMPRESSION: u32 = _IOR::<uapi::Compression>(OURS, uapi::GET_COMPRESSION as u32);
 const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
 const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
+const GET_HEALTH: u32 = _IOR::<uapi::Health>(OURS, uapi::GET_HEALTH as u32);
+const CHECK_PARITY: u32 = _IOWR::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY as u32);
+const HEAL: u32 = _IOWR::<uapi::Heal>(OURS, uapi::HEAL as u32);
+const ENABLE_PARITY: u32 = _IOW::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -38,6 +42,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         LIST_SNAPSHOTS => return list_snapshots(file, argument),
         LIST_PEBS => return upkeep::list_pebs(file, argument),
         GET_COMPRESSION => return upkeep::get_compression(file, argument),
+        GET_HEALTH => return health::get(file, argument),
         FITRIM => trim,
         FS_IOC_SHUTDOWN => shut_down,
         FS_IOC_SETFSLABEL => set_label,
@@ -45,6 +50,9 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         DELETE_SNAPSHOT => delete_snapshot,
         RESIZE => upkeep::resize,
         SCRUB => upkeep::scrub,
+        CHECK_PARITY => health::check_parity,
+        HEAL => health::heal,
+        ENABLE_PARITY => health::enable_parity,
         _ => return Err(ENOTTY),
     };
     require_administrator()?;
@@ -53,6 +61,10 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
 
 fn require_administrator() -> Result {
     task::is_administrator().then_some(()).ok_or(EPERM)
+}
+
+pub(super) fn zeroed<T: FromBytes>() -> T {
+    T::new_zeroed()
 }
 
 pub(super) fn copy_in<T: FromBytes + IntoBytes>(address: UserPtr) -> Result<T> {

@@ -17,6 +17,7 @@ mod errno;
 mod extents;
 mod fallocate;
 mod file;
+mod health;
 mod inode;
 mod ioctl;
 mod mount;

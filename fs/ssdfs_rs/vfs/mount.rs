@@ -13,6 +13,7 @@ use crate::linux::fs::{
     XattrSupport,
 };
 use crate::volume::{Registry, VolumeRef};
+use core::fmt;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::{prelude::*, seq_file::SeqFile};
 
@@ -87,12 +88,44 @@ impl Mount {
         self.volume.start_writing(free_orphans).map_err(|error| {
             // What failed may have come after the volume became writable.
             let _ = self.volume.stop_writing();
-            context.fail(
-                error.into(),
-                format_args!("cannot mount read-write: {error}"),
-            )
+            self.refuse_writes(context, error.into(), error)
         })?;
         self.has_been_writable.store(true, Relaxed);
+        self.is_loss_recorded.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// Tells the user why the volume cannot be made writable, and hands `errno` back.
+    fn refuse_writes(
+        &self,
+        context: &MountContext<'_, Ssdfs>,
+        errno: Error,
+        error: EngineError,
+    ) -> Error {
+        let engine = &self.volume.engine;
+        let reason: &dyn fmt::Display = match (engine.failure(), error) {
+            _ if self.is_shut_down.load(Relaxed) => &"it has been shut down: unmount it first",
+            (Some(_), EngineError::ReadOnly) => {
+                &"a fault has stopped the volume: unmount it, and run fsck.ssdfs_rs"
+            }
+            (Some(_), EngineError::Io) => &"a fault has stopped the volume: the device still fails",
+            (None, EngineError::ReadOnly) if engine.fallback().is_some() => {
+                &"the device has lost flushed writes: run fsck.ssdfs_rs, or leave out 'nofallback'"
+            }
+            _ => &error,
+        };
+        context.fail(errno, format_args!("cannot mount read-write: {reason}"))
+    }
+
+    /// Refuses the options that no remount can take.
+    fn check_remount(&self, context: &MountContext<'_, Ssdfs>) -> Result {
+        let given = context.options;
+        if given.snapshot().is_some() && given.snapshot() != self.snapshot.as_deref() {
+            return Err(context.fail(EINVAL, format_args!("a remount cannot change the snapshot")));
+        }
+        if options::never_writes(given) && !self.never_writes {
+            return Err(context.fail(EINVAL, format_args!("a remount cannot add 'norecovery'")));
+        }
         Ok(())
     }
 }
@@ -170,6 +203,7 @@ impl MountOperations for Ssdfs {
             max_file_size: MAX_FILE_SIZE,
             max_links: MAX_LINKS,
             time_range: (i64::MIN, i64::MAX),
+            error_events: mount.volume.disk.faults.events().0.clone(),
         };
         Ok((mount, parameters))
     }
@@ -181,27 +215,38 @@ impl MountOperations for Ssdfs {
             .ok_or(EUCLEAN)
     }
 
+    fn resume(super_block: &SuperBlock, context: &MountContext<'_, Self>) -> Result {
+        let mount = super_block.data();
+        mount.check_remount(context)?;
+        if mount.writer().is_ok() {
+            return Ok(());
+        }
+        let resumed = mount.volume.start_writing(false);
+        resumed.map_err(|error| mount.refuse_writes(context, EIO, error))?;
+        mount.is_loss_recorded.store(false, Relaxed);
+        Ok(())
+    }
+
     fn remount(super_block: &SuperBlock, context: &MountContext<'_, Self>) -> Result {
-        let (mount, given) = (super_block.data(), context.options);
-        if given.snapshot().is_some() && given.snapshot() != mount.snapshot.as_deref() {
-            return Err(context.fail(EINVAL, format_args!("a remount cannot change the snapshot")));
-        }
-        if options::never_writes(given) && !mount.never_writes {
-            return Err(context.fail(EINVAL, format_args!("a remount cannot add 'norecovery'")));
-        }
+        let mount = super_block.data();
+        mount.check_remount(context)?;
         if !mount.is_live() {
             return refuse_writable_snapshot(context);
         }
+        let admin = mount.volume.admin();
+        let settings = context.options.over(options::in_force(&mount.volume));
         match (super_block.is_read_only(), context.read_only) {
-            (true, false) => mount.start_writing(context)?,
-            (false, true) => mount.volume.stop_writing()?,
-            (false, false) if mount.writer().is_err() => {
-                let reason = format_args!("a fault has stopped the volume: unmount it first");
-                return Err(context.fail(EIO, reason));
+            (true, false) => {
+                // It decides whether a volume that fell back may be written.
+                let old = admin.policy();
+                admin.set_policy(settings.policy);
+                let started = mount.start_writing(context);
+                started.inspect_err(|_| admin.set_policy(old))?;
             }
+            (false, true) => mount.volume.stop_writing()?,
             _ => {}
         }
-        options::apply(&given.over(options::in_force(&mount.volume)), &mount.volume);
+        options::apply(&settings, &mount.volume);
         Ok(())
     }
 }
@@ -257,7 +302,11 @@ impl SuperOperations for Ssdfs {
     }
 
     fn device_removed(super_block: &SuperBlock) {
-        super_block.data().shut_down();
+        let mount = super_block.data();
+        if mount.is_live() && !mount.is_shut_down.load(Relaxed) {
+            mount.volume.note_removal();
+        }
+        mount.shut_down();
     }
 
     fn show_options(super_block: &SuperBlock, out: &SeqFile) {
@@ -273,6 +322,11 @@ impl SuperOperations for Ssdfs {
             snapshot: mount.snapshot.as_deref(),
         };
         out.call_printf(format_args!("{list}"));
+        if mount.is_shut_down.load(Relaxed) {
+            out.call_printf(format_args!(",{}", options::SHUT_DOWN));
+        } else if mount.is_live() && mount.volume.engine.failure().is_some() {
+            out.call_printf(format_args!(",{}", options::STOPPED));
+        }
     }
 
     fn write_inode(inode: &Inode, durable: bool) -> Result {

@@ -7,8 +7,17 @@ use crate::linux::fs::{MountOption, XattrSupport};
 use crate::volume::{default_options, OpenDevice};
 use kernel::prelude::*;
 
+/// In `/proc/mounts`, as for ext4: a fault has stopped the volume.
+pub(super) const STOPPED: &str = "emergency_ro";
+/// The same for a mount that has been shut down.
+pub(super) const SHUT_DOWN: &str = "shutdown";
+
 /// Adds `option`, or fails with `ENOPARAM` to have the VFS call it unknown.
 pub(super) fn parse(options: &mut MountOptions, option: &MountOption<'_>) -> Result {
+    // For a remount, mount(8) hands back all that it has read there.
+    if [STOPPED, SHUT_DOWN].contains(&option.key()) {
+        return option.flag(());
+    }
     let value = option.has_value().then(|| option.bytes()).transpose()?;
     let parsed = match options.parse(option.key(), Some(value.unwrap_or_default())) {
         // Only to a flag does an empty value differ from none.
@@ -51,7 +60,8 @@ pub(super) fn in_force(volume: &OpenDevice) -> Settings {
     Settings {
         pace: volume.background.pace(),
         discard: volume.disk.discards(),
-        panics: volume.background.panics(),
+        panics: volume.disk.faults.panics(),
+        policy: volume.admin().policy(),
         ..Settings::new(volume.admin().options())
     }
 }
@@ -61,6 +71,7 @@ pub(super) fn in_force(volume: &OpenDevice) -> Settings {
 pub(super) fn apply(settings: &Settings, volume: &OpenDevice) {
     volume.admin().set_options(settings.engine);
     volume.background.set_pace(settings.pace);
-    volume.background.set_panics(settings.panics);
+    volume.admin().set_policy(settings.policy);
+    volume.disk.faults.set_panics(settings.panics);
     volume.disk.set_discards(settings.discard);
 }

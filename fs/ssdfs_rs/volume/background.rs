@@ -7,19 +7,16 @@ pub(crate) use crate::engine::Pace;
 
 use super::OpenDevice;
 use crate::engine::{Milliseconds, Result, Service};
-use crate::linux::kthread::{self, CurrentThread, Thread};
+use crate::linux::kthread::{CurrentThread, Thread};
 use crate::platform::Arc;
 use core::ops::Deref;
-use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::time::{Instant, Monotonic};
 
-/// The service, and what else others tell the thread.
+/// The service, and its clock.
 pub(crate) struct Background {
     service: Service,
     /// When the service's clock read zero.
     started: Instant<Monotonic>,
-    panics: AtomicFlag,
-    is_stop_expected: AtomicFlag,
 }
 
 impl Background {
@@ -28,24 +25,7 @@ impl Background {
         Ok(Self {
             service: Service::new(0)?,
             started: Instant::now(),
-            panics: AtomicFlag::new(false),
-            is_stop_expected: AtomicFlag::new(false),
         })
-    }
-
-    /// Whether the kernel panics when a fault stops the volume.
-    pub(crate) fn panics(&self) -> bool {
-        self.panics.load(Relaxed)
-    }
-
-    /// Sets that. It has no bearing on a volume that has stopped already.
-    pub(crate) fn set_panics(&self, panics: bool) {
-        self.panics.store(panics, Relaxed);
-    }
-
-    /// Says that the volume is about to stop, and not for a fault.
-    pub(super) fn expect_stop(&self) {
-        self.is_stop_expected.store(true, Relaxed);
     }
 
     fn now(&self) -> Milliseconds {
@@ -64,23 +44,17 @@ impl Deref for Background {
 /// Starts the thread.
 pub(super) fn spawn(volume: Arc<OpenDevice>) -> kernel::error::Result<Thread> {
     let name = volume.disk.name();
+    let disk = volume.disk.clone();
     Thread::spawn(format_args!("ssdfs_gc/{name}"), move |thread| {
         run(&volume, thread)
     })
+    .inspect(|thread| disk.faults.set_thread(thread.alarm()))
 }
 
 fn run(volume: &OpenDevice, thread: &CurrentThread) {
     let background = &volume.background;
     let mut pause = Service::QUIET_TICK;
-    let mut is_sound = volume.engine.failure().is_none();
     while rest(volume, thread, pause) {
-        if let Some(error) = volume.engine.failure().filter(|_| is_sound) {
-            is_sound = false;
-            if background.panics() && !background.is_stop_expected.load(Relaxed) {
-                let name = volume.disk.name();
-                kthread::panic(format_args!("ssdfs_rs: {name}: {error}, with errors=panic"));
-            }
-        }
         pause = background.tick(&volume.engine, &|| background.now());
     }
 }
@@ -91,7 +65,7 @@ fn rest(volume: &OpenDevice, thread: &CurrentThread, time: Milliseconds) -> bool
     let end = background.now() + time;
     let mut left = time;
     // It sleeps even if no time is left, as that is where it learns that it has to stop.
-    while thread.sleep(left as u32) {
+    while sleep(volume, thread, left) {
         background.commit_for_writers(&volume.engine);
         left = end.saturating_sub(background.now());
         if left == 0 {
@@ -99,4 +73,12 @@ fn rest(volume: &OpenDevice, thread: &CurrentThread, time: Milliseconds) -> bool
         }
     }
     false
+}
+
+/// A stop wakes the thread. One that comes while it is awake must not wait for the next sleep's end.
+fn sleep(volume: &OpenDevice, thread: &CurrentThread, time: Milliseconds) -> bool {
+    volume.panic_if_due();
+    let goes_on = thread.sleep(time as u32);
+    volume.panic_if_due();
+    goes_on
 }

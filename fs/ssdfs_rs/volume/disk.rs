@@ -2,13 +2,15 @@
 
 //! A Linux block device, as the engine wants to see it.
 
+use super::faults::Faults;
 use crate::engine::{
-    Device, Error, FlashPage, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Result,
-    Zones,
+    Device, Error, FlashPage, Incident, IoError, IoResult, Milliseconds, PendingReads,
+    PendingWrite, ReadRequest, Result, Zones,
 };
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
 use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
+use crate::linux::time::Timestamp;
 use crate::linux::workqueue::OwnedQueue;
 use crate::platform::{allocate, Arc, Buffer, Vec};
 use core::fmt;
@@ -30,6 +32,8 @@ const NO_OUTAGE: i64 = -1;
 
 /// The device under a volume.
 pub(crate) struct Disk {
+    /// What follows the faults that the engine tells of.
+    pub faults: Faults,
     device: BlockDevice,
     name: DeviceName,
     zones: Option<Zones>,
@@ -47,13 +51,14 @@ pub(crate) struct Disk {
 impl Disk {
     /// Learns the shape of `device`.
     #[inline(never)]
-    pub(crate) fn new(device: BlockDevice) -> Result<Self> {
+    pub(crate) fn new(device: BlockDevice, faults: Faults) -> Result<Self> {
         if u64::from(device.logical_block_size()) > FlashPage::SIZE {
             return Err(Error::Unsupported(
                 "the device's sectors are larger than 4 KiB",
             ));
         }
         Ok(Self {
+            faults,
             name: device.name(),
             zones: device.is_zoned().then(|| zone_shape(&device)).transpose()?,
             device,
@@ -71,11 +76,6 @@ impl Disk {
     /// The kernel's name for the device.
     pub(crate) fn name(&self) -> DeviceName {
         self.name
-    }
-
-    /// The device number.
-    pub(crate) fn number(&self) -> u32 {
-        self.device.number()
     }
 
     /// Whether telling the device of unused blocks has any effect.
@@ -271,6 +271,26 @@ impl Device for Disk {
             fsleep(OUTAGE_PAUSE);
         }
         is_hopeful
+    }
+
+    fn can_overwrite(&self) -> bool {
+        self.zones.is_none()
+    }
+
+    fn pause(&self, time: Milliseconds) -> bool {
+        let is_hopeful = || self.faults.is_patient() && !self.device.is_gone();
+        if is_hopeful() {
+            fsleep(Delta::from_millis(time as i64));
+        }
+        is_hopeful()
+    }
+
+    fn now(&self) -> i64 {
+        Timestamp::now().seconds
+    }
+
+    fn notify(&self, incident: Incident) {
+        self.faults.note(incident.fault);
     }
 
     fn finish(&self, offset: u64, len: u64) -> IoResult<()> {

@@ -4,6 +4,7 @@
 
 mod background;
 mod disk;
+mod faults;
 mod registry;
 mod sysfs;
 #[cfg(CONFIG_KUNIT)]
@@ -12,9 +13,10 @@ mod tests;
 pub(crate) use background::Pace;
 pub(crate) use registry::{Registry, VolumeRef};
 
-use crate::engine::{self, Admin, Options};
+use crate::engine::{self, Admin, Fault, Options};
+use crate::linux::kthread;
 use crate::linux::shrinker::{total_memory, Shrink};
-use crate::platform::Arc;
+use crate::platform::{Arc, AtomicFlag};
 use background::Background;
 use disk::Disk;
 
@@ -31,6 +33,8 @@ pub(crate) struct OpenDevice {
     pub disk: Arc<Disk>,
     /// The controls of the thread that does deferred work.
     pub background: Background,
+    /// Whether a read-write mount is under way, even if a fault has stopped it.
+    may_write: AtomicFlag,
 }
 
 impl OpenDevice {
@@ -41,6 +45,7 @@ impl OpenDevice {
             engine: engine::Volume::open(Arc(disk.0.clone()), default_options())?,
             disk,
             background: Background::new()?,
+            may_write: AtomicFlag::default(),
         })
     }
 
@@ -49,9 +54,12 @@ impl OpenDevice {
         self.engine.admin()
     }
 
-    /// Starts taking changes. See [`engine::Volume::make_writable`].
+    /// Starts taking changes, or resumes that. See [`engine::Volume::make_writable`].
     pub(crate) fn start_writing(&self, free_orphans: bool) -> engine::Result<()> {
+        self.panic_if_due();
         self.engine.make_writable(free_orphans)?;
+        self.may_write.raise();
+        self.disk.faults.note_resumed();
         self.background.resume();
         Ok(())
     }
@@ -59,16 +67,43 @@ impl OpenDevice {
     /// Makes everything durable, so that the next mount needs no recovery, and stops writing.
     pub(crate) fn stop_writing(&self) -> engine::Result<()> {
         self.background.pause();
-        if self.engine.is_writable() {
-            self.engine.close()?;
+        let closed = match self.engine.is_writable() {
+            true => self.engine.close(),
+            false => Ok(()),
+        };
+        self.save_health();
+        self.may_write.swap(false);
+        closed
+    }
+
+    /// Leaves a record of what stopped the volume, if anything has, and the device takes it.
+    fn save_health(&self) {
+        if self.may_write.get() {
+            let _ = self.engine.save_health();
         }
-        Ok(())
+    }
+
+    /// Carries out `errors=panic`. Without the record, the next boot would not check the volume.
+    #[inline(never)]
+    fn panic_if_due(&self) {
+        if self.disk.faults.is_panic_due() {
+            self.save_health();
+            let name = self.disk.name();
+            let error = self.engine.failure().unwrap_or(engine::Error::Io);
+            kthread::panic(format_args!("ssdfs_rs: {name}: {error}, with errors=panic"));
+        }
     }
 
     /// Stops all writing as a power cut would. It was asked for, so it is no cause for a panic.
     pub(crate) fn shut_down(&self) {
-        self.background.expect_stop();
+        self.disk.faults.expect_stop();
+        self.may_write.swap(false);
         self.engine.shut_down();
+    }
+
+    /// Says that the volume is about to be shut down because its device is gone, which is a fault.
+    pub(crate) fn note_removal(&self) {
+        self.disk.faults.note(Fault::Stopped);
     }
 }
 

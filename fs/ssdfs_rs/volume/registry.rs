@@ -5,11 +5,12 @@
 //! Each device has a lock of its own, which is held through recovery and teardown. The list of
 //! devices is locked only to be searched or changed, so one that stalls holds up no other.
 
+use super::faults::Faults;
 use super::{background, sysfs, Disk, OpenDevice};
 use crate::engine::View;
 use crate::engine::{Error, Result};
 use crate::linux::block::BlockDevice;
-use crate::linux::fs::FileSystem;
+use crate::linux::fs::{ErrorEvents, FileSystem};
 use crate::linux::kthread::{Alarm, Thread};
 use crate::linux::shrinker::Shrinker;
 use crate::linux::sysfs::{Directory, Files};
@@ -30,6 +31,8 @@ pub(crate) struct Registry {
 /// A device that is mounted, or about to be.
 struct Entry {
     number: u32,
+    /// Here, as a snapshot's mount can outlast an engine.
+    events: Arc<ErrorEvents>,
     mounts: Mutex<Mounts>,
 }
 
@@ -148,8 +151,8 @@ impl Registry {
         device: BlockDevice,
         snapshot: Option<&[u8]>,
     ) -> Result<VolumeRef> {
-        let disk = Disk::new(device)?;
-        let held = EntryRef::new(this, disk.number())?;
+        let held = EntryRef::new(this, device.number())?;
+        let disk = Disk::new(device, Faults::new(held.entry.events.clone()))?;
         let mut mounts = held.entry.mounts.lock();
         mounts.bindings.reserve(1)?;
         let bound = mounts
@@ -197,7 +200,12 @@ impl EntryRef {
             }
             None => {
                 let mounts = new_mutex!(Mounts::default())?;
-                let entry = Arc::new(Entry { number, mounts })?;
+                let events = Arc::new(ErrorEvents::new().or(Err(Error::NoMemory))?)?;
+                let entry = Arc::new(Entry {
+                    number,
+                    events,
+                    mounts,
+                })?;
                 devices.push((entry.clone(), 1))?;
                 entry
             }
@@ -271,6 +279,8 @@ impl Deref for VolumeRef {
 
 impl Drop for VolumeRef {
     fn drop(&mut self) {
+        // The thread may be told to end before it has seen the stop.
+        self.panic_if_due();
         let mut mounts = self.held.entry.mounts.lock();
         mounts.bindings.retain(|it| !Arc::ptr_eq(it, &self.binding));
         if mounts.bindings.is_empty() {

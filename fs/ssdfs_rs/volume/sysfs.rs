@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files in `/sys/fs/ssdfs_rs/DEVICE`. All but `migration_pairs` hold one number.
+//! The files in `/sys/fs/ssdfs_rs/DEVICE`. All but the two lists hold one number.
 
 use super::{OpenDevice, Pace};
 use crate::engine::counters::Counter;
-use crate::engine::{Census, Space};
+use crate::engine::{Census, Fault, Space};
 use crate::linux::sysfs::{Directory, Files, Lines};
 use crate::platform::{relax, Arc};
 use kernel::prelude::*;
@@ -44,6 +44,18 @@ const STATE: &[Field<OpenDevice, u64>] = &[
         volume.admin().geometry().stride
     }),
     ("failed", |volume| volume.engine.failure().is_some().into()),
+    ("needs_check", |volume| {
+        volume.admin().health().needs_check.into()
+    }),
+    ("parity_bytes", |volume| {
+        volume.admin().health().parity_bytes
+    }),
+    ("parity_width_bytes", |volume| {
+        volume.admin().layout().parity_bytes()
+    }),
+    ("exposed_pebs", |volume| {
+        volume.admin().exposed_pebs().into()
+    }),
 ];
 
 /// Fills `directory`.
@@ -69,13 +81,31 @@ pub(crate) fn publish(directory: Directory, volume: &Arc<OpenDevice>) -> Result<
     for &(name, field) in STATE {
         files.add(name, field, None)?;
     }
+    for &fault in Fault::ALL {
+        let count = move |volume: &OpenDevice| volume.admin().health().count(fault);
+        files.add(format_args!("faults_{}", fault.name()), count, None)?;
+    }
     files.add(
         "gc_budget",
         |volume| volume.background.pace().budget.into(),
         Some(set_budget),
     )?;
     files.add_list("migration_pairs", list_pairs)?;
+    files.add_list("incidents", list_incidents)?;
     Ok(files)
+}
+
+/// Gives the time, the kind and the detail of each, oldest first.
+fn list_incidents(volume: &OpenDevice, lines: &mut Lines<'_>) -> Result {
+    for it in volume.admin().health().recent() {
+        lines.push(format_args!(
+            "{} {} {}",
+            it.time,
+            it.fault.name(),
+            it.detail
+        ));
+    }
+    Ok(())
 }
 
 /// Gives the source and the destination of each pair, for as many as there is room.
