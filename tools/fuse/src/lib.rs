@@ -35,4 +35,5 @@ mod server;
 pub mod uapi;
 mod volume;
 
+pub use ops::health::describe as describe_health;
 pub use server::serve;

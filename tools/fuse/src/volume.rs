@@ -3,13 +3,14 @@
 //! An open volume, shared by the mount of the live files and those of its snapshots.
 
 use crate::device::MountedDisk;
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use ssdfs_common::Disk;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::mount_options::Settings;
 use ssdfs_core::{platform, Device, Milliseconds, Service, View, Volume};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -26,6 +27,8 @@ pub struct OpenVolume {
     pub close_failure: OnceLock<ssdfs_core::Error>,
     /// Every change shares it, so whoever has it alone knows that none is under way.
     changes: RwLock<()>,
+    /// Whether a read-write mount is under way, even if a fault has stopped it.
+    may_write: AtomicBool,
     opened: Instant,
     /// What the device had been sent by then.
     earlier_bytes: u64,
@@ -37,6 +40,7 @@ impl OpenVolume {
         let device = Arc::new(MountedDisk::new(disk, settings.discard));
         let shared: Arc<dyn Device> = device.clone();
         let engine = Volume::open(platform::Arc::from_std(shared), settings.engine)?;
+        engine.admin().set_policy(settings.policy);
         let service = Service::new(0)?;
         service.set_pace(settings.pace);
         Ok(Self {
@@ -48,6 +52,7 @@ impl OpenVolume {
             views: Mutex::default(),
             close_failure: OnceLock::new(),
             changes: RwLock::default(),
+            may_write: AtomicBool::new(false),
             opened: Instant::now(),
         })
     }
@@ -56,7 +61,13 @@ impl OpenVolume {
     /// lives.
     pub fn start_writing(self: &Arc<Self>) -> Result<()> {
         let started = self.engine.make_writable(true);
+        if started == Err(ssdfs_core::Error::ReadOnly) && self.engine.fallback().is_some() {
+            bail!(
+                "the device has lost flushed writes: run fsck.ssdfs_rs, or leave out 'nofallback'"
+            );
+        }
         started.context("cannot mount read-write")?;
+        self.may_write.store(true, Relaxed);
         self.service.resume();
         let volume = self.clone();
         let work = move || loop {
@@ -86,6 +97,7 @@ impl OpenVolume {
 
     /// Makes every change so far durable, or reports that the volume has failed.
     pub fn sync(&self) -> ssdfs_core::Result<()> {
+        self.service.note_use();
         if self.engine.is_writable() {
             return self.engine.sync();
         }
@@ -98,15 +110,27 @@ impl OpenVolume {
 
     /// Makes everything durable, so that the next mount needs no recovery, and stops writing.
     pub fn close(&self) -> ssdfs_core::Result<()> {
-        self.while_frozen(|| match self.engine.is_writable() {
-            true => self.engine.close(),
-            false => self.sync(),
+        self.while_frozen(|| {
+            let closed = match self.engine.is_writable() {
+                true => self.engine.close(),
+                false => self.sync(),
+            };
+            self.save_health();
+            closed
         })
+    }
+
+    /// Leaves a record of what stopped the volume, if anything has, and the device takes it.
+    fn save_health(&self) {
+        if self.may_write.swap(false, Relaxed) {
+            let _ = self.engine.save_health();
+        }
     }
 
     /// Stops writing at once, and makes what has been written durable. The next mount recovers it.
     pub fn leave(&self) -> ssdfs_core::Result<()> {
         let was_writable = self.engine.is_writable();
+        self.save_health();
         self.engine.shut_down();
         match was_writable {
             true => Ok(self.device.flush()?),

@@ -19,7 +19,8 @@ use ssdfs_core::format::PAGE_SIZE;
 use ssdfs_core::offline::{ended_write, reads_in_turn};
 use ssdfs_core::platform::{self, Buffer};
 use ssdfs_core::{
-    Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Result, Volume, Zones,
+    Device, IoError, IoResult, Milliseconds, PendingReads, PendingWrite, ReadRequest, Result,
+    Volume, Zones,
 };
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -27,7 +28,8 @@ use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fmt, iter};
+use std::time::{Duration, UNIX_EPOCH};
+use std::{fmt, iter, thread};
 
 /// An open block device or image file. Requests are synchronous, so they keep their order.
 pub struct Disk {
@@ -289,6 +291,23 @@ impl Device for Disk {
                     false => error,
                 }
             })
+    }
+
+    fn can_overwrite(&self) -> bool {
+        // The holes in an image are punched at once, as no thread will come back for them.
+        !self.is_image && self.zones.is_none()
+    }
+
+    fn pause(&self, time: Milliseconds) -> bool {
+        // After a failed flush of a file Linux drops the changes, and the next flush succeeds.
+        if !self.is_image {
+            thread::sleep(Duration::from_millis(time));
+        }
+        !self.is_image
+    }
+
+    fn now(&self) -> i64 {
+        UNIX_EPOCH.elapsed().map_or(0, |it| it.as_secs() as i64)
     }
 
     fn finish(&self, offset: u64, len: u64) -> IoResult<()> {

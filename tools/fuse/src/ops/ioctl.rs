@@ -2,6 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and those of `linux/ssdfs_rs.h`.
 
+use super::health;
 use crate::caller::Caller;
 use crate::control;
 use crate::convert::{now, require, Failure, Result};
@@ -82,6 +83,9 @@ impl Mount {
                 return Ok(label.into());
             }
             (OURS, uapi::GET_COMPRESSION) => return self.compression(),
+            (OURS, uapi::GET_HEALTH) => {
+                return Ok(health::describe(self.reader()).as_bytes().into())
+            }
             (OURS, control::MESSAGE) => return self.answer(caller, ino, decode(input)?),
             FITRIM => Self::trim,
             FS_IOC_SETFSLABEL => Self::set_label,
@@ -89,6 +93,9 @@ impl Mount {
             (OURS, uapi::DELETE_SNAPSHOT) => Self::delete_snapshot,
             (OURS, uapi::RESIZE) => Self::resize,
             (OURS, uapi::SCRUB) => Self::scrub,
+            (OURS, uapi::CHECK_PARITY) => Self::check_parity,
+            (OURS, uapi::HEAL) => Self::heal,
+            (OURS, uapi::ENABLE_PARITY) => Self::enable_parity,
             _ => return Err(Errno::ENOTTY.into()),
         };
         require(caller.is_administrator(), Errno::EPERM)?;

@@ -4,6 +4,7 @@
 
 mod directory;
 mod file;
+pub mod health;
 mod inode;
 mod ioctl;
 mod message;
