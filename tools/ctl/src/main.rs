@@ -30,7 +30,7 @@ enum Command {
     /// Mount a volume through FUSE, with no kernel module
     #[command(long_about = fuse::DESCRIPTION)]
     Mount(fuse::Arguments),
-    /// Show a mounted volume's space, compression, writes and wear
+    /// Show a volume's space, compression, writes, wear and faults
     Status(status::Arguments),
     /// Take, list, delete or return to snapshots
     #[command(subcommand)]

@@ -9,7 +9,7 @@ use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::checkpoint::{PebRecord, PebState};
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::offline::{last_checkpoint, rebuild};
-use ssdfs_core::{Options, Volume};
+use ssdfs_core::{Fault, Incident, Options, Volume};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -113,6 +113,39 @@ fn tunes_the_label_and_the_uuid_apart() {
 }
 
 #[test]
+fn status_reads_an_image_and_shows_its_faults() {
+    let bench = Bench::new();
+    let sound = bench.run("status image");
+    let has_all = sound.contains("image \"old\"") && sound.contains("Faults        none");
+    assert!(has_all && sound.lines().count() <= 24, "{sound}");
+
+    let disk = Disk::open(&bench.path("image"), Access::Write).unwrap();
+    let device = disk.into_device();
+    let mut checkpoint = last_checkpoint(&*device).unwrap();
+    (checkpoint.position.heads, checkpoint.position.next_peb) = Default::default();
+    checkpoint.health.needs_check = true;
+    checkpoint.health.record(Incident {
+        time: 86_400,
+        fault: Fault::LostWrites,
+        detail: 3,
+    });
+    drop(rebuild(device, checkpoint, [].into_iter(), Options::default()).unwrap());
+    let before = fs::read(bench.path("image")).unwrap();
+    let screen = bench.run("status image");
+    for line in [
+        "NEEDS CHECK",
+        "BAD DEVICE    image has lost writes that it had flushed, at 1 power cut\n",
+        "Faults        lost writes 1\n  1970-01-02T00:00:00Z  the device lost writes",
+    ] {
+        assert!(screen.contains(line), "{screen}");
+    }
+    let json: serde_json::Value = serde_json::from_str(&bench.run("status image --json")).unwrap();
+    assert_eq!(json["health"]["faults"]["lost_writes"], 1);
+    assert_eq!(json["health"]["incidents"][0]["detail"], 3);
+    assert!(fs::read(bench.path("image")).unwrap() == before);
+}
+
+#[test]
 fn a_shrunk_image_can_be_cut_short() {
     let bench = Bench::new();
     assert!(bench.run("resize image 1g").contains("1 GiB: 8192 erase"));
@@ -139,7 +172,8 @@ fn a_mistake_gets_advice_and_changes_nothing() {
         ("snapshot rollback image two", "no snapshot \"two\""),
         ("snapshot rollback tree one", "unmount it"),
         ("snapshot list tree/file", "no ssdfs_rs volume"),
-        ("status image", "name its mount point"),
+        ("status tree", "name a volume's mount point"),
+        ("status tree/file", "no ssdfs_rs volume"),
         ("scrub tree", "name a volume's mount point"),
         ("resize image 1M", "from 32 MiB to 128 GiB"),
         ("resize image big", "as in 512M"),

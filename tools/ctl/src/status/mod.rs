@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ssdfsctl status`: gathering the figures.
+//! `ssdfsctl status`: the report, and what it derives from a volume's figures.
 
+mod health;
 mod screen;
+mod source;
 
-use crate::mount::{about, explain, Mount};
-use anyhow::{Context, Result};
-use rustix::fs::fstatvfs;
+use crate::mount::about;
+use anyhow::Result;
+use health::Health;
 use serde::Serialize;
+use source::Figures;
 use ssdfs_common::text::escape;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::checkpoint::PebState;
@@ -20,8 +23,8 @@ const YEAR: f64 = 365.25 * 86_400.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The mount point
-    mount: PathBuf,
+    /// A mount point, an unmounted device or an image file
+    target: PathBuf,
     /// Print JSON, one line for each report
     #[arg(long)]
     json: bool,
@@ -61,10 +64,12 @@ struct Pair {
 struct Status {
     device: String,
     label: String,
+    mounted: bool,
     failed: bool,
     snapshots: usize,
-    total_bytes: u64,
-    available_bytes: u64,
+    /// These two are unknown if the block that has the totals is damaged.
+    total_bytes: Option<u64>,
+    available_bytes: Option<u64>,
     compression_ratio: Option<f64>,
     write_amplification: Option<f64>,
     counters: BTreeMap<&'static str, u64>,
@@ -74,8 +79,9 @@ struct Status {
     years_left: Option<f64>,
     peb_bytes: u64,
     pebs: Vec<Peb>,
-    /// Unknown with an older module.
+    /// These two are unknown with an older module.
     migration_pairs: Option<Vec<Pair>>,
+    health: Option<Health>,
 }
 
 fn ratio(above: u64, below: u64) -> Option<f64> {
@@ -88,23 +94,8 @@ fn years_left(endurance: u32, mean_erases: f64, size: u64, rate: f64) -> Option<
     (rate > 0.0).then(|| cycles * size as f64 / rate / YEAR)
 }
 
-fn parse_pairs(text: &str) -> Result<Vec<Pair>> {
-    let pair = |line: &str| {
-        let (source, destination) = line.split_once(' ')?;
-        Some(Pair {
-            source: source.parse().ok()?,
-            destination: destination.parse().ok()?,
-        })
-    };
-    text.lines()
-        .map(|line| {
-            pair(line).with_context(|| format!("migration_pairs has {line:?}, which is no pair"))
-        })
-        .collect()
-}
-
-fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
-    let pebs = mount.pebs().map_err(explain)?.into_iter().map(|it| Peb {
+fn derive(figures: Figures, endurance: u32) -> Status {
+    let pebs = figures.pebs.iter().map(|it| Peb {
         state: match PebState::decode(it.state as u8) {
             Ok(PebState::Clean) => State::Clean,
             Ok(PebState::Used) => State::Used,
@@ -114,46 +105,43 @@ fn gather(mount: &Mount, endurance: u32) -> Result<Status> {
         erases: it.erases,
         live_bytes: it.live_bytes,
     });
-    let pebs: Vec<_> = pebs.collect();
-    let mut counters = BTreeMap::new();
-    for counter in Counter::ALL {
-        counters.insert(counter.name(), mount.number(counter.name())?);
-    }
-    let count = |counter: Counter| counters[counter.name()];
-    let (space, peb_bytes) = (fstatvfs(&mount.directory)?, mount.number("peb_bytes")?);
-    // Damage must not hide the other figures.
-    let sample = mount.compression().ok();
+    let (pebs, peb_bytes) = (Vec::from_iter(pebs), figures.peb_bytes);
+    let count = |counter: Counter| figures.counters[counter.name()];
     let erases = pebs.iter().map(|peb| u64::from(peb.erases)).sum();
     let mean_erases = ratio(erases, pebs.len() as u64).unwrap_or(0.0);
-    let (written, seconds) = mount.device_writes()?;
-    let rate = ratio(written, seconds).unwrap_or(0.0);
-    let pairs = mount.text("migration_pairs")?;
-    Ok(Status {
-        device: mount.device_name()?,
-        label: escape(&mount.label().map_err(explain)?),
-        failed: mount.number("failed")? != 0,
-        snapshots: mount.snapshots(0).map_err(explain)?.len(),
-        total_bytes: space.f_blocks * space.f_frsize,
-        available_bytes: space.f_bavail * space.f_frsize,
-        compression_ratio: sample.and_then(|it| ratio(it.plain_bytes, it.stored_bytes)),
+    let rate = figures
+        .writes
+        .and_then(|(bytes, seconds)| ratio(bytes, seconds));
+    let rate = rate.unwrap_or(0.0);
+    Status {
+        device: figures.device,
+        label: escape(&figures.label),
+        mounted: figures.writes.is_some(),
+        failed: figures.failed,
+        snapshots: figures.snapshots,
+        total_bytes: figures.space.map(|(total, _)| total),
+        available_bytes: figures.space.map(|(_, available)| available),
+        compression_ratio: figures
+            .sample
+            .and_then(|(plain, stored)| ratio(plain, stored)),
         write_amplification: ratio(count(Counter::DeviceBytes), count(Counter::UserBytes)),
-        counters,
+        counters: figures.counters,
         mean_erases,
         endurance,
         bytes_per_day: rate * 86_400.0,
         years_left: years_left(endurance, mean_erases, pebs.len() as u64 * peb_bytes, rate),
         peb_bytes,
         pebs,
-        migration_pairs: pairs.as_deref().map(parse_pairs).transpose()?,
-    })
+        migration_pairs: figures.pairs,
+        health: figures.health.map(Health::from),
+    }
 }
 
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     loop {
         // Opened each time, so that watching does not keep the volume from being unmounted.
-        let status = about(&arguments.mount, || {
-            gather(&Mount::open(&arguments.mount)?, arguments.endurance)
-        })?;
+        let figures = about(&arguments.target, || source::read(&arguments.target))?;
+        let status = derive(figures, arguments.endurance);
         if arguments.json {
             writeln!(out, "{}", serde_json::to_string(&status)?)?;
         } else {
@@ -169,6 +157,7 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use super::source::parse_pairs;
     use super::*;
 
     #[test]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `ssdfsctl status`: the figures on a screen of 80 by 24.
+//! `ssdfsctl status`: the figures on a screen of 80 by 24. Faults add lines.
 
 use super::{Pair, Peb, State, Status};
 use ssdfs_common::text::Size;
@@ -48,6 +48,14 @@ impl Status {
         self.counters[counter.name()]
     }
 
+    fn space(&self) -> String {
+        let Some((total, free)) = self.total_bytes.zip(self.available_bytes) else {
+            return "unknown".into();
+        };
+        let [used, free, total] = [total.saturating_sub(free), free, total].map(Size);
+        format!("{used} used and {free} available, of {total}")
+    }
+
     /// The counters whose names start with `group`, as shares of all writes.
     fn shares(&self, group: &str) -> String {
         let all = self.count(Counter::DeviceBytes).max(1) as f64;
@@ -90,12 +98,10 @@ impl fmt::Display for Status {
                 "FAILED        It takes no more writes: see dmesg or syslog"
             )?;
         }
-        let (total, free) = (Size(self.total_bytes), Size(self.available_bytes));
-        let used = Size(total.0.saturating_sub(free.0));
-        writeln!(
-            f,
-            "Space         {used} used and {free} available, of {total}"
-        )?;
+        if let Some(health) = &self.health {
+            health.warn(f, device)?;
+        }
+        writeln!(f, "Space         {}", self.space())?;
         writeln!(f, "Compression   {}", times(self.compression_ratio))?;
         let [user, sent] =
             [Counter::UserBytes, Counter::DeviceBytes].map(|it| Size(self.count(it)));
@@ -113,8 +119,12 @@ impl fmt::Display for Status {
                 f,
                 "Life left     {years:.1} years at {rate} a day and {endurance} cycles"
             ),
+            None if !self.mounted => writeln!(f, "Life left     unknown: it is not mounted"),
             None => writeln!(f, "Life left     unknown: nothing was written since boot"),
         }?;
+        if let Some(health) = &self.health {
+            write!(f, "{health}")?;
+        }
 
         let [clean, used, reserved, bad] =
             [State::Clean, State::Used, State::Reserved, State::Bad].map(pebs);
