@@ -11,8 +11,7 @@ from pathlib import Path
 
 from manifest import manifest
 from oracles import write_synced
-from test_faults import cut_power
-from volume import MIB, PAGE, Volume, fill, noise, run
+from volume import MIB, PAGE, Volume, cut_power, fill, noise, run
 
 TEXT = b"".join(b"line %d of some text\n" % number for number in range(8000))
 

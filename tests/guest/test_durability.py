@@ -13,8 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from oracles import write_synced
-from test_faults import cut_power
-from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, fallocate, fill, noise, run
+from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, cut_power, fallocate, fill, noise, run
 
 FICLONE, FS_IOC_GETFLAGS = 0x40049409, 0x80086601
 ACCESS = "system.posix_acl_access"

@@ -4,27 +4,31 @@
 
 import ctypes
 import errno
-import fcntl
 import mmap
 import os
-import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from fanotify import ErrorWatcher
 from mapper import SECTOR, MappedTest
 from oracles import Oracles, UnmappedWalDatabase, write_synced
-from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, drop_caches, fallocate, kernel_log, noise, run
+from volume import (
+    MIB,
+    PAGE,
+    PUNCH_HOLE,
+    Volume,
+    VolumeTest,
+    cut_power,
+    drop_caches,
+    fallocate,
+    kernel_log,
+    noise,
+    run,
+)
 
-FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
 ERASE_BLOCK = 128 << 10
 KEPT = noise("kept", 100_000)
-
-
-def cut_power(root: Path) -> None:
-    folder = os.open(root, os.O_RDONLY)
-    fcntl.ioctl(folder, FS_IOC_SHUTDOWN, struct.pack("I", SHUTDOWN_NOLOGFLUSH))
-    os.close(folder)
 
 
 class Sizes(VolumeTest):
@@ -64,22 +68,17 @@ class FailingDevice(MappedTest):
         self.assert_holds(self.root / "kept", KEPT)
         write_synced(self.root / "later", b"works")
 
-    def test_failed_writes_reach_fsync_and_make_the_volume_read_only(self) -> None:
-        self.mapper.fail_writes()
-        with self.fails_with(errno.EIO):
-            write_synced(self.root / "lost", noise(0, 10 * PAGE))
-        with self.fails_with(errno.EROFS):
-            (self.root / "refused").touch()
-        self.assertIn("read-only", kernel_log())
-        drop_caches()
-        self.assert_holds(self.root / "kept", KEPT)
-        self.assert_recovers()
-
-    def test_a_stopped_volume_refuses_only_the_mappings_that_would_change_it(self) -> None:
+    # The volume waits ten seconds before it stops, so each of these asks much of one stop.
+    def test_failed_writes_reach_fsync_and_refuse_only_what_would_change_the_volume(self) -> None:
         with (self.root / "kept").open("r+b") as file:
             self.mapper.fail_writes()
             with self.fails_with(errno.EIO):
                 write_synced(self.root / "lost", KEPT)
+            with self.fails_with(errno.EROFS):
+                (self.root / "refused").touch()
+            self.assertIn("read-only", kernel_log())
+            drop_caches()
+            self.assert_holds(self.root / "kept", KEPT)
             with self.fails_with(errno.EROFS):
                 mmap.mmap(file.fileno(), 0)
             for access in (mmap.ACCESS_READ, mmap.ACCESS_COPY):
@@ -88,9 +87,13 @@ class FailingDevice(MappedTest):
             cut_power(self.root)
             with self.fails_with(errno.EIO):
                 mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self.assertIn("shutdown", self.volume.options())
+        self.mapper.heal()
+        with self.assertRaisesRegex(AssertionError, "it has been shut down"):
+            run("mount", "-o", "remount,rw", self.root)
         self.assert_recovers()
 
-    def test_syncfs_reports_a_loss_once_and_fsync_always(self) -> None:
+    def test_syncfs_reports_a_loss_once_and_fsync_until_a_remount_resumes(self) -> None:
         libc = ctypes.CDLL(None)
         with (self.root / "lost").open("wb", buffering=0) as file:
             self.mapper.fail_writes()
@@ -99,17 +102,34 @@ class FailingDevice(MappedTest):
             for _ in range(2):
                 with self.fails_with(errno.EIO):
                     os.fsync(file.fileno())
-        with self.assertRaisesRegex(AssertionError, "a fault has stopped the volume"):
+            self.assertIn("emergency_ro", self.volume.options())
+            with self.assertRaisesRegex(AssertionError, "the device still fails"):
+                run("mount", "-o", "remount,rw", self.root)
+            self.mapper.heal()
             run("mount", "-o", "remount,rw", self.root)
+            self.assertNotIn("emergency_ro", self.volume.options())
+            file.write(b"more")
+            os.fsync(file.fileno())
+        cut_power(self.root)
         self.assert_recovers()
+        self.assert_holds(self.root / "lost", KEPT + b"more")
+        counts = [self.volume.counter(it) for it in ("faults_stopped", "needs_check", "pebs_bad")]
+        self.assertEqual(counts, [1, 0, 0])
 
     def test_a_failed_direct_write_reaches_its_caller_however_well_it_compresses(self) -> None:
         file = os.open(self.root / "lost", os.O_WRONLY | os.O_CREAT | os.O_DIRECT)
+        (self.root / "dirty").write_bytes(KEPT)
+        watcher = self.enterContext(ErrorWatcher(self.root))
         self.mapper.fail_writes()
         with self.fails_with(errno.EIO):
             os.write(file, b"x" * 16 * PAGE)
         os.close(file)
+        self.assertEqual(watcher.next_error(), errno.EIO)
+        # What was still in the page cache is not lost.
+        self.mapper.heal()
+        run("mount", "-o", "remount,rw", self.root)
         self.assert_recovers()
+        self.assert_holds(self.root / "dirty", KEPT)
 
     def test_a_vanished_device_can_be_unmounted(self) -> None:
         drop_caches()
@@ -174,6 +194,22 @@ class Damage(VolumeTest):
         self.assert_holds(self.root / "kept", KEPT)
         self.volume.unmount()
         run("fsck.ssdfs_rs", "-f", "-n", self.device, status=4)
+
+    def test_fanotify_tells_of_damage_on_each_mount(self) -> None:
+        self.expect_clean = False
+        (self.root / "victim").write_bytes(KEPT)
+        run("ssdfsctl", "snapshot", "create", self.root, "name")
+        self.volume.unmount()
+        self.damage(self.volume.device.read_bytes().index(KEPT[:64]), b"damage")
+        view = Volume(self.device, "/view")
+        self.volume.mount()
+        view.mount("ro,snapshot=name")
+        self.addCleanup(view.unmount)
+        watchers = [self.enterContext(ErrorWatcher(it)) for it in (self.root, view.root)]
+        with self.fails_with(errno.EIO):
+            (view.root / "victim").read_bytes()
+        self.assertEqual([it.next_error() for it in watchers], [errno.EBADMSG] * 2)
+        self.assertGreater(self.volume.counter("faults_checksum"), 0)
 
     def test_a_damaged_block_spares_the_neighbours_that_are_read_ahead_with_it(self) -> None:
         victim, data, bad = self.root / "victim", noise(0, 1024 * PAGE), 1000

@@ -7,8 +7,7 @@ import struct
 from pathlib import Path
 
 from oracles import write_synced
-from test_faults import cut_power
-from volume import VolumeTest, run
+from volume import VolumeTest, cut_power, run
 
 CONTROL, CACHES = Path("/proc/fs/nfsd"), Path("/proc/net/rpc")
 NFS_PROGRAM, COMPOUND = 100003, 1

@@ -50,6 +50,7 @@ class Common(VolumeTest):
         run("ssdfsctl", "snapshot", "create", self.root, "a:b@c+d")
         for options in (
             "compress=lzo,nodiffs,dedup,nodiscard,gc_budget=0,errors=panic,noacl,nouser_xattr",
+            "nofallback,heads=2,nolevelling",
             "ro,norecovery,errors=continue,sync,lazytime",
             "ro,snapshot=a:b@c+d,noacl",
         ):

@@ -15,6 +15,7 @@ from volume import MIB, PAGE, Volume, VolumeTest, noise, run
 
 NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 LIST_PEBS, RESIZE, SCRUB = 0xC010D504, 0x4010D506, 0xC028D507
+CHECK_PARITY, HEAL, ENABLE_PARITY = 0xC018D509, 0xC010D50A, 0x4008D50B
 
 
 class Upkeep(VolumeTest):
@@ -73,6 +74,7 @@ class Upkeep(VolumeTest):
         self.assertEqual(status["counters"]["user_bytes"], 13 * 80000)
         self.assertGreater(status["compression_ratio"], 10)
         self.assertEqual(len(status["pebs"]) * status["peb_bytes"], 128 * MIB)
+        self.assertEqual(set(status["health"]["faults"].values()), {0})
         screen = run(*NOBODY, "ssdfsctl", "status", self.root)
         self.assertIn(r"a\u{1b}[2J", screen)
         self.assertLessEqual(len(screen.splitlines()), 24)
@@ -81,6 +83,7 @@ class Upkeep(VolumeTest):
             reports = [json.loads(watch.stdout.readline()) for _ in range(2)]
             watch.terminate()
         self.assertEqual(reports[1]["device"], self.volume.device.resolve().name)
+        self.assertIn("name its mount point", run("ssdfsctl", "status", self.device, status=1))
 
     def test_scrub_names_a_damaged_file_that_is_still_cached(self):
         self.expect_clean = False
@@ -129,7 +132,26 @@ class Upkeep(VolumeTest):
             (errno.EINVAL, RESIZE, struct.pack("QQ", 2**64 - 1, 0)),
             (errno.EINVAL, SCRUB, struct.pack("5Q", 0, 1, 0, 0, 0)),
             (errno.ENOENT, SCRUB, struct.pack("5Q", 2**64 - 1, 0, 0, 0, 0)),
+            (errno.EINVAL, CHECK_PARITY, struct.pack("IIQII", 0, 1, 0, 0, 0)),
+            (errno.EINVAL, CHECK_PARITY, struct.pack("IIQII", 0, 0, 0, 0, 1)),
+            (errno.ENOENT, CHECK_PARITY, struct.pack("IIQII", 2**32 - 1, 0, 0, 0, 0)),
+            (errno.EINVAL, HEAL, struct.pack("QII", 1, 0, 0)),
+            (errno.EINVAL, ENABLE_PARITY, struct.pack("Q", 1)),
             (errno.EFAULT, LIST_PEBS, struct.pack("QII", 2**64 - 1, 2**32 - 1, 0)),
         ):
             with self.fails_with(number):
                 fcntl.ioctl(directory, request, argument)
+
+    def test_parity_is_for_root_and_a_read_only_mount_only_checks_it(self):
+        self.volume.remount("ro")
+        directory = os.open(self.root, os.O_RDONLY)
+        self.addCleanup(os.close, directory)
+        fcntl.ioctl(directory, CHECK_PARITY, bytes(24))
+        for request in (HEAL, ENABLE_PARITY):
+            with self.fails_with(errno.EROFS):
+                fcntl.ioctl(directory, request, bytes(24))
+        os.seteuid(65534)
+        self.addCleanup(os.seteuid, 0)
+        for request in (CHECK_PARITY, HEAL, ENABLE_PARITY):
+            with self.fails_with(errno.EPERM):
+                fcntl.ioctl(directory, request, bytes(24))

@@ -4,9 +4,11 @@
 import contextlib
 import ctypes
 import errno
+import fcntl
 import hashlib
 import os
 import shlex
+import struct
 import subprocess
 import unittest
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ from pathlib import Path
 PAGE, MIB = 1 << 12, 1 << 20
 KERNEL_PAGE = os.sysconf("SC_PAGE_SIZE")
 PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x3, 0x8, 0x10
+FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
 
 
 def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:
@@ -60,6 +63,12 @@ def fallocate(file: int, mode: int, offset: int, length: int) -> None:
         raise OSError(ctypes.get_errno(), "fallocate")
 
 
+def cut_power(root: Path) -> None:
+    folder = os.open(root, os.O_RDONLY)
+    fcntl.ioctl(folder, FS_IOC_SHUTDOWN, struct.pack("I", SHUTDOWN_NOLOGFLUSH))
+    os.close(folder)
+
+
 def kernel_log() -> str:
     """What the kernel has logged since the last call."""
     return run("dmesg", "--read-clear")
@@ -94,6 +103,11 @@ class Volume:
         # Not by stat, which fails on a volume that has shut down.
         mounts = Path("/proc/mounts").read_text().splitlines()
         return any(line.split()[1] == str(self.root) for line in mounts)
+
+    def options(self) -> list[str]:
+        """Those that /proc/mounts shows."""
+        mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
+        return next(it[3] for it in mounts if it[1] == str(self.root)).split(",")
 
     def available(self) -> int:
         """What df shows, in bytes."""
