@@ -32,6 +32,7 @@ class Options:
     share: Path | None
     cpus: int
     mem: int
+    count_instructions: bool
     timeout: float | None
     kill_after: float | None
     log: Path | None
@@ -115,8 +116,13 @@ def parse() -> Options:
         help=f"add /dev/disk0, /dev/disk1, ...; the flags are {', '.join(DISK_FLAGS)}",
     )
     add("--share", type=directory, metavar="DIR", help="show DIR, writable, at /share")
-    add("--cpus", type=int, default=2, metavar="N", help="default: 2")
+    add("--cpus", type=int, metavar="N", help="default: 2")
     add("--mem", type=memory, default="2G", metavar="SIZE", help="default: 2G")
+    add(
+        "--count-instructions",
+        action="store_true",
+        help="emulate one processor, whose clock gains a nanosecond with each instruction",
+    )
     add("--timeout", type=seconds, metavar="SECONDS", help="limit the time from boot to the end")
     add(
         "--kill-after",
@@ -130,6 +136,10 @@ def parse() -> Options:
     add("--stdin", action="store_true", help="give COMMAND this terminal or standard input")
     add("command", nargs=argparse.REMAINDER, metavar="-- COMMAND...")
     arguments = parser.parse_args()
+    if arguments.cpus is None:
+        arguments.cpus = 1 if arguments.count_instructions else 2
+    if arguments.count_instructions and arguments.cpus != 1:
+        parser.error("--count-instructions takes one processor, as all would share its clock")
     if arguments.cpus < 1:
         parser.error("--cpus must be at least 1")
     if arguments.command[:1] == ["--"]:

@@ -44,6 +44,10 @@ KERNEL_ARGUMENTS = (
 # QEMU 10.0 can abort if the memory map changes under a second emulated processor, as it does while
 # Linux probes PCI. guest/init starts the others once the devices are set up.
 ONE_CPU_AT_FIRST = "maxcpus=1"
+# Each instruction takes a nanosecond, and an idle guest skips to its next timer.
+COUNT_INSTRUCTIONS = ["-icount", "shift=0,sleep=off"]
+# A profiler then gets its samples more often than once a tick.
+FINE_TIMERS = "highres=on"
 PROBE_SECONDS = 10
 
 
@@ -114,8 +118,13 @@ def command(options: Options, run: Path, images: list[Path], *, terminal: bool) 
     binds = [disk.backing for disk in options.disks if isinstance(disk.backing, Path)]
     if options.share:
         binds.append(options.share)
-    words = machine(options.kernel, binds, f"kunit.enable={options.kunit:d}", ONE_CPU_AT_FIRST)
-    words += KVM if kvm_boots(options.kernel) else TCG[options.arch.name]
+    arguments = [f"kunit.enable={options.kunit:d}", ONE_CPU_AT_FIRST]
+    if options.count_instructions:
+        words = machine(options.kernel, binds, *arguments, FINE_TIMERS)
+        words += TCG[options.arch.name] + COUNT_INSTRUCTIONS
+    else:
+        words = machine(options.kernel, binds, *arguments)
+        words += KVM if kvm_boots(options.kernel) else TCG[options.arch.name]
     words += ["-smp", str(options.cpus), "-m", f"{options.mem >> 20}M"]
     words += ["-initrd", str(boot / "initrd"), "-pidfile", str(run / "pid")]
 
