@@ -39,6 +39,11 @@ impl<T> Mutex<T> {
     pub(crate) fn lock(&self) -> Guard<'_, T> {
         self.0.lock()
     }
+
+    /// Takes the lock if that needs no waiting.
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
+        self.0.try_lock()
+    }
 }
 
 /// Makes a `Result<RwLock<T>>`, as [`new_mutex`] does.

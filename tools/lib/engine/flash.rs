@@ -248,7 +248,7 @@ pub struct ReadPlan<'a>(inner::ReadPlan<'a>);
 
 impl ReadPlan<'_> {
     /// Makes the reads.
-    pub fn fetch(self) -> Result<Fetched> {
+    pub fn fetch(mut self) -> Result<Fetched> {
         let fetched = self.0.read()?;
         fetched
             .is_whole()

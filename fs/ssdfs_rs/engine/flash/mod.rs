@@ -10,6 +10,7 @@ pub(crate) mod anchors;
 mod builder;
 pub(crate) mod census;
 pub(crate) mod checkpoints;
+mod chunks;
 mod constructor;
 mod dead;
 mod discards;
@@ -51,6 +52,7 @@ use super::format::{Geometry, Peb};
 use super::media::{Device, IoResult, Media, PendingWrite};
 use super::{FlashPage, Result};
 use crate::platform::{new_mutex, Arc, AtomicFlag, Buffer, Mutex, Vec};
+use chunks::Chunks;
 use mapping::MappingTable;
 use stripes::OpenStripes;
 
@@ -83,6 +85,7 @@ struct Placement {
 /// taken.
 pub(crate) struct Flash {
     pub(crate) media: Media,
+    pub(crate) chunks: Chunks,
     seed: u64,
     placement: Mutex<Placement>,
     stripes: Mutex<OpenStripes>,
@@ -105,6 +108,7 @@ impl Flash {
         let in_flight = Vec::new();
         Arc::new(Self {
             media: Media::new(device, anchor.geometry),
+            chunks: Chunks::new()?,
             seed: anchor.seed,
             placement: new_mutex!(Placement { mapping, in_flight })?,
             stripes: new_mutex!(OpenStripes::default())?,

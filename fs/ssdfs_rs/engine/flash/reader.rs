@@ -2,6 +2,7 @@
 
 //! Reading pieces: plan under the locks, which pins their erase blocks, and read without them.
 
+use super::chunks::{Chunk, Use, REQUEST_PAGES};
 use super::mender::Mender;
 use super::pages::{complete, landed, select, PageReader};
 use super::walk::Walker;
@@ -12,11 +13,11 @@ use crate::engine::format::piece::{self, Address};
 use crate::engine::format::{Peb, Place, PAGE_SIZE};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, FlashPage, Result};
-use crate::platform::{Buffer, Vec};
+use crate::platform::{Arc, Buffer, Vec};
 use core::ops::Range;
 
-/// Pieces this many pages apart are still read with one request.
-const MAX_GAP: u32 = 2;
+/// A gap between pieces that costs less than a request is read too.
+const MAX_GAP: u32 = REQUEST_PAGES - 1;
 /// The longest request.
 const MAX_PAGES: u32 = 256;
 /// The most requests that are submitted together.
@@ -26,7 +27,12 @@ const MAX_REQUESTS: usize = 32;
 struct Request {
     place: Place,
     peb: Peb,
+    erases: u32,
     pages: Range<FlashPage>,
+    /// How far the device has the erase block.
+    landed: FlashPage,
+    /// The pages, if the cache had them.
+    hit: Option<Buffer>,
 }
 
 /// Reads logs and their pieces.
@@ -78,8 +84,9 @@ impl<'a> LogReader<'a> {
         for (address, _) in plan.pieces.iter() {
             let (place, peb) = (address.place, placement.mapping.resolve(address.place)?);
             let pages = FlashPage::covering(address.offset.into()..address.end());
-            let is_inside = pages.end.0 <= placement.mapping.get(peb).record.pages;
-            ensure(is_inside, "a piece is outside any log")?;
+            let record = &placement.mapping.get(peb).record;
+            let written = FlashPage(0)..FlashPage(record.pages);
+            ensure(pages.end <= written.end, "a piece is outside any log")?;
             match plan.planned.last_mut() {
                 Some(last)
                     if last.peb == peb
@@ -89,7 +96,14 @@ impl<'a> LogReader<'a> {
                     last.pages.end = last.pages.end.max(pages.end);
                 }
                 _ => {
-                    plan.planned.push(Request { place, peb, pages })?;
+                    plan.planned.push(Request {
+                        place,
+                        peb,
+                        erases: record.erases,
+                        pages,
+                        landed: landed(&placement.in_flight, peb, &written).end,
+                        hit: None,
+                    })?;
                     placement.mapping.pin(peb);
                 }
             }
@@ -115,14 +129,70 @@ impl ReadPlan<'_> {
     /// Makes the reads, verifies the pieces, and rebuilds those that are damaged if it can.
     ///
     /// It fails with `Io` only if the device does not read at all.
-    pub(crate) fn fetch(self) -> Result<Fetched> {
+    pub(crate) fn fetch(mut self) -> Result<Fetched> {
         let mut fetched = self.read()?;
         self.verify(&mut fetched)?;
         Ok(fetched)
     }
 
+    /// Like [`ReadPlan::fetch`], through the [cache of chunks](super::chunks).
+    pub(crate) fn fetch_cached(mut self) -> Result<Fetched> {
+        let has_hits = self.consult_cache()?;
+        let mut fetched = self.read()?;
+        if !has_hits {
+            self.verify(&mut fetched)?;
+        } else if !self.trust(&mut fetched) {
+            return self.fetch();
+        }
+        Ok(fetched)
+    }
+
+    /// Gives the requests what the cache has, or finds worth loading. Returns whether that is anything.
+    #[inline(never)]
+    fn consult_cache(&mut self) -> Result<bool> {
+        let (chunks, mut loads) = (&self.reader.0.chunks, Vec::new());
+        let expect = |it: &Request| chunks.expect((it.of(), it.landed), &it.pages, &mut loads);
+        let expected = self.planned.iter().try_for_each(expect);
+        loads
+            .chunks(MAX_REQUESTS)
+            .for_each(|loads| self.load(loads));
+        expected?;
+        for request in self.planned.iter_mut() {
+            request.hit = chunks.copy(request.of(), &request.pages)?;
+        }
+        Ok(self.planned.iter().any(|request| request.hit.is_some()))
+    }
+
+    /// Reads chunks into the cache. If that fails, the requests find out by themselves.
+    #[inline(never)]
+    fn load(&self, loads: &[(Chunk, u32)]) {
+        let (flash, mut requests) = (self.reader.0, Vec::new());
+        let listed = loads.iter().try_for_each(|(Chunk(of, first), pages)| {
+            requests.push(flash.media.request(of.peb, *first..*first + *pages))
+        });
+        let start = |()| flash.media.device().start_reads(&requests).ok();
+        let mut pending = listed.ok().and_then(start);
+        for (chunk, _) in loads {
+            let pages = pending.as_mut().and_then(|pending| pending.next()?.ok());
+            flash
+                .chunks
+                .put(*chunk, pages.and_then(|pages| Arc::new(pages).ok()));
+        }
+    }
+
+    /// Whether every piece has its checksum. If not, the cache may be to blame, and forgets them.
+    #[inline(never)]
+    fn trust(&self, fetched: &mut Fetched) -> bool {
+        let mut distinct = self.pieces.chunk_by(|left, right| left == right);
+        fetched.is_verified = distinct.all(|same| fetched.piece(same[0].0, same[0].1).is_ok());
+        for request in self.planned.iter().filter(|_| !fetched.is_verified) {
+            self.reader.0.chunks.forget(request.of(), &request.pages);
+        }
+        fetched.is_verified
+    }
+
     /// Makes the reads, and no more.
-    pub(crate) fn read(&self) -> Result<Fetched> {
+    pub(crate) fn read(&mut self) -> Result<Fetched> {
         let mut reads = Vec::with_capacity(self.planned.len())?;
         while reads.len() < self.planned.len() {
             match self.read_many(&mut reads) {
@@ -138,19 +208,27 @@ impl ReadPlan<'_> {
 
     /// Submits the next requests together, and takes them up to the first that fails.
     #[inline(never)]
-    fn read_many(&self, reads: &mut Vec<Pages>) -> Result<()> {
+    fn read_many(&mut self, reads: &mut Vec<Pages>) -> Result<()> {
         let (media, in_flight) = (&self.reader.0.media, &self.in_flight[..]);
-        let on_device = |request: &Request| landed(in_flight, request.peb, &request.pages);
-        let planned =
-            &self.planned[reads.len()..self.planned.len().min(reads.len() + MAX_REQUESTS)];
-        let mut requests = Vec::with_capacity(planned.len())?;
-        for request in planned.iter().filter(|it| !on_device(it).is_empty()) {
-            requests.push(media.request(request.peb, on_device(request)))?;
+        let on_device = |request: &Request| {
+            let pages = landed(in_flight, request.peb, &request.pages);
+            Some(pages).filter(|pages| request.hit.is_none() && !pages.is_empty())
+        };
+        let (planned, mut requests) = (&mut self.planned[reads.len()..], Vec::new());
+        let mut count = 0;
+        while count < planned.len() && requests.len() < MAX_REQUESTS {
+            if let Some(pages) = on_device(&planned[count]) {
+                requests.push(media.request(planned[count].peb, pages))?;
+            }
+            count += 1;
         }
         let mut pending = media.device().start_reads(&requests)?;
-        for request in planned {
-            let wait = || pending.next().ok_or(Error::Io)?.map_err(Error::from);
-            let prefix = (!on_device(request).is_empty()).then(wait).transpose()?;
+        for request in &mut planned[..count] {
+            let wait = |_| pending.next().ok_or(Error::Io)?.map_err(Error::from);
+            let prefix = on_device(request)
+                .map(wait)
+                .transpose()?
+                .or(request.hit.take());
             let buffer = complete(prefix, in_flight, request.peb, &request.pages)?;
             reads.push(request.gave(buffer, true))?;
         }
@@ -190,6 +268,13 @@ impl ReadPlan<'_> {
 }
 
 impl Request {
+    fn of(&self) -> Use {
+        Use {
+            peb: self.peb,
+            erases: self.erases,
+        }
+    }
+
     fn gave(&self, buffer: Buffer, is_whole: bool) -> Pages {
         Pages {
             place: self.place,

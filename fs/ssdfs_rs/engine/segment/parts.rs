@@ -29,6 +29,7 @@ impl Parts {
     /// The state as of the checkpoint that has `roots`.
     #[inline(never)]
     pub(super) fn new(flash: &Arc<Flash>, roots: Roots, options: Options) -> Result<Arc<Self>> {
+        flash.chunks.set_limit(options.cache_blocks);
         Arc::new(Self {
             flash: flash.clone(),
             staging: Staging::new(roots.next_block)?,
@@ -71,18 +72,20 @@ impl Parts {
 
     pub(crate) fn set_options(&self, options: Options) {
         self.status.set_options(options);
+        self.flash.chunks.set_limit(options.cache_blocks);
         self.index.set_cache_limit(options.cache_fragments);
     }
 
-    /// The number of cached blocks and table fragments that [`Parts::shrink`] could free.
+    /// The number of cached blocks, pages and table fragments that [`Parts::shrink`] could free.
     pub(crate) fn cached(&self) -> usize {
-        self.cache.evictable() + self.index.evictable()
+        self.flash.chunks.evictable() + self.cache.evictable() + self.index.evictable()
     }
 
     /// Frees up to `count` of them, without waiting for a lock, and returns how many.
     pub(crate) fn shrink(&self, count: usize) -> usize {
-        let mut freed = 0;
-        // Each cache gives half, or more if the other cannot.
+        // Chunks go first, as the page cache has most of what was wanted of them.
+        let mut freed = self.flash.chunks.shrink(count);
+        // Each other cache gives half, or more if the other cannot.
         for wanted in [count.div_ceil(2), count] {
             freed += self.cache.shrink(wanted.min(count - freed));
             freed += self.index.shrink(count - freed);

@@ -66,7 +66,7 @@ impl BlockReader<'_> {
 
     #[inline(never)]
     fn unpack(self, chains: &Chains, plan: ReadPlan<'_>, sink: &mut Sink<'_>) -> Result<()> {
-        let fetched = plan.fetch()?;
+        let fetched = plan.fetch_cached()?;
         let (mut unpacker, mut start) = (Unpacker::default(), 0);
         for (nth, &end) in chains.ends.iter().enumerate() {
             let piece = |row: &Row| fetched.piece(row.address, row.checksum);

@@ -131,7 +131,9 @@ impl Index {
     /// Reads children of `parent` into the cache, unless another thread gets in the way.
     fn load_children(&self, parent: FragmentKey, slots: Range<u8>) -> Result<()> {
         let mut pieces = Vec::new();
-        let fetched = self.plan_children(parent, slots, &mut pieces)?.fetch()?;
+        let fetched = self
+            .plan_children(parent, slots, &mut pieces)?
+            .fetch_cached()?;
         self.cache_children(parent, &pieces, &fetched)
     }
 
