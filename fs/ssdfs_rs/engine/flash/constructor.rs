@@ -86,10 +86,7 @@ impl SegmentConstructor {
             ));
         }
         self.flash.features().check_writable()?;
-        // What recovery read may so far be only in the device's cache.
-        if !self.flash.flush()? {
-            return Err(Error::Io);
-        }
+        self.heads.flush_replayed(&self.flash)?;
         self.superblock.abandon(&self.flash);
         self.heads.begin_epoch(&self.flash, epoch, !self.is_closed)
     }

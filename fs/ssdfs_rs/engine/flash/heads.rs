@@ -174,7 +174,13 @@ impl Heads {
         })?;
         self.sequence = log.header.sequence.get();
         self.flusher.flushed = self.sequence;
-        Ok(())
+        let pages = log.end() - log.page;
+        self.flusher.settling.add(peb, log.page, pages)
+    }
+
+    /// Flushes what recovery has read, which may so far be only in the device's cache.
+    pub(super) fn flush_replayed(&mut self, flash: &Flash) -> Result<()> {
+        self.flusher.flush(flash, self.epoch)
     }
 
     /// Leaves out one number, so that recovery cannot roll forward past this point.

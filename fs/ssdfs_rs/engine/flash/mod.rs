@@ -107,7 +107,7 @@ impl Flash {
     ) -> Result<Arc<Self>> {
         let in_flight = Vec::new();
         Arc::new(Self {
-            media: Media::new(device, anchor.geometry),
+            media: Media::new(device, anchor.geometry)?,
             chunks: Chunks::new()?,
             seed: anchor.seed,
             placement: new_mutex!(Placement { mapping, in_flight })?,

@@ -10,7 +10,7 @@ use super::error::retry_alloc;
 use super::format::geometry::ANCHOR_PEBS;
 use super::format::{Geometry, Peb};
 use super::{Error, FlashPage, Milliseconds, Result};
-use crate::platform::{wait_for_memory, Arc, Buffer};
+use crate::platform::{new_mutex, wait_for_memory, Arc, Buffer, Mutex, Vec};
 use core::fmt;
 use core::ops::Range;
 
@@ -47,6 +47,8 @@ pub(crate) struct Media {
     device: Arc<dyn Device>,
     /// A resize changes only the number of erase blocks, which is not used here.
     layout: Geometry,
+    /// Zones that were abandoned while the device was failing, and so may still be active.
+    unfinished: Mutex<Vec<Peb>>,
 }
 
 /// What is written cannot be taken back, so a request waits for its memory.
@@ -60,8 +62,13 @@ fn with_memory<T>(mut request: impl FnMut() -> IoResult<T>) -> IoResult<T> {
 }
 
 impl Media {
-    pub(crate) fn new(device: Arc<dyn Device>, layout: Geometry) -> Self {
-        Self { device, layout }
+    pub(crate) fn new(device: Arc<dyn Device>, layout: Geometry) -> Result<Self> {
+        let unfinished = new_mutex!(Vec::new())?;
+        Ok(Self {
+            device,
+            layout,
+            unfinished,
+        })
     }
 
     pub(crate) fn device(&self) -> &dyn Device {
@@ -88,6 +95,9 @@ impl Media {
         data: &Arc<Buffer>,
         stream: u8,
     ) -> IoResult<Arc<dyn PendingWrite>> {
+        if page == FlashPage(0) {
+            self.abandon_again(peb);
+        }
         let (offset, parts) = (
             self.layout.offset(peb) + page.offset(),
             core::slice::from_ref(data),
@@ -135,7 +145,17 @@ impl Media {
 
     /// Finishes a zone that may have failed, so that it stops being active if it still can.
     pub(crate) fn abandon(&self, peb: Peb) {
-        let _ = self.finish(peb);
+        if self.finish(peb) == Err(IoError::Other) && !self.unfinished.lock().contains(&peb) {
+            let _ = retry_alloc(|| self.unfinished.lock().push(peb));
+        }
+    }
+
+    /// Tries the unfinished zones again, as `opened` is about to count against the device's limit.
+    #[inline(never)]
+    fn abandon_again(&self, opened: Peb) {
+        let unfinished = core::mem::take(&mut *self.unfinished.lock());
+        let others = unfinished.iter().filter(|peb| **peb != opened);
+        others.for_each(|peb| self.abandon(*peb));
     }
 
     /// Reads an anchor, which stands for the device as a whole.

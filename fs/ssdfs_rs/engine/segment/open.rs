@@ -127,7 +127,7 @@ impl Store {
             Mode::Stopped(_) => return Err(Error::ReadOnly),
         }
         self.accept_fallback()?;
-        // A failed flush may have dropped logs that recovery read, and a second would not say so.
+        // The device may have dropped logs that recovery read.
         let begun = scheduler.steps.constructor.begin_epoch(epoch);
         if begun == Err(Error::Io) {
             self.stop(Error::Io);
