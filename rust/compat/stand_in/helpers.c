@@ -30,6 +30,7 @@ void *fs_helper_kmalloc(size_t size, gfp_t gfp) { return kmalloc(size, gfp); }
 
 void fs_helper_mutex_init(struct mutex *mutex, const char *name, struct lock_class_key *class) { __mutex_init(mutex, name, class); }
 void fs_helper_mutex_lock(struct mutex *mutex) { mutex_lock(mutex); }
+bool fs_helper_mutex_try_lock(struct mutex *mutex) { return mutex_trylock(mutex); }
 void fs_helper_init_completion(struct completion *completion) { init_completion(completion); }
 void fs_helper_wake_up_all(struct wait_queue_head *queue) { wake_up_all(queue); }
 

@@ -2,10 +2,40 @@
 
 //! How reads reach the device.
 
-use crate::support::{create, noise, write_noise};
-use ssdfs_core::{FileBlock, Options, View};
+use crate::support::{create, expect_noise, noise, open, write_noise};
+use fastrand::Rng;
+use ssdfs_core::format::inode::Ino;
+use ssdfs_core::{Fault, FileBlock, Options, View, Volume};
 use ssdfs_tests::rig::fresh_volume;
-use ssdfs_tests::scenario::SMALLEST;
+use ssdfs_tests::scenario::{CARD, SMALLEST};
+use ssdfs_tests::{Flash, MIB};
+
+/// A volume with a file of `blocks`, mounted again with room for `cache_blocks`.
+fn remounted(blocks: u64, cache_blocks: usize) -> (Flash, Volume, Ino) {
+    let (flash, volume) = fresh_volume(CARD, Options::default());
+    let file = create(&volume, "file").unwrap();
+    write_noise(&volume, &file, 0, 0..blocks).unwrap();
+    volume.close().unwrap();
+    let (flash, volume) = open(flash.image());
+    volume.admin().set_options(Options {
+        cache_blocks,
+        ..Options::default()
+    });
+    (flash, volume, file.ino())
+}
+
+/// The requests and the bytes of `count` reads of single blocks below `end`.
+fn read_at_random((flash, volume, ino): &(Flash, Volume, Ino), count: u64, end: u64) -> (u64, u64) {
+    let (before, mut rng) = (flash.traffic(), Rng::with_seed(0));
+    for index in (0..count).map(|_| rng.u64(..end)) {
+        expect_noise(volume, *ino, index..index + 1, |_| 0);
+    }
+    let after = flash.traffic();
+    (
+        after.reads - before.reads,
+        after.bytes_read - before.bytes_read,
+    )
+}
 
 #[test]
 fn the_reads_of_scattered_blocks_are_all_submitted_before_the_first_is_awaited() {
@@ -14,7 +44,7 @@ fn the_reads_of_scattered_blocks_are_all_submitted_before_the_first_is_awaited()
     let [file, filler] = ["file", "filler"].map(|name| create(&volume, name).unwrap());
     for index in 0..BLOCKS {
         write_noise(&volume, &file, 0, index..index + 1).unwrap();
-        write_noise(&volume, &filler, 0, index * 8..(index + 1) * 8).unwrap();
+        write_noise(&volume, &filler, 0, index * 40..(index + 1) * 40).unwrap();
         volume.sync().unwrap();
     }
     let (before, mut seen) = (flash.traffic(), 0);
@@ -26,4 +56,62 @@ fn the_reads_of_scattered_blocks_are_all_submitted_before_the_first_is_awaited()
     let after = flash.traffic();
     assert_eq!(after.reads - before.reads, BLOCKS);
     assert_eq!(after.submissions - before.submissions, 1);
+}
+
+#[test]
+fn small_gaps_are_read_through() {
+    let (flash, volume) = fresh_volume(CARD, Options::default());
+    let [file, filler] = ["file", "filler"].map(|name| create(&volume, name).unwrap());
+    for index in 0..16 {
+        write_noise(&volume, &file, 0, index..index + 1).unwrap();
+        write_noise(&volume, &filler, 0, index * 6..(index + 1) * 6).unwrap();
+        volume.sync().unwrap();
+    }
+    let (before, all) = (flash.traffic().reads, FileBlock(0)..FileBlock(16));
+    volume
+        .read_blocks(View::LIVE, file.ino(), all, &mut |_, _| {})
+        .unwrap();
+    assert_eq!(flash.traffic().reads - before, 1);
+}
+
+#[test]
+fn small_reads_that_crowd_are_served_by_a_few_large_ones() {
+    let mounted = remounted(1024, 2048);
+    let (requests, bytes) = read_at_random(&mounted, 2000, 1024);
+    assert!(requests < 70 && bytes < 5 * MIB, "{requests} for {bytes}");
+
+    let admin = mounted.1.admin();
+    assert!(admin.cached() >= 1024);
+    admin.shrink(usize::MAX);
+    assert!(admin.cached() < 64);
+}
+
+#[test]
+fn random_reads_of_more_than_the_cache_holds_cost_little_extra() {
+    const READS: u64 = 5000;
+    let mounted = remounted(10_000, 256);
+    let (requests, bytes) = read_at_random(&mounted, READS, 10_000);
+    // A request takes a card as long as nine pages do.
+    let cost = requests * 9 + bytes / 4096;
+    assert!(cost < READS * 10 * 12 / 10, "{requests} for {bytes}");
+    assert!(mounted.1.admin().cached() < 256 + 200);
+}
+
+#[test]
+fn a_cached_page_is_not_taken_for_what_later_replaces_it() {
+    let (_flash, volume) = fresh_volume(SMALLEST.overwriting(), Options::default());
+    let file = create(&volume, "file").unwrap();
+    for salt in 0..40 {
+        write_noise(&volume, &file, salt, 0..1000).unwrap();
+        volume.sync().unwrap();
+        (0..1000).for_each(|index| expect_noise(&volume, file.ino(), index..index + 1, |_| salt));
+    }
+    assert_eq!(volume.admin().health().count(Fault::Checksum), 0);
+}
+
+#[test]
+fn an_unreadable_page_costs_its_neighbours_nothing() {
+    let (flash, volume, ino) = remounted(64, 2048);
+    flash.lose_page(crate::harm::find_noise(&flash.image(), 0, 63));
+    read_at_random(&(flash, volume, ino), 200, 63);
 }

@@ -84,6 +84,13 @@ impl<T> Mutex<T> {
         unsafe { bindings::mutex_lock(self.raw.get()) };
         MutexGuard(self, NotThreadSafe)
     }
+
+    /// Takes the lock if it is free.
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        // SAFETY: By the invariant.
+        let is_taken = unsafe { bindings::mutex_try_lock(self.raw.get()) };
+        is_taken.then(|| MutexGuard(self, NotThreadSafe))
+    }
 }
 
 /// Access to the value of a [`Mutex`].
