@@ -64,6 +64,29 @@ pub fn find_anchor(device: &dyn Device) -> Result<(Anchor, u32)> {
     found.map(|anchor| (anchor, good))
 }
 
+/// Whether `second` is in force rather than `first`. The later one is, unless only the other leads to
+/// a checkpoint: one that was unreadable during a mount can come back after its segment is reused.
+#[inline(never)]
+fn outranks(device: &dyn Device, second: &Anchor, first: &Anchor) -> Result<bool> {
+    if second.seed != first.seed || second.sequence == first.sequence {
+        return Ok(false);
+    }
+    let is_void = |anchor| -> Result<bool> {
+        let lacks = |copy| match read_record_from(device, 0, anchor, copy, 0) {
+            Err(Error::NoMemory) => Err(Error::NoMemory),
+            read => Ok(matches!(read, Ok(None))),
+        };
+        Ok(lacks(0)? && lacks(1)?)
+    };
+    let is_later = second.sequence > first.sequence;
+    let (later, earlier) = if is_later {
+        (second, first)
+    } else {
+        (first, second)
+    };
+    Ok(is_later != (is_void(later)? && !is_void(earlier)?))
+}
+
 /// Replaces what the first anchor gave, if the second outranks it, and returns whether it does.
 #[inline(never)]
 fn prefer_second(device: &dyn Device, first: &mut Result<Anchor>) -> bool {
@@ -71,16 +94,14 @@ fn prefer_second(device: &dyn Device, first: &mut Result<Anchor>) -> bool {
     let known_stride = known_stride.or(device.zones().map(|zones| zones.size));
     for stride in strides().filter(|stride| known_stride.is_none_or(|known| known == *stride)) {
         let mut second = read_anchor(device, stride);
-        let outranks = match (&second, &*first) {
-            (Ok(second), Ok(first)) => {
-                Ok(second.seed == first.seed && second.sequence > first.sequence)
-            }
+        let verdict = match (&second, &*first) {
+            (Ok(second), Ok(first)) => outranks(device, second, first),
             (Ok(second), Err(_)) => starts_another_volume(device, second).map(|starts| !starts),
             // A later version wrote it, after the first or in its stead.
             (Err(error @ (Error::NoMemory | Error::Unsupported(_))), _) => Err(*error),
             (Err(_), _) => Ok(false),
         };
-        match outranks {
+        match verdict {
             Ok(false) => continue,
             Ok(true) => core::mem::swap(first, &mut second),
             Err(error) => *first = Err(error),

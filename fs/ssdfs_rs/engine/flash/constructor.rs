@@ -6,6 +6,7 @@ use super::builder::LogBuilder;
 use super::frame::Ending;
 use super::front::Unsettled;
 use super::heads::{Backlog, Heads, LogContext};
+use super::recovery::Recovered;
 use super::superblock::Superblock;
 use super::{eraser, Flash};
 use crate::engine::counters::Counter;
@@ -60,14 +61,14 @@ impl SegmentConstructor {
         self.heads.position(self.is_closed)
     }
 
-    /// Moves past `logs`, which follow the checkpoint, and gives `apply` those that have records.
+    /// Moves past the logs that follow the checkpoint, and gives `apply` those that have records.
     pub(crate) fn recover(
         &mut self,
-        logs: &[(Peb, Log)],
+        recovered: &Recovered,
         apply: &mut dyn FnMut(&Log) -> Result<()>,
     ) -> Result<()> {
         let flash = &*self.flash;
-        for (peb, log) in logs {
+        for (peb, log) in recovered.logs.iter() {
             self.heads.replay(flash, *peb, log)?;
             if !log.records.is_empty() {
                 apply(log)?;
@@ -75,7 +76,13 @@ impl SegmentConstructor {
         }
         // A torn log may have opened the window, so it is given up.
         let window = self.heads.window.next.take();
-        flash.mapping(|mapping| mapping.end_replay(window))
+        flash.mapping(|mapping| {
+            recovered
+                .traces
+                .iter()
+                .try_for_each(|peb| mapping.keep(*peb))?;
+            mapping.end_replay(window)
+        })
     }
 
     /// Starts `epoch`. No log may follow on from those before until there is a checkpoint.

@@ -435,6 +435,15 @@ impl MappingTable {
         }
     }
 
+    /// Keeps `peb` as it is until the next checkpoint, during recovery.
+    pub(super) fn keep(&mut self, peb: Peb) -> Result<()> {
+        if self.get(peb).record.state == PebState::Clean {
+            self.set_aside(peb)?;
+        }
+        self.edit(peb).is_recent = true;
+        Ok(())
+    }
+
     /// Ends recovery. The `window` is no longer promised, unless a log has opened it.
     pub(super) fn end_replay(&mut self, window: Option<Peb>) -> Result<()> {
         if let Some(peb) = window {
@@ -544,7 +553,7 @@ impl MappingTable {
         Ok(())
     }
 
-    /// Keeps `peb`, whose copy has taken its place, as a dead PEB that recovery may still read.
+    /// Makes `peb` a dead PEB that recovery may still read, with a LEB of its own.
     pub(super) fn set_aside(&mut self, peb: Peb) -> Result<()> {
         self.dead.retain(|dead| *dead != peb);
         self.vacate(peb, PebState::Used);

@@ -58,6 +58,9 @@ pub(crate) struct Recovered {
     pub(crate) logs: Vec<(Peb, Log)>,
     pub(crate) fallback: Option<Fallback>,
     pub(super) seen: Seen,
+    /// If there was a loss, the erase blocks that may have later logs. They have to stay until the
+    /// next checkpoint, so that another recovery comes to the same end.
+    pub(super) traces: Vec<Peb>,
 }
 
 impl Recovered {
@@ -99,7 +102,9 @@ pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recover
             &mut recovered,
         )?;
     }
-    if recovered.fallback.is_some() && flash.layout().has_parity() {
+    if recovered.fallback.is_none() {
+        recovered.traces.clear();
+    } else if flash.layout().has_parity() {
         recovered = Recovered::default();
         roll_forward(flash, &mut Mender::new(flash), position, &mut recovered)?;
     }
@@ -115,12 +120,14 @@ fn roll_forward(
         logs,
         fallback,
         seen,
+        traces,
     }: &mut Recovered,
 ) -> Result<()> {
+    seen.written = position.sequence;
     let candidates = follow_chain((flash, mender), position, logs)?;
     logs.iter()
         .for_each(|(peb, log)| seen.add(*peb, &log.header));
-    look_beyond(flash, position.epoch, candidates, seen)?;
+    look_beyond(flash, position.epoch, candidates, (seen, traces))?;
 
     let mut whole = 0;
     for (nth, (peb, log)) in logs.iter().enumerate() {
@@ -130,6 +137,11 @@ fn roll_forward(
         // Padding can come in the middle of a transaction, so it ends none.
         if log.header.has(flags::COMMIT) || (log.records.is_empty() && whole == nth) {
             whole = nth + 1;
+        }
+    }
+    for (peb, _) in logs[whole..].iter() {
+        if !traces.contains(peb) {
+            traces.push(*peb)?;
         }
     }
     logs.truncate(whole);
@@ -220,11 +232,11 @@ fn look_beyond(
     flash: &Flash,
     epoch: u64,
     candidates: Vec<Option<Candidate>>,
-    seen: &mut Seen,
+    (seen, traces): (&mut Seen, &mut Vec<Peb>),
 ) -> Result<()> {
     /// The page after the longest log, and a few logs more.
     const REACH: u32 = MAX_LOG_PAGES as u32 + 32;
-    let mender = Mender::without_parity(flash);
+    let (mender, chain_end) = (Mender::without_parity(flash), seen.written);
     for Candidate {
         mut walker,
         mut log,
@@ -235,6 +247,9 @@ fn look_beyond(
         loop {
             if let Some(log) = log.filter(|_| walker.origin.is_some_and(|it| it.0 == epoch)) {
                 // An earlier use of the erase block has lower numbers.
+                if log.header.sequence > chain_end && traces.last() != Some(&walker.peb) {
+                    traces.push(walker.peb)?;
+                }
                 if log.header.sequence > seen.written {
                     walker.end = end.min(walker.page + REACH);
                 }

@@ -201,9 +201,14 @@ impl Superblock {
             let pebs = core::mem::take(&mut self.anchor.superblock);
             let is_innocent = |peb: &Peb| failures.iter().all(|it| it.peb != *peb);
             release(flash, pebs.iter().copied().filter(is_innocent));
-            appended?;
+            // The suspects may be all that was clean.
+            let is_short = matches!(appended, Err(Error::NoSpace)) && !failures.is_empty();
+            if !is_short {
+                appended?;
+            }
             attempts += 1;
-            if attempts % MAX_ATTEMPTS == 0 {
+            if attempts == MAX_ATTEMPTS || is_short {
+                attempts = 0;
                 self.forgive(flash, failures);
                 if !backoff.pause(&flash.media) {
                     return Err(Error::Io);

@@ -86,7 +86,7 @@ impl Store {
         self.lock_writer()
             .steps
             .constructor
-            .recover(&recovered.logs, &mut |log| {
+            .recover(recovered, &mut |log| {
                 parts.index.apply(log)?;
                 let mut batches = parts.staging.lock();
                 batches.next_block = batches.next_block.max(log.header.next_block.get());
