@@ -158,7 +158,8 @@ fn scattered_writes_pin_no_more_fragments_than_allowed() {
 /// Such a block is cached twice: as it is, and as it was before its diffs.
 #[test]
 fn blocks_with_diffs_count_double_against_the_limit_of_the_cache() {
-    const LIMIT: usize = 200;
+    /// It leaves no room for a chunk of pages.
+    const LIMIT: usize = 62;
     /// B-tree nodes and fragments of the offset table.
     const OTHERS: usize = 16;
     let options = Options {

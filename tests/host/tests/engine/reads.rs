@@ -44,7 +44,7 @@ fn the_reads_of_scattered_blocks_are_all_submitted_before_the_first_is_awaited()
     let [file, filler] = ["file", "filler"].map(|name| create(&volume, name).unwrap());
     for index in 0..BLOCKS {
         write_noise(&volume, &file, 0, index..index + 1).unwrap();
-        write_noise(&volume, &filler, 0, index * 40..(index + 1) * 40).unwrap();
+        write_noise(&volume, &filler, 0, index * 70..(index + 1) * 70).unwrap();
         volume.sync().unwrap();
     }
     let (before, mut seen) = (flash.traffic(), 0);

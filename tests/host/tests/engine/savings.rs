@@ -78,6 +78,16 @@ fn a_volume_of_256_mib_holds_512_of_source_and_noise_over_it_ends_in_no_space() 
     assert_eq!(flash.reports(), [""; 0]);
 }
 
+/// A volume that caches its metadata, but has no room for a chunk of pages.
+fn open_without_chunks(image: ssdfs_tests::Image) -> (ssdfs_tests::Flash, ssdfs_core::Volume) {
+    let (flash, volume) = open(image);
+    volume.admin().set_options(Options {
+        cache_blocks: 63,
+        ..Options::default()
+    });
+    (flash, volume)
+}
+
 fn a_cold_read_takes_four_device_reads_at_most(blocks: u64, updates: u32) {
     let (flash, volume) = fresh_volume(Shape::plain(64 * MIB), Options::default());
     let file = create(&volume, "table").unwrap();
@@ -95,7 +105,7 @@ fn a_cold_read_takes_four_device_reads_at_most(blocks: u64, updates: u32) {
         }
     }
 
-    let (device, cold) = open(flash.cut());
+    let (device, cold) = open_without_chunks(flash.cut());
     let cost = |index: u64| {
         let (before, mut block) = (device.traffic().reads, [0; BLOCK_SIZE]);
         cold.read_at(View::LIVE, file.ino(), index * BLOCK, &mut block)
@@ -103,7 +113,7 @@ fn a_cold_read_takes_four_device_reads_at_most(blocks: u64, updates: u32) {
         assert!(block == contents[index as usize * BLOCK_SIZE..][..BLOCK_SIZE]);
         device.traffic().reads - before
     };
-    // The first pass caches the metadata. The engine keeps no data that is only read.
+    // The first pass caches the metadata.
     (0..blocks).for_each(|index| _ = cost(index));
     let costs: Vec<u64> = (0..blocks).map(cost).collect();
     println!("{} reads for {blocks} blocks", costs.iter().sum::<u64>());
@@ -131,7 +141,7 @@ fn a_reader_that_goes_in_order_gets_the_offset_table_in_few_requests() {
     write_noise(&volume, &file, 0, 0..blocks).unwrap();
     volume.close().unwrap();
 
-    let (device, cold) = open(flash.cut());
+    let (device, cold) = open_without_chunks(flash.cut());
     let pass = || {
         let before = device.traffic().reads;
         expect_noise(&cold, file.ino(), 0..blocks, |_| 0);
