@@ -40,11 +40,15 @@ fn read_at_random((flash, volume, ino): &(Flash, Volume, Ino), count: u64, end: 
 #[test]
 fn the_reads_of_scattered_blocks_are_all_submitted_before_the_first_is_awaited() {
     const BLOCKS: u64 = 16;
-    let (flash, volume) = fresh_volume(SMALLEST, Options::default());
+    let without_chunks = Options {
+        cache_blocks: 63,
+        ..Options::default()
+    };
+    let (flash, volume) = fresh_volume(SMALLEST, without_chunks);
     let [file, filler] = ["file", "filler"].map(|name| create(&volume, name).unwrap());
     for index in 0..BLOCKS {
         write_noise(&volume, &file, 0, index..index + 1).unwrap();
-        write_noise(&volume, &filler, 0, index * 70..(index + 1) * 70).unwrap();
+        write_noise(&volume, &filler, 0, index * 16..(index + 1) * 16).unwrap();
         volume.sync().unwrap();
     }
     let (before, mut seen) = (flash.traffic(), 0);
