@@ -28,6 +28,8 @@ pub const CHECK_PARITY: u8 = 9;
 pub const HEAL: u8 = 10;
 /// Writes an [`EnableParity`].
 pub const ENABLE_PARITY: u8 = 11;
+/// Writes and reads a [`ScrubView`].
+pub const SCRUB_VIEW: u8 = 12;
 
 /// In [`List::flags`], asks for [`Snapshot::held_bytes`].
 pub const LIST_HELD_BYTES: u32 = 1;
@@ -128,6 +130,20 @@ pub struct Scrub {
     pub damaged: [u64; 2],
 }
 
+/// A test of some blocks of a segment, as one view has them.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ScrubView {
+    /// The segment.
+    pub segment: u64,
+    /// A snapshot's ID, or 0 for what the mount shows.
+    pub snapshot: u32,
+    /// Zero.
+    pub flags: u32,
+    /// The blocks to read, as in [`Scrub::damaged`], and on return those that fail.
+    pub damaged: [u64; 2],
+}
+
 /// One fault.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -204,6 +220,7 @@ const _: () = assert!(
     size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16
 );
 const _: () = assert!(size_of::<Peb>() == 12 && size_of::<Scrub>() == 40);
+const _: () = assert!(size_of::<ScrubView>() == 32);
 const _: () = assert!(
     size_of::<SnapshotRequest>() == 72 && size_of::<Snapshot>() == 88 && size_of::<List>() == 16
 );

@@ -489,6 +489,7 @@ class Upkeep(FuseTest):
         volume = self.mounted(IMAGE)
         for name in ("sound", "victim"):
             (volume.root / name).write_bytes(noise(name, MIB))
+            run("ssdfsctl", "snapshot", "create", volume.root, name)
         volume.kill(signal.SIGTERM)
         with volume.device.open("r+b") as image:
             image.seek(image.read().index(noise("victim", MIB)[100 * PAGE :][:32]))
@@ -497,6 +498,8 @@ class Upkeep(FuseTest):
         with self.fails_with(errno.EIO):
             (volume.root / "victim").read_bytes()
         self.assertRegex(log.recv(999).decode(), r"ssdfs_rs\[\d+\]: .*card.img: .*checksum")
-        self.assertEqual(report("scrub", volume.root, status=1)["files"], [f"{volume.root}/victim"])
+        found = report("scrub", volume.root, status=1)
+        self.assertEqual(found["files"], [f"{volume.root}/victim"])
+        self.assertEqual(found["snapshots"], ["victim"])
         volume.unmount()
         run("fsck.ssdfs_rs", "-f", "-y", IMAGE, status=1)

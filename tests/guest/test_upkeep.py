@@ -16,6 +16,7 @@ from volume import MIB, PAGE, Volume, VolumeTest, noise, run
 NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 LIST_PEBS, RESIZE, SCRUB = 0xC010D504, 0x4010D506, 0xC028D507
 CHECK_PARITY, HEAL, ENABLE_PARITY = 0xC018D509, 0xC010D50A, 0x4008D50B
+SCRUB_VIEW = 0xC020D50C
 
 
 class Upkeep(VolumeTest):
@@ -117,6 +118,35 @@ class Upkeep(VolumeTest):
         run(*advice[1].split(), self.device, status=1)
         self.volume.fsck()
 
+    def test_scrub_names_the_snapshots_that_are_touched(self):
+        self.expect_clean = False
+        file, view = self.root / "file", Volume(root="/view")
+        run("ssdfsctl", "snapshot", "create", self.root, "empty")
+        file.write_bytes(noise("old", MIB))
+        run("ssdfsctl", "snapshot", "create", self.root, "old")
+        with file.open("r+b") as stream:
+            stream.write(noise("new", MIB))
+        run("ssdfsctl", "snapshot", "create", self.root, "new")
+        self.volume.unmount()
+        with self.volume.device.open("r+b") as device:
+            start = device.read(16 * MIB)
+            # Parity, if there is any, cannot make up for two flash pages.
+            for block in (100, 104):
+                device.seek(start.index(noise("old", MIB)[block * PAGE :][:32]))
+                device.write(b"damage")
+        for is_repaired in (False, True):
+            self.volume.mount()
+            report = self.report("scrub", status=1)
+            self.assertEqual((report["files"], report["snapshots"]), ([], ["old"]))
+            view.mount("ro,snapshot=old")
+            self.assertIn("damaged: /view/file", run("ssdfsctl", "scrub", view.root, status=1))
+            view.unmount()
+            self.volume.unmount()
+            run("fsck.ssdfs_rs", "-f", "-y", self.device, status=0 if is_repaired else 1)
+        self.volume.mount()
+        run("ssdfsctl", "snapshot", "delete", self.root, "old")
+        self.assertEqual(self.report("scrub")["snapshots"], [])
+
     def test_bad_requests_are_refused(self):
         for command in (
             ("snapshot", "create", self.root, "name"),
@@ -137,6 +167,9 @@ class Upkeep(VolumeTest):
             (errno.ENOENT, CHECK_PARITY, struct.pack("IIQII", 2**32 - 1, 0, 0, 0, 0)),
             (errno.EINVAL, HEAL, struct.pack("QII", 1, 0, 0)),
             (errno.EINVAL, ENABLE_PARITY, struct.pack("Q", 1)),
+            (errno.EINVAL, SCRUB_VIEW, struct.pack("QII2Q", 0, 0, 1, 0, 0)),
+            (errno.EINVAL, SCRUB_VIEW, struct.pack("QII2Q", 2**64 - 1, 0, 0, 1, 0)),
+            (errno.ENOENT, SCRUB_VIEW, struct.pack("QII2Q", 0, 99, 0, 1, 0)),
             (errno.EFAULT, LIST_PEBS, struct.pack("QII", 2**64 - 1, 2**32 - 1, 0)),
         ):
             with self.fails_with(number):

@@ -28,6 +28,7 @@ const DELETE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::DELETE_SN
 const LIST_SNAPSHOTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS as u32);
 const LIST_PEBS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_PEBS as u32);
 const GET_COMPRESSION: u32 = _IOR::<uapi::Compression>(OURS, uapi::GET_COMPRESSION as u32);
+const SCRUB_VIEW: u32 = _IOWR::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW as u32);
 const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
 const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
 const GET_HEALTH: u32 = _IOR::<uapi::Health>(OURS, uapi::GET_HEALTH as u32);
@@ -48,6 +49,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         FS_IOC_SETFSLABEL => set_label,
         CREATE_SNAPSHOT => create_snapshot,
         DELETE_SNAPSHOT => delete_snapshot,
+        SCRUB_VIEW => upkeep::scrub_view,
         RESIZE => upkeep::resize,
         SCRUB => upkeep::scrub,
         CHECK_PARITY => health::check_parity,

@@ -5,6 +5,7 @@
 use super::ioctl::{copy_in, copy_out};
 use super::File;
 use crate::engine::format::Segment;
+use crate::engine::View;
 use crate::platform::Vec;
 use crate::uapi;
 use kernel::prelude::*;
@@ -77,4 +78,21 @@ pub(super) fn scrub(file: &File, argument: UserPtr) -> Result {
         damaged: [found.damaged as u64, (found.damaged >> 64) as u64],
     };
     copy_out(argument, &reply)
+}
+
+pub(super) fn scrub_view(file: &File, argument: UserPtr) -> Result {
+    let request: uapi::ScrubView = copy_in(argument)?;
+    if request.flags != 0 {
+        return Err(EINVAL);
+    }
+    let mount = file.inode().mount();
+    let view = match request.snapshot {
+        0 => mount.view(),
+        id => View(id),
+    };
+    let blocks = u128::from(request.damaged[1]) << 64 | u128::from(request.damaged[0]);
+    let admin = mount.reader()?.admin();
+    let found = admin.scrub_view(view, Segment(request.segment), blocks)?;
+    let damaged = [found as u64, (found >> 64) as u64];
+    copy_out(argument, &uapi::ScrubView { damaged, ..request })
 }

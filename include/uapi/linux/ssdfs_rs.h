@@ -177,4 +177,17 @@ struct ssdfs_rs_enable_parity {
  */
 #define SSDFS_RS_IOC_ENABLE_PARITY _IOW(0xd5, 11, struct ssdfs_rs_enable_parity)
 
+struct ssdfs_rs_scrub_view {
+	__u64 segment;
+	__u32 snapshot;		/* its ID, or 0 for what this mount shows */
+	__u32 flags;		/* 0 */
+	__u64 damaged[2];	/* in: the blocks to read; out: those that fail */
+};
+
+/*
+ * Tells whose versions are damaged, of the blocks that SSDFS_RS_IOC_SCRUB has
+ * found. Needs CAP_SYS_ADMIN. ENOENT means that there is no such snapshot.
+ */
+#define SSDFS_RS_IOC_SCRUB_VIEW _IOWR(0xd5, 12, struct ssdfs_rs_scrub_view)
+
 #endif

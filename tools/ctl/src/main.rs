@@ -37,7 +37,7 @@ enum Command {
     Snapshot(snapshot::Action),
     /// Grow or shrink a volume
     Resize(resize::Arguments),
-    /// Verify a mounted volume's checksums, and name the damaged files
+    /// Verify all checksums, repair from parity, and name the damaged files and snapshots
     Scrub(scrub::Arguments),
     /// Set the label or the UUID, or turn parity on
     Tune(identity::Tune),

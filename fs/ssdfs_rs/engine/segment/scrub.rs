@@ -58,51 +58,41 @@ pub(crate) fn scrub_step(store: &Store, from: Segment) -> Result<Option<Scrubbed
         }
         key = key.parent().0;
     }
-    let (mut slot, mut at_once) = (0, SCRUB_ROWS);
+    let mut slot = 0;
     while u64::from(slot) < SEGMENT_BLOCKS {
-        match scrub_slots(index, &mut found, slot, at_once)? {
-            Some(next) => slot = next,
-            None => at_once = 1,
-        }
+        slot = scrub_slots(index, &mut found, slot)?;
     }
     Ok(Some(found))
 }
 
-/// Checks whole slots from `first` on, to about `at_once` rows, and returns the next slot.
-///
-/// `None` means that a read failed, and that it takes single slots to tell whose it was.
-fn scrub_slots(
-    index: &Index,
-    found: &mut Scrubbed,
-    first: u8,
-    at_once: usize,
-) -> Result<Option<u8>> {
+/// Checks whole slots from `first` on, to about [`SCRUB_ROWS`], and returns the next slot.
+fn scrub_slots(index: &Index, found: &mut Scrubbed, first: u8) -> Result<u8> {
     let (rows, end, plan) = index.read(|state| {
         let all = state.table.rows(FragmentKey::leaf(found.segment))?;
         let rest = &all[all.partition_point(|row| row.slot < first)..];
-        let last = rest.get(at_once - 1);
+        let last = rest.get(SCRUB_ROWS - 1);
         let end = last.map_or(SEGMENT_BLOCKS as u8, |row| row.slot + 1);
         let mut rows = Vec::copy_of(&rest[..rest.partition_point(|row| row.slot < end)])?;
+        // What only a deleted snapshot had waits for the sweep, and its damage touches nobody.
+        if state.sweep.is_some() {
+            let mut needed = state.views.needed(&rows)?.into_iter();
+            rows.retain(|_| needed.next() == Some(true));
+        }
         rows.retain(|row| row.address.len > 0);
         let plan = index.plan(rows.iter())?;
         Ok((rows, end, plan))
     })?;
-    let fetched = match plan.fetch() {
-        Err(Error::Io) if at_once > 1 => return Ok(None),
-        Err(Error::Io) => None,
-        fetched => Some(fetched?),
-    };
+    let fetched = plan.fetch()?;
     for run in rows.chunk_by(|left, right| left.address == right.address) {
         let Row {
             address, checksum, ..
         } = run[0];
         found.bytes += u64::from(address.len);
-        let piece = fetched.as_ref().map(|it| it.piece(address, checksum));
-        if !matches!(piece, Some(Ok(_))) || run[0].is_lost() {
+        if fetched.piece(address, checksum).is_err() || run[0].is_lost() {
             run.iter().for_each(|row| found.damaged |= 1 << row.slot);
         }
     }
-    Ok(Some(end))
+    Ok(end)
 }
 
 /// Those of `blocks` in `segment`, a bit each, that `view` has and cannot read from the device.

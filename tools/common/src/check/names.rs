@@ -3,12 +3,10 @@
 //! Inodes against their contents, their names, the orphans and the totals.
 
 use super::{Kind, Problem, Report};
-use crate::survey::{survey, Blocks, File, Outline};
-use crate::text::escape;
+use crate::survey::{find_paths, Blocks, File, Outline};
 use ssdfs_core::format::fork::ExtentState;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::BLOCK_SIZE;
-use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 /// What is kept of an inode.
@@ -263,34 +261,9 @@ pub(super) fn add_paths<'a>(
     problems: impl Iterator<Item = &'a mut Problem>,
 ) {
     let problems = Vec::from_iter(problems);
-    let wanted: HashSet<_> = problems
-        .iter()
-        .filter_map(|problem| problem.inode)
-        .collect();
-    if wanted.is_empty() {
-        return;
-    }
-    let mut names = HashMap::new();
-    survey(blocks, seed, &mut |file| {
-        for entry in file.entries.items {
-            if entry.kind == FileType::Directory || wanted.contains(&entry.ino.0) {
-                names.insert(entry.ino, (file.inode.ino, entry.name));
-            }
-        }
-    });
-    let path = |mut ino| {
-        /// No path that Linux takes has more parts, but a cycle has.
-        const MAX_DEPTH: usize = 2048;
-        let mut parts = Vec::new();
-        while ino != Ino::ROOT {
-            let (parent, name) = names.get(&ino).filter(|_| parts.len() < MAX_DEPTH)?;
-            parts.push(escape(name));
-            ino = *parent;
-        }
-        parts.reverse();
-        Some(format!("/{}", parts.join("/")))
-    };
+    let wanted = problems.iter().filter_map(|it| it.inode.map(Ino));
+    let paths = find_paths(blocks, seed, &wanted.collect());
     for problem in problems {
-        problem.path = problem.inode.and_then(|ino| path(Ino(ino)));
+        problem.path = problem.inode.and_then(|ino| paths.get(&Ino(ino)).cloned());
     }
 }

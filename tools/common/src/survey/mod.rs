@@ -4,8 +4,10 @@
 //!
 //! The engine stops at the first damage that it meets. Checking, repair and salvage go on.
 
+mod paths;
 mod tree;
 
+pub use paths::find_paths;
 pub use tree::{Blocks, Forest, Trail};
 
 use ssdfs_core::format::dentry::{bucket, Dentry, Name};

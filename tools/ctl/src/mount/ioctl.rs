@@ -23,6 +23,7 @@ const LIST_PEBS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_PEBS);
 const GET_COMPRESSION: Opcode = read::<uapi::Compression>(OURS, uapi::GET_COMPRESSION);
 const RESIZE: Opcode = write::<uapi::Resize>(OURS, uapi::RESIZE);
 const SCRUB: Opcode = read_write::<uapi::Scrub>(OURS, uapi::SCRUB);
+const SCRUB_VIEW: Opcode = read_write::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW);
 const GET_HEALTH: Opcode = read::<uapi::Health>(OURS, uapi::GET_HEALTH);
 const CHECK_PARITY: Opcode = read_write::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY);
 const HEAL: Opcode = read_write::<uapi::Heal>(OURS, uapi::HEAL);
@@ -140,6 +141,18 @@ impl Mount {
         };
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<SCRUB, _>(&self.directory, request) }
+    }
+
+    /// `snapshot` is an ID, or 0 for this mount. An older module gives `ENOTTY`.
+    pub fn scrub_view(&self, snapshot: u32, segment: u64, blocks: u128) -> Result<uapi::ScrubView> {
+        let request = uapi::ScrubView {
+            segment,
+            snapshot,
+            flags: 0,
+            damaged: [blocks as u64, (blocks >> 64) as u64],
+        };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<SCRUB_VIEW, _>(&self.directory, request) }
     }
 
     /// An older module gives `ENOTTY`, as for the next three.

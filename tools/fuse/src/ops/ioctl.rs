@@ -12,7 +12,7 @@ use fuser::Errno;
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::format::inode::{flags, Ino};
 use ssdfs_core::format::Segment;
-use ssdfs_core::FileBlock;
+use ssdfs_core::{FileBlock, View};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// An ioctl's type and number. The size in it is left out, as the kernel's `long` may not be ours.
@@ -91,6 +91,7 @@ impl Mount {
             FS_IOC_SETFSLABEL => Self::set_label,
             (OURS, uapi::CREATE_SNAPSHOT) => Self::create_snapshot,
             (OURS, uapi::DELETE_SNAPSHOT) => Self::delete_snapshot,
+            (OURS, uapi::SCRUB_VIEW) => Self::scrub_view,
             (OURS, uapi::RESIZE) => Self::resize,
             (OURS, uapi::SCRUB) => Self::scrub,
             (OURS, uapi::CHECK_PARITY) => Self::check_parity,
@@ -179,6 +180,20 @@ impl Mount {
         require(request.flags == 0, Errno::EINVAL)?;
         self.change(|engine| Ok(engine.admin().resize(request.bytes)?))?;
         Ok(Vec::new())
+    }
+
+    fn scrub_view(&self, input: &[u8]) -> Result<Vec<u8>> {
+        let request: uapi::ScrubView = decode(input)?;
+        require(request.flags == 0, Errno::EINVAL)?;
+        let view = match request.snapshot {
+            0 => self.view,
+            id => View(id),
+        };
+        let blocks = u128::from(request.damaged[1]) << 64 | u128::from(request.damaged[0]);
+        let admin = self.reader().admin();
+        let found = admin.scrub_view(view, Segment(request.segment), blocks)?;
+        let damaged = [found as u64, (found >> 64) as u64];
+        Ok(uapi::ScrubView { damaged, ..request }.as_bytes().into())
     }
 
     fn scrub(&self, input: &[u8]) -> Result<Vec<u8>> {
