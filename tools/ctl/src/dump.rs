@@ -17,7 +17,7 @@ use ssdfs_core::format::piece::Address;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::Peb;
 use ssdfs_core::offline::{peek_anchor, Inspector, Summary};
-use ssdfs_core::{View, Volume};
+use ssdfs_core::{Fault, Layout, View, Volume};
 use std::fmt::Debug;
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -37,7 +37,7 @@ pub struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum What {
-    /// The anchor, the roots and the snapshots, after recovery
+    /// The anchor, the layout, the roots, the health and the snapshots, after recovery
     Superblock,
     /// The mapping table
     Pebs,
@@ -110,7 +110,36 @@ fn anchor(anchor: &Anchor, which: u32, out: &mut Printer<'_>) -> io::Result<()> 
         stride: geometry.stride,
         peb_size: geometry.peb_size,
         shift: geometry.shift,
+    )?;
+    // An unknown feature may give the bits another meaning.
+    if features.check_readable().is_err() || Layout::check(features, &geometry).is_err() {
+        return Ok(());
+    }
+    let layout = Layout::new(features, &geometry);
+    row!(out, "layout",
+        parity_width: layout.parity_bytes(),
+        raid_members: layout.members(),
+        aligned_logs: layout.aligns_logs(),
     )
+}
+
+fn health(volume: &Volume, out: &mut Printer<'_>) -> io::Result<()> {
+    let health = volume.admin().health();
+    row!(out, "health",
+        needs_check: health.needs_check,
+        parity_bytes: health.parity_bytes,
+        exposed_pebs: volume.admin().exposed_pebs(),
+    )?;
+    let counts = Fault::ALL
+        .iter()
+        .map(|it| (it.name(), health.count(*it).into()));
+    out.row("faults", &Vec::from_iter(counts))?;
+    for it in health.recent() {
+        row!(out, "incident", time: it.time, fault: it.fault.name(), detail: it.detail)?;
+    }
+    volume.fallback().into_iter().try_for_each(|it| {
+        row!(out, "fallback", dropped_logs: it.dropped_logs, beyond_window: it.is_beyond_window)
+    })
 }
 
 fn roots(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
@@ -130,6 +159,7 @@ fn roots(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
         sweep: sweep.map(|segment| segment.0),
         failure: volume.failure().map(|error| error.to_string()),
     )?;
+    health(volume, out)?;
     for it in volume.admin().snapshots()? {
         row!(out, "snapshot",
             id: it.id,
@@ -157,6 +187,7 @@ fn pebs(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
             generation: it.place.generation(),
             head: word(it.head),
             pages: it.pages,
+            protected: detail.protected,
             live_pieces: it.live.pieces,
             live_bytes: it.live.bytes,
             migrates_to: detail.migrates_to.map(|peb| peb.0),
@@ -202,6 +233,7 @@ fn logs(volume: &Volume, only: Option<u32>, out: &mut Printer<'_>) -> Result<()>
                 pages: header.pages(),
                 sequence: header.sequence.get(),
                 flushed: header.flushed(),
+                settled: header.settled(),
                 clock: header.clock.get(),
                 head: word(Head::decode(header.head)?),
                 commit: header.has(flags::COMMIT),

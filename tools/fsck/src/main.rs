@@ -7,13 +7,13 @@
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
-use ssdfs_common::check::{check_with, Kind, Report, Settings};
+use ssdfs_common::check::{check_parity, check_with, Kind, Report, Settings};
 use ssdfs_common::disk::InUse;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
 use ssdfs_common::{machine, manual, mkfs, repair, signatures, Access, Disk};
 use ssdfs_core::format::inode::Ino;
-use ssdfs_core::offline::find_anchor;
+use ssdfs_core::offline::{find_anchor, spare_anchor};
 use ssdfs_core::platform::Arc;
 use ssdfs_core::{Device, Error, View, Volume};
 use std::io::{self, IsTerminal, Write};
@@ -39,13 +39,14 @@ struct Arguments {
     /// Change nothing
     #[arg(short, long, group = "mode")]
     no: bool,
-    /// Repair without asking, even where that gives up damaged files or snapshots
+    /// Repair without asking, even where that gives up what cannot be read
     #[arg(short, long, group = "mode")]
     yes: bool,
-    /// For booting: repair only what loses nothing, and without -f only see that the volume opens
+    /// For booting: check only with -f, or if a fault has marked the volume. Repair a marked one as
+    /// -y does, and otherwise only what loses nothing
     #[arg(short, short_alias = 'a', long, group = "mode")]
     preen: bool,
-    /// Read all data and logs too, and verify their checksums
+    /// Read all data and logs too, and verify their checksums and parity
     #[arg(short, long)]
     force: bool,
     /// Print the report as JSON
@@ -89,6 +90,13 @@ impl Run<'_> {
         ));
     }
 
+    fn tell(&mut self, repairs: Vec<String>) {
+        for line in &repairs {
+            self.say(format_args!("repair: {line}\n"));
+        }
+        self.outcome.repairs = repairs;
+    }
+
     /// Opens the device, and returns it with whether it can be repaired.
     fn open(&self) -> Result<(Disk, Access)> {
         let Arguments {
@@ -119,17 +127,19 @@ impl Run<'_> {
         Ok((disk, fallback))
     }
 
-    fn check(&self, opened: ssdfs_core::Result<Volume>, read_data: bool) -> Result<Report> {
+    fn check(&self, opened: &ssdfs_core::Result<Volume>, read_data: bool) -> Result<Report> {
         let progress = self.progress.clone();
         match opened {
-            Ok(volume) => Ok(check_with(
-                &volume,
-                &Settings {
+            Ok(volume) => {
+                let settings = Settings {
                     read_data,
                     progress,
-                },
-            )),
-            Err(error) if error.is_damage() || error == Error::NotSsdfs => {
+                };
+                let mut report = check_with(volume, &settings);
+                check_parity(volume, read_data, &self.progress, &mut report);
+                Ok(report)
+            }
+            &Err(error) if error.is_damage() || error == Error::NotSsdfs => {
                 let mut report = Report::default();
                 report.add(
                     Kind::Recovery,
@@ -138,16 +148,17 @@ impl Run<'_> {
                 );
                 Ok(report)
             }
-            Err(error) => Err(error.into()),
+            &Err(error) => Err(error.into()),
         }
     }
 
-    fn may_repair(&self, report: &Report) -> bool {
+    /// A marked volume has stopped, or would. Nobody may be there to run `-y`.
+    fn may_repair(&self, report: &Report, is_marked: bool) -> bool {
         let Arguments {
             yes, preen, json, ..
         } = *self.arguments;
         if yes || preen || json || !io::stdin().is_terminal() {
-            return yes || (preen && report.is_harmless());
+            return yes || (preen && (is_marked || report.is_harmless()));
         }
         eprint!("Repair the volume? [y/N] ");
         let mut answer = String::new();
@@ -180,7 +191,7 @@ impl Run<'_> {
 
     fn repair(&mut self, device: &Arc<dyn Device>, has_volume: bool) -> Result<u8> {
         match repair::repair(device.clone(), mkfs::now()?, &self.progress) {
-            Ok(repairs) => self.outcome.repairs = repairs,
+            Ok(repairs) => self.tell(repairs),
             Err(error @ (Error::NotSsdfs | Error::Invalid(_))) if !has_volume => bail!("{error}"),
             Err(error @ Error::Unsupported(_)) => bail!("{error}"),
             Err(error @ Error::Io) => {
@@ -197,11 +208,7 @@ impl Run<'_> {
                 return Ok(UNCORRECTED);
             }
         }
-        self.outcome
-            .repairs
-            .iter()
-            .for_each(|line| self.say(format_args!("repair: {line}\n")));
-        let report = self.check(Volume::open(device.clone(), machine::options()), true)?;
+        let report = self.check(&Volume::open(device.clone(), machine::options()), true)?;
         self.say(&report);
         let status = if report.is_clean() {
             self.conclude(&format!("repaired, {}", usage(&report)));
@@ -220,6 +227,42 @@ impl Run<'_> {
         Ok(status)
     }
 
+    /// For `-p`, on a volume that opens and that nothing has marked.
+    fn skip_check(&mut self, volume: &Volume, access: Access) -> Result<u8> {
+        let Some(fallback) = volume.fallback() else {
+            self.conclude("opens, and needs no check");
+            return Ok(CLEAN);
+        };
+        if access != Access::Write {
+            let logs = fallback.dropped_logs;
+            self.conclude(&format!(
+                "opens without its last {logs} logs or more, as the device has lost writes"
+            ));
+            return Ok(CLEAN);
+        }
+        let repairs = repair::record(volume).and_then(|repairs| volume.close().map(|()| repairs));
+        self.tell(repairs.context("cannot write the superblock")?);
+        self.conclude("opens, and needs no check");
+        Ok(CORRECTED)
+    }
+
+    /// For a volume that has no problem, and perhaps notes.
+    fn finish(&mut self, volume: &Volume, report: &Report, access: Access) -> Result<u8> {
+        let may_write = access == Access::Write && (self.arguments.yes || self.arguments.preen);
+        let mut status = CLEAN;
+        if may_write && !report.notes.is_empty() {
+            let repairs = repair::tidy(volume, &self.progress);
+            self.tell(repairs.context("cannot write to the volume")?);
+            status = CORRECTED;
+        }
+        if report.is_overfull {
+            return Ok(self.conclude_overfull(status));
+        }
+        let verdict = if status == CLEAN { "clean" } else { "repaired" };
+        self.conclude(&format!("{verdict}, {}", usage(report)));
+        Ok(status)
+    }
+
     fn run(&mut self) -> Result<u8> {
         let Arguments {
             yes, preen, force, ..
@@ -234,39 +277,28 @@ impl Run<'_> {
         }
         let device = disk.into_device();
         let opened = Volume::open(device.clone(), machine::options());
+        let is_marked = opened.as_ref().is_ok_and(is_marked);
         match (&opened, contents) {
             // Logs of an earlier volume can lie under another file system.
             (Err(Error::NotSsdfs), Some(contents)) => bail!("it holds {contents}"),
-            (Err(Error::NotSsdfs), None) if !(yes && force) => bail!(
+            (Err(Error::NotSsdfs), None) if !(force && (yes || has_spare_anchor(&*device))) => bail!(
                 "{}; if one has lost both anchors, -f -y rebuilds it and ssdfsctl recover copies its files",
                 Error::NotSsdfs
             ),
-            (Ok(volume), _) if preen && !force && volume.failure().is_none() => {
-                self.conclude("opens, and needs no check");
-                return Ok(CLEAN);
+            (Ok(volume), _) if preen && !force && !is_marked => {
+                return self.skip_check(volume, access);
             }
             _ => {}
         }
         let has_volume = !matches!(opened, Err(Error::NotSsdfs));
-        let report = self.check(opened, force)?;
+        let report = self.check(&opened, force)?;
         self.say(&report);
         self.outcome.found = Some(report.clone());
-        if report.is_clean() {
-            if !report.notes.is_empty() && access == Access::Write && (yes || preen) {
-                rewrite_superblock(device).context("cannot write the superblock")?;
-                self.outcome
-                    .repairs
-                    .push("wrote the anchors and the superblock again".into());
-                self.conclude(&format!("repaired, {}", usage(&report)));
-                return Ok(CORRECTED);
-            }
-            self.conclude(&format!("clean, {}", usage(&report)));
-            return Ok(CLEAN);
+        if let (Ok(volume), true) = (&opened, report.kinds.is_empty()) {
+            return self.finish(volume, &report, access);
         }
-        if report.kinds.is_empty() {
-            return Ok(self.conclude_overfull(CLEAN));
-        }
-        if access == Access::Write && self.may_repair(&report) {
+        drop(opened);
+        if access == Access::Write && self.may_repair(&report, is_marked) {
             return self.repair(&device, has_volume);
         }
         // Without -f, the next run may not find what this one has.
@@ -278,11 +310,14 @@ impl Run<'_> {
     }
 }
 
-/// Every read-write mount does that.
-fn rewrite_superblock(device: Arc<dyn Device>) -> ssdfs_core::Result<()> {
-    let volume = Volume::open(device, machine::options())?;
-    volume.make_writable(false)?;
-    volume.close()
+/// Whether a fault has marked the volume for a check, or the next mount would.
+fn is_marked(volume: &Volume) -> bool {
+    let has_lost_much = volume.fallback().is_some_and(|it| it.is_beyond_window);
+    volume.admin().health().needs_check || has_lost_much || volume.failure().is_some()
+}
+
+fn has_spare_anchor(device: &dyn Device) -> bool {
+    matches!(spare_anchor(device), Ok(Some(_)))
 }
 
 fn usage(report: &Report) -> String {

@@ -5,9 +5,9 @@
 use ssdfs_common::mkfs::{format, Request};
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::{Features, Identity};
-use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
+use ssdfs_core::format::inode::{FileType, Ino, Part, Timestamp};
 use ssdfs_core::offline::{Budget, Editor, Inodes};
-use ssdfs_core::{FileHandle, NewInode, Options, Volume};
+use ssdfs_core::{Error, Fault, FileHandle, Layout, NewInode, Options, Volume};
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
@@ -65,6 +65,11 @@ impl Image {
         edit(&mut bytes);
         fs::write(&self.path, bytes).unwrap();
         self
+    }
+
+    fn open(&self, access: Access) -> Volume {
+        let disk = Disk::open(&self.path, access).unwrap();
+        disk.into_volume().unwrap()
     }
 
     fn run(&self, arguments: &str, status: i32) -> String {
@@ -158,6 +163,117 @@ fn replaces_lost_anchors() {
     image.expect("-fy", 1, "repaired, 2 inodes");
 }
 
+#[test]
+fn a_spare_anchor_keeps_the_identity_and_the_snapshots() {
+    let image = Image::new(|volume, _| {
+        let now = Timestamp::default();
+        volume.admin().create_snapshot(b"old", now).unwrap();
+    });
+    let image = image.edit(|bytes| bytes[..2 * STRIDE].fill(0));
+    for arguments in ["-n", "-p", "-y"] {
+        image.expect(arguments, 8, "no ssdfs_rs volume");
+    }
+    for arguments in ["-fn", "-fp"] {
+        image.expect(arguments, 4, "-f -y repairs it");
+    }
+    image.expect("-fy", 1, "repaired, 2 inodes, 1 snapshots");
+    assert_eq!(image.open(Access::Read).admin().identity().uuid, [1; 16]);
+}
+
+#[test]
+fn parity_makes_up_for_damage_and_a_repair_heals_it() {
+    for arguments in ["-fy", "-fp"] {
+        let image = Image::new(|volume, _| volume.admin().enable_features(Layout::PARITY).unwrap());
+        image.expect("-fy", 0, "clean");
+        let image = image.edit(|bytes| {
+            // The last is the copy that has parity.
+            let at = bytes.windows(CONTENTS.len()).rposition(|it| it == CONTENTS);
+            bytes[at.unwrap()] ^= 1;
+        });
+        image.expect("-fn", 0, "does not match its parity");
+        image.expect(arguments, 1, "restored the parity of 1 erase blocks");
+        image.expect("-fy", 0, "clean");
+    }
+}
+
+/// Has a change meet damage, which stops the volume and marks it.
+fn stop(image: &Image) {
+    let volume = image.open(Access::Write);
+    volume.make_writable(true).unwrap();
+    let met = Editor(&volume).change(Budget::Paid, |_| Err::<(), _>(Error::Corrupt("a test")));
+    assert!(met.is_err() && volume.failure().is_some());
+    volume.save_health().unwrap();
+}
+
+#[test]
+fn preening_checks_a_marked_volume_and_clears_the_mark() {
+    let image = Image::new(|_, _| {});
+    stop(&image);
+    image.expect("-n", 0, "marked the volume for a check");
+    image.expect("-p", 1, "cleared the mark");
+    image.expect("-p", 0, "needs no check");
+    let health = image.open(Access::Read).admin().health();
+    assert_eq!(health.count(Fault::Stopped), 1);
+}
+
+#[test]
+fn preening_repairs_whatever_a_marked_volume_needs() {
+    let image = Image::new(|volume, _| {
+        let nameless = Editor(volume).change(Budget::Paid, |txn| {
+            txn.put_record(Ino::ROOT.key(Part::Content), None)
+        });
+        nameless.unwrap();
+    });
+    image.expect("-p", 0, "needs no check");
+    image.expect("-fp", 4, "no path leads to it");
+    stop(&image);
+    image.expect("-p", 1, "/lost+found/#3");
+    image.expect("-p", 0, "needs no check");
+    image.expect("-fn", 0, "clean");
+    let health = image.open(Access::Read).admin().health();
+    assert_eq!(health.count(Fault::Stopped), 1);
+}
+
+/// A volume that was not closed, and has lost a synced write that `later` more have followed.
+fn losing(later: u32) -> Image {
+    const LOST: &[u8] = b"a write that the card has lost";
+    let image = Image::new(|_, _| {});
+    let (volume, file) = (image.open(Access::Write), FileHandle::new(Ino(3)).unwrap());
+    volume.make_writable(true).unwrap();
+    volume.write_at(&file, 0, LOST).unwrap();
+    for nth in 0..=later {
+        volume.sync().unwrap();
+        let (new, now) = (NewInode::new(FileType::Fifo, 0, 0, 0), Timestamp::default());
+        let created = volume.create(Ino::ROOT, nth.to_string().as_bytes(), &new, now);
+        created.unwrap();
+    }
+    drop(volume);
+    image.edit(|bytes| {
+        let at = bytes.windows(LOST.len()).position(|it| it == LOST);
+        bytes[at.unwrap() / 4096 * 4096..][..4096].fill(0);
+    })
+}
+
+#[test]
+fn says_what_a_fallback_drops_and_records_it() {
+    for arguments in ["-p", "-y"] {
+        let image = losing(2);
+        image.expect("-n", 0, "recovery drops at least 3 logs");
+        image.expect(arguments, 1, "recorded that the device lost writes");
+        image.expect(arguments, 0, "");
+        let health = image.open(Access::Read).admin().health();
+        assert_eq!(health.count(Fault::LostWrites), 1);
+    }
+}
+
+#[test]
+fn preening_repairs_a_loss_from_beyond_the_window() {
+    let image = losing(200);
+    image.expect("-n", 4, "changes are lost");
+    image.expect("-p", 1, "repaired");
+    image.expect("-p", 0, "needs no check");
+}
+
 /// Volumes that have `features` and need a repair: with both anchors, and without each.
 fn featured(features: Features) -> impl Iterator<Item = Image> {
     [0..0, 0..STRIDE, STRIDE..2 * STRIDE]
@@ -188,7 +304,7 @@ fn keeps_a_compatible_feature() {
 fn refuses_an_unknown_feature_by_its_number() {
     for (read_only_compatible, incompatible, words) in [
         (1 << 63, 0, "read-only-compatible feature 63:"),
-        (0, 1, "incompatible feature 0:"),
+        (0, 1 << 40, "incompatible feature 40:"),
     ] {
         for image in featured(Features {
             compatible: 0,

@@ -93,6 +93,18 @@ pub(super) fn patch(
     Ok(is_right)
 }
 
+/// What parity makes of `lost`, which is within one unit. Only a checksum tells whether it is right.
+#[cfg(not(MODULE))]
+pub fn rebuild_pages(
+    layout: Layout,
+    protected: u32,
+    read: &ReadStripe<'_>,
+    lost: &Range<u32>,
+) -> Result<Option<Buffer>> {
+    let cover = cover(layout, protected, lost.start);
+    rebuild(layout, &cover, lost, Buffer::zeroed(lost.len())?, read)
+}
+
 /// The piece at `address`, if parity can give it `checksum`. `read` has zeros for what is lost.
 #[cfg(not(MODULE))]
 pub fn rebuild_piece(
@@ -108,11 +120,7 @@ pub fn rebuild_piece(
     let pages = read(FlashPage::covering(address.offset.into()..address.end()))?;
     let mut piece = pages[address.offset as usize % PAGE_SIZE..][..address.len.into()].to_vec();
     for lost in suspects(layout, address) {
-        let (cover, sum) = (
-            cover(layout, protected, lost.start),
-            Buffer::zeroed(lost.len())?,
-        );
-        if let Some(rebuilt) = rebuild(layout, &cover, &lost, sum, read)? {
+        if let Some(rebuilt) = rebuild_pages(layout, protected, read, &lost)? {
             if patch(&mut piece, (address, checksum), (lost.start, &rebuilt))? {
                 return Ok(Some(piece));
             }

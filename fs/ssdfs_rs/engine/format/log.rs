@@ -145,7 +145,7 @@ impl Header {
     }
 
     /// The last log that had settled then.
-    pub(crate) fn settled(&self) -> u64 {
+    pub fn settled(&self) -> u64 {
         (self.flushed()).saturating_sub((self.unflushed.get() >> 16).into())
     }
 

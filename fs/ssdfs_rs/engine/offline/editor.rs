@@ -11,7 +11,7 @@ use crate::engine::format::piece::{Address, LOSS_MARKER};
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::segment::charges::PIECE_OVERHEAD;
 use crate::engine::segment::writer::{Caller, Scheduler};
-use crate::engine::{Result, Volume};
+use crate::engine::{Error, Result, Volume};
 
 /// Changes a writable volume's b-trees and pieces. Keeping them consistent is up to its user.
 #[derive(Clone, Copy)]
@@ -51,9 +51,14 @@ impl Editor<'_> {
                 .iter()
                 .map(|(piece, address)| (*address, piece.checksum));
             let fetched = LogReader(&store.parts.flash).plan(addresses)?.fetch()?;
-            let copies = left
-                .iter()
-                .map(|(piece, address)| Ok((piece, fetched.unchecked(*address)?)));
+            let copies =
+                left.iter().map(
+                    |(piece, address)| match fetched.piece(*address, piece.checksum) {
+                        // Zeros stand for pages that may read again.
+                        Err(Error::Io) => Err(Error::Io),
+                        _ => Ok((piece, fetched.unchecked(*address)?)),
+                    },
+                );
             write_copies(scheduler, &copies.collect::<Result<Vec<_>>>()?)
         })
     }

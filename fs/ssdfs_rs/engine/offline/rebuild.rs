@@ -4,6 +4,7 @@
 
 use crate::engine::counters::Counters;
 use crate::engine::flash::checkpoints::check_device;
+use crate::engine::flash::fallback::find_start;
 use crate::engine::flash::front::Front;
 use crate::engine::flash::mapping::MappingTable;
 use crate::engine::flash::open::Saved;
@@ -38,7 +39,24 @@ pub struct Checkpoint {
 
 /// The last checkpoint on `device`. Nothing is rolled forward.
 pub fn last_checkpoint(device: &dyn Device) -> Result<Checkpoint> {
-    let (saved, mut health) = (Saved::read(device, u32::MAX)?, Health::default());
+    take_apart(Saved::read(device, u32::MAX)?)
+}
+
+/// The checkpoint that a mount starts from. It is not the last if the device has lost its logs.
+pub fn sound_checkpoint(device: &Arc<dyn Device>) -> Result<Checkpoint> {
+    let (mut saved, mut start) = (Saved::read(&**device, u32::MAX)?, None);
+    let chosen = match find_start(device, &mut start) {
+        Err(error) if error.is_damage() => None,
+        found => found.map(|()| start.map(|it| it.constructor.position().sequence))?,
+    };
+    while saved.number > 1 && chosen.is_some_and(|it| it < saved.front.position.sequence) {
+        saved = Saved::read(&**device, saved.number - 1)?;
+    }
+    take_apart(saved)
+}
+
+fn take_apart(saved: Saved) -> Result<Checkpoint> {
+    let mut health = Health::default();
     health.decode(saved.front.notes.get(Tag::Health));
     Ok(Checkpoint {
         roots: Roots::decode(&saved.front.roots)?,

@@ -2,7 +2,9 @@
 
 //! Randomly damaged images. `SSDFS_IMAGES` sets how many, and `--nocapture` shows the outcomes.
 
-use crate::support::{behead, listing, open, repaired, unreadable, used, Listing};
+use crate::support::{
+    behead, listing, open, repaired, unreadable, used, used_with, with_parity, Listing,
+};
 use fastrand::Rng;
 use ssdfs_common::check::check;
 use ssdfs_common::repair::MAY_BE_STALE;
@@ -11,7 +13,7 @@ use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::format::{Peb, PAGE_SIZE};
 use ssdfs_core::offline::Inspector;
 use ssdfs_core::{Attributes, View, Volume};
-use ssdfs_tests::{for_seeds, one_in, pick, Image, OnFailure};
+use ssdfs_tests::{for_seeds, one_in, pick, Image, OnFailure, Rig};
 use std::collections::BTreeMap;
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -123,11 +125,23 @@ fn outcome(image: Image, expected: &Listing) -> &'static str {
 
 #[test]
 fn damaged_images_give_no_wrong_bytes_and_are_repaired() {
+    run(300, |rng| used(rng, |_| true));
+}
+
+#[test]
+fn damaged_images_with_parity_do_too() {
+    run(150, |rng| {
+        let features = with_parity(rng);
+        used_with(rng, features, |_| true)
+    });
+}
+
+fn run(usual: u64, make: fn(&mut Rng) -> Rig) {
     let images =
-        std::env::var("SSDFS_IMAGES").map_or(300, |count| count.parse().expect("SSDFS_IMAGES"));
+        std::env::var("SSDFS_IMAGES").map_or(usual, |count| count.parse().expect("SSDFS_IMAGES"));
     let mut outcomes = BTreeMap::<_, u64>::new();
     for_seeds(0..u64::div_ceil(images, IMAGES_PER_VOLUME), |rng| {
-        let rig = used(rng, |_| true);
+        let rig = make(rng);
         let mark = Attributes {
             atime: Some(MARK),
             ..Attributes::default()

@@ -321,7 +321,8 @@ fn a_broken_chain_of_logs_goes_back_and_later_data_is_salvaged() {
     }
     let mut image = sample.flash.cut();
     image.flip(writes[0].0, 1);
-    let seen = mended(image, Kind::Recovery, "changes are lost");
+    assert_eq!(check(&open(image.clone()).unwrap()).dropped_logs, Some(3));
+    let seen = listing(&repaired(image).unwrap().0, View::LIVE);
     assert_eq!(seen["/dir/sub/file"], before["/dir/sub/file"]);
     assert_eq!(
         seen["/lost+found/#8"].blocks,

@@ -3,7 +3,9 @@
 //! A bad block costs that block. It fails until it is overwritten, and names and snapshots stay.
 
 use crate::sample::{Sample, DIR, FILE, SUB};
-use crate::support::{expect_same, listing, listings, open, repair, repaired, spoil, used};
+use crate::support::{
+    expect_all_same, expect_same, listing, listings, open, repair, repaired, spoil, used,
+};
 use crate::support::{unreadable, Listing};
 use fastrand::Rng;
 use ssdfs_common::check::{check, Kind};
@@ -39,13 +41,6 @@ fn snapshot(sample: &Sample, name: &str) -> View {
 fn lose(listing: &mut Listing, index: u64) {
     let blocks = &mut listing.get_mut(PATH).unwrap().blocks;
     blocks.insert(index, unreadable());
-}
-
-fn expect_all_same(seen: &[Listing], expected: &[Listing]) {
-    assert_eq!(seen.len(), expected.len(), "the number of views");
-    for (seen, expected) in seen.iter().zip(expected) {
-        expect_same(seen, expected);
-    }
 }
 
 fn flip(volume: &Volume, image: &mut Image, row: &Row) {
@@ -256,11 +251,7 @@ fn a_repair_of_bad_data_changes_nothing_that_can_be_read() {
     for_seeds(0..40, |rng| {
         let rig = used(rng, |_| true);
         rig.volume.close().unwrap();
-        // The last logs of a mount could be taken for lost writes.
-        let flash = Flash::new(rig.flash.cut(), 0);
-        let sound = Volume::open(flash.device(), Default::default()).unwrap();
-        sound.make_writable(true).unwrap();
-        sound.close().unwrap();
+        let (flash, sound) = (rig.flash, rig.volume);
         let (mut image, targets) = (flash.cut(), data_pieces(&sound));
         for _ in 0..pick(rng, &[1, 4, 30]).min(targets.len()) {
             flip(&sound, &mut image, &pick(rng, &targets));

@@ -2,12 +2,15 @@
 
 //! The checker, repair and salvage, on a simulated device.
 
+mod anchors;
 mod damage;
+mod fallback;
 mod faults;
 mod features;
 mod foreign;
 mod guard;
 mod losses;
+mod parity;
 mod read_errors;
 mod rebuild;
 mod sample;

@@ -4,13 +4,14 @@
 
 use crate::support::{listing, Listing};
 use fastrand::Rng;
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::fragment::FragmentKey;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{BlockNo, BLOCK_SIZE};
 use ssdfs_core::offline::{slot_rows, Budget, Editor, Inspector, Transaction};
 use ssdfs_core::{Attributes, FileBlock, FileHandle, NewInode, Options, Result, View, Volume};
 use ssdfs_tests::content::Texture;
-use ssdfs_tests::rig::{fresh_volume, START};
+use ssdfs_tests::rig::{fresh_volume_with, START};
 use ssdfs_tests::{Flash, Image, Shape, MIB};
 
 /// `/dir`, `/dir/sub`, `/dir/sub/file` of three blocks, and its clone `/clone`.
@@ -25,7 +26,11 @@ pub struct Sample {
 
 impl Sample {
     pub fn new() -> Self {
-        let (flash, volume) = fresh_volume(Shape::plain(32 * MIB), Options::default());
+        Self::with(Shape::plain(32 * MIB), Features::default())
+    }
+
+    pub fn with(shape: Shape, features: Features) -> Self {
+        let (flash, volume) = fresh_volume_with(shape, features, Options::default());
         let sample = Self { flash, volume };
         sample.create(Ino::ROOT, "dir", FileType::Directory);
         sample.create(DIR, "sub", FileType::Directory);

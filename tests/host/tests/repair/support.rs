@@ -5,6 +5,7 @@
 use fastrand::Rng;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::escape;
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::inode::{FileType, Ino, Inode};
 use ssdfs_core::format::piece::Class;
@@ -13,11 +14,14 @@ use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
 use ssdfs_core::offline::{find_anchor, reads_in_turn, Inspector};
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{
-    Device, IoResult, Options, PendingReads, PendingWrite, ReadRequest, Result, View, Volume,
+    Device, IoResult, Layout, Options, PendingReads, PendingWrite, ReadRequest, Result, View,
+    Volume,
 };
 use ssdfs_tests::content::{is_zeros, Data};
 use ssdfs_tests::model::Node;
 use ssdfs_tests::rig::{fsck, START};
+use ssdfs_tests::scenario::{raid, ALIGNED_PARITY};
+use ssdfs_tests::workload::{self, Workload};
 use ssdfs_tests::{observe, pick, Flash, Image, Op, Rig, Scenario};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -28,7 +32,37 @@ pub type Listing = BTreeMap<String, Node>;
 
 /// A volume after random operations, of those that `allows`, and a sync.
 pub fn used(rng: &mut Rng, allows: fn(&Op) -> bool) -> Rig {
-    let (mut rig, mut workload) = pick(rng, &Scenario::ALL).start(rng);
+    let started = pick(rng, &Scenario::ALL).start(rng);
+    exercise(rng, started, allows)
+}
+
+/// Any of the layouts that have parity.
+pub fn with_parity(rng: &mut Rng) -> Features {
+    pick(
+        rng,
+        &[Layout::PARITY, Layout::PARITY, ALIGNED_PARITY, raid()],
+    )
+}
+
+/// A new volume with `features`, and a workload for it.
+pub fn start(rng: &mut Rng, features: Features, is_card: bool) -> (Rig, Workload) {
+    let scenario = pick(rng, &Scenario::ALL);
+    let shape = scenario.device(rng, features, is_card);
+    let rig = Rig::with_features(shape, features, workload::options(rng));
+    (rig, scenario.workload(rng))
+}
+
+/// Like [`used`], with `features`.
+pub fn used_with(rng: &mut Rng, features: Features, allows: fn(&Op) -> bool) -> Rig {
+    let started = start(rng, features, false);
+    exercise(rng, started, allows)
+}
+
+fn exercise(
+    rng: &mut Rng,
+    (mut rig, mut workload): (Rig, Workload),
+    allows: fn(&Op) -> bool,
+) -> Rig {
     for _ in 0..rng.u32(100..1200) {
         let op = rig.draw(&mut workload);
         if allows(&op) {
@@ -162,6 +196,14 @@ pub fn expect_same(seen: &Listing, expected: &Listing) {
     if let Some(path) = path {
         let [seen, expected] = [seen, expected].map(|it| it.get(path).map(|node| node.inode));
         panic!("{path:?} differs: it is {seen:?}, and should be {expected:?}");
+    }
+}
+
+/// Like [`expect_same`], for the live volume and each snapshot.
+pub fn expect_all_same(seen: &[Listing], expected: &[Listing]) {
+    assert_eq!(seen.len(), expected.len(), "the number of views");
+    for (seen, expected) in seen.iter().zip(expected) {
+        expect_same(seen, expected);
     }
 }
 

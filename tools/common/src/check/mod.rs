@@ -5,6 +5,7 @@
 //! The offset table is checked once, and then the namespace of the live volume and of each
 //! snapshot. Memory follows the number of inodes, names and extents, not the amount of data.
 
+mod health;
 pub(crate) mod indexes;
 mod logs;
 mod names;
@@ -13,6 +14,7 @@ mod report;
 mod superblock;
 mod table;
 
+pub use health::check_parity;
 pub use report::{Kind, Problem, Report};
 
 use crate::progress::Progress;
@@ -79,6 +81,7 @@ pub(crate) fn check_volume(volume: &Volume, settings: &Settings) -> (Report, Vec
             format_args!("changes are lost: {error}"),
         );
     }
+    health::check(volume, &mut report);
     superblock::check(Inspector(volume).device(), &mut report);
     let findings = table::check(volume, settings, &mut report);
     if settings.read_data {

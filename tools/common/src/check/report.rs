@@ -72,8 +72,16 @@ pub struct Report {
     /// The first thousand losses that a repair has marked. They read as I/O errors until they are
     /// overwritten or deleted, and are no problems any more.
     pub lost: Vec<Problem>,
-    /// Spare copies that are lost. A power cut can do that, and the next mount rewrites them.
+    /// What any read-write mount sees to, such as a spare copy that a power cut has torn.
     pub notes: Vec<String>,
+    /// The logs that recovery drops, if the device has lost writes that it had flushed.
+    pub dropped_logs: Option<u64>,
+    /// Whether a fault has marked the volume for a check.
+    pub needs_check: bool,
+    /// The erase blocks that do not match their parity, if that was tested.
+    pub unsound_pebs: Vec<u32>,
+    /// The number of those, and of all others that parity is not known to cover.
+    pub exposed_pebs: u32,
     /// The inodes of the live volume.
     pub inodes: u64,
     /// The snapshots.

@@ -3,6 +3,7 @@
 //! Repair, which needs nothing but logs, and uses whatever else is intact.
 //!
 //! 1. `scan` and `select` find the logs that count, and `catalog` every version of every block.
+//!    They rebuild from parity what they can.
 //! 2. `plan` and `relink` read the trees through that, and work out the namespace in memory.
 //! 3. `prune` and `rebuild` make new tables of the blocks that the trees own, and mark the lost ones.
 //! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
@@ -10,8 +11,10 @@
 //! Nothing is written in place, so a repair that is cut short can be run again. All
 //! requests go through `retry`, so that nothing is given up for a read error that passes.
 
+mod anchorless;
 mod catalog;
 mod overlay;
+mod pages;
 mod plan;
 mod prune;
 mod rebuild;
@@ -20,24 +23,28 @@ mod retry;
 mod rewrite;
 mod scan;
 mod select;
+mod stripes;
+mod tidy;
+
+pub use tidy::{record, tidy};
 
 use crate::check::ownership::{BlockSet, Claims};
-use crate::check::{check_volume, Kind, Settings};
+use crate::check::{check_parity, check_volume, Kind, Report, Settings};
 use crate::progress::Progress;
 use crate::survey::survey;
 use catalog::{Catalog, CatalogView, Evidence};
 use plan::Plan;
 use prune::ViewBlocks;
 use retry::{OnFailure, Retrying};
-use scan::Scan;
+use scan::{Scan, Source};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::geometry::MIN_PEB_SIZE;
 use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{BlockNo, Extent, PAGE_SIZE, SEGMENT_BLOCKS};
-use ssdfs_core::offline::{ensure, identify, read_anchor, Budget, Editor, Views};
+use ssdfs_core::offline::{ensure, find_anchor, identify, read_anchor, Budget, Editor, Views};
 use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::{Device, Options, Result, Volume};
+use ssdfs_core::{Device, Fault, Incident, Layout, Options, Result, Volume};
 use std::collections::BTreeSet;
 
 /// What a repair says when it cannot vouch for the files that keep their names.
@@ -70,7 +77,26 @@ pub fn repair(device: Arc<dyn Device>, now: Timestamp, progress: &Progress) -> R
             progress,
         )
     };
-    run(&device, scan, Gap::Stop, now, progress)
+    let mut actions = run(&device, scan, Gap::Stop, now, progress)?;
+    let healed = device.repeat(|| heal(Arc::from_std(device.clone()), progress).map(Some));
+    actions.extend(healed?);
+    Ok(actions)
+}
+
+/// Migrates what is damaged or has no parity. It reads every stripe to find that.
+fn heal(device: Arc<dyn Device>, progress: &Progress) -> Result<Vec<String>> {
+    let (anchor, _) = find_anchor(&*device)?;
+    if !Layout::new(anchor.features, &anchor.geometry).has_parity() {
+        return Ok(Vec::new());
+    }
+    let volume = Volume::open(device, crate::machine::options())?;
+    check_parity(&volume, true, progress, &mut Report::default());
+    if volume.admin().exposed_pebs() == 0 {
+        return Ok(Vec::new());
+    }
+    volume.make_writable(false)?;
+    let actions = tidy::heal(&volume, progress)?;
+    volume.close().map(|()| actions)
 }
 
 /// Opens the volume as a repair that keeps all it can would leave it. Nothing is written.
@@ -156,18 +182,31 @@ fn repair_scanned(
 
     let mut actions = describe(&evidence);
     let (mut catalog, mut plan) = attempt(&selection.logs[..selection.before_gap]);
+    let mut health = scan
+        .checkpoint
+        .as_ref()
+        .map(|it| it.health)
+        .unwrap_or_default();
+    // If this is cut short, the next boot takes it up again.
+    health.needs_check = true;
     if selection.before_gap < selection.logs.len() {
+        let mut dropped_logs = (selection.logs.len() - selection.before_gap) as u64;
         let across = attempt(&selection.logs);
         if across.1.losses() < plan.losses()
             || (gap == Gap::Cross && across.1.losses().0 <= plan.losses().0)
         {
-            (catalog, plan) = across;
+            (catalog, plan, dropped_logs) = (across.0, across.1, 0);
             actions.extend(
                 ["took the changes that follow a lost log", MAY_BE_STALE].map(String::from),
             );
         } else {
             actions.push("went back to the last transaction before a lost log".into());
         }
+        health.record(Incident {
+            time: now.seconds,
+            fault: Fault::LostWrites,
+            detail: dropped_logs,
+        });
     }
     let may_be_stale = actions.iter().any(|action| action == MAY_BE_STALE);
     let mut views = snapshot_views(&catalog, history, &lineages, may_be_stale);
@@ -190,11 +229,12 @@ fn repair_scanned(
     actions.append(&mut plan.actions);
 
     progress.begin("Writing", 3);
-    let volume = rebuild::rebuild(&catalog, history, &rows, &views[views.len() - 1])?;
+    let volume = rebuild::rebuild(&catalog, history, &rows, &views[views.len() - 1], health)?;
     progress.advance(1);
     rewrite::rewrite(&volume, &plan)?;
     progress.advance(1);
     clear_up(device, &volume, may_be_stale, progress, &mut actions)?;
+    volume.admin().clear_check_mark();
     volume.close().map(|()| Some(actions))
 }
 
@@ -203,7 +243,11 @@ fn describe(evidence: &Evidence<'_>) -> Vec<String> {
     let is_bare = scan.checkpoint.is_none();
     let sentences = [
         (
-            scan.good_anchor.is_none(),
+            scan.source == Source::Spare,
+            "made new anchors, from their copy in the superblock",
+        ),
+        (
+            scan.source == Source::Logs,
             "made new anchors: the volume has a new UUID and no label, and fills its device",
         ),
         (

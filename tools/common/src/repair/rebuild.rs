@@ -6,7 +6,7 @@
 
 use super::catalog::{Catalog, Evidence, Rows};
 use super::prune::ViewBlocks;
-use super::scan::Scan;
+use super::scan::{Scan, Source};
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::{Ledger, LogPosition, PebRecord, PebState, Roots};
 use ssdfs_core::format::fragment::{Row, MAX_ROW_LEN};
@@ -18,7 +18,7 @@ use ssdfs_core::format::{BlockNo, Peb, Segment, PAGE_SIZE};
 use ssdfs_core::offline::{
     self, count_ledger, pebs_per_copy, pieces, slot_rows, Checkpoint, Editor, Inspector,
 };
-use ssdfs_core::{platform, Result, Volume};
+use ssdfs_core::{platform, Health, Result, Volume};
 use std::collections::HashMap;
 
 fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
@@ -80,6 +80,17 @@ fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
         mapping[peb.0 as usize] = PebRecord::new(PebState::Clean, record.erases);
     }
     Ok(mapping)
+}
+
+/// Extends each erase block that is still needed to the end of its parity, and returns those ends.
+fn keep_parity(scan: &Scan, records: &mut [PebRecord]) -> Vec<u32> {
+    let ends = (0..).map(Peb).zip(records).map(|(peb, record)| {
+        let is_needed = record.live.pieces > 0;
+        let protected = if is_needed { scan.protected(peb) } else { 0 };
+        record.pages = record.pages.max(protected);
+        protected
+    });
+    ends.collect()
 }
 
 fn ledger(rows: &Rows, live: &ViewBlocks<'_>) -> Ledger {
@@ -181,6 +192,7 @@ pub fn rebuild(
     history: &History,
     rows: &Rows,
     live: &ViewBlocks<'_>,
+    health: Health,
 ) -> Result<Volume> {
     let scan = catalog.evidence.scan;
     let checkpoint = scan.checkpoint.as_ref();
@@ -204,18 +216,23 @@ pub fn rebuild(
         superblock: platform::Vec::copy_of(&scan.anchor.superblock)?,
         ..scan.anchor
     };
+    let mut records = mapping_table(scan, rows)?;
+    let protected = keep_parity(scan, &mut records);
     let rebuilt = Checkpoint {
-        health: Default::default(),
-        protected: Vec::new(),
         anchor,
-        good_anchor: scan.good_anchor.unwrap_or(0),
+        good_anchor: match scan.source {
+            Source::Anchor(which) => which,
+            _ => 0,
+        },
         position: LogPosition {
             sequence,
             ..LogPosition::default()
         },
         counters: checkpoint.map(|it| it.counters).unwrap_or_default(),
         roots,
-        records: mapping_table(scan, rows)?,
+        records,
+        protected,
+        health,
     };
     let segments = rows.iter().map(|(segment, rows)| (*segment, &rows[..]));
     let device = scan.pages.device.clone();

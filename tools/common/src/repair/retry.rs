@@ -244,6 +244,10 @@ impl Device for Retrying {
         self.check().and_then(|()| self.below.finish_all_zones())
     }
 
+    fn now(&self) -> i64 {
+        self.below.now()
+    }
+
     fn report(&self, message: fmt::Arguments<'_>) {
         self.below.report(message);
     }

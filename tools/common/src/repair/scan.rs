@@ -2,23 +2,36 @@
 
 //! Finding the volume's layout, its last checkpoint and its logs, with as little as is left.
 
+use super::anchorless::{checkpoint_of, find_spare, infer_anchor};
+use super::pages::Pages;
+use super::select::select;
+use super::stripes::{Cache, Stripes};
 use crate::progress::Progress;
-use ssdfs_core::format::anchor::{Anchor, Features, Identity};
+use ssdfs_core::format::anchor::{Anchor, Features};
 use ssdfs_core::format::checkpoint::{PebRecord, PebState};
 use ssdfs_core::format::geometry::{ANCHOR_PEBS, MAX_PEBS};
-use ssdfs_core::format::log::{Header, Log, MAX_LOG_PAGES};
+use ssdfs_core::format::log::{Log, MAX_LOG_PAGES};
 use ssdfs_core::format::piece::{self, Address};
-use ssdfs_core::format::{Geometry, Leb, Peb, Place, PAGE_SIZE};
-use ssdfs_core::offline::{find_anchor, identify, last_checkpoint, Checkpoint, Walker};
-use ssdfs_core::platform::{Arc, Buffer};
-use ssdfs_core::{Device, Error, FlashPage, IoError, Result};
+use ssdfs_core::format::{Leb, Peb, Place, PAGE_SIZE};
+use ssdfs_core::offline::{find_anchor, sound_checkpoint, Checkpoint};
+use ssdfs_core::platform::Arc;
+use ssdfs_core::{Device, Error, Layout, Result};
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 
 const PAGE: u64 = PAGE_SIZE as u64;
-/// The pages that are read at once.
-const WINDOW: u32 = 32;
+
+/// Where the anchor came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// This one of the two.
+    Anchor(u32),
+    /// Its copy in a superblock segment gave the identity and the features, or all of it.
+    Spare,
+    /// It is made up from the logs.
+    Logs,
+}
 
 /// An intact log.
 pub struct FoundLog {
@@ -35,144 +48,27 @@ impl FoundLog {
     }
 }
 
-/// Reads pages. Those that the device cannot read come as zeros, and fail their checksums.
-pub struct Pages {
-    pub device: Arc<dyn Device>,
-    window: RefCell<(u64, Vec<u8>)>,
-}
-
-impl Pages {
-    fn fetch(&self, offset: u64, pages: usize) -> Result<Buffer> {
-        match self.device.read(offset, pages) {
-            Err(IoError::Medium | IoError::WornOut | IoError::Other) => {}
-            read => return Ok(read?),
-        }
-        let mut buffer = Buffer::zeroed(pages)?;
-        if pages > 1 {
-            for (nth, page) in (0..).zip(buffer.chunks_mut(PAGE_SIZE)) {
-                page.copy_from_slice(&self.fetch(offset + nth * PAGE, 1)?);
-            }
-        }
-        Ok(buffer)
-    }
-
-    /// Shows `look` the bytes of `range`, and reads ahead no further than `limit`.
-    fn with<T>(&self, range: Range<u64>, limit: u64, look: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        let (start, bytes) = &mut *self.window.borrow_mut();
-        if range.start < *start || range.end > *start + bytes.len() as u64 {
-            let first = range.start / PAGE;
-            let end = range
-                .end
-                .div_ceil(PAGE)
-                .max((first + u64::from(WINDOW)).min(limit / PAGE));
-            (*start, *bytes) = (
-                first * PAGE,
-                self.fetch(first * PAGE, (end - first) as usize)?.to_vec(),
-            );
-        }
-        Ok(look(
-            &bytes[(range.start - *start) as usize..(range.end - *start) as usize],
-        ))
-    }
-
-    fn header(&self, offset: u64, limit: u64) -> Result<Option<Header>> {
-        self.with(offset..offset + PAGE, limit, |page| {
-            Header::peek(page).map(|(header, _)| header)
-        })
-    }
-
-    /// The log at `page` of the erase block in `span`, with its epoch.
-    fn log(&self, span: &Range<u64>, page: u32, epoch: Option<u64>) -> Result<Option<(u64, Log)>> {
-        let read = |_, pages: Range<FlashPage>| {
-            let [start, end] = [pages.start, pages.end].map(|page| span.start + page.offset());
-            let mut buffer = Buffer::zeroed((pages.end - pages.start) as usize)?;
-            self.with(start..end, span.end, |bytes| buffer.copy_from_slice(bytes))?;
-            Ok(buffer)
-        };
-        let pages = ((span.end - span.start) / PAGE)
-            .try_into()
-            .unwrap_or(u32::MAX);
-        let mut walker = Walker::new(
-            Peb(0),
-            FlashPage(page)..FlashPage(pages),
-            epoch.map(|epoch| (epoch, Place(0))),
-        );
-        match walker.take(&read) {
-            Err(Error::Corrupt(_)) => Ok(None),
-            log => Ok(walker.origin.map(|(epoch, _)| epoch).zip(log?)),
-        }
-    }
-
-    /// Makes up an anchor from the first erase block that starts with a log.
-    ///
-    /// Logs that follow an anchor of their own are of a volume in a partition or in a file.
-    fn infer_anchor(&self, progress: &Progress) -> Result<Anchor> {
-        if let Some(contents) = identify(&*self.device)? {
-            return Err(contents.refusal);
-        }
-        let mut enclosed = HashSet::new();
-        let size = self.device.size() / PAGE * PAGE;
-        progress.begin("Looking for logs", size / PAGE);
-        for offset in (0..size).step_by(PAGE_SIZE) {
-            progress.advance(1);
-            match self.with(offset..offset + PAGE, size, Anchor::decode)? {
-                Ok(anchor) => _ = enclosed.insert(anchor.seed),
-                // The logs that follow may be of that volume.
-                Err(error @ Error::Unsupported(_)) => return Err(error),
-                Err(_) => {}
-            }
-            if self.header(offset, size)?.is_none() {
-                continue;
-            }
-            let Some(preamble) = self
-                .log(&(offset..size), 0, None)?
-                .and_then(|(_, log)| log.preamble)
-                .filter(|preamble| !enclosed.contains(&preamble.seed.get()))
-            else {
-                continue;
-            };
-            let stride = u64::from(preamble.stride_pages.get().max(1)) * PAGE;
-            let peb_size = u64::from(preamble.peb_pages.get()) * PAGE;
-            let shift = offset.next_multiple_of(stride) - offset;
-            if let Ok(geometry) = (Geometry {
-                stride,
-                peb_size,
-                shift,
-                pebs: 0,
-            })
-            .resized(size)
-            {
-                return Ok(Anchor {
-                    identity: Identity::new(uuid::Uuid::new_v4().into_bytes(), b"")?,
-                    features: Default::default(),
-                    seed: preamble.seed.get(),
-                    sequence: 0,
-                    nonce: 0,
-                    geometry,
-                    superblock: Default::default(),
-                });
-            }
-        }
-        Err(if enclosed.is_empty() {
-            Error::NotSsdfs
-        } else {
-            Error::Invalid("its only volumes start further in, as those in partitions do")
-        })
-    }
-}
-
 /// All that is on a device.
 pub struct Scan {
     pub pages: Pages,
+    cache: RefCell<Cache>,
     pub anchor: Anchor,
-    /// Which anchor that is, unless both are lost.
-    pub good_anchor: Option<u32>,
+    pub source: Source,
     pub checkpoint: Option<Checkpoint>,
     /// By sequence number.
     pub logs: Vec<FoundLog>,
     pub places: BTreeMap<Place, Peb>,
+    protected: HashMap<Peb, u32>,
     /// Whether a log that may have described blocks is known to be unreadable.
     pub has_holes: bool,
+}
+
+/// Turns damage into `None`.
+fn if_intact(checkpoint: Result<Checkpoint>) -> Result<Option<Checkpoint>> {
+    match checkpoint {
+        Err(error) if error.is_damage() || error == Error::NotSsdfs => Ok(None),
+        checkpoint => checkpoint.map(Some),
+    }
 }
 
 impl Scan {
@@ -182,34 +78,102 @@ impl Scan {
         admit: fn(Features) -> Result<()>,
         progress: &Progress,
     ) -> Result<Self> {
-        let pages = Pages {
-            device,
-            window: RefCell::default(),
-        };
-        let (anchor, good_anchor) = match find_anchor(&*pages.device) {
-            Ok((anchor, which)) => (anchor, Some(which)),
-            Err(error) if error.is_damage() || error == Error::NotSsdfs => {
-                (pages.infer_anchor(progress)?, None)
+        match find_anchor(&*device) {
+            Ok((anchor, which)) => {
+                admit(anchor.features)?;
+                let checkpoint = if_intact(sound_checkpoint(&device))?;
+                Self::read(
+                    device,
+                    (anchor, Source::Anchor(which)),
+                    checkpoint,
+                    progress,
+                )
             }
-            Err(error) => return Err(error),
+            Err(error) if error.is_damage() || error == Error::NotSsdfs => {
+                Self::without_anchors(device, admit, progress)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn without_anchors(
+        device: Arc<dyn Device>,
+        admit: fn(Features) -> Result<()>,
+        progress: &Progress,
+    ) -> Result<Self> {
+        let mut inferred = infer_anchor(&Pages::new(device.clone()), progress)?;
+        let Some(spare) = find_spare(&*device, inferred.seed)? else {
+            return Self::read(device, (inferred, Source::Logs), None, progress);
         };
-        admit(anchor.features)?;
-        let checkpoint = match last_checkpoint(&*pages.device) {
-            Err(error) if error.is_damage() || error == Error::NotSsdfs => None,
-            checkpoint => Some(checkpoint?),
+        admit(spare.features)?;
+        (inferred.identity, inferred.features) = (spare.identity, spare.features);
+        inferred.sequence = spare.sequence;
+        inferred.geometry = spare.geometry.resized(device.size())?;
+        let bare = Self::read(device.clone(), (inferred, Source::Spare), None, progress)?;
+        let checkpoint = match checkpoint_of(&device, &spare) {
+            // It is from before the volume and its device shrank.
+            Err(Error::Invalid(_)) => None,
+            checkpoint => if_intact(checkpoint)?,
         };
-        let (logs, places) = Default::default();
+        let Some(sequence) = checkpoint.as_ref().map(|it| it.position.sequence) else {
+            return Ok(bare);
+        };
+        let scan = Self::read(device, (spare, Source::Spare), checkpoint, progress)?;
+
+        // A segment that was given up can outlast its successor, and would hide all later changes.
+        let selection = select(&scan);
+        let chain = selection.logs[..selection.before_gap].iter();
+        let reached = chain.map(|found| found.sequence()).fold(sequence, u64::max);
+        let is_current = bare
+            .logs
+            .iter()
+            .all(|it| it.log.header.flushed() <= reached);
+        Ok(if is_current { scan } else { bare })
+    }
+
+    fn read(
+        device: Arc<dyn Device>,
+        (anchor, source): (Anchor, Source),
+        checkpoint: Option<Checkpoint>,
+        progress: &Progress,
+    ) -> Result<Self> {
+        Layout::check(anchor.features, &anchor.geometry)?;
+        let (logs, places, protected, cache) = Default::default();
         let mut scan = Self {
-            pages,
+            pages: Pages::new(device),
+            cache,
             anchor,
-            good_anchor,
+            source,
             checkpoint,
             logs,
             places,
+            protected,
             has_holes: false,
         };
         scan.find_logs(progress)?;
         Ok(scan)
+    }
+
+    /// The parity of `peb`, if the volume has any. It ends at page `protected`, or with each stripe.
+    fn stripes(&self, peb: Peb, protected: u32) -> Option<Stripes<'_>> {
+        let layout = Layout::new(self.anchor.features, &self.anchor.geometry);
+        layout.has_parity().then(|| Stripes {
+            pages: &self.pages,
+            cache: &self.cache,
+            layout,
+            span: self.span(peb),
+            protected,
+        })
+    }
+
+    fn recorded_parity(&self, peb: Peb) -> u32 {
+        let checkpoint = self.checkpoint.as_ref();
+        checkpoint.map_or(0, |it| it.protected[peb.0 as usize])
+    }
+
+    /// The pages of `peb` that are known to have their parity.
+    pub fn protected(&self, peb: Peb) -> u32 {
+        self.protected.get(&peb).copied().unwrap_or(0)
     }
 
     /// The checkpoint's record of `peb`.
@@ -242,7 +206,7 @@ impl Scan {
         peb.filter(|_| address.end() <= self.anchor.geometry.peb_size)
     }
 
-    /// The bytes at `address`, which must have `checksum`.
+    /// The bytes at `address`, which must have `checksum`, if need be from parity.
     pub fn piece(&self, address: Address, checksum: u32) -> Result<Vec<u8>> {
         let peb = self
             .locate(address)
@@ -250,9 +214,22 @@ impl Scan {
         let span = self.span(peb);
         let range = span.start + u64::from(address.offset)..span.start + address.end();
         let bytes = self.pages.with(range, span.end, <[u8]>::to_vec)?;
-        (piece::checksum(&bytes) == checksum)
-            .then_some(bytes)
-            .ok_or(Error::Damaged(peb.0))
+        let found = match self.stripes(peb, self.protected(peb)) {
+            _ if piece::checksum(&bytes) == checksum => Some(bytes),
+            Some(stripes) => stripes.piece(address, checksum)?,
+            None => None,
+        };
+        found.ok_or(Error::Damaged(peb.0))
+    }
+
+    /// The log that parity gives for `page`, where the one before has ended.
+    fn rebuild_log(&self, peb: Peb, page: u32, epoch: Option<u64>) -> Result<Option<(u64, Log)>> {
+        // Most erase blocks that start with no log are clean, and reading them all takes long.
+        if page == 0 && self.checkpoint.is_some() && self.used_record(peb).is_none() {
+            return Ok(None);
+        }
+        let stripes = self.stripes(peb, self.recorded_parity(peb));
+        stripes.map_or(Ok(None), |stripes| stripes.log(page, epoch))
     }
 
     /// The logs of one erase block, and whether a header in it was of none of `epochs`.
@@ -277,6 +254,10 @@ impl Scan {
                     .map(|epoch| self.pages.log(&span, page, epoch))
                     .find_map(Result::transpose);
                 has_strangers |= next.is_none();
+            }
+            if next.is_none() && page == logs.last().map_or(0, |last| last.log.end()) {
+                let epoch = logs.last().map(|last| last.epoch);
+                next = self.rebuild_log(peb, page, epoch).transpose();
             }
             let Some((epoch, log)) = next.transpose()? else {
                 page += 1;
@@ -356,6 +337,9 @@ impl Scan {
                 .any(|found| self.is_recent(found) && found.log.page < record.pages)
         };
         let record = record.filter(|record| !is_reopened(record));
+        if record.is_some_and(|record| stated.is_none_or(|place| place == record.place)) {
+            self.protected.insert(peb, self.recorded_parity(peb));
+        }
         if self.checkpoint.is_some() {
             logs.retain(|found| {
                 let has_place =

@@ -31,13 +31,17 @@ fn is_torn(scan: &Scan, found: &FoundLog) -> bool {
 }
 
 /// The end of the last whole transaction in the unbroken chain of `logs` that follows `from`.
-fn follow(scan: &Scan, logs: &[&FoundLog], from: u64) -> u64 {
-    let (flushed, mut end) = (flushed(logs), from);
+///
+/// Up to log `trusted`, a piece that fails its checksum is damage, and no sign of a lost write.
+fn follow(scan: &Scan, logs: &[&FoundLog], from: u64, trusted: u64) -> u64 {
+    let mut end = from;
     for (expected, found) in (from + 1..).zip(logs.iter().filter(|found| found.sequence() > from)) {
-        if found.sequence() != expected || (expected > flushed && is_torn(scan, found)) {
+        if found.sequence() != expected || (expected > trusted && is_torn(scan, found)) {
             break;
         }
-        if found.log.header.has(flags::COMMIT) {
+        // Padding can come in the middle of a transaction, so it ends none.
+        let is_padding = found.log.records.is_empty() && end + 1 == expected;
+        if found.log.header.has(flags::COMMIT) || is_padding {
             end = expected;
         }
     }
@@ -79,8 +83,10 @@ pub fn select(scan: &Scan) -> Selection<'_> {
             (earlier, last, from)
         }
     };
-    let unbroken = follow(scan, &last, from);
-    let end = follow(scan, &last, from.max(flushed(&last))).max(unbroken);
+    let settled = last.iter().map(|found| found.log.header.settled()).max();
+    let (flushed, settled) = (flushed(&last), settled.unwrap_or(0));
+    let unbroken = follow(scan, &last, from, settled);
+    let end = follow(scan, &last, from.max(flushed), flushed).max(unbroken);
     let before_gap = logs.len() + last.partition_point(|found| found.sequence() <= unbroken);
     logs.extend(last.iter().filter(|found| found.sequence() <= end));
     Selection { logs, before_gap }
