@@ -105,17 +105,33 @@ pub(crate) fn scrub_view(
     if segment >= BlockNo::END.segment() {
         return Err(Error::Invalid("there is no such segment"));
     }
-    store.parts.index.lock_shared().views.get(view)?;
-    let mut damaged = 0;
+    let (index, mut damaged) = (&store.parts.index, 0);
+    index.lock_shared().views.get(view)?;
     for slot in (0..SEGMENT_BLOCKS as u8).filter(|slot| blocks >> slot & 1 == 1) {
-        let block = [segment.block(slot)];
-        match store.reader().read_stored(view, &block, &mut |_, _| Ok(())) {
-            Ok(()) | Err(Error::NotFound) => {}
+        match verify_block(index, view, segment.block(slot)) {
             Err(error) if error.is_damage() => damaged |= 1 << slot,
-            Err(error) => return Err(error),
+            verified => verified?,
         }
     }
     Ok(damaged)
+}
+
+/// Reads the pieces of `block`, past every cache. A free block has none.
+#[inline(never)]
+fn verify_block(index: &Index, view: View, block: BlockNo) -> Result<()> {
+    let (rows, plan) = index.read(|state| {
+        let mut rows = Vec::new();
+        state
+            .chain(view, block)?
+            .try_for_each(|row| rows.push(*row))?;
+        let plan = index.plan(rows.iter())?;
+        Ok((rows, plan))
+    })?;
+    let fetched = plan.fetch()?;
+    rows.iter().try_for_each(|row| match row.is_lost() {
+        true => Err(Error::LOST),
+        false => fetched.piece(row.address, row.checksum).map(drop),
+    })
 }
 
 /// The bytes in an even sample of the files' blocks, and the bytes that store those.

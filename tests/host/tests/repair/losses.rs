@@ -8,7 +8,8 @@ use crate::support::{
 };
 use crate::support::{unreadable, Listing};
 use fastrand::Rng;
-use ssdfs_common::check::{check, Kind};
+use ssdfs_common::check::{check, Kind, Stored};
+use ssdfs_common::survey::survey;
 use ssdfs_core::format::fragment::{FragmentKey, Row};
 use ssdfs_core::format::inode::{Ino, INODE_TREE_ROOT};
 use ssdfs_core::format::piece::{Address, Class, Kind as PieceKind};
@@ -231,6 +232,57 @@ fn new_damage_in_such_a_snapshot_is_still_found() {
     image.flip(data, 1);
     assert!(!check(&open(image.clone()).unwrap()).is_clean());
     assert_eq!(listings(&repaired(image).unwrap().0).len(), 2);
+}
+
+/// `/sparse` has so many extents that they fill nodes, and one of those has rotted.
+fn lost_extents() -> (Image, Listing) {
+    let sample = Sample::new();
+    let file = sample.write(Ino::ROOT, "sparse", 0);
+    for nth in 0..600 {
+        let bytes = Texture::Noise.bytes(&mut Rng::with_seed(nth), BLOCK_SIZE);
+        let written = sample.volume.write_at(&file, 2 * nth * BLOCK, &bytes);
+        written.unwrap();
+    }
+    let (mut image, mut nodes) = (sample.close(), Vec::new());
+    let (blocks, seed) = (
+        Stored(&sample.volume, View::LIVE),
+        sample.volume.admin().seed(),
+    );
+    survey(&blocks, seed, &mut |it| {
+        nodes.extend(it.mappings.trail.nodes)
+    });
+    assert!(nodes.len() > 1);
+    image.flip(sample.offset(nodes[0]), 1);
+    (image, sample.listing())
+}
+
+fn expect_gap(seen: &Listing, whole: &Listing) {
+    let (file, original) = (&seen["/sparse"], &whole["/sparse"]);
+    assert_eq!(file.inode, original.inode);
+    let (lost, kept): (Vec<_>, Vec<_>) = file.blocks.iter().partition(|it| *it.1 == unreadable());
+    let end = lost.len() as u64;
+    assert!(end > 0 && lost.iter().map(|it| *it.0).eq(0..end));
+    assert!(!kept.is_empty() && kept.into_iter().eq(original.blocks.range(end..)));
+    let copy = &seen[&format!("/lost+found/#{}-sparse", file.inode.ino.0)];
+    assert!(copy.blocks == original.blocks);
+}
+
+#[test]
+fn a_file_that_has_lost_extents_keeps_its_name_and_fails_there() {
+    let (image, whole) = lost_extents();
+    let flash = Flash::new(image, 0);
+    flash.cut_one_in(Some(1));
+    repair(&flash).unwrap();
+    for image in flash.take_cuts().into_iter().chain([flash.cut()]) {
+        expect_gap(&listing(&repaired(image).unwrap().0, View::LIVE), &whole);
+    }
+    let volume = open(flash.cut()).unwrap();
+    fsck(&volume);
+    volume.make_writable(true).unwrap();
+    let ino = whole["/sparse"].inode.ino;
+    write(&volume, ino, 0, &[7; BLOCK_SIZE]);
+    assert!(listing(&volume, View::LIVE)["/sparse"].blocks[&0].is(&[7; BLOCK_SIZE]));
+    fsck(&volume);
 }
 
 /// One row of each piece of data.

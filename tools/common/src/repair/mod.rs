@@ -4,7 +4,7 @@
 //!
 //! 1. `scan` and `select` find the logs that count, and `catalog` every version of every block.
 //!    They rebuild from parity what they can.
-//! 2. `plan` and `relink` read the trees through that, and work out the namespace in memory.
+//! 2. `plan`, `gaps` and `relink` read the trees through that, and work out the namespace in memory.
 //! 3. `prune` and `rebuild` make new tables of the blocks that the trees own, and mark the lost ones.
 //! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
 //!
@@ -13,6 +13,7 @@
 
 mod anchorless;
 mod catalog;
+mod gaps;
 mod overlay;
 mod pages;
 mod plan;

@@ -3,7 +3,7 @@
 //! The live namespace as it is and as it should be, worked out in memory.
 //!
 //! A file that keeps its name gives its own bytes, or an error for a block that is lost. One that
-//! has lost extents would give zeros, and goes to `lost+found`.
+//! would give zeros goes to `lost+found`.
 
 use super::catalog::{Catalog, CatalogView};
 use super::rebuild::next_block;
@@ -34,6 +34,10 @@ pub struct Plan {
     pub files: BTreeMap<Ino, File>,
     /// The files that have holes where they had contents.
     pub damaged: BTreeSet<Ino>,
+    /// The files that have new blocks, which fail, where extents are lost.
+    pub patched: BTreeSet<Ino>,
+    /// The copies that have what salvage made of those, each with its original.
+    pub copies: BTreeMap<Ino, Ino>,
     /// The blocks that files keep though they have no rows.
     pub missing: BTreeSet<BlockNo>,
     /// What is in the blocks.
@@ -191,8 +195,10 @@ impl Plan {
         let runs = seen.runs(progress);
         let mut plan = Self::load(seen, &runs, now);
         plan.drop_orphans();
-        plan.mend_contents(&runs, seen.catalog);
+        let incomplete = plan.mend_contents(&runs, seen.catalog);
         plan.salvage(seen, &runs);
+        plan.mend_next_ino();
+        plan.fill_gaps(seen.catalog, incomplete);
         plan.mend_names();
         Self { runs, ..plan }
     }
@@ -227,6 +233,8 @@ impl Plan {
             files: found.clone(),
             found,
             damaged: BTreeSet::new(),
+            patched: BTreeSet::new(),
+            copies: BTreeMap::new(),
             missing: BTreeSet::new(),
             runs: Runs::default(),
             adopted,
@@ -237,7 +245,7 @@ impl Plan {
         }
     }
 
-    fn may_have_lost(&self, ino: Ino) -> bool {
+    pub fn may_have_lost(&self, ino: Ino) -> bool {
         self.outline
             .trail
             .has_lost(ino.key(Part::Core)..=ino.key(Part::Xattrs))
@@ -257,7 +265,8 @@ impl Plan {
         claims
     }
 
-    fn mend_contents(&mut self, runs: &Runs, catalog: &Catalog<'_>) {
+    /// Returns the regular files whose only damage is that extents are lost.
+    fn mend_contents(&mut self, runs: &Runs, catalog: &Catalog<'_>) -> Vec<File> {
         let next_block = next_block(catalog);
         let verdict = self.claims().check(
             &Outline::default(),
@@ -266,6 +275,7 @@ impl Plan {
             &mut Report::default(),
         );
         let mut files = std::mem::take(&mut self.files);
+        let mut incomplete = Vec::new();
         for (ino, file) in &mut files {
             let is_short = self.may_have_lost(*ino) && file.count_blocks() != file.inode.blocks;
             let is_trespasser = verdict.trespassers.contains(ino);
@@ -284,10 +294,9 @@ impl Plan {
                 }
                 fits
             };
-            if drop_impossible(file, runs, &mut admit)
-                || is_short
-                || file.mappings.fault().is_some()
-            {
+            let has_dropped = drop_impossible(file, runs, &mut admit);
+            let has_gaps = is_short || file.mappings.fault().is_some();
+            if has_dropped || has_gaps {
                 self.damaged.insert(*ino);
             }
             let attributes = file.attributes.items.len();
@@ -301,6 +310,9 @@ impl Plan {
                     "inode {}: dropped extended attributes that are lost",
                     ino.0
                 ));
+            }
+            if has_gaps && !has_dropped && file.inode.kind == FileType::Regular {
+                incomplete.push(file.clone());
             }
         }
         files.retain(|ino, file| {
@@ -316,6 +328,7 @@ impl Plan {
             !is_dropped
         });
         self.files = files;
+        incomplete
     }
 
     /// Gives data that no tree leads to back to the file that its descriptor names.
@@ -406,10 +419,11 @@ impl Plan {
             .found
             .values()
             .filter(|file| file.entries.fault().is_some());
-        let files = self
-            .found
-            .iter()
-            .filter(|(ino, file)| self.damaged.contains(ino) || has_bad_blocks(file, &self.runs));
+        let files = self.found.iter().filter(|(ino, file)| {
+            self.damaged.contains(ino)
+                || self.patched.contains(ino)
+                || has_bad_blocks(file, &self.runs)
+        });
         (
             self.outline.trail.lost.len(),
             directories.count() + files.count(),

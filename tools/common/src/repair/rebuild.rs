@@ -201,9 +201,12 @@ pub fn rebuild(
     let clocks = clocks.chain(rows.values().flatten().map(|row| row.version));
     let sequences = scan.logs.iter().map(|found| found.sequence());
     let sequence = sequences.fold(checkpoint.map_or(0, |it| it.position.sequence), u64::max);
+    let fresh = live.missing.last();
     let roots = Roots {
         clock: clocks.fold(checkpoint.map_or(0, |it| it.roots.clock), u64::max),
-        next_block: next_block(catalog).0,
+        next_block: fresh
+            .map_or(0, |last| last.0 + 1)
+            .max(next_block(catalog).0),
         ledger: ledger(rows, live),
         sweep: Some(Segment(0)),
         history: History {

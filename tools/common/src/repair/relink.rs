@@ -120,21 +120,24 @@ impl Plan {
             if reached.contains_key(&ino) {
                 continue;
             }
-            let mut name = format!("#{}", ino.0).into_bytes();
+            let original = self.copies.get(&ino).copied().unwrap_or(ino);
+            let mut name = format!("#{}", original.0).into_bytes();
             name.extend(
                 old_names
-                    .get(&ino)
+                    .get(&original)
                     .map_or(Vec::new(), |old| [b"-", &old[..]].concat()),
             );
             let name = free_name(&name, |name| taken.insert(name.into()));
-            let why = if self.damaged.contains(&ino) {
-                "is damaged, with zeros where data is lost"
+            let why = if original != ino {
+                "has lost extents: a copy with the data that was found is"
+            } else if self.damaged.contains(&ino) {
+                "is damaged, with zeros where data is lost: it is now"
             } else {
-                "had no path"
+                "had no path: it is now"
             };
             self.actions.push(format!(
-                "inode {} {why}: it is now /{}/{}",
-                ino.0,
+                "inode {} {why} /{}/{}",
+                original.0,
                 escape(&home_name),
                 escape(&name)
             ));
@@ -151,6 +154,21 @@ impl Plan {
         }
     }
 
+    pub fn mend_next_ino(&mut self) {
+        // A number that a name still has is not free either.
+        let named = self
+            .found
+            .values()
+            .flat_map(|file| &file.entries.items)
+            .map(|entry| entry.ino);
+        let last = named
+            .chain(self.files.keys().copied())
+            .fold(Ino::ROOT, Ino::max);
+        if !(last.0 + 1..Ino::END.0).contains(&self.next_ino) {
+            self.next_ino = last.0 + 1;
+        }
+    }
+
     pub fn mend_names(&mut self) {
         if !self
             .files
@@ -161,19 +179,6 @@ impl Plan {
             root.inode.permissions = 0o755;
             self.files.insert(Ino::ROOT, root);
             self.actions.push("made a new root directory".into());
-        }
-        // A number that a name still has is not free either.
-        let named = self
-            .found
-            .values()
-            .flat_map(|file| &file.entries.items)
-            .map(|entry| entry.ino);
-        let last = named
-            .chain(self.files.keys().copied())
-            .max()
-            .unwrap_or(Ino::ROOT);
-        if !(last.0 + 1..Ino::END.0).contains(&self.next_ino) {
-            self.next_ino = last.0 + 1;
         }
         let mut reached = Reached::new();
         self.reach(Ino::ROOT, &mut reached);

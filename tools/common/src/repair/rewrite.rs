@@ -225,8 +225,10 @@ fn edit_tree(volume: &Volume, plan: &Plan, wanted: &Records) -> Result<()> {
         {
             0
         }
-        Some(_) => 1,
-        None => 2,
+        // And a copy has the data that was found before its original looks whole.
+        Some((ino, _)) if plan.copies.contains_key(&ino) => 1,
+        Some(_) => 2,
+        None => 3,
     });
     for inode in keys.chunk_by(|left, right| left >> 3 == right >> 3) {
         Editor(volume).change(Budget::Paid, |txn| {
