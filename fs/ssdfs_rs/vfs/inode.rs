@@ -160,7 +160,7 @@ pub(super) fn sync_if_asked(changed: &[&Inode]) {
 fn sync(changed: &[&Inode]) {
     let stored = changed.iter().try_for_each(|it| it.store_attributes());
     // The change has been made, and the VFS would take an error to mean that it has not.
-    if let Err(error) = stored.and(changed.first().map_or(Ok(()), |it| it.mount().sync())) {
+    if let Err(error) = stored.and(changed.first().map_or(Ok(()), |it| it.mount().sync_aside())) {
         changed.iter().for_each(|it| it.record_write_error(error));
     }
 }

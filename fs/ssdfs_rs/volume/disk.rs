@@ -46,6 +46,8 @@ pub(crate) struct Disk {
     reports: Pin<KBox<RateLimit>>,
     /// Its own, so that no volume waits for another.
     commits: OwnedQueue,
+    /// Another, as a commit can wait for this work.
+    rescues: OwnedQueue,
 }
 
 impl Disk {
@@ -70,6 +72,7 @@ impl Disk {
                 KBox::pin_init(RateLimit::new(REPORT_PERIOD, REPORTS_PER_PERIOD), flags)
             })?,
             commits: OwnedQueue::new(c"ssdfs_rs-commit").or(Err(Error::NoMemory))?,
+            rescues: OwnedQueue::new(c"ssdfs_rs-rescue").or(Err(Error::NoMemory))?,
         })
     }
 
@@ -310,6 +313,10 @@ impl Device for Disk {
 
     fn on_empty_stack(&self, work: &mut (dyn FnMut() + Send)) {
         self.commits.run(work);
+    }
+
+    fn on_rescue_stack(&self, work: &mut (dyn FnMut() + Send)) {
+        self.rescues.run(work);
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

@@ -13,7 +13,7 @@ mod tests;
 pub(crate) use background::Pace;
 pub(crate) use registry::{Registry, VolumeRef};
 
-use crate::engine::{self, Admin, Fault, Options};
+use crate::engine::{self, Admin, Device, Fault, Options};
 use crate::linux::kthread;
 use crate::linux::shrinker::{total_memory, Shrink};
 use crate::platform::{Arc, AtomicFlag};
@@ -41,8 +41,12 @@ impl OpenDevice {
     /// Recovers the volume into memory, without a write.
     fn open(disk: Disk) -> engine::Result<Self> {
         let disk = Arc::new(disk)?;
+        let mut opened = Err(engine::Error::Io);
+        disk.on_empty_stack(&mut || {
+            opened = engine::Volume::open(Arc(disk.0.clone()), default_options());
+        });
         Ok(Self {
-            engine: engine::Volume::open(Arc(disk.0.clone()), default_options())?,
+            engine: opened?,
             disk,
             background: Background::new()?,
             may_write: AtomicFlag::default(),
@@ -79,7 +83,8 @@ impl OpenDevice {
     /// Leaves a record of what stopped the volume, if anything has, and the device takes it.
     fn save_health(&self) {
         if self.may_write.get() {
-            let _ = self.engine.save_health();
+            self.disk
+                .on_empty_stack(&mut || _ = self.engine.save_health());
         }
     }
 

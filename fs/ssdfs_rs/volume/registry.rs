@@ -146,6 +146,7 @@ impl Registry {
     }
 
     /// Opens `device`, unless it is open, for a mount of the live volume or of a snapshot.
+    #[inline(never)]
     pub(crate) fn open(
         this: &Arc<Self>,
         device: BlockDevice,

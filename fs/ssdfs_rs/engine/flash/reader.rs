@@ -136,15 +136,24 @@ impl ReadPlan<'_> {
     }
 
     /// Like [`ReadPlan::fetch`], through the [cache of chunks](super::chunks).
+    #[inline(always)]
     pub(crate) fn fetch_cached(mut self) -> Result<Fetched> {
         let has_hits = self.consult_cache()?;
-        let mut fetched = self.read()?;
-        if !has_hits {
-            self.verify(&mut fetched)?;
-        } else if !self.trust(&mut fetched) {
-            return self.fetch();
+        self.fetch_rest(has_hits)
+    }
+
+    #[inline(never)]
+    fn fetch_rest(&mut self, mut has_hits: bool) -> Result<Fetched> {
+        // A read uses the hits up, so a second one goes to the device.
+        loop {
+            let mut fetched = self.read()?;
+            if !core::mem::take(&mut has_hits) {
+                return self.verify(&mut fetched).map(|()| fetched);
+            }
+            if self.trust(&mut fetched) {
+                return Ok(fetched);
+            }
         }
-        Ok(fetched)
     }
 
     /// Gives the requests what the cache has, or finds worth loading. Returns whether that is anything.
@@ -183,12 +192,26 @@ impl ReadPlan<'_> {
     /// Whether every piece has its checksum. If not, the cache may be to blame, and forgets them.
     #[inline(never)]
     fn trust(&self, fetched: &mut Fetched) -> bool {
-        let mut distinct = self.pieces.chunk_by(|left, right| left == right);
-        fetched.is_verified = distinct.all(|same| fetched.piece(same[0].0, same[0].1).is_ok());
+        fetched.is_verified = self.is_intact(fetched);
         for request in self.planned.iter().filter(|_| !fetched.is_verified) {
             self.reader.0.chunks.forget(request.of(), &request.pages);
         }
         fetched.is_verified
+    }
+
+    fn verify(&self, fetched: &mut Fetched) -> Result<()> {
+        fetched.is_verified = self.is_intact(fetched);
+        match fetched.is_verified {
+            true => Ok(()),
+            false => self.rescue(&mut || self.mend(fetched)),
+        }
+    }
+
+    /// Runs `work`, which deals with a fault. That goes deep, and a read can start deep.
+    fn rescue(&self, work: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
+        let (device, mut done) = (self.reader.0.media.device(), Err(Error::Io));
+        device.on_rescue_stack(&mut || done = work());
+        done
     }
 
     /// Makes the reads, and no more.
@@ -196,7 +219,7 @@ impl ReadPlan<'_> {
         let mut reads = Vec::with_capacity(self.planned.len())?;
         while reads.len() < self.planned.len() {
             match self.read_many(&mut reads) {
-                Err(Error::Io) => self.salvage_next(&mut reads)?,
+                Err(Error::Io) => self.rescue(&mut || self.salvage_next(&mut reads))?,
                 read => read?,
             }
         }
@@ -243,8 +266,14 @@ impl ReadPlan<'_> {
     }
 
     #[inline(never)]
-    fn verify(&self, fetched: &mut Fetched) -> Result<()> {
-        let (flash, mut mender, mut lost) = (self.reader.0, None, None);
+    fn is_intact(&self, fetched: &Fetched) -> bool {
+        let mut pieces = self.pieces.chunk_by(|left, right| left == right);
+        pieces.all(|same| fetched.unchecked(same[0].0).map(piece::checksum) == Ok(same[0].1))
+    }
+
+    #[inline(never)]
+    fn mend(&self, fetched: &mut Fetched) -> Result<()> {
+        let (flash, mut mender, mut lost) = (self.reader.0, Mender::new(self.reader.0), None);
         for same in self.pieces.chunk_by(|left, right| left == right) {
             let (nth, bytes) = fetched.find(same[0].0)?;
             let read = &mut fetched.reads[nth];
@@ -252,7 +281,6 @@ impl ReadPlan<'_> {
             if piece::checksum(piece) == same[0].1 {
                 continue;
             }
-            let mender = mender.get_or_insert_with(|| Mender::new(flash));
             if !mender.mend(read.peb, same[0], piece)? && lost.replace(nth) != Some(nth) {
                 let fault = if read.is_whole {
                     Fault::Checksum

@@ -154,6 +154,12 @@ pub trait Device: Send + Sync {
         work();
     }
 
+    /// The same for `work` that only reads, and waits for no writer. It may be called from within
+    /// [`Device::on_empty_stack`], and under any lock that is held across I/O.
+    fn on_rescue_stack(&self, work: &mut (dyn FnMut() + Send)) {
+        work();
+    }
+
     /// Tells the administrator of a fault.
     fn report(&self, message: fmt::Arguments<'_>);
 

@@ -4,7 +4,6 @@
 
 use super::status::Mode;
 use super::writer::steps::Mount;
-use super::writer::Scheduler;
 use super::Store;
 use crate::engine::flash::fallback::{find_start, Start};
 use crate::engine::flash::open::Saved;
@@ -15,7 +14,14 @@ use crate::engine::format::health::Fault;
 use crate::engine::format::Geometry;
 use crate::engine::media::Device;
 use crate::engine::{Error, Options, Result};
-use crate::platform::{random_u64, Arc};
+use crate::platform::{random_u64, Arc, Vec};
+
+/// One empty slot on the heap. A start is large, and finding it goes deep.
+#[inline(never)]
+fn room_for_start() -> Result<Vec<Option<Start>>> {
+    let mut room = Vec::new();
+    room.push(None).map(|()| room)
+}
 
 impl Store {
     /// Makes an empty, writable store.
@@ -61,9 +67,9 @@ impl Store {
         options: Options,
         recovered: &mut Recovered,
     ) -> Result<Self> {
-        let mut start = None;
-        find_start(device, &mut start)?;
-        Self::from_start(&mut start, options, recovered)
+        let mut room = room_for_start()?;
+        find_start(device, &mut room[0])?;
+        Self::from_start(&mut room[0], options, recovered)
     }
 
     /// It is a frame of its own, as its values are large.
@@ -114,7 +120,12 @@ impl Store {
 
     /// Starts a read-write mount, or goes on with one that a failing device has stopped.
     pub(crate) fn make_writable(&self) -> Result<()> {
-        self.begin_epoch(random_u64(), Mount::Open)
+        if self.parts.status.failure().is_none() {
+            return self.begin_epoch(random_u64(), Mount::Open);
+        }
+        let (device, mut done) = (self.parts.flash.media.device(), Err(Error::Io));
+        device.on_empty_stack(&mut || done = self.resume());
+        done
     }
 
     /// Records a new epoch, and with it what recovery found.
@@ -123,7 +134,6 @@ impl Store {
         match self.parts.status.mode() {
             Mode::ReadOnly => {}
             Mode::Writable => return Ok(()),
-            Mode::Stopped(Error::Io) => return self.resume(&mut scheduler),
             Mode::Stopped(_) => return Err(Error::ReadOnly),
         }
         self.accept_fallback()?;
@@ -158,8 +168,14 @@ impl Store {
     }
 
     #[inline(never)]
-    fn resume(&self, scheduler: &mut Scheduler) -> Result<()> {
+    fn resume(&self) -> Result<()> {
         let (status, flash) = (&self.parts.status, &self.parts.flash);
+        let mut scheduler = self.lock_writer();
+        match status.mode() {
+            Mode::Stopped(Error::Io) => {}
+            Mode::Writable => return Ok(()),
+            _ => return Err(Error::ReadOnly),
+        }
         let had_mark = status.interrupted().filter(|_| !scheduler.steps.is_torn);
         let had_mark = had_mark.ok_or(Error::ReadOnly)?;
         flash.health(|health| health.needs_check = had_mark);

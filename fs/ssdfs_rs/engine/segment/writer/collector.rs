@@ -13,7 +13,7 @@ use crate::engine::flash::mender::Mender;
 use crate::engine::flash::walk::Walker;
 use crate::engine::flash::{Fetched, Flash, LogBuilder, LogReader, SegmentConstructor};
 use crate::engine::format::fragment::{FragmentKey, Row};
-use crate::engine::format::log::{Head, HEADS};
+use crate::engine::format::log::{Head, Log, HEADS};
 use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::format::Peb;
@@ -67,9 +67,13 @@ impl Victim {
     fn read_log(&mut self, flash: &Flash) -> Result<bool> {
         let from = self.walker.page;
         let log = retry_alloc(|| Mender::new(flash).seek_log(&mut self.walker))?;
-        let gap = from..log
-            .as_ref()
-            .map_or(self.walker.end, |log| FlashPage(log.page));
+        self.take_pieces(from, log.as_ref())
+    }
+
+    /// Goes on with the `log` that a search `from` a page has found. Its frame is large.
+    #[inline(never)]
+    fn take_pieces(&mut self, from: FlashPage, log: Option<&Log>) -> Result<bool> {
+        let gap = from..log.map_or(self.walker.end, |log| FlashPage(log.page));
         if !gap.is_empty() {
             retry_alloc(|| self.gaps.push(gap.clone()))?;
         }
