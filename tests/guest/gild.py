@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Makes golden images in a guest: gild.py FORMAT, with a disk of 32 MiB and tests/golden shared."""
+"""Makes golden images in a guest: gild.py FORMAT NAME..., with 32 MiB and tests/golden shared."""
 
 import json
 import lzma
@@ -103,13 +103,32 @@ def migration(volume: Volume) -> None:
     cut_power(volume.root)
 
 
+def stripes(volume: Volume) -> None:
+    """Leaves a checkpoint that names unsettled logs, and logs after it."""
+    volume.remount("compress=none")
+    write_synced(volume.root / "numbers", b"".join(b"%8d" % n * (PAGE // 8) for n in range(400)))
+    volume.remount("gc_budget=0")
+    write_synced(volume.root / "text", TEXT)
+    run("ssdfsctl", "snapshot", "create", volume.root, "first")
+    patch(volume.root / "text", 5, b"changed")
+    cut_power(volume.root)
+
+
+IMAGES = {
+    "features": (features, []),
+    "migration": (migration, []),
+    "parity": (stripes, ["--parity", "--page-size", "16K", "-e", "512K"]),
+    "raid": (stripes, ["--raid", "4", "-e", "128K"]),
+}
+
 if __name__ == "__main__":
     disk = Volume()
-    for make in (features, migration):
-        disk.mkfs("-L", make.__name__)
+    for name in sys.argv[2:]:
+        make, layout = IMAGES[name]
+        disk.mkfs("-L", name, *layout)
         disk.mount()
         make(disk)
         disk.unmount()
-        stem = f"/share/{sys.argv[1]}-{make.__name__}"
+        stem = f"/share/{sys.argv[1]}-{name}"
         Path(f"{stem}.json").write_text(json.dumps(manifest(disk), indent=0) + "\n")
         Path(f"{stem}.img.xz").write_bytes(lzma.compress(disk.device.read_bytes(), preset=1))

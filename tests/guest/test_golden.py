@@ -11,11 +11,18 @@ from volume import Test, Volume, fill, noise
 
 
 class Golden(Test):
-    def check(self, name):
+    def check(self, name, lost=0):
+        """Zeros the aligned `lost` bytes that hold block 20 of the file `numbers`."""
         volume, expected = Volume(), json.loads((GOLDEN / f"{name}.json").read_text())
-        write_synced(volume.device, lzma.decompress((GOLDEN / f"{name}.img.xz").read_bytes()))
+        image = bytearray(lzma.decompress((GOLDEN / f"{name}.img.xz").read_bytes()))
+        write_synced(volume.device, image)
         self.assertEqual(manifest(volume), expected)
         volume.fsck()
+        if lost:
+            start = image.index(b"%8d" % 20 * 512) // lost * lost
+            image[start : start + lost] = bytes(lost)
+            write_synced(volume.device, image)
+            self.assertEqual(manifest(volume), expected)
         # Enough to have the collector move what the image holds.
         volume.mount("noatime")
         for _ in range(3):
@@ -30,3 +37,9 @@ class Golden(Test):
 
     def test_format_1_cut_in_mid_migration(self):
         self.check("1-migration")
+
+    def test_format_1_with_parity_and_aligned_logs(self):
+        self.check("1-parity", lost=16 << 10)
+
+    def test_format_1_as_a_raid(self):
+        self.check("1-raid", lost=128 << 10)

@@ -142,14 +142,16 @@ impl Heads {
     pub(super) fn begin_epoch(&mut self, flash: &Flash, epoch: u64, was_cut: bool) -> Result<()> {
         self.flusher.settle(flash, true)?;
         if was_cut {
-            flash.media.device().finish_all_zones()?;
+            flash
+                .media
+                .insist(&mut || flash.media.device().finish_all_zones())?;
         }
         for head in Head::ALL {
             let is_unsafe = was_cut || self.lacks(flash, *head, Ending::Parity);
             if let Some(peb) = self.pebs[*head as usize].take_if(|_| is_unsafe) {
                 flash.mapping(|mapping| mapping.seal(peb));
                 if !was_cut {
-                    flash.media.finish(peb)?;
+                    flash.media.insist(&mut || flash.media.finish(peb))?;
                 }
             }
         }

@@ -2,16 +2,17 @@
 
 //! Mounting after a card has ruined or lost its last writes.
 
-use crate::harm::{ino_of, Harm};
+use crate::harm::{find_noise, ino_of, Harm};
 use crate::support::{create, expect_noise, open, write_noise};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::PAGE_SIZE;
+use ssdfs_core::offline::read_anchor;
 use ssdfs_core::{Error, Fault, Layout, Options, Policy, View, Volume};
 use ssdfs_tests::device::{NAND_PAGES, WINDOW};
 use ssdfs_tests::rig::{fresh_volume_with, fsck};
 use ssdfs_tests::scenario::{ALIGNED_PARITY, CARD};
-use ssdfs_tests::{Flash, Image};
+use ssdfs_tests::{Flash, Image, MIB};
 
 fn layouts() -> [Features; 4] {
     [
@@ -187,7 +188,7 @@ fn flushes_before_discard(flash: &Flash, volume: &Volume) -> u64 {
     write_noise(volume, &file, 99, 0..2000).unwrap();
     volume.close().unwrap();
     volume.make_writable(true).unwrap();
-    let offset = crate::harm::find_noise(&flash.image(), 99, 1000);
+    let offset = find_noise(&flash.image(), 99, 1000);
     crate::support::delete(volume, "large").unwrap();
     while volume.invalidation_step().unwrap() {}
     let (peb, before) = (flash.image().locate(offset).0, flash.completed_flushes());
@@ -232,4 +233,56 @@ fn a_card_that_lies_is_counted_across_mounts_and_its_erases_wait_longer() {
         (WINDOW as u64..64).contains(&trusted) && doubted >= 64,
         "{trusted}, {doubted}"
     );
+}
+
+#[test]
+fn a_mount_keeps_the_logs_that_it_fell_back_for_until_it_has_a_checkpoint() {
+    let (flash, volume) = remounted(Layout::PARITY, 3);
+    let (offset, _) = sync_names(&flash, &volume, 1)[0];
+    // The only log that says that the lost one was flushed is in a new erase block.
+    let filler = create(&volume, "filler").unwrap();
+    write_noise(&volume, &filler, 99, 0..300).unwrap();
+    volume.commit().unwrap();
+    volume.sync().unwrap();
+    create(&volume, "witness").unwrap();
+    volume.sync().unwrap();
+    let mut image = flash.image();
+    let lost = find_noise(&image, 99, 100);
+    assert_eq!(image.locate(lost).0, image.locate(offset).0);
+    Harm::Noise.apply_at(&mut image, lost);
+
+    let (flash, volume) = open(image);
+    assert_eq!(volume.fallback(), None);
+    flash.cut_one_in(Some(1));
+    volume.make_writable(true).unwrap();
+    for cut in flash.take_cuts() {
+        let (_flash, volume) = open(cut);
+        expect_noise(&volume, ino_of(&volume, "filler"), 0..300, |_| 99);
+    }
+}
+
+#[test]
+fn an_anchor_that_leads_nowhere_gives_way_to_the_earlier_one() {
+    let (flash, volume) = remounted(Features::default(), 3);
+    volume.close().unwrap();
+    let (flash, volume) = open(flash.image());
+    flash.cut_one_in(Some(1));
+    volume.make_writable(true).unwrap();
+    let mut tried = 0;
+    for mut image in flash.take_cuts() {
+        let device = Flash::new(image.clone(), 0);
+        let [Ok(first), Ok(second)] = [0, MIB].map(|offset| read_anchor(&device, offset)) else {
+            continue;
+        };
+        if first.sequence != second.sequence {
+            let later = std::cmp::max_by_key(first, second, |it| it.sequence);
+            later
+                .superblock
+                .iter()
+                .for_each(|peb| Harm::Noise.apply(&mut image, *peb, 0..4));
+            expect_writable(&open(image).1, 3);
+            tried += 1;
+        }
+    }
+    assert!(tried >= WINDOW);
 }

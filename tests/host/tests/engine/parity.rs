@@ -210,3 +210,20 @@ fn parity_is_under_two_percent_of_a_synced_log() {
         });
     }
 }
+
+#[test]
+fn torn_parity_at_the_end_of_a_stripe_does_not_replace_that_of_the_checkpoint() {
+    let (flash, volume) = card();
+    let file = create(&volume, "file").unwrap();
+    write_noise(&volume, &file, 0, 0..30).unwrap();
+    volume.close().unwrap();
+    volume.make_writable(true).unwrap();
+    write_noise(&volume, &file, 0, 30..330).unwrap();
+    volume.sync().unwrap();
+    let mut image = flash.image();
+    let offset = find_noise(&image, 0, 10);
+    let peb = image.locate(offset).0;
+    Harm::Noise.apply_at(&mut image, offset);
+    Harm::Noise.apply(&mut image, peb, 252..256);
+    expect_noise(&open(image).1, file.ino(), 0..330, |_| 0);
+}

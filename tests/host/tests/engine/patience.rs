@@ -219,3 +219,20 @@ fn damage_that_stops_the_volume_is_remembered() {
         "{health:?}"
     );
 }
+
+#[test]
+fn a_mount_after_a_cut_sits_out_an_outage() {
+    for (shape, after) in SHAPES
+        .into_iter()
+        .flat_map(|it| (0..40).map(move |n| (it, n)))
+    {
+        let (flash, _volume, file) = patient(shape);
+        let (flash, volume) = open(flash.cut());
+        flash.set_patient(true);
+        flash.fail_writes(after, 3);
+        assert_eq!(volume.make_writable(true), Ok(()), "{shape:?}, {after}");
+        write_noise(&volume, &file, 0, 10..20).unwrap();
+        volume.sync().unwrap();
+        expect_noise(&open(flash.cut()).1, file.ino(), 0..20, |_| 0);
+    }
+}
