@@ -122,7 +122,9 @@ pub(super) fn recover(
         if repeat(flash, failed)? {
             return Ok(failed);
         }
-        media.abandon(failed);
+        if !media.device().can_overwrite() {
+            media.abandon(failed);
+        }
         if let Some(spare) = copy_to_spare(flash, window, failed, !is_outage)? {
             break spare;
         }

@@ -70,7 +70,7 @@ fn release(flash: &Flash, pebs: impl Iterator<Item = Peb>) {
 fn judge(flash: &Flash, window: &mut Window, failures: &[Failure]) -> Result<()> {
     for Failure { peb, page, error } in failures.iter().copied() {
         let is_bad = match flash.media.device().can_overwrite() {
-            true => write_now(flash, (peb, page, 1), &[])?.is_err(),
+            true => write_now(flash, (peb, FlashPage(0), page.0 + 1), &[])?.is_err(),
             false => window.blame(peb, error),
         };
         if is_bad && peb.0 < flash.geometry().pebs {
