@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache of *chunks*: aligned ranges of an erase block in which small reads have crowded.
+//! A cache of pages of logs, for reads that are too small to be efficient.
 //!
 //! Diffs, nodes and small files are scattered over their logs, and a request costs a card as much as
-//! 36 KiB do. So the third small read in a chunk fetches all of it. Hits earn the right to do that,
-//! which keeps random reads of much more than the cache holds from paying for it.
+//! 36 KiB do. So pages that hold more than was wanted are kept, and where small reads crowd, their
+//! whole *chunk* is fetched. Hits earn the right to do that, which keeps random reads of much more
+//! than the cache holds from paying for it.
 
 use crate::engine::format::{Peb, PAGE_SIZE};
 use crate::engine::map::{Key, Map};
@@ -17,82 +18,160 @@ const CHUNK_PAGES: u32 = 64;
 pub(super) const REQUEST_PAGES: u32 = 9;
 /// A longer read is efficient as it is. It touches at most two chunks.
 const SMALL_PAGES: u32 = CHUNK_PAGES / 2;
-const MISSES_BEFORE_LOAD: u8 = 3;
+/// The misses that get a chunk fetched. Where little is live, they first have to cost as much as it.
+const DENSE_MISSES: u8 = 3;
+const SPARSE_MISSES: u8 = 8;
 /// The most chunks whose misses are remembered.
 const MAX_MISSED: usize = 512;
 
-/// One use of an erase block. What has been written to it never changes.
+/// Where an entry starts. What one use of an erase block has been given never changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Use {
+pub(super) struct Start {
     pub(super) peb: Peb,
-    pub(super) erases: u32,
+    erases: u32,
+    pub(super) page: FlashPage,
 }
 
-/// A chunk, by its first page.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Chunk(pub(super) Use, pub(super) FlashPage);
-
-impl Key for Chunk {
+impl Key for Start {
     fn bits(self) -> u64 {
-        let Self(Use { peb, erases }, first) = self;
-        u64::from(erases) << 44 ^ u64::from(peb.0) << 16 ^ u64::from(first.0 / CHUNK_PAGES)
+        u64::from(self.erases) << 44 ^ u64::from(self.peb.0) << 24 ^ u64::from(self.page.0)
     }
 }
 
-/// The chunks of a small read, each with the pages that it has of it, from its own start.
-fn parts(of: Use, pages: &Range<FlashPage>) -> impl Iterator<Item = (Chunk, Range<usize>)> {
-    let (start, end) = (pages.start.0, pages.end.0);
-    let end = if end - start <= SMALL_PAGES { end } else { 0 };
-    let firsts = (start - start % CHUNK_PAGES..end).step_by(CHUNK_PAGES as usize);
-    firsts.map(move |first| {
-        let within = start.saturating_sub(first) as usize..CHUNK_PAGES.min(end - first) as usize;
-        (Chunk(of, FlashPage(first)), within)
-    })
+/// A read, with what the cache goes by.
+pub(super) struct Wanted {
+    pub(super) peb: Peb,
+    pub(super) erases: u32,
+    pub(super) pages: Range<FlashPage>,
+    /// How far the device has the erase block.
+    pub(super) landed: FlashPage,
+    /// Whether much of the erase block is live.
+    pub(super) is_dense: bool,
+    /// The bytes of its pieces.
+    pub(super) bytes: usize,
 }
 
-enum Entry {
-    Loading,
-    /// It is short if its erase block was.
-    Ready {
-        pages: Arc<Buffer>,
-        was_used: bool,
-    },
+impl Wanted {
+    fn len(&self) -> u32 {
+        self.pages.end - self.pages.start
+    }
+
+    fn is_cacheable(&self) -> bool {
+        self.len() <= SMALL_PAGES && self.pages.end <= self.landed
+    }
+
+    /// The entry that starts at `page`, and its pages that are wanted, up to its `most`.
+    fn part(&self, page: u32, most: u32) -> (Start, Range<u32>) {
+        let (peb, erases) = (self.peb, self.erases);
+        let within = self.pages.start.0.saturating_sub(page)..most.min(self.pages.end.0 - page);
+        let page = FlashPage(page);
+        (Start { peb, erases, page }, within)
+    }
+
+    /// The entry that has just these pages.
+    fn own(&self) -> (Start, Range<u32>) {
+        self.part(self.pages.start.0, self.len())
+    }
+
+    fn chunks(&self) -> impl Iterator<Item = (Start, Range<u32>)> + '_ {
+        let firsts = self.pages.start.0 / CHUNK_PAGES * CHUNK_PAGES..self.pages.end.0;
+        (firsts.step_by(CHUNK_PAGES as usize)).map(|first| self.part(first, CHUNK_PAGES))
+    }
+}
+
+struct Entry {
+    len: u32,
+    /// `None` while they are being read.
+    pages: Option<Arc<Buffer>>,
+    was_used: bool,
 }
 
 #[derive(Default)]
 struct State {
-    entries: Map<Chunk, Entry>,
-    misses: Map<Chunk, u8>,
-    /// The most entries.
+    entries: Map<Start, Entry>,
+    misses: Map<Start, u8>,
+    /// The pages of the entries, and the most that there may be.
+    pages: usize,
     limit: usize,
-    /// The pages that have been loaded and that no hit has paid for.
+    /// The pages of chunks that no hit has paid for.
     debt: usize,
 }
 
 impl State {
-    fn evict(&mut self, count: usize) -> usize {
-        self.entries
-            .evict(count.min(self.entries.len()), |_, entry| match entry {
-                Entry::Loading => false,
-                Entry::Ready { was_used, .. } => !core::mem::take(was_used),
-            })
+    /// Evicts until at most `pages` are left, as far as it can.
+    fn trim(&mut self, pages: usize) {
+        while self.pages > pages {
+            let evicted = self.entries.evict(1, |_, entry| {
+                let goes = entry.pages.is_some() && !core::mem::take(&mut entry.was_used);
+                self.pages -= entry.len as usize * usize::from(goes);
+                goes
+            });
+            if evicted == 0 {
+                break;
+            }
+        }
     }
 
-    /// Counts a miss, and returns whether the caller is to load the chunk.
-    fn miss(&mut self, chunk: Chunk) -> Result<bool> {
-        self.debt = self.debt.saturating_sub(1);
-        let misses = self.misses.remove(chunk).unwrap_or(0).saturating_add(1);
-        if misses < MISSES_BEFORE_LOAD || self.debt / CHUNK_PAGES as usize >= self.limit {
-            self.misses
-                .evict((self.misses.len() >= MAX_MISSED).into(), |_, _| true);
-            return self.misses.insert(chunk, misses).map(|_| false);
-        }
-        if self.entries.len() >= self.limit && self.evict(1) == 0 {
+    fn has(&self, (start, within): &(Start, Range<u32>)) -> bool {
+        self.entries
+            .get(*start)
+            .is_some_and(|entry| entry.len >= within.end)
+    }
+
+    fn remove(&mut self, start: Start) {
+        self.pages -= self
+            .entries
+            .remove(start)
+            .map_or(0, |entry| entry.len as usize);
+    }
+
+    /// Adds an entry that the caller is to load, and lists it in `loads`, if there is room for it.
+    fn claim(&mut self, start: Start, len: u32, loads: &mut Vec<(Start, u32)>) -> Result<bool> {
+        let Some(others) = self.limit.checked_sub(len as usize) else {
+            return Ok(false);
+        };
+        if self
+            .entries
+            .get(start)
+            .is_some_and(|entry| entry.pages.is_none())
+        {
             return Ok(false);
         }
-        self.entries.insert(chunk, Entry::Loading)?;
-        self.debt += CHUNK_PAGES as usize;
-        Ok(true)
+        self.remove(start);
+        self.trim(others);
+        if self.pages > others {
+            return Ok(false);
+        }
+        loads.reserve(1)?;
+        let (pages, was_used) = (None, true);
+        self.entries.insert(
+            start,
+            Entry {
+                len,
+                pages,
+                was_used,
+            },
+        )?;
+        self.pages += len as usize;
+        loads.push((start, len)).map(|()| true)
+    }
+
+    /// Counts a miss, and returns whether the chunk is worth fetching.
+    fn miss(&mut self, chunk: Start, is_dense: bool) -> Result<bool> {
+        self.debt = self.debt.saturating_sub(1);
+        let misses = self.misses.remove(chunk).unwrap_or(0).saturating_add(1);
+        let enough = if is_dense {
+            DENSE_MISSES
+        } else {
+            SPARSE_MISSES
+        };
+        if misses >= enough && self.debt < self.limit {
+            self.debt += CHUNK_PAGES as usize;
+            return Ok(true);
+        }
+        self.misses
+            .evict((self.misses.len() >= MAX_MISSED).into(), |_, _| true);
+        self.misses.insert(chunk, misses).map(|_| false)
     }
 }
 
@@ -111,105 +190,112 @@ impl Chunks {
         })
     }
 
-    /// Holds at most `pages`.
+    /// Holds at most `pages`, in whole chunks.
     pub(crate) fn set_limit(&self, pages: usize) {
         let state = &mut *self.state.lock();
-        state.limit = pages / CHUNK_PAGES as usize;
-        state.evict(state.entries.len().saturating_sub(state.limit));
+        state.limit = pages - pages % CHUNK_PAGES as usize;
+        state.trim(state.limit);
     }
 
-    /// Announces a read of `pages`, and adds the chunks that the caller has to load to `loads`. Each
-    /// comes with its length, as the device has the pages before `landed`.
-    pub(super) fn expect(
-        &self,
-        (of, landed): (Use, FlashPage),
-        pages: &Range<FlashPage>,
-        loads: &mut Vec<(Chunk, u32)>,
-    ) -> Result<()> {
-        for (chunk, within) in parts(of, pages).filter(|_| pages.end <= landed) {
-            let state = &mut *self.state.lock();
-            match state.entries.get(chunk) {
-                Some(Entry::Ready { pages, .. }) if pages.len() < within.end * PAGE_SIZE => {}
-                Some(_) => continue,
-                None => {}
-            }
-            loads.reserve(1)?;
-            if state.miss(chunk)? {
-                loads.push((chunk, CHUNK_PAGES.min(landed - chunk.1)))?;
-            }
+    /// Announces a read, and adds the entries that the caller has to load to `loads`, with their lengths.
+    pub(super) fn expect(&self, wanted: &Wanted, loads: &mut Vec<(Start, u32)>) -> Result<()> {
+        if !wanted.is_cacheable() {
+            return Ok(());
+        }
+        let state = &mut *self.state.lock();
+        if state.has(&wanted.own()) {
+            return Ok(());
+        }
+        let mut is_covered = true;
+        for part in wanted.chunks() {
+            let (chunk, len) = (part.0, CHUNK_PAGES.min(wanted.landed - part.0.page));
+            is_covered &= state.has(&part)
+                || (state.miss(chunk, wanted.is_dense)? && state.claim(chunk, len, loads)?);
+        }
+        if !is_covered && 2 * wanted.bytes < wanted.len() as usize * PAGE_SIZE {
+            state.claim(wanted.own().0, wanted.len(), loads)?;
         }
         Ok(())
     }
 
     /// Ends a load, which may have failed.
-    pub(super) fn put(&self, chunk: Chunk, pages: Option<Arc<Buffer>>) {
-        let entries = &mut self.state.lock().entries;
-        match (pages, entries.get_mut(chunk)) {
-            (Some(pages), Some(entry)) => {
-                *entry = Entry::Ready {
-                    pages,
-                    was_used: true,
-                }
-            }
-            _ => drop(entries.remove(chunk)),
+    pub(super) fn put(&self, start: Start, pages: Option<Arc<Buffer>>) {
+        let state = &mut *self.state.lock();
+        match state.entries.get_mut(start) {
+            Some(entry) if pages.is_some() => entry.pages = pages,
+            _ => state.remove(start),
         }
         self.loaded.notify_all();
     }
 
-    fn get(&self, chunk: Chunk) -> Option<Arc<Buffer>> {
-        let mut state = self.state.lock();
+    /// An entry that has the pages `within`, and where their bytes are.
+    fn get(&self, part: (Start, Range<u32>)) -> Option<(Arc<Buffer>, Range<usize>)> {
+        let (mut state, (start, within)) = (self.state.lock(), part);
         loop {
-            match state.entries.get_mut(chunk)? {
-                Entry::Loading => self.loaded.wait(&mut state),
-                Entry::Ready { pages, was_used } => {
-                    *was_used = true;
-                    let pages = pages.clone();
-                    state.debt = state.debt.saturating_sub(REQUEST_PAGES as usize);
-                    return Some(pages);
-                }
-            }
+            let entry = state
+                .entries
+                .get_mut(start)
+                .filter(|entry| entry.len >= within.end)?;
+            let Some(pages) = entry.pages.clone() else {
+                self.loaded.wait(&mut state);
+                continue;
+            };
+            entry.was_used = true;
+            let earned = REQUEST_PAGES * u32::from(entry.len > SMALL_PAGES);
+            state.debt = state.debt.saturating_sub(earned as usize);
+            return Some((
+                pages,
+                within.start as usize * PAGE_SIZE..within.end as usize * PAGE_SIZE,
+            ));
         }
     }
 
-    /// A copy of `pages`, if they are cached or being loaded. The caller has ended its own loads.
-    pub(super) fn copy(&self, of: Use, pages: &Range<FlashPage>) -> Result<Option<Buffer>> {
-        let mut found = [None, None];
-        for ((chunk, within), slot) in parts(of, pages).zip(&mut found) {
-            let bytes = within.start * PAGE_SIZE..within.end * PAGE_SIZE;
-            match self.get(chunk) {
-                Some(whole) if whole.len() >= bytes.end => *slot = Some((whole, bytes)),
-                _ => return Ok(None),
+    /// A copy of what is `wanted`, if it is cached or being loaded. The caller has ended its own loads.
+    pub(super) fn copy(&self, wanted: &Wanted) -> Result<Option<Buffer>> {
+        if !wanted.is_cacheable() {
+            return Ok(None);
+        }
+        let mut found = [self.get(wanted.own()), None];
+        if found[0].is_none() {
+            for (part, slot) in wanted.chunks().zip(&mut found) {
+                *slot = self.get(part);
+                if slot.is_none() {
+                    return Ok(None);
+                }
             }
         }
         let slices = found
             .iter()
             .flatten()
             .map(|(whole, bytes)| &whole[bytes.clone()]);
-        let join = || Buffer::joined((pages.end - pages.start) as usize, slices);
-        found[0].is_some().then(join).transpose()
+        Buffer::joined(wanted.len() as usize, slices).map(Some)
     }
 
-    /// Drops the chunks of `pages`, which are not what was written.
-    pub(super) fn forget(&self, of: Use, pages: &Range<FlashPage>) {
-        let entries = &mut self.state.lock().entries;
-        for (chunk, _) in parts(of, pages) {
-            if matches!(entries.get(chunk), Some(Entry::Ready { .. })) {
-                entries.remove(chunk);
+    /// Drops what it has of a read that has given something else than was written.
+    pub(super) fn forget(&self, wanted: &Wanted) {
+        let state = &mut *self.state.lock();
+        for (start, _) in wanted.chunks().chain([wanted.own()]) {
+            if state
+                .entries
+                .get(start)
+                .is_some_and(|entry| entry.pages.is_some())
+            {
+                state.remove(start);
             }
         }
     }
 
     /// The pages that [`Chunks::shrink`] could free, or 0 if finding out would mean waiting.
     pub(crate) fn evictable(&self) -> usize {
-        let state = self.state.try_lock();
-        state.map_or(0, |state| state.entries.len() * CHUNK_PAGES as usize)
+        self.state.try_lock().map_or(0, |state| state.pages)
     }
 
-    /// Frees about `pages`, without waiting for the lock, and returns how many.
+    /// Frees at least `pages` if it can, without waiting for the lock. Returns how many, up to that.
     pub(crate) fn shrink(&self, pages: usize) -> usize {
-        let (state, count) = (self.state.try_lock(), pages.div_ceil(CHUNK_PAGES as usize));
-        state.map_or(0, |mut state| {
-            pages.min(state.evict(count) * CHUNK_PAGES as usize)
+        self.state.try_lock().map_or(0, |mut state| {
+            let before = state.pages;
+            state.trim(before.saturating_sub(pages));
+            pages.min(before - state.pages)
         })
     }
 }

@@ -2,7 +2,7 @@
 
 //! Reading pieces: plan under the locks, which pins their erase blocks, and read without them.
 
-use super::chunks::{Chunk, Use, REQUEST_PAGES};
+use super::chunks::{Start, Wanted, REQUEST_PAGES};
 use super::mender::Mender;
 use super::pages::{complete, landed, select, PageReader};
 use super::walk::Walker;
@@ -18,6 +18,8 @@ use core::ops::Range;
 
 /// A gap between pieces that costs less than a request is read too.
 const MAX_GAP: u32 = REQUEST_PAGES - 1;
+/// An erase block is dense if this fraction of it is live.
+const DENSE_SHARE: u64 = 4;
 /// The longest request.
 const MAX_PAGES: u32 = 256;
 /// The most requests that are submitted together.
@@ -26,11 +28,7 @@ const MAX_REQUESTS: usize = 32;
 /// Pages that are read with one request.
 struct Request {
     place: Place,
-    peb: Peb,
-    erases: u32,
-    pages: Range<FlashPage>,
-    /// How far the device has the erase block.
-    landed: FlashPage,
+    wanted: Wanted,
     /// The pages, if the cache had them.
     hit: Option<Buffer>,
 }
@@ -87,23 +85,28 @@ impl<'a> LogReader<'a> {
             let record = &placement.mapping.get(peb).record;
             let written = FlashPage(0)..FlashPage(record.pages);
             ensure(pages.end <= written.end, "a piece is outside any log")?;
-            match plan.planned.last_mut() {
+            let bytes = usize::from(address.len);
+            match plan.planned.last_mut().map(|last| &mut last.wanted) {
                 Some(last)
                     if last.peb == peb
                         && pages.start <= last.pages.end + MAX_GAP
                         && pages.end - last.pages.start <= MAX_PAGES =>
                 {
-                    last.pages.end = last.pages.end.max(pages.end);
+                    (last.pages.end, last.bytes) =
+                        (last.pages.end.max(pages.end), last.bytes + bytes);
                 }
                 _ => {
-                    plan.planned.push(Request {
-                        place,
+                    let wanted = Wanted {
                         peb,
                         erases: record.erases,
                         pages,
                         landed: landed(&placement.in_flight, peb, &written).end,
-                        hit: None,
-                    })?;
+                        is_dense: u64::from(record.live.bytes) * DENSE_SHARE
+                            >= written.end.offset(),
+                        bytes,
+                    };
+                    let hit = None;
+                    plan.planned.push(Request { place, wanted, hit })?;
                     placement.mapping.pin(peb);
                 }
             }
@@ -111,7 +114,7 @@ impl<'a> LogReader<'a> {
         let is_wanted = |log: &InFlight| {
             plan.planned
                 .iter()
-                .any(|it| log.overlaps(it.peb, &it.pages))
+                .any(|it| log.overlaps(it.wanted.peb, &it.wanted.pages))
         };
         plan.in_flight = select(&placement.in_flight, is_wanted)?;
         drop(placement);
@@ -160,32 +163,36 @@ impl ReadPlan<'_> {
     #[inline(never)]
     fn consult_cache(&mut self) -> Result<bool> {
         let (chunks, mut loads) = (&self.reader.0.chunks, Vec::new());
-        let expect = |it: &Request| chunks.expect((it.of(), it.landed), &it.pages, &mut loads);
+        let expect = |it: &Request| chunks.expect(&it.wanted, &mut loads);
         let expected = self.planned.iter().try_for_each(expect);
         loads
             .chunks(MAX_REQUESTS)
             .for_each(|loads| self.load(loads));
         expected?;
         for request in self.planned.iter_mut() {
-            request.hit = chunks.copy(request.of(), &request.pages)?;
+            request.hit = chunks.copy(&request.wanted)?;
         }
         Ok(self.planned.iter().any(|request| request.hit.is_some()))
     }
 
-    /// Reads chunks into the cache. If that fails, the requests find out by themselves.
+    /// Reads pages into the cache. If that fails, the requests find out by themselves.
     #[inline(never)]
-    fn load(&self, loads: &[(Chunk, u32)]) {
+    fn load(&self, loads: &[(Start, u32)]) {
         let (flash, mut requests) = (self.reader.0, Vec::new());
-        let listed = loads.iter().try_for_each(|(Chunk(of, first), pages)| {
-            requests.push(flash.media.request(of.peb, *first..*first + *pages))
+        let listed = loads.iter().try_for_each(|(start, pages)| {
+            requests.push(
+                flash
+                    .media
+                    .request(start.peb, start.page..start.page + *pages),
+            )
         });
-        let start = |()| flash.media.device().start_reads(&requests).ok();
-        let mut pending = listed.ok().and_then(start);
-        for (chunk, _) in loads {
+        let submit = |()| flash.media.device().start_reads(&requests).ok();
+        let mut pending = listed.ok().and_then(submit);
+        for (start, _) in loads {
             let pages = pending.as_mut().and_then(|pending| pending.next()?.ok());
             flash
                 .chunks
-                .put(*chunk, pages.and_then(|pages| Arc::new(pages).ok()));
+                .put(*start, pages.and_then(|pages| Arc::new(pages).ok()));
         }
     }
 
@@ -194,7 +201,7 @@ impl ReadPlan<'_> {
     fn trust(&self, fetched: &mut Fetched) -> bool {
         fetched.is_verified = self.is_intact(fetched);
         for request in self.planned.iter().filter(|_| !fetched.is_verified) {
-            self.reader.0.chunks.forget(request.of(), &request.pages);
+            self.reader.0.chunks.forget(&request.wanted);
         }
         fetched.is_verified
     }
@@ -234,14 +241,14 @@ impl ReadPlan<'_> {
     fn read_many(&mut self, reads: &mut Vec<Pages>) -> Result<()> {
         let (media, in_flight) = (&self.reader.0.media, &self.in_flight[..]);
         let on_device = |request: &Request| {
-            let pages = landed(in_flight, request.peb, &request.pages);
+            let pages = landed(in_flight, request.wanted.peb, &request.wanted.pages);
             Some(pages).filter(|pages| request.hit.is_none() && !pages.is_empty())
         };
         let (planned, mut requests) = (&mut self.planned[reads.len()..], Vec::new());
         let mut count = 0;
         while count < planned.len() && requests.len() < MAX_REQUESTS {
             if let Some(pages) = on_device(&planned[count]) {
-                requests.push(media.request(planned[count].peb, pages))?;
+                requests.push(media.request(planned[count].wanted.peb, pages))?;
             }
             count += 1;
         }
@@ -252,7 +259,7 @@ impl ReadPlan<'_> {
                 .map(wait)
                 .transpose()?
                 .or(request.hit.take());
-            let buffer = complete(prefix, in_flight, request.peb, &request.pages)?;
+            let buffer = complete(prefix, in_flight, request.wanted.peb, &request.wanted.pages)?;
             reads.push(request.gave(buffer, true))?;
         }
         Ok(())
@@ -261,7 +268,8 @@ impl ReadPlan<'_> {
     #[inline(never)]
     fn salvage_next(&self, reads: &mut Vec<Pages>) -> Result<()> {
         let (flash, request) = (self.reader.0, &self.planned[reads.len()]);
-        let (buffer, is_whole) = PageReader(flash).salvage(request.peb, request.pages.clone())?;
+        let (buffer, is_whole) =
+            PageReader(flash).salvage(request.wanted.peb, request.wanted.pages.clone())?;
         reads.push(request.gave(buffer, is_whole))
     }
 
@@ -296,18 +304,11 @@ impl ReadPlan<'_> {
 }
 
 impl Request {
-    fn of(&self) -> Use {
-        Use {
-            peb: self.peb,
-            erases: self.erases,
-        }
-    }
-
     fn gave(&self, buffer: Buffer, is_whole: bool) -> Pages {
         Pages {
             place: self.place,
-            peb: self.peb,
-            first: self.pages.start,
+            peb: self.wanted.peb,
+            first: self.wanted.pages.start,
             buffer,
             is_whole,
         }
@@ -319,7 +320,7 @@ impl Drop for ReadPlan<'_> {
         let unpin = |mapping: &mut super::MappingTable| {
             self.planned
                 .iter()
-                .for_each(|request| mapping.unpin(request.peb))
+                .for_each(|request| mapping.unpin(request.wanted.peb))
         };
         self.reader.0.mapping(unpin);
     }

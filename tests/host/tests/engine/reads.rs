@@ -119,3 +119,32 @@ fn an_unreadable_page_costs_its_neighbours_nothing() {
     flash.lose_page(crate::harm::find_noise(&flash.image(), 0, 63));
     read_at_random(&(flash, volume, ino), 200, 63);
 }
+
+#[test]
+fn a_page_of_diffs_is_read_once_and_without_the_dead_pages_around_it() {
+    const BLOCKS: u64 = 2048;
+    let (flash, volume) = fresh_volume(CARD, Options::default());
+    let [file, journal] = ["file", "journal"].map(|name| create(&volume, name).unwrap());
+    write_noise(&volume, &file, 0, 0..BLOCKS).unwrap();
+    for commit in 0..200 {
+        write_noise(&volume, &journal, commit, 0..14).unwrap();
+        volume.sync().unwrap();
+        for index in (commit..BLOCKS).step_by(256) {
+            volume.write_at(&file, index * 4096, b"changed").unwrap();
+        }
+        volume.sync().unwrap();
+    }
+    volume.close().unwrap();
+
+    let (flash, volume) = open(flash.image());
+    let (before, all) = (flash.traffic(), FileBlock(0)..FileBlock(BLOCKS));
+    volume
+        .read_blocks(View::LIVE, file.ino(), all, &mut |_, _| {})
+        .unwrap();
+    let after = flash.traffic();
+    let (requests, bytes) = (
+        after.reads - before.reads,
+        after.bytes_read - before.bytes_read,
+    );
+    assert!(requests < 250 && bytes < 11 * MIB, "{requests} for {bytes}");
+}
