@@ -16,7 +16,7 @@ ccflags-y := -I$(generated) -Wno-missing-prototypes -Wno-missing-declarations
 quiet_cmd_probe = PROBE   $@
       cmd_probe = mkdir -p $(@D); bash $< $@ $(probed).cfg $(CC) $(c_flags)
 
-$(probed).h: $(src)/rust/compat/probe FORCE
+$(probed).h: $(src)/rust/compat/probe $(src)/rust/compat/probes.c FORCE
 	$(call if_changed_dep,probe)
 
 $(obj)/rust/helpers.o: $(probed).h

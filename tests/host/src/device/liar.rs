@@ -5,6 +5,7 @@
 use super::media::{Change, Image, NAND_PAGES};
 use crate::{one_in, pick, up_to};
 use fastrand::Rng;
+use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::Peb;
 use std::collections::VecDeque;
 
@@ -79,7 +80,13 @@ impl Liar {
             let first = page - page % NAND_PAGES;
             match rng.u8(..4) {
                 0 | 1 => image.ruin_pages(peb, first..first + NAND_PAGES, rng),
-                2 => image.hide_pages(peb, first..first + NAND_PAGES),
+                2 => {
+                    // Logs that came back would be a sound state, but a later one than is expected.
+                    if peb.0 >= ANCHOR_PEBS {
+                        image.ruin_pages(peb, first..first + NAND_PAGES, rng);
+                    }
+                    image.hide_pages(peb, first..first + NAND_PAGES);
+                }
                 _ => {
                     let blank = image.written(peb);
                     image.hide_pages(peb, blank..blank + rng.usize(1..=2 * NAND_PAGES));
