@@ -67,7 +67,7 @@ impl<'a> Admin<'a> {
         self.parts().status.policy()
     }
 
-    /// Changes that. Heads that are no longer wanted stay open until the next checkpoint.
+    /// Changes that. Heads that are no longer wanted are sealed by the next checkpoint.
     pub fn set_policy(self, policy: Policy) {
         upkeep::set_policy(self.store(), policy);
     }

@@ -66,6 +66,7 @@ struct Progress {
     /// If the last discard was slow, when the next may be made although the volume is in use.
     next_slow_discard: Option<Milliseconds>,
     next_health: Milliseconds,
+    was_stopped: bool,
 }
 
 /// The deferred work of one volume. One thread calls [`Service::tick`], and any may call the rest.
@@ -95,6 +96,7 @@ impl Service {
                 allowance: 0,
                 next_slow_discard: None,
                 next_health: now,
+                was_stopped: false,
             })?,
             was_used: AtomicFlag::new(false),
             budget: AtomicCount::new(Pace::DEFAULT.budget as usize),
@@ -146,13 +148,7 @@ impl Service {
         let has_more = self.clean_up(volume, idle, clock)
             | (pace.budget != 0 && self.collect(volume, idle, &mut progress.allowance))
             | self.discard(volume, &mut progress, clock);
-        if volume.store.parts.flash.has_unsaved_fault.get() && now >= progress.next_health {
-            // A device that has only just failed gets another chance sooner.
-            let wait = self
-                .step(|| volume.save_health())
-                .map_or(SECOND, |()| HEALTH_INTERVAL);
-            progress.next_health = clock() + wait;
-        }
+        self.save_health(volume, &mut progress, clock);
 
         let interval = u64::from(pace.commit_interval) * SECOND;
         if !volume.is_dirty() {
@@ -207,6 +203,23 @@ impl Service {
             relax();
         }
         false
+    }
+
+    /// Writes the record of faults now and then, and at once when one has stopped the volume.
+    fn save_health(
+        &self,
+        volume: &Volume,
+        progress: &mut Progress,
+        clock: &impl Fn() -> Milliseconds,
+    ) {
+        let is_stopped = volume.failure().is_some();
+        let is_news = !core::mem::replace(&mut progress.was_stopped, is_stopped) && is_stopped;
+        let is_due = is_news || clock() >= progress.next_health;
+        if is_due && volume.store.parts.flash.has_unsaved_fault.get() {
+            // A device that has failed it gets another chance sooner.
+            let saved = self.step(|| volume.save_health());
+            progress.next_health = clock() + saved.map_or(SECOND, |()| HEALTH_INTERVAL);
+        }
     }
 
     /// Discards for at most a tick, and says whether there may be more to do.

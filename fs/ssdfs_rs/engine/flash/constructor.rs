@@ -136,7 +136,7 @@ impl SegmentConstructor {
         // The last transaction may lack its end.
         self.heads.skip();
         self.heads.is_down = false;
-        self.heads.flusher.is_doubtful |= !self.heads.flusher.settling.is_opaque;
+        self.heads.flusher.is_doubtful = true;
         self.flush()
     }
 

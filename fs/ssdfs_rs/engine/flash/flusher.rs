@@ -65,6 +65,9 @@ impl Flusher {
     #[inline(never)]
     fn read_back(&mut self, flash: &Flash, epoch: u64) -> Result<()> {
         let mut mender = Mender::without_parity(flash);
+        if self.settling.is_opaque {
+            mender.ignore_pieces();
+        }
         for span in self.settling.spans() {
             if !flash
                 .media

@@ -272,9 +272,9 @@ impl Heads {
         };
         flash.media.insist(&mut || flash.media.finish(peb))?;
         self.pebs[head as usize] = None;
-        flash.mapping(|mapping| mapping.seal(peb));
         flash.stripes.lock().forget(head);
-        Ok(())
+        // Recovery takes it for open until a checkpoint says otherwise, so it must not be reused.
+        flash.mapping(|mapping| mapping.keep(peb).map(|()| mapping.seal(peb)))
     }
 
     /// Seals the heads whose erase blocks are `unwanted`.
@@ -433,7 +433,7 @@ impl Heads {
     #[inline(never)]
     fn follow(&mut self, flash: &Flash, failed: Peb, holder: Peb) -> Result<()> {
         if holder == failed {
-            self.flusher.is_doubtful |= !self.flusher.settling.is_opaque;
+            self.flusher.is_doubtful = true;
             return Ok(());
         }
         self.flusher.settling.substitute(failed, holder);

@@ -435,7 +435,7 @@ impl MappingTable {
         }
     }
 
-    /// Keeps `peb` as it is until the next checkpoint, during recovery.
+    /// Keeps `peb` as it is until the next checkpoint. Only recovery does that to a clean one.
     pub(super) fn keep(&mut self, peb: Peb) -> Result<()> {
         if self.get(peb).record.state == PebState::Clean {
             self.set_aside(peb)?;

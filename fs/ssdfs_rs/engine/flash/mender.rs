@@ -32,6 +32,7 @@ pub(crate) struct Mender<'a> {
     layout: Option<Layout>,
     /// The pages that were last rebuilt, as they often hold several pieces.
     rebuilt: Option<(Peb, Range<u32>, Option<Buffer>)>,
+    ignores_pieces: bool,
 }
 
 impl<'a> Mender<'a> {
@@ -42,12 +43,18 @@ impl<'a> Mender<'a> {
         }
     }
 
+    /// Has it take any piece for whole, where some are known to have been damaged before.
+    pub(super) fn ignore_pieces(&mut self) {
+        self.ignores_pieces = true;
+    }
+
     /// One that mends nothing.
     pub(super) fn without_parity(flash: &'a Flash) -> Self {
         Self {
             flash,
             layout: None,
             rebuilt: None,
+            ignores_pieces: false,
         }
     }
 
@@ -174,7 +181,7 @@ impl<'a> Mender<'a> {
     /// Whether every piece of `log` has its checksum.
     #[inline(never)]
     pub(super) fn has_all_pieces(&mut self, peb: Peb, log: &Log) -> Result<bool> {
-        if log.records.is_empty() {
+        if log.records.is_empty() || self.ignores_pieces {
             return Ok(true);
         }
         let pages = FlashPage(log.page)..FlashPage(log.end());

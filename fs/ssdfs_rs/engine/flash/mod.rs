@@ -25,6 +25,7 @@ mod heads;
 pub(crate) mod mapping;
 pub(crate) mod mender;
 pub(crate) mod open;
+mod outgoing;
 pub(crate) mod pages;
 pub(crate) mod parity;
 pub(crate) mod peb_info;

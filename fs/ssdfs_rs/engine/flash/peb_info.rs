@@ -4,9 +4,10 @@
 
 use crate::engine::error::ensure;
 use crate::engine::format::checkpoint::{PebRecord, PebState};
+use crate::engine::format::geometry::MAX_PEB_SIZE;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::wire::{Reader, Writer};
-use crate::engine::Result;
+use crate::engine::{FlashPage, Result};
 use crate::platform::Vec;
 
 /// What a clean erase block holds.
@@ -124,8 +125,9 @@ impl PebInfo {
         if layout.has_parity() && info.record.state == PebState::Used {
             let (number, pages): (u32, _) = (reader.number()?, info.record.pages);
             info.protected = pages.wrapping_sub(number >> 2);
-            let is_sound =
-                info.protected <= pages && layout.unit(info.protected).start == info.protected;
+            let is_sound = pages <= (MAX_PEB_SIZE / FlashPage::SIZE) as u32
+                && info.protected <= pages
+                && layout.unit(info.protected).start == info.protected;
             ensure(is_sound, "an erase block's parity is out of place")?;
             info.condition = match number & 3 {
                 0 => Condition::Sound,
@@ -134,5 +136,21 @@ impl PebInfo {
             };
         }
         Ok(info)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::format::Geometry;
+
+    #[test]
+    fn an_entry_with_more_pages_than_any_erase_block_is_refused() {
+        let geometry = Geometry::plan(64 << 20, None, None, 0).unwrap();
+        let (layout, mut bytes) = (Layout::new(Layout::PARITY, &geometry), Vec::new());
+        let mut info = PebInfo::new(PebRecord::new(PebState::Used, 1));
+        (info.record.pages, info.protected) = (u32::MAX - 3, u32::MAX - 3);
+        info.encode(layout, &mut bytes).unwrap();
+        assert!(PebInfo::decode(layout, &mut Reader(&bytes)).is_err());
     }
 }

@@ -6,36 +6,21 @@
 //! torn record, and a lost copy or anchor is made good.
 
 use super::anchor_writer::{write_now, AnchorWriter};
-use super::checkpoints::{locate, pebs_per_copy, read_record, usable_pages};
+use super::checkpoints::{pebs_per_copy, usable_pages};
 use super::front::{Front, Unsettled};
+use super::outgoing::{Appended, Failure, Outgoing};
 use super::peb_info::Erasure;
 use super::retire::MAX_ATTEMPTS;
 use super::window::Window;
 use super::{eraser, Flash};
 use crate::engine::error::retry_alloc;
 use crate::engine::format::anchor::Anchor;
-use crate::engine::format::checkpoint::{Header, LogPosition, PebRecord, PebState};
+use crate::engine::format::checkpoint::{LogPosition, PebRecord, PebState};
 use crate::engine::format::health::Fault;
-use crate::engine::format::{pages_for, Peb, PAGE_SIZE};
-use crate::engine::media::{Backoff, IoError};
+use crate::engine::format::{pages_for, Peb};
+use crate::engine::media::Backoff;
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::{xxh64, Vec};
-
-/// A write that has failed.
-#[derive(Clone, Copy)]
-struct Failure {
-    peb: Peb,
-    page: FlashPage,
-    error: IoError,
-}
-
-/// What became of a record.
-enum Appended {
-    Durable,
-    /// There was no room, or the device has dropped it.
-    Not,
-    Failed(Failure),
-}
 
 /// The state of the superblock segment.
 pub(super) struct Superblock {
@@ -43,6 +28,8 @@ pub(super) struct Superblock {
     pub(super) anchors: AnchorWriter,
     /// Where the next record goes, if this segment may be appended to.
     next_page: Option<u32>,
+    /// The health of a stopped volume, which the device has not taken yet.
+    unsent: Option<Outgoing>,
     /// Earlier segments, to which an anchor may still point.
     left: Vec<Peb>,
     /// The last record, and then the one that is being written. They are large for a stack.
@@ -87,6 +74,7 @@ impl Superblock {
             anchor,
             anchors: AnchorWriter::new(good_anchor),
             next_page: None,
+            unsent: None,
             left: Vec::new(),
             fronts: Vec::new(),
         }
@@ -94,7 +82,7 @@ impl Superblock {
 
     /// Makes the next checkpoint go to a new segment.
     pub(super) fn abandon(&mut self, flash: &Flash) {
-        self.next_page = None;
+        (self.next_page, self.unsent) = (None, None);
         for peb in self.anchor.superblock.iter() {
             flash.media.abandon(*peb);
         }
@@ -135,14 +123,21 @@ impl Superblock {
     /// Repeats the last checkpoint with the volume's present health, if this mount has written one.
     #[inline(never)]
     pub(super) fn save_health(&mut self, flash: &Flash) -> Result<()> {
-        if self.next_page.is_none() {
+        if self.unsent.is_none() {
+            self.unsent = self.prepare(flash, 0)?;
+        }
+        let Some(outgoing) = &mut self.unsent else {
+            return Ok(());
+        };
+        let sent = outgoing.send(flash, &self.anchor);
+        if matches!(sent, Ok(Appended::Durable)) {
+            self.next_page = self.unsent.take().map(|it| it.pages.end);
             return Ok(());
         }
-        if !matches!(self.append(flash, 0), Ok(Appended::Durable)) {
-            flash.has_unsaved_fault.raise();
-            return Err(Error::Io);
-        }
-        Ok(())
+        self.unsent
+            .take_if(|_| !flash.media.device().can_overwrite());
+        flash.has_unsaved_fault.raise();
+        Err(Error::Io)
     }
 
     /// Starts a new segment with the draft.
@@ -217,12 +212,22 @@ impl Superblock {
         }
     }
 
+    /// Writes the draft to both copies, and flushes.
     fn append_draft(&mut self, flash: &Flash, window: &mut Window) -> Result<Appended> {
         if self.next_page.is_some() {
             window.refill(flash);
             self.fronts[1].0.position.next_peb = window.next;
         }
-        self.append(flash, 1)
+        let Some(mut outgoing) = self.prepare(flash, 1)? else {
+            return Ok(Appended::Not);
+        };
+        let appended = outgoing.send(flash, &self.anchor)?;
+        match appended {
+            Appended::Durable => self.next_page = Some(outgoing.pages.end),
+            Appended::Failed(Failure { peb, .. }) => flash.announce(Fault::Write, peb.0.into()),
+            Appended::Not => {}
+        }
+        Ok(appended)
     }
 
     /// One of the fronts as the record for `page`, if there is room. Only the draft has entries.
@@ -245,45 +250,13 @@ impl Superblock {
         Ok((pages_for(record.len()) as u32 + spare <= room).then_some(record))
     }
 
-    /// Writes a record to both copies, and flushes.
-    fn append(&mut self, flash: &Flash, nth: usize) -> Result<Appended> {
-        let Some(page) = self.next_page else {
-            return Ok(Appended::Not);
+    /// Gives one of the fronts the next pages, if there is room. Nothing can follow until it is durable.
+    fn prepare(&mut self, flash: &Flash, nth: usize) -> Result<Option<Outgoing>> {
+        let Some(page) = self.next_page.take() else {
+            return Ok(None);
         };
-        let Some(record) = retry_alloc(|| self.encode(flash, nth, page))? else {
-            return Ok(Appended::Not);
-        };
-        let end = page + pages_for(record.len()) as u32;
-        self.next_page = None;
-        for copy in 0..2 {
-            let mut at = page;
-            while at < end {
-                let (peb, first, pages) = locate(&self.anchor, copy, at, end);
-                let rest = &record[(at - page) as usize * PAGE_SIZE..];
-                let write = || write_now(flash, (peb, first, pages), rest);
-                if let Err(error) = write()? {
-                    flash.announce(Fault::Write, peb.0.into());
-                    if !flash.media.device().can_overwrite() || write()?.is_err() {
-                        let page = first;
-                        return Ok(Appended::Failed(Failure { peb, page, error }));
-                    }
-                }
-                at += pages;
-            }
-        }
-        if !flash.flush()? && !self.has_record(flash, page, &record) {
-            return Ok(Appended::Not);
-        }
-        self.next_page = Some(end);
-        Ok(Appended::Durable)
-    }
-
-    #[inline(never)]
-    fn has_record(&self, flash: &Flash, page: u32, record: &[u8]) -> bool {
-        (0..2).all(|copy| {
-            let read = retry_alloc(|| read_record(flash.media.device(), &self.anchor, copy, page));
-            matches!(read, Ok(Some((body, _))) if body[..] == record[size_of::<Header>()..])
-        })
+        let record = retry_alloc(|| self.encode(flash, nth, page))?;
+        Ok(record.map(|record| Outgoing::new(record, page)))
     }
 
     /// Takes the erase blocks of a new segment, and describes it in the anchor that is in memory.

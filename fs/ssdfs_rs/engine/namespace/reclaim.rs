@@ -41,15 +41,18 @@ impl Volume {
         if self.reclaim_step()? {
             return Ok(CLEANUP_COST);
         }
+        if self
+            .store
+            .as_writer(|scheduler| scheduler.erase_ahead(idle))?
+        {
+            return Ok(CLEANUP_COST);
+        }
         // A test of parity that cannot read must not keep the rest from being done.
         if let Ok(cost @ 1..) = healing::heal_step(&self.store) {
             return Ok(cost);
         }
         self.store
-            .as_writer(|scheduler| match scheduler.erase_ahead(idle)? {
-                true => Ok(CLEANUP_COST),
-                false => scheduler.migrate_ahead(idle),
-            })
+            .as_writer(|scheduler| scheduler.migrate_ahead(idle))
     }
 
     /// Finishes freeing all that was deleted, and returns whether that gave any space.

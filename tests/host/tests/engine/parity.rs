@@ -9,7 +9,7 @@ use ssdfs_core::format::piece::Class;
 use ssdfs_core::format::record::Record;
 use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::offline::Inspector;
-use ssdfs_core::{Error, Fault, Layout, Options, View, Volume};
+use ssdfs_core::{Error, Fault, Layout, Options, Pace, Service, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume, fresh_volume_with, fsck, START};
 use ssdfs_tests::scenario::{ALIGNED_PARITY, CARD};
@@ -226,4 +226,42 @@ fn torn_parity_at_the_end_of_a_stripe_does_not_replace_that_of_the_checkpoint() 
     Harm::Noise.apply_at(&mut image, offset);
     Harm::Noise.apply(&mut image, peb, 252..256);
     expect_noise(&open(image).1, file.ino(), 0..330, |_| 0);
+}
+
+#[test]
+fn healing_keeps_to_the_budget_of_the_service() {
+    let (_flash, volume) = fresh_volume(CARD.overwriting(), Options::default());
+    for name in ["kept", "deleted"] {
+        write_noise(&volume, &create(&volume, name).unwrap(), 0, 0..2000).unwrap();
+    }
+    volume.admin().enable_features(Layout::PARITY).unwrap();
+    crate::support::delete(&volume, "deleted").unwrap();
+    let service = Service::new(0).unwrap();
+    service.set_pace(Pace {
+        budget: 0,
+        ..Pace::DEFAULT
+    });
+    service.resume();
+    (1..30).for_each(|second| _ = service.tick(&volume, &|| second * 1000));
+    assert_eq!(volume.admin().counters()[Counter::Copied], 0);
+    assert!(volume.admin().exposed_pebs() >= 7 && !volume.admin().has_erasable());
+}
+
+#[test]
+fn a_head_that_healing_has_sealed_is_not_freed_before_a_checkpoint() {
+    let (flash, volume) = card();
+    let file = create(&volume, "file").unwrap();
+    write_noise(&volume, &file, 0, 0..30).unwrap();
+    volume.close().unwrap();
+    volume.make_writable(true).unwrap();
+    let offset = find_noise(&flash.image(), 0, 10);
+    flash.lose_page(offset);
+    volume.admin().shrink(usize::MAX);
+    expect_noise(&volume, file.ino(), 0..30, |_| 0);
+    while volume.admin().exposed_pebs() > 0 {
+        volume.admin().heal_step().unwrap();
+    }
+    let detail = Inspector(&volume).peb(flash.image().locate(offset).0);
+    assert!(detail.is_sealed && detail.record.live.pieces == 0);
+    assert!(!volume.admin().has_erasable());
 }

@@ -4,7 +4,7 @@
 
 use crate::harm::ino_of;
 use crate::support::{create, expect_noise, open, settle, write_noise};
-use ssdfs_core::{Error, Fault, FileHandle, Options, Volume};
+use ssdfs_core::{Error, Fault, FileHandle, Options, Service, Volume};
 use ssdfs_tests::device::Request;
 use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::scenario::{CARD, CRAMPED};
@@ -235,4 +235,33 @@ fn a_mount_after_a_cut_sits_out_an_outage() {
         volume.sync().unwrap();
         expect_noise(&open(flash.cut()).1, file.ino(), 0..20, |_| 0);
     }
+}
+
+#[test]
+fn the_mark_is_written_once_the_device_is_back() {
+    let (flash, volume, _) = stopped(CARD.overwriting());
+    (0..3).for_each(|_| assert_eq!(volume.save_health(), Err(Error::Io)));
+    flash.fail_writes(0, 0);
+    volume.save_health().unwrap();
+    assert!(open(flash.cut()).1.admin().health().needs_check);
+    volume.make_writable(false).unwrap();
+    assert!(!open(flash.cut()).1.admin().health().needs_check);
+}
+
+#[test]
+fn the_service_writes_the_mark_at_once_however_lately_it_has_saved_a_fault() {
+    let (flash, volume, file) = patient(CARD.overwriting());
+    let service = Service::new(0).unwrap();
+    service.resume();
+    flash.fail_after(Request::OneWrite, 0);
+    write_noise(&volume, &file, 0, 10..20).unwrap();
+    volume.sync().unwrap();
+    service.tick(&volume, &|| 1000);
+
+    write_noise(&volume, &file, 0, 20..30).unwrap();
+    flash.fail_writes(0, u32::MAX);
+    assert_eq!(volume.sync(), Err(Error::Io));
+    flash.fail_writes(0, 0);
+    service.tick(&volume, &|| 2000);
+    assert!(open(flash.cut()).1.admin().health().needs_check);
 }
