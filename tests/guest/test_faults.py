@@ -132,7 +132,8 @@ class FailingDevice(MappedTest):
         self.assert_holds(self.root / "dirty", KEPT)
 
     def test_a_vanished_device_can_be_unmounted(self) -> None:
-        drop_caches()
+        # Unlike dropping the caches, this leaves none of the engine's.
+        self.remount()
         (self.root / "dirty").write_bytes(noise(0, MIB))
         self.mapper.become("error")
         with self.fails_with(errno.EIO):
