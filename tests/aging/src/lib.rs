@@ -11,11 +11,12 @@ pub use pattern::{Pattern, Picker};
 pub use ssd::{Pages, Ssd};
 
 use fastrand::Rng;
+use ssdfs_common::mkfs::PARITY_ERASE_SIZE;
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Geometry, BLOCK_SIZE};
 use ssdfs_core::platform::Arc;
-use ssdfs_core::{Blueprint, Device, FileHandle, NewInode, Options, Result, Volume};
+use ssdfs_core::{Blueprint, Device, FileHandle, Layout, NewInode, Options, Result, Volume};
 use std::collections::BTreeSet;
 
 /// The updates between two syncs.
@@ -45,14 +46,21 @@ pub struct Aging {
 }
 
 impl Aging {
-    /// Formats a device of `size` bytes.
+    /// Formats a device of `size` bytes, as mkfs does by default.
     pub fn new(size: u64, options: Options) -> Result<Self> {
+        let has_parity = Geometry::plan(size, None, None, 0)?.peb_size >= PARITY_ERASE_SIZE;
+        let features = has_parity.then_some(Layout::PARITY);
+        Self::with_features(size, features.unwrap_or_default(), options)
+    }
+
+    /// Formats a device of `size` bytes, with `features`.
+    pub fn with_features(size: u64, features: Features, options: Options) -> Result<Self> {
         let (ssd, now) = (std::sync::Arc::new(Ssd::new(size)), Timestamp::default());
         let geometry = Geometry::plan(size, None, None, 0)?;
         let blueprint = Blueprint {
             geometry,
             identity: Identity::new([1; 16], b"")?,
-            features: Features::default(),
+            features,
             root_owner: (0, 0),
             now,
         };
@@ -80,7 +88,14 @@ impl Aging {
             let len = (SYNC_INTERVAL.min(index + count - first) * BLOCK) as usize;
             let noise = &self.noise[self.rng.usize(..self.noise.len() - len)..][..len];
             self.volume.write_at(&self.file, first * BLOCK, noise)?;
+            self.discard()?;
         }
+        Ok(())
+    }
+
+    /// Discards what has been freed, as a mount's thread does when the device keeps up.
+    fn discard(&self) -> Result<()> {
+        while self.volume.admin().discard_step()? {}
         Ok(())
     }
 
@@ -97,6 +112,7 @@ impl Aging {
                 .into_iter()
                 .try_for_each(|index| self.write(index, 1))?;
             self.volume.sync()?;
+            self.discard()?;
             worst_sync = worst_sync.max(self.ssd.pages().sent - start);
         }
         let (after, updates) = (self.ssd.pages(), (syncs * SYNC_INTERVAL) as f64);

@@ -156,6 +156,10 @@ impl Device for Ssd {
         Ok(())
     }
 
+    fn can_overwrite(&self) -> bool {
+        true
+    }
+
     fn report(&self, message: std::fmt::Arguments<'_>) {
         eprintln!("{message}");
     }

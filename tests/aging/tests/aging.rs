@@ -3,8 +3,9 @@
 //! What an old, full volume costs in pages and in wear.
 
 use ssdfs_aging::{Aging, Pattern, Picker, SYNC_INTERVAL};
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::Ino;
-use ssdfs_core::{Error, Options, View};
+use ssdfs_core::{Error, Layout, Options, View};
 
 const MIB: u64 = 1 << 20;
 const BLOCK: u64 = 4096;
@@ -29,8 +30,12 @@ fn updates_at_85_percent_cost_few_pages_and_bounded_waits() {
 
 #[test]
 fn one_file_fills_most_of_the_device_and_can_still_be_overwritten() {
-    for (size, percent, updates) in [(64 * MIB, 75, 40_000), (1024 * MIB, 90, 40_000)] {
-        let mut aging = fresh(size);
+    for (size, features, percent) in [
+        (64 * MIB, Features::default(), 75),
+        (1024 * MIB, Features::default(), 90),
+        (1024 * MIB, Layout::PARITY, 89),
+    ] {
+        let mut aging = Aging::with_features(size, features, Options::default()).unwrap();
         assert_eq!(aging.write(0, size / BLOCK), Err(Error::NoSpace));
         let filled = aging
             .volume
@@ -39,7 +44,7 @@ fn one_file_fills_most_of_the_device_and_can_still_be_overwritten() {
             .size;
         assert!(filled * 100 >= size * percent, "{filled} of {size}");
         let mut picker = Picker::new(Pattern::Uniform, filled / BLOCK, &mut aging.rng);
-        aging.update(&mut picker, updates).unwrap();
+        aging.update(&mut picker, 40_000).unwrap();
     }
 }
 
