@@ -140,6 +140,14 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         draft.encode(record)
     }
 
+    /// The head of the last log, if that has a main page to spare before the end of its NAND page.
+    pub(crate) fn head_with_padding(&self) -> Option<Head> {
+        let draft = self.draft.as_ref()?;
+        draft
+            .fits((0, 1), draft.padded_pages())
+            .then_some(draft.head)
+    }
+
     /// Adds a record whose piece is not for the main area, and returns where that goes.
     pub(crate) fn push_packed(
         &mut self,

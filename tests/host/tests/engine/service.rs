@@ -52,7 +52,8 @@ impl Served {
         write_noise(volume, &create(volume, "more").unwrap(), 1, 0..2048).unwrap();
         volume.admin().checkpoint().unwrap();
         while volume.background_step(false).unwrap() > 0 {}
-        volume.sync().unwrap();
+        // The padding of the last step counts as copied too.
+        volume.admin().checkpoint().unwrap();
         served
     }
 
@@ -163,9 +164,11 @@ fn copying_keeps_to_the_budget() {
     let (start, mut steps) = (slow.copied(), 0);
     fast.wait(4000, false);
     while slow.now < 30_000 {
-        let before = slow.copied();
+        // The bytes also grow with no step, when an erase has the last one's head padded.
+        let blocks = |it: &Served| it.volume.admin().counters()[Counter::Copied];
+        let (before, blocks_before) = (slow.copied(), blocks(&slow));
         slow.wait(100, false);
-        if slow.copied() > before {
+        if blocks(&slow) > blocks_before {
             let earned = IDLE_FACTOR * KIB * slow.now / 1000;
             assert!(before - start <= earned * WRITTEN_PER_CHARGED);
             steps += 1;

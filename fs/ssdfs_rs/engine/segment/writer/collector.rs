@@ -11,11 +11,14 @@ use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
 use crate::engine::flash::mender::Mender;
 use crate::engine::flash::walk::Walker;
-use crate::engine::flash::{Fetched, Flash, LogBuilder, LogReader, SegmentConstructor};
+use crate::engine::flash::{
+    Fetched, Flash, LogBuilder, LogReader, SegmentConstructor, LARGE_PAGES,
+};
 use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::layout::NAND_PAGES;
 use crate::engine::format::log::{Head, Log, HEADS};
 use crate::engine::format::piece::{Address, Class};
-use crate::engine::format::record::{Descriptor, Record};
+use crate::engine::format::record::{Area, Descriptor, Record};
 use crate::engine::format::Peb;
 use crate::engine::options::VictimPolicy;
 use crate::engine::segment::charges::PIECE_OVERHEAD;
@@ -38,6 +41,9 @@ const LOOKUP_COST: u64 = 64;
 const LEVELLING_INTERVAL: u64 = 4;
 /// A victim is taken to free at least this fraction of itself, which bounds its cost.
 const MIN_GAIN_SHARE: u64 = 64;
+/// A group with less than this fraction of a step joins the largest. A log of its own costs a
+/// header, and an SSD would mix one that short with its neighbours again.
+const MIN_GROUP_SHARE: u64 = 3;
 
 /// The erase block that is migrating.
 struct Victim {
@@ -103,6 +109,8 @@ impl Move {
 /// One step of migration, read and ready to be written.
 pub(super) struct Migration {
     moves: Vec<Move>,
+    /// The victim's next pieces, last first. They are copied only in the place of padding.
+    fillers: Vec<Move>,
     fetched: Fetched,
     lookups: usize,
     /// The last victim that it copies from. One step can empty several small ones.
@@ -114,26 +122,21 @@ impl Migration {
     pub(super) fn has_damage(&self) -> bool {
         self.moves
             .iter()
+            .chain(self.fillers.iter())
             .any(|it| self.fetched.piece(it.row.address, it.row.checksum).is_err())
     }
 
-    pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
-        self.moves.iter().try_for_each(|it| {
-            builder.push(
-                it.head,
-                &Record::Piece(it.piece),
-                self.fetched.unchecked(it.row.address)?,
-            )
-        })
-    }
-
-    /// Counts the step, and returns about how many bytes of I/O it cost: none if it had no victim.
-    pub(super) fn end(self, flash: &Flash) -> u64 {
-        flash.count(Counter::Copied, self.moves.len() as u64);
-        let copied: u64 = self.moves.iter().map(Move::bytes).sum();
-        match self.lookups as u64 {
-            0 => 0,
-            lookups => copied.max(FlashPage::SIZE).max(lookups * LOOKUP_COST),
+    /// Adds the copies, and returns how many of the fillers are left.
+    pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<usize> {
+        let (mut moves, mut fillers) = (self.moves.iter(), self.fillers.iter());
+        loop {
+            let next = moves.next().map(|it| (it.head, it));
+            let filler = || Some((builder.head_with_padding()?, fillers.next_back()?));
+            let Some((head, it)) = next.or_else(filler) else {
+                return Ok(fillers.len());
+            };
+            let piece = self.fetched.unchecked(it.row.address)?;
+            builder.push(head, &Record::Piece(it.piece), piece)?;
         }
     }
 }
@@ -290,6 +293,42 @@ impl Collector {
         }
     }
 
+    /// Counts a step that has `left` fillers, which the next one takes. Returns about how many bytes
+    /// of I/O it cost: none if it had no victim.
+    #[inline(never)]
+    pub(super) fn end(&mut self, flash: &Flash, step: Migration, left: usize) -> Result<u64> {
+        let (left, taken) = step.fillers.split_at(left);
+        if let Some(victim) = &mut self.victim {
+            for it in left {
+                retry_alloc(|| victim.pieces.push((it.piece, it.row.address)))?;
+            }
+        }
+        flash.count(Counter::Copied, (step.moves.len() + taken.len()) as u64);
+        let copied: u64 = step.moves.iter().chain(taken).map(Move::bytes).sum();
+        Ok(match step.lookups as u64 {
+            0 => 0,
+            lookups => copied.max(FlashPage::SIZE).max(lookups * LOOKUP_COST),
+        })
+    }
+
+    /// Takes those of the last `moves` of a large step that can go back to the victim.
+    #[inline(never)]
+    fn take_fillers(&self, flash: &Flash, moves: &mut Vec<Move>) -> Result<Vec<Move>> {
+        let can_wait = |it: &Move| {
+            let holder = flash.mapping(|mapping| mapping.resolve(it.row.address.place));
+            it.piece.area() == Area::Main && holder.is_ok_and(|peb| self.victim() == Some(peb))
+        };
+        let most = NAND_PAGES as usize - 1;
+        let mut fillers = retry_alloc(|| Vec::with_capacity(most))?;
+        while fillers.len() < most
+            && moves.len() > LARGE_PAGES
+            && moves.last().is_some_and(can_wait)
+        {
+            moves.pop().map_or(Ok(()), |it| fillers.push(it))?;
+        }
+        Ok(fillers)
+    }
+
     /// The second half of [`Collector::plan`].
     #[inline(never)]
     fn read(
@@ -315,12 +354,14 @@ impl Collector {
         });
         let resolve = |it: &Move| flash.mapping(|mapping| mapping.resolve(it.row.address.place));
         let source = moves.last().map(resolve).transpose()?;
+        let fillers = self.take_fillers(flash, &mut moves)?;
         if parts.groups() {
             self.place(parts, constructor, &mut moves);
         }
         sort_by_key(&mut moves, |it| (it.head, it.piece.area(), it.piece.block));
         Ok(Some(Migration {
             moves,
+            fillers,
             fetched,
             lookups,
             source,
@@ -398,13 +439,22 @@ impl Collector {
             it.head = constructor.serving(self.groups.head(&it.row, clock));
             bytes[it.head as usize] += it.bytes();
         }
+        let total = bytes.iter().sum();
+        let largest = Head::ALL.iter().max_by_key(|head| bytes[**head as usize]);
+        let (largest, sizes) = (*largest.unwrap_or(&Head::Hot), bytes);
+        for it in moves.iter_mut() {
+            if sizes[it.head as usize] < total / MIN_GROUP_SHARE {
+                bytes[it.head as usize] -= it.bytes();
+                bytes[largest as usize] += it.bytes();
+                it.head = largest;
+            }
+        }
         let opened = |head: Head, bytes| limits.pebs_for(bytes, constructor.room(head));
         let needed: u32 = Head::ALL
             .iter()
             .map(|head| opened(*head, bytes[*head as usize]))
             .sum();
         if constructor.clean_pebs() < limits.recovery_floor() + needed {
-            let total = bytes.iter().sum();
             let roomiest = Head::ALL
                 .iter()
                 .rev()

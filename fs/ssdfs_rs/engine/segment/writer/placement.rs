@@ -25,6 +25,8 @@ const FRACTIONS: u64 = 16;
 const GAIN_SHIFT: u32 = 12;
 const MAX_GAIN: u64 = 1 << 30;
 const MAX_AGE: u64 = 1 << 32;
+/// The fixed point of an age, before its roots are taken.
+const AGE_SHIFT: u32 = 8;
 /// The fixed point of coldness, before its square root is taken.
 const COLDNESS_SHIFT: u32 = 16;
 /// A copy's headers take about this fraction of an erase block, and its padding this much more.
@@ -124,6 +126,13 @@ pub(super) fn piece_room(mapping: &MappingTable) -> u64 {
     u64::from(mapping.layout().room(0, 0)) * PAGE_SIZE as u64
 }
 
+/// `age` to the power of 3/4, in a fixed point. At its full weight, age has old erase blocks copied
+/// while they are still nearly full.
+fn tempered(age: u64) -> u64 {
+    let root = (age << AGE_SHIFT).isqrt();
+    root * root.isqrt()
+}
+
 fn is_candidate(info: &PebInfo) -> bool {
     info.is_sealed() && !info.is_drained && info.record.live.pieces > 0
 }
@@ -146,7 +155,7 @@ pub(super) fn pick_victim(
         let age = |since: u64| clock.saturating_sub(since).clamp(1, MAX_AGE);
         match policy {
             VictimPolicy::Greedy => size + CHECKPOINT_BYTES * u64::from(!info.is_recent) - used,
-            VictimPolicy::CostBenefit => gain * age(info.record.written_at),
+            VictimPolicy::CostBenefit => gain * tempered(age(info.record.written_at)),
             VictimPolicy::CostHotness => {
                 let age = age(live.versions / pieces);
                 let writes = (u64::from(live.writes) * FRACTIONS / pieces).max(FRACTIONS);

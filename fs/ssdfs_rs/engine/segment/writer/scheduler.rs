@@ -24,6 +24,9 @@ const PEBS_PER_EXTRA_CLEAN: u32 = 32;
 const IDLE_VICTIM_QUARTERS: u64 = 1;
 /// With no slack, saving the table would take all that a fuller victim than this gives.
 const OVERFULL_VICTIM_QUARTERS: u64 = 3;
+/// A writer copies once it owes this many steps. An SSD that fills its own erase blocks in the order
+/// of the writes then mixes fewer copies, which last, with new data, which does not.
+const STEPS_IN_A_ROW: u64 = 2;
 /// Copying the volume this many times over without enough gain means that none is to be had.
 const MAX_FUTILE_PASSES: u64 = 2;
 /// The most discards that an unmount waits for, and the most erase blocks in each.
@@ -289,6 +292,9 @@ impl Scheduler {
         let (shortage, collector) = (self.shortage(), &self.steps.collector);
         self.pacer
             .charge(bytes, shortage, collector.cost(), collector.is_levelling());
+        if !self.pacer.owes(STEPS_IN_A_ROW * self.limits().step_bytes) {
+            return Ok(());
+        }
         while self.pacer.owes(self.limits().step_bytes) {
             let (is_short, mut rule) = (self.shortage() > 0, self.usual_rule());
             // Levelling alone is no reason to go on to another victim.

@@ -153,7 +153,12 @@ impl Steps {
             is_static,
             ..self.context(Counter::MigrationBytes)
         };
-        self.write(&context, &mut |builder| migration.fill(builder))?;
-        Ok(Some(migration.end(&self.parts.flash)))
+        let mut left = 0;
+        self.write(&context, &mut |builder| {
+            migration.fill(builder).map(|count| left = count)
+        })?;
+        self.collector
+            .end(&self.parts.flash, migration, left)
+            .map(Some)
     }
 }
