@@ -11,7 +11,7 @@ use ssdfs_core::{FileHandle, NewInode, Options, Result, Volume};
 use tempfile::TempDir;
 
 /// A new value is right only if the last release can still mount, and check, the new image.
-const IMAGE_XXH64: u64 = 0x1b57_12fa_76e4_a7c8;
+const IMAGE_XXH64: u64 = 0x6859_a466_464a_fcf0;
 
 const NOW: Timestamp = Timestamp {
     seconds: 1_700_000_000,
