@@ -482,6 +482,21 @@ class Upkeep(FuseTest):
         run("ssdfsctl", "snapshot", "delete", live.root, "first")
         self.assertEqual((live.root / "file").read_text(), "new")
 
+    def test_parity_is_turned_on_and_scrub_repairs_from_it(self) -> None:
+        volume, data = self.mounted(IMAGE), noise("victim", 8 * PAGE)
+        (volume.root / "victim").write_bytes(data)
+        run("ssdfsctl", "tune", "--parity", volume.root)
+        volume.kill(signal.SIGTERM)
+        with volume.device.open("r+b", buffering=0) as image:
+            # The copy from before the parity may still be there.
+            for match in re.finditer(re.escape(data[:32]), image.read()):
+                os.pwrite(image.fileno(), b"damage", match.start())
+        volume.mount()
+        run("ssdfsctl", "scrub", volume.root)
+        health = report("status", volume.root)["health"]
+        self.assertEqual((health["faults"]["rebuilt"], health["exposed_pebs"]), (1, 0))
+        self.assert_holds(volume.root / "victim", data)
+
     def test_damage_is_an_error_that_scrub_and_the_log_name(self) -> None:
         log = self.enterContext(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
         log.bind("/dev/log")
