@@ -15,6 +15,9 @@ pub(crate) trait PageCacheOperations: FileSystem {
     /// Fills folios, which are in ascending order. It may run on another thread than the reader's.
     fn read_folios(inode: &Inode<Self>, folios: &[LockedFolio<'_>]) -> Result;
 
+    /// The bytes that are worth reading along with `range`, which is short.
+    fn widen(inode: &Inode<Self>, range: Range<u64>) -> Range<u64>;
+
     /// Replaces a large folio with single pages. This is done to one that readahead has failed to
     /// fill, so that a bad page does not take its neighbours with it, and to one that a mapping is
     /// about to change, as the kernel would not tell which of its pages do. It may instead only

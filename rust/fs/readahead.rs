@@ -38,16 +38,35 @@ impl<T: Operations> Run<T> {
     }
 }
 
+/// Adds the folios that the file system would read anyway to a short window.
+///
+/// # Safety
+///
+/// `control` must be ours, be for `inode`, and have given no folio yet.
+unsafe fn widen<T: Operations>(inode: &Inode<T>, control: *mut bindings::readahead_control) {
+    // SAFETY: By the caller's promise.
+    let (first, count) = unsafe { ((*control)._index, bindings::readahead_count(control)) };
+    let (start, length) = (first as u64 * PAGE_SIZE as u64, count as usize * PAGE_SIZE);
+    if length > SHORT_RUN {
+        return;
+    }
+    let wider = T::widen(inode, start..start + length as u64);
+    let (from, to) = (wider.start.min(start), wider.end.min(inode.size()));
+    if (from < start || to > start + length as u64) && from < to && to - from <= MIN_RUN as u64 {
+        // SAFETY: By the caller's promise. The kernel stops at a folio that it has already.
+        unsafe { bindings::readahead_expand(control, from as i64, (to - from) as usize) };
+    }
+}
+
 pub(super) unsafe extern "C" fn readahead<T: Operations>(
     control: *mut kernel::bindings::readahead_control,
 ) {
     let control = control.cast::<bindings::readahead_control>();
     // SAFETY: The control is ours during the call, and the reader keeps the inode alive.
     let (inode, count) = unsafe {
-        (
-            Inode::<T>::from_raw((*(*control).mapping).host),
-            bindings::readahead_count(control) as usize,
-        )
+        let inode = Inode::<T>::from_raw((*(*control).mapping).host);
+        widen(inode, control);
+        (inode, bindings::readahead_count(control) as usize)
     };
     let mut empty = core::iter::from_fn(|| {
         // SAFETY: As above. Each folio comes locked, for us to unlock.

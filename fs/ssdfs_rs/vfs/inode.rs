@@ -38,6 +38,8 @@ pub(crate) struct InodeState {
     /// Held through each pass of writeback, so that appended blocks reach the engine in order. It is
     /// taken before any folio's lock.
     pub(super) writing_back: Mutex<()>,
+    /// The short reads since one was widened to a compressed run.
+    pub(super) unwidened_reads: Atomic<u32>,
     /// Set during a write that starts past the end.
     is_growing: AtomicFlag,
     /// Whether closing it has to write it back.
@@ -57,6 +59,7 @@ impl InodeState {
             stored_blocks: new_mutex!(Some(inode.blocks))?,
             cloning: new_mutex!(())?,
             writing_back: new_mutex!(())?,
+            unwidened_reads: Atomic::new(0),
             is_growing: AtomicFlag::new(false),
             emptied: Emptied::default(),
         })

@@ -18,6 +18,10 @@ use crate::platform::{Arc, Block, Vec};
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+use kernel::sync::atomic::Relaxed;
+
+/// Once a short read has met no compressed run, only one in this many looks for one.
+const READS_PER_LOOK: u32 = 16;
 
 /// Fills folios that are in ascending order, with few gaps.
 fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
@@ -165,6 +169,23 @@ impl PageCacheOperations for Ssdfs {
                 Ok(())
             }
             _ => read(inode, folios),
+        }
+    }
+
+    fn widen(inode: &Inode, range: Range<u64>) -> Range<u64> {
+        let (mount, unwidened) = (inode.mount(), &inode.data().unwidened_reads);
+        let is_due = unwidened.fetch_add(1, Relaxed) % READS_PER_LOOK == 0;
+        let engine = mount
+            .reader()
+            .ok()
+            .filter(|_| is_due && range.end - range.start < inode.size());
+        let index = FileBlock::covering(range.clone()).start;
+        match engine.map(|engine| engine.run_around(mount.view(), inode.ino(), index)) {
+            Some(Ok(Some(run))) => {
+                unwidened.store(0, Relaxed);
+                run.start.offset()..run.end.offset()
+            }
+            _ => range,
         }
     }
 

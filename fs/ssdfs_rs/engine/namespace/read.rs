@@ -9,6 +9,7 @@ use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{FileType, Ino, MAX_FILE_BLOCKS};
 use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::BlockNo;
+use crate::engine::segment::index::state::IndexState;
 use crate::engine::segment::View;
 use crate::engine::{Error, FileBlock, Result};
 use crate::platform::Vec;
@@ -106,6 +107,37 @@ impl Volume {
                 done => return done,
             }
         }
+    }
+
+    /// The file blocks that seem to be compressed in one run with block `index`, if it is in one.
+    ///
+    /// Reading all of them costs little more than reading one.
+    pub fn run_around(
+        &self,
+        view: View,
+        ino: Ino,
+        index: FileBlock,
+    ) -> Result<Option<Range<FileBlock>>> {
+        let mappings = self.inspect(view, |txn| {
+            let inode = txn.inode(ino)?;
+            let range = index.0..index.0.saturating_add(1);
+            Ok(Extents::of(txn, &inode)?.list(txn, range, 1)?.mappings)
+        })?;
+        let Some(mapping) = mappings.first() else {
+            return Ok(None);
+        };
+        let base =
+            |state: &IndexState| Ok(state.chain(view, mapping.extent.start)?.next().copied());
+        let run = self
+            .store
+            .parts
+            .index
+            .read(base)?
+            .filter(|row| row.form.blocks > 1);
+        Ok(run.map(|row| {
+            let first = index.0.saturating_sub(row.part.into());
+            FileBlock(first)..FileBlock(first + u64::from(row.form.blocks))
+        }))
     }
 
     /// Fills `buffer` from byte `offset` of a file, and returns the length up to the stored size.

@@ -8,7 +8,7 @@ use ssdfs_core::format::inode::Ino;
 use ssdfs_core::{Fault, FileBlock, Options, View, Volume};
 use ssdfs_tests::rig::fresh_volume;
 use ssdfs_tests::scenario::{CARD, SMALLEST};
-use ssdfs_tests::{Flash, MIB};
+use ssdfs_tests::{Flash, Shape, MIB};
 
 /// A volume with a file of `blocks`, mounted again with room for `cache_blocks`.
 fn remounted(blocks: u64, cache_blocks: usize) -> (Flash, Volume, Ino) {
@@ -147,4 +147,23 @@ fn a_page_of_diffs_is_read_once_and_without_the_dead_pages_around_it() {
         after.bytes_read - before.bytes_read,
     );
     assert!(requests < 250 && bytes < 11 * MIB, "{requests} for {bytes}");
+}
+
+#[test]
+fn the_run_around_a_block_is_what_is_compressed_with_it() {
+    let (_flash, volume) = fresh_volume(Shape::plain(1024 * MIB), Options::default());
+    let file = create(&volume, "file").unwrap();
+    write_noise(&volume, &file, 0, 0..3).unwrap();
+    volume
+        .write_at(&file, 3 * 4096, &b"some text, ".repeat(20 * 4096 / 11))
+        .unwrap();
+    volume.sync().unwrap();
+    let run = |index| {
+        let found = volume.run_around(View::LIVE, file.ino(), FileBlock(index));
+        found.unwrap().map(|run| run.start.0..run.end.0)
+    };
+    assert_eq!(
+        [2, 3, 18, 19, 99].map(run),
+        [None, Some(3..19), Some(3..19), Some(19..23), None]
+    );
 }
