@@ -72,13 +72,14 @@ fn judge(start: &mut Start, spans: &[Span], verdict: &mut Verdict) -> Result<()>
     let Recovered { logs, seen, .. } = &start.recovered;
     verdict.reached = position.sequence + logs.len() as u64;
     verdict.written = seen.written.max(position.sequence);
-    verdict.settled = verdict.settled.max(seen.settled);
+    let named = verdict.settled;
+    verdict.settled = named.max(seen.settled);
     verdict.is_sound = true;
     // The number of the checkpoint itself is that of no log.
     if verdict.settled + 1 < position.sequence {
         let mut mender = Mender::new(flash);
         for span in spans {
-            verdict.is_sound &= mender.has_all_logs(position.epoch, span.peb, span.first)?;
+            verdict.is_sound &= mender.has_all_logs((position.epoch, named), *span)?;
         }
     }
     Ok(())

@@ -71,7 +71,7 @@ impl Flusher {
         for span in self.settling.spans() {
             if !flash
                 .media
-                .patiently(|| mender.has_all_logs(epoch, span.peb, span.first))?
+                .patiently(|| mender.has_all_logs((epoch, self.settling.settled), span))?
             {
                 let media = &flash.media;
                 media.report(format_args!(

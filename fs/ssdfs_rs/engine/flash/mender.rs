@@ -4,6 +4,7 @@
 
 use super::pages::PageReader;
 use super::parity::{self, overlap};
+use super::settling::Span;
 use super::walk::Walker;
 use super::Flash;
 use crate::engine::format::health::Fault;
@@ -201,13 +202,18 @@ impl<'a> Mender<'a> {
         Ok(true)
     }
 
-    /// Whether the logs of `epoch` from `first` to the end of `peb` are all there, and whole.
+    /// Whether the logs of `epoch` in `span`, which follow log `settled`, are all there and whole.
     #[inline(never)]
-    pub(super) fn has_all_logs(&mut self, epoch: u64, peb: Peb, first: u32) -> Result<bool> {
+    pub(super) fn has_all_logs(
+        &mut self,
+        (epoch, settled): (u64, u64),
+        span: Span,
+    ) -> Result<bool> {
+        let Span { peb, first } = span;
         let record = self.flash.mapping(|mapping| mapping.get(peb).record);
         let origin = Some((epoch, record.place));
         let mut walker = Walker::new(peb, FlashPage(first)..FlashPage(record.pages), origin);
-        let mut last = 0;
+        let mut last = settled;
         while walker.page < walker.end {
             let log = match self.take_log(&mut walker) {
                 Ok(None) | Err(Error::Corrupt(_)) => None,

@@ -11,7 +11,7 @@ use ssdfs_core::offline::read_anchor;
 use ssdfs_core::{Error, Fault, Layout, Options, Policy, View, Volume};
 use ssdfs_tests::device::{NAND_PAGES, WINDOW};
 use ssdfs_tests::rig::{fresh_volume_with, fsck};
-use ssdfs_tests::scenario::{ALIGNED_PARITY, CARD};
+use ssdfs_tests::scenario::{ALIGNED_PARITY, CARD, CRAMPED_CARD};
 use ssdfs_tests::{Flash, Image, MIB};
 
 fn layouts() -> [Features; 4] {
@@ -285,4 +285,40 @@ fn an_anchor_that_leads_nowhere_gives_way_to_the_earlier_one() {
         }
     }
     assert!(tried >= WINDOW);
+}
+
+#[test]
+fn a_log_of_an_earlier_use_does_not_pass_for_one_that_is_lost() {
+    let shape = CRAMPED_CARD.overwriting();
+    let (flash, volume) = fresh_volume_with(shape, Layout::ALIGNED, Options::default());
+    let (file, mut tried) = (create(&volume, "file").unwrap(), 0);
+    // Logs of one length go round the device, so each replaces one that would fit its place.
+    for salt in 1..1500 {
+        let before = flash.image();
+        write_noise(&volume, &file, salt, 0..1).unwrap();
+        volume.sync().unwrap();
+        let (offset, len) = flash.last_write().unwrap();
+        if salt % 25 != 0 {
+            continue;
+        }
+        volume.admin().checkpoint().unwrap();
+        let (mut image, mut old) = (flash.image(), vec![0; len as usize]);
+        let mut new = old.clone();
+        before.read(offset, &mut old);
+        image.read(offset, &mut new);
+        if old.starts_with(b"SsLg") && new.starts_with(b"SsLg") {
+            for (at, (old, new)) in (offset..).zip(old.iter().zip(new)) {
+                if *old != new {
+                    image.flip(at, old ^ new);
+                }
+            }
+            let (_flash, volume) = open(image);
+            // All has settled where the checkpoint has moved the superblock segment.
+            if volume.fallback().is_some() {
+                expect_noise(&volume, file.ino(), 0..1, |_| salt - 1);
+                tried += 1;
+            }
+        }
+    }
+    assert!(tried >= 15, "{tried}");
 }
