@@ -9,7 +9,8 @@ use ssdfs_common::progress::Progress;
 use ssdfs_common::repair::{tidy, MAY_BE_STALE};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::Ino;
-use ssdfs_core::{Fault, Volume};
+use ssdfs_core::offline::{Inodes, Inspector};
+use ssdfs_core::{Fault, View, Volume};
 use ssdfs_tests::{for_seeds, Flash, Image};
 
 /// A volume that has lost the first of three synced files.
@@ -61,6 +62,11 @@ fn a_repair_that_is_cut_short_leaves_the_mark() {
     assert!(!open(flash.cut()).unwrap().admin().health().needs_check);
 }
 
+fn next_ino(volume: &Volume) -> u64 {
+    let totals = Inspector(volume).inspect(View::LIVE, |txn| txn.totals());
+    totals.unwrap().next_ino.get()
+}
+
 #[test]
 fn a_repair_keeps_all_that_a_mount_would_on_a_card_that_lies() {
     let mut fallbacks = 0;
@@ -78,8 +84,10 @@ fn a_repair_keeps_all_that_a_mount_would_on_a_card_that_lies() {
             fallbacks += u32::from(mounted.fallback().is_some());
             let (volume, actions) = repaired(image).unwrap();
             assert!(!actions.iter().any(|it| it == MAY_BE_STALE), "{actions:?}");
-            // A mount asks parity only about flushed logs, so a repair can get further.
-            if mounted.admin().layout().has_parity() && mounted.fallback().is_none() {
+            // A repair can rebuild more logs from parity than a mount does, and so get further.
+            if mounted.admin().layout().has_parity() {
+                let [own, other] = [&volume, &mounted].map(next_ino);
+                assert!(own >= other, "it has gone further back");
                 continue;
             }
             // Data of the writes that were dropped may be in lost+found.

@@ -178,6 +178,19 @@ fn a_block_with_no_row_fails_too() {
 }
 
 #[test]
+fn an_earlier_snapshot_does_not_get_the_marker_of_such_a_block() {
+    let sample = Sample::new();
+    let old = snapshot(&sample, "old");
+    write(&sample.volume, FILE, 3 * BLOCK, &[7; BLOCK_SIZE]);
+    let (mut expected, start) = (listings(&sample.volume), sample.block(3));
+    lose(&mut expected[0], 3);
+    let image = sample.tamper(|txn| txn.free(Extent { start, len: 1 }));
+    let (volume, _) = repaired(image).unwrap();
+    expect_all_same(&listings(&volume), &expected);
+    assert_eq!(read(&volume, old, 3), Ok(0));
+}
+
+#[test]
 fn a_snapshot_outlives_a_node_and_stops_nothing() {
     let sample = Sample::new();
     (0..300).for_each(|nth| drop(sample.write(DIR, &nth.to_string(), 5000)));

@@ -51,6 +51,8 @@ enum Wanted {
 fn markers(view: &ViewBlocks<'_>, slot: u8, latest: Option<Row>) -> Vec<Row> {
     let class = latest.map_or(Class::Data, |row| row.form.class);
     let versions = latest.map(|row| row.version).into_iter();
+    let versions = versions.chain(view.versions.clone().next());
+    // A snapshot with no versions of its own has only those of its ancestors.
     let versions = versions.chain(view.lineage.last_start());
     // A later view may go past the lost diff to its base, which a whole marker would hide.
     let kinds = |version| [Kind::Whole, Kind::Cumulative].map(|kind| (version, kind));
@@ -125,24 +127,32 @@ impl Pruner<'_> {
         let mut kept: Vec<_> = chains().flat_map(|(_, chain)| chain.clone()).collect();
         kept.sort_by_key(|row| row.version);
         kept.dedup();
+        // The views so far that own nothing here. A later view's marker would be their leak.
+        let mut free = Vec::<&ViewBlocks<'_>>::new();
         for (view, wanted) in self.views.iter().zip(&wanted) {
             let candidates = match wanted {
                 Wanted::Free if !view.versions.is_empty() && !view.sees(&kept, &[]) => {
                     vec![tombstone(slot, view.versions.start)]
                 }
                 Wanted::Loss(latest) if !view.sees_loss(&kept) => markers(view, slot, *latest),
-                _ => continue,
+                _ => Vec::new(),
             };
             for row in candidates {
                 let at = kept.partition_point(|other| other.version < row.version);
                 let is_taken = kept.get(at).is_some_and(|it| it.version == row.version);
                 kept.insert(at, row);
-                let serves = !row.has_piece() || (!is_taken && view.sees_loss(&kept));
+                let serves = !row.has_piece()
+                    || (!is_taken
+                        && view.sees_loss(&kept)
+                        && free.iter().all(|it| it.sees(&kept, &[])));
                 // A damaged snapshot must not hide a block from those that descend from it.
                 if serves && chains().all(|(view, chain)| view.sees(&kept, chain)) {
                     break;
                 }
                 kept.remove(at);
+            }
+            if matches!(wanted, Wanted::Free) && view.sees(&kept, &[]) {
+                free.push(view);
             }
         }
         kept
