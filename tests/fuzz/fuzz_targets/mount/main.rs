@@ -16,8 +16,8 @@ use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Codec, Peb};
 use ssdfs_core::{
-    Attributes, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode, Result, View,
-    Volume,
+    Attributes, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode, Result,
+    View, Volume,
 };
 use std::collections::BTreeSet;
 use std::sync::LazyLock;

@@ -6,7 +6,9 @@ use crate::device::{Memory, Pages, SIZE};
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
-use ssdfs_core::{Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume};
+use ssdfs_core::{
+    Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume,
+};
 use std::sync::Arc;
 
 pub const NOW: Timestamp = Timestamp {
