@@ -15,9 +15,10 @@ fn fresh(size: u64) -> Aging {
 }
 
 #[test]
-fn updates_at_85_percent_cost_few_pages_and_bounded_waits() {
+fn updates_at_85_percent_without_parity_cost_few_pages_and_bounded_waits() {
     for (pattern, most) in [(Pattern::Zipf, 2.8), (Pattern::Uniform, 4.8)] {
-        let cost = fresh(1024 * MIB)
+        let cost = Aging::with_features(1024 * MIB, Features::default(), Options::default())
+            .unwrap()
             .measure(pattern, 1024 * MIB / BLOCK * 85 / 100)
             .unwrap();
         assert!(cost.sent <= most, "{pattern:?}: {cost:?}");
