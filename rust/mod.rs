@@ -12,6 +12,7 @@ pub(crate) mod compression;
 pub(crate) mod fs;
 pub(crate) mod hash;
 pub(crate) mod kthread;
+pub(crate) mod memory;
 pub(crate) mod ratelimit;
 pub(crate) mod rwsem;
 pub(crate) mod shrinker;

@@ -6,6 +6,7 @@ use super::allocate;
 use crate::engine::format::{BLOCK_SIZE, PAGE_SIZE as FLASH_PAGE_SIZE};
 use crate::engine::{Error, Result};
 use crate::linux::block::{IoBuffer, IoSpace};
+use crate::linux::memory;
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::KBox;
@@ -66,10 +67,7 @@ impl Block {
 
     /// The first block's worth of `bytes`, padded with zeros.
     pub fn copy_of(bytes: &[u8]) -> Result<Self> {
-        let mut block = Self::zeroed()?;
-        let len = bytes.len().min(BLOCK_SIZE);
-        block[..len].copy_from_slice(&bytes[..len]);
-        Ok(block)
+        Self::written_by(|room| Ok(memory::fill(room, bytes)))
     }
 }
 

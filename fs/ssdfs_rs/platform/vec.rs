@@ -38,7 +38,11 @@ impl<T> Vec<T> {
     #[cold]
     fn grow(&mut self, additional: usize) -> Result<()> {
         // Growing from one item would reallocate three times on the way to eight.
-        let at_least = 64 / size_of::<T>().max(1);
+        let at_least = match size_of::<T>() {
+            size @ ..=16 => 64 / size.max(1),
+            ..=128 => 4,
+            _ => 1,
+        };
         allocate(|flags| self.0.reserve(additional.max(at_least), flags))
     }
 

@@ -17,14 +17,25 @@ impl Tree {
         if value.len() > node::MAX_VALUE {
             return Err(Error::TooBig);
         }
-        let (mut above, mut step) = self.path(txn, key)?;
-        let mut entry = Entry {
+        let (step, found) = self.find(txn, key)?;
+        let node = step.bytes.node();
+        let entry = Entry {
             key,
             value: Value::Data(value),
         };
-        if step.bytes.node().floor(key) == Some(entry) {
+        if found.is_some_and(|at| node.0[at] == *value)
+            || node.level() <= HYBRID_LEVEL && put_in_place(txn, &step, entry)?
+        {
             return Ok(());
         }
+        self.grow(txn, entry)
+    }
+
+    /// Puts `entry` where that may change several nodes.
+    #[inline(never)]
+    fn grow(&mut self, txn: &mut Transaction<'_>, mut entry: Entry<'_>) -> Result<()> {
+        let key = entry.key;
+        let (mut above, mut step) = self.path(txn, key)?;
         if self.lower_first_keys(txn, &above, key)? {
             (above, step) = self.path(txn, key)?;
         }
@@ -64,14 +75,11 @@ impl Tree {
         is_root: bool,
         entry: Entry<'e>,
     ) -> Result<Option<Entry<'e>>> {
-        let node = step.bytes.node();
-        if let At::Block(block) = step.at {
-            let mut copy = Block::copy_of(node.0)?;
-            if NodeMut(&mut copy).put(entry) {
-                return txn.put_node(block, copy).map(|()| None);
-            }
+        if put_in_place(txn, step, entry)? {
+            return Ok(None);
         }
 
+        let node = step.bytes.node();
         let mut entries = Vec::with_capacity(node.count() + 1)?;
         for old in node.entries().filter(|old| old.key != entry.key) {
             entries.push(old)?;
@@ -105,6 +113,18 @@ impl Tree {
         self.rewrite(txn, step.at, level, entries.iter().copied())?;
         Ok(for_parent)
     }
+}
+
+/// Puts `entry` in the free room of a node that has a block, and returns whether it fitted.
+fn put_in_place(txn: &mut Transaction<'_>, step: &Step, entry: Entry<'_>) -> Result<bool> {
+    let At::Block(block) = step.at else {
+        return Ok(false);
+    };
+    let mut copy = Block::copy_of(step.bytes.node().0)?;
+    if !NodeMut(&mut copy).put(entry) {
+        return Ok(false);
+    }
+    txn.put_node(block, copy).map(|()| true)
 }
 
 /// Moves the longest run of data records to a new leaf, unless it is too short to be worth one.

@@ -19,7 +19,7 @@ use super::format::{BlockNo, BLOCK_SIZE};
 use super::segment::Transaction;
 use super::{Error, Result};
 use crate::platform::{Arc, Block, Vec};
-use core::ops::{ControlFlow, RangeInclusive};
+use core::ops::{ControlFlow, Range, RangeInclusive};
 
 /// The most bytes of a root that lives in its owner.
 const INLINE_ROOT_SIZE: usize = 512;
@@ -37,6 +37,8 @@ enum At {
 enum Bytes {
     Empty,
     Inline(Arc<Vec<u8>>),
+    /// A root that is still in its owner's node: the offset and the length.
+    Within(Arc<Block>, u16, u16),
     Block(Arc<Block>),
 }
 
@@ -45,6 +47,7 @@ impl Bytes {
         Node(match self {
             Self::Empty => &[],
             Self::Inline(bytes) => bytes,
+            Self::Within(bytes, at, len) => &bytes[usize::from(*at)..][..usize::from(*len)],
             Self::Block(bytes) => bytes,
         })
     }
@@ -124,24 +127,43 @@ impl Tree {
         key: u64,
         decode: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
+        let (step, found) = self.find(txn, key)?;
+        found.map(|at| decode(&step.bytes.node().0[at])).transpose()
+    }
+
+    /// The tree whose root is the value of `key`. It is empty if there is none.
+    pub(crate) fn subtree(&self, txn: &mut Transaction<'_>, key: u64) -> Result<Self> {
+        let (step, Some(at)) = self.find(txn, key)? else {
+            return Ok(Self::empty());
+        };
+        let Bytes::Block(owner) = step.bytes else {
+            return Self::from_root(&step.bytes.node().0[at]);
+        };
+        check_root(&owner[at.clone()])?;
+        Ok(Self {
+            root: At::Inline,
+            inline_root: Bytes::Within(owner, at.start as u16, at.len() as u16),
+        })
+    }
+
+    /// The node at which the search for `key` ends, and where in it the value is, if it has one.
+    fn find(&self, txn: &mut Transaction<'_>, key: u64) -> Result<(Step, Option<Range<usize>>)> {
         let mut step = self.load_root(txn)?;
         loop {
             let node = step.bytes.node();
-            match node.floor(key) {
-                Some(Entry {
-                    value: Value::Index(child),
-                    ..
-                }) => {
+            let floor = node.floor(key);
+            let found = match floor.map(|entry| (entry.key, entry.value)) {
+                Some((_, Value::Index(child))) => {
                     step = load_child(txn, node, child)?;
+                    continue;
                 }
-                Some(Entry {
-                    key: found,
-                    value: Value::Data(value),
-                }) if found == key => {
-                    return decode(value).map(Some);
+                Some((found, Value::Data(value))) if found == key => {
+                    let start = value.as_ptr().addr() - node.0.as_ptr().addr();
+                    Some(start..start + value.len())
                 }
-                _ => return Ok(None),
-            }
+                _ => None,
+            };
+            return Ok((step, found));
         }
     }
 

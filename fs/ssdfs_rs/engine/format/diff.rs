@@ -9,39 +9,88 @@ use crate::platform::Vec;
 const WORD: usize = 8;
 /// An edit costs about this much, so a shorter stretch of unchanged bytes does not end one.
 const EDIT_COST: usize = 3;
+/// Unchanged stretches are skipped this many bytes at a time.
+const LINE: usize = 8 * WORD;
 
-fn words<'a>(old: &'a [u8], new: &'a [u8]) -> impl Iterator<Item = bool> + 'a {
-    let word = |bytes: &[u8]| <[u8; WORD]>::try_from(bytes).ok();
-    old.chunks_exact(WORD)
-        .zip(new.chunks_exact(WORD))
-        .map(move |(old, new)| word(old) == word(new))
+/// The first word of `bytes`.
+#[inline(always)]
+fn word(bytes: &[u8]) -> u64 {
+    bytes.first_chunk().map_or(0, |it| u64::from_le_bytes(*it))
+}
+
+/// The bits that differ, word by word.
+fn changes<'a>(old: &'a [u8], new: &'a [u8]) -> impl Iterator<Item = u64> + 'a {
+    let words = old.chunks_exact(WORD).zip(new.chunks_exact(WORD));
+    words.map(|(old, new)| word(old) ^ word(new))
+}
+
+fn lines<'a>(old: &'a [u8], new: &'a [u8]) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+    old.chunks_exact(LINE).zip(new.chunks_exact(LINE))
+}
+
+#[inline(always)]
+fn is_same_line((old, new): &(&[u8], &[u8])) -> bool {
+    // In this form it compiles to a load, a comparison and a branch for each word.
+    (0..LINE / WORD).all(|nth| word(&old[nth * WORD..]) == word(&new[nth * WORD..]))
+}
+
+/// How many bytes at the start are the same.
+pub(crate) fn common_prefix(old: &[u8], new: &[u8]) -> usize {
+    let mut len = 0;
+    for line in lines(old, new) {
+        if !is_same_line(&line) {
+            break;
+        }
+        len += LINE;
+    }
+    let rest = changes(&old[len..], &new[len..]);
+    len += rest.take_while(|bits| *bits == 0).count() * WORD;
+    let rest = old[len..].iter().zip(&new[len..]);
+    len + rest.take_while(|(old, new)| old == new).count()
 }
 
 /// About how many bytes differ, found quickly.
 pub fn estimate(old: &[u8], new: &[u8]) -> usize {
-    words(old, new).filter(|same| !same).count() * WORD
+    let count = |(old, new)| changes(old, new).filter(|bits| *bits != 0).count();
+    let tail = old.len().min(new.len()) / LINE * LINE;
+    let mut words = count((&old[tail..], &new[tail..]));
+    for line in lines(old, new) {
+        if !is_same_line(&line) {
+            words += count(line);
+        }
+    }
+    words * WORD
+}
+
+/// The length of an edit that starts with a byte which differs.
+fn edit_len(old: &[u8], new: &[u8]) -> usize {
+    // Four unchanged bytes in a row include one of a word's aligned pairs.
+    let has_no_gap = |bits: &u64| (0..4).all(|pair| (bits >> (16 * pair)) as u16 != 0);
+    let skipped = changes(old, new).take_while(has_no_gap).count() * WORD;
+    // One of the last two bytes that were skipped differs.
+    let mut at = skipped.saturating_sub(2);
+    let mut end = at;
+    while at < new.len() && at <= end + EDIT_COST {
+        if old[at] != new[at] {
+            end = at + 1;
+        }
+        at += 1;
+    }
+    end
 }
 
 /// The diff from `old` to `new`, which are equally long, unless it is longer than `limit`.
 pub fn encode(old: &[u8], new: &[u8], limit: usize) -> Result<Option<Vec<u8>>> {
-    let mut diff = Vec::new();
+    /// Most diffs are shorter, and never have to be moved to grow.
+    const USUAL_LEN: usize = 256;
+    let mut diff = Vec::with_capacity(USUAL_LEN)?;
     let mut done = 0;
     loop {
-        let aligned = done
-            + words(&old[done..], &new[done..])
-                .take_while(|same| *same)
-                .count()
-                * WORD;
-        let Some(start) = (aligned..new.len()).find(|at| old[*at] != new[*at]) else {
+        let start = done + common_prefix(&old[done..], &new[done..]);
+        if start == new.len() {
             return Ok(Some(diff));
-        };
-        let (mut end, mut at) = (start + 1, start + 1);
-        while at < new.len() && at <= end + EDIT_COST {
-            if old[at] != new[at] {
-                end = at + 1;
-            }
-            at += 1;
         }
+        let end = start + edit_len(&old[start..], &new[start..]);
         diff.number((start - done) as u64)?;
         diff.counted(&new[start..end])?;
         if diff.len() > limit {

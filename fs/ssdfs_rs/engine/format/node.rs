@@ -114,12 +114,17 @@ impl<'a> Node<'a> {
         HEADER_SIZE + usize::from(self.header().heap_len.get())
     }
 
+    #[inline]
     fn record_offset(self, slot: usize) -> Option<usize> {
+        if slot >= self.count() {
+            return None;
+        }
         let at = self.0.len().checked_sub((slot + 1) * SLOT_SIZE)?;
-        (slot < self.count()).then(|| u16::from_le_bytes([self.0[at], self.0[at + 1]]).into())
+        Some(u16::from_le_bytes(*self.0[at..].first_chunk()?).into())
     }
 
     /// The record at `slot` in the order of keys.
+    #[inline]
     pub fn entry(self, slot: usize) -> Option<Entry<'a>> {
         let record = self.0.get(self.record_offset(slot)?..self.heap_end())?;
         let (header, rest) = RecordHeader::read_from_prefix(record).ok()?;
@@ -149,14 +154,17 @@ impl<'a> Node<'a> {
         let (mut low, mut high) = (0, self.count());
         // This is most of the work of a lookup, so it decodes nothing but keys.
         let key_at = |slot: usize| {
-            let at = self.0.len().checked_sub((slot + 1) * SLOT_SIZE)?;
-            let offset = u16::from_le_bytes(*self.0[at..].first_chunk()?);
-            Some(u64::from_le_bytes(
-                *self.0.get(offset.into()..)?.first_chunk()?,
-            ))
+            // An offset that wraps around is out of bounds like any other.
+            let at = self
+                .0
+                .len()
+                .wrapping_sub(slot.wrapping_add(1).wrapping_mul(SLOT_SIZE));
+            let offset = usize::from(u16::from_le_bytes(*self.0.get(at..)?.first_chunk()?));
+            let key = self.0.get(offset..offset + size_of::<u64>())?;
+            Some(u64::from_le_bytes(key.try_into().ok()?))
         };
         while low < high {
-            let middle = low.midpoint(high);
+            let middle = low.wrapping_add(high) / 2;
             if key_at(middle).is_some_and(|found| found <= key) {
                 low = middle + 1;
             } else {
@@ -265,7 +273,8 @@ impl NodeMut<'_> {
     pub fn put(&mut self, entry: Entry<'_>) -> bool {
         let node = Node(self.0);
         let rank = node.rank(entry.key);
-        let Some(old) = node.floor(entry.key).filter(|old| old.key == entry.key) else {
+        let floor = rank.checked_sub(1).and_then(|slot| node.entry(slot));
+        let Some(old) = floor.filter(|old| old.key == entry.key) else {
             return self.insert(rank, entry);
         };
         if let (true, Some(at)) = (old.size() == entry.size(), node.record_offset(rank - 1)) {

@@ -104,6 +104,9 @@ pub trait Writer {
     /// Appends a variable-length number.
     fn number(&mut self, value: impl Into<u64>) -> Result<()> {
         let mut value = value.into();
+        if value < 0x80 {
+            return self.byte(value as u8);
+        }
         let mut encoded = [0; 10];
         let mut len = 0;
         while value >= 0x80 {
@@ -125,6 +128,10 @@ pub trait Writer {
 impl Writer for Vec<u8> {
     fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
         self.extend_from_slice(bytes)
+    }
+
+    fn byte(&mut self, byte: u8) -> Result<()> {
+        self.push(byte)
     }
 }
 

@@ -110,27 +110,104 @@ fn find<'n>(txn: &mut Transaction<'_>, tree: &Tree, name: &'n [u8]) -> Result<Sl
     Ok(slot)
 }
 
-/// The inode that has `name` in `dir`, if any has.
-pub(super) fn lookup(txn: &mut Transaction<'_>, dir: Ino, name: &[u8]) -> Result<Option<Inode>> {
-    let (_, tree) = open(txn, dir)?;
-    let Slot::Taken(_, Dentry { ino, kind, .. }) = find(txn, &tree, name)? else {
-        return Ok(None);
-    };
-    let inode = match txn.inode(ino) {
-        Err(Error::NotFound) => Err(Error::Corrupt("a name leads to no inode")),
-        found => found,
-    }?;
-    let agrees = inode.kind == kind && inode.links > 0;
-    ensure(
-        agrees && (!inode.is_directory() || inode.parent == dir),
-        "a name contradicts its inode",
-    )?;
-    Ok(Some(inode))
+/// The place of a name in a directory. It holds for as long as nothing else changes the directory.
+struct Place<'n> {
+    directory: Inode,
+    tree: Tree,
+    name: &'n [u8],
+    slot: Slot<Dentry<'n>>,
 }
 
-/// Makes `name` in `dir` lead to `target`, or to nothing, and returns the directory.
-///
-/// It keeps the directory's own counts and times. The inodes' link counts are the caller's.
+impl<'n> Place<'n> {
+    fn of(txn: &mut Transaction<'_>, dir: Ino, name: &'n [u8]) -> Result<Self> {
+        let (directory, tree) = open(txn, dir)?;
+        let slot = find(txn, &tree, name)?;
+        Ok(Self {
+            directory,
+            tree,
+            name,
+            slot,
+        })
+    }
+
+    /// The inode that has the name, if any has.
+    fn inode(&self, txn: &mut Transaction<'_>) -> Result<Option<Inode>> {
+        let Slot::Taken(_, Dentry { ino, kind, .. }) = self.slot else {
+            return Ok(None);
+        };
+        let inode = match txn.inode(ino) {
+            Err(Error::NotFound) => Err(Error::Corrupt("a name leads to no inode")),
+            found => found,
+        }?;
+        let agrees = inode.kind == kind && inode.links > 0;
+        ensure(
+            agrees && (!inode.is_directory() || inode.parent == self.directory.ino),
+            "a name contradicts its inode",
+        )?;
+        Ok(Some(inode))
+    }
+
+    /// Makes the name lead to `target`, or to nothing, and returns the directory.
+    ///
+    /// It keeps the directory's own counts and times. The inodes' link counts are the caller's.
+    fn set(
+        &mut self,
+        txn: &mut Transaction<'_>,
+        target: Option<&Inode>,
+        now: Timestamp,
+    ) -> Result<Inode> {
+        let (directory, tree, name) = (&mut self.directory, &mut self.tree, self.name);
+        if directory.links == 0 {
+            return Err(Error::NotFound);
+        }
+        let (key, name) = match self.slot {
+            Slot::Taken(key, Dentry { kind, name, .. }) => {
+                directory.size = directory.size.saturating_sub(1);
+                if kind == FileType::Directory {
+                    ensure(
+                        directory.links > 2,
+                        "a directory miscounts its subdirectories",
+                    )?;
+                    directory.links -= 1;
+                }
+                (key, name)
+            }
+            Slot::Free(key) if target.is_some() => (key, dictionary::acquire(txn, name)?),
+            Slot::Free(key) => (key, Name::Inline(name)),
+            Slot::Crowded => return Err(Error::NoSpace),
+        };
+        if let Some(inode) = target {
+            directory.size += 1;
+            if inode.is_directory() {
+                add_link(directory)?;
+            }
+            tree.put(
+                txn,
+                key,
+                &Dentry {
+                    ino: inode.ino,
+                    kind: inode.kind,
+                    name,
+                }
+                .encode()?,
+            )?;
+        } else {
+            tree.remove(txn, key)?;
+            dictionary::release(txn, name)?;
+        }
+        txn.put_tree(directory.ino.key(Part::Content), tree)?;
+        Attributes::modified(now).store(txn, *directory)
+    }
+}
+
+/// The inode that has `name` in `dir`, if any has.
+#[inline(never)]
+pub(super) fn lookup(txn: &mut Transaction<'_>, dir: Ino, name: &[u8]) -> Result<Option<Inode>> {
+    Place::of(txn, dir, name)?.inode(txn)
+}
+
+/// Like [`Place::set`], for a name that has yet to be found.
+#[inline(never)]
 pub(super) fn set_entry(
     txn: &mut Transaction<'_>,
     dir: Ino,
@@ -138,47 +215,7 @@ pub(super) fn set_entry(
     target: Option<&Inode>,
     now: Timestamp,
 ) -> Result<Inode> {
-    let (mut directory, mut tree) = open(txn, dir)?;
-    if directory.links == 0 {
-        return Err(Error::NotFound);
-    }
-    let (key, name) = match find(txn, &tree, name)? {
-        Slot::Taken(key, Dentry { kind, name, .. }) => {
-            directory.size = directory.size.saturating_sub(1);
-            if kind == FileType::Directory {
-                ensure(
-                    directory.links > 2,
-                    "a directory miscounts its subdirectories",
-                )?;
-                directory.links -= 1;
-            }
-            (key, name)
-        }
-        Slot::Free(key) if target.is_some() => (key, dictionary::acquire(txn, name)?),
-        Slot::Free(key) => (key, Name::Inline(name)),
-        Slot::Crowded => return Err(Error::NoSpace),
-    };
-    if let Some(inode) = target {
-        directory.size += 1;
-        if inode.is_directory() {
-            add_link(&mut directory)?;
-        }
-        tree.put(
-            txn,
-            key,
-            &Dentry {
-                ino: inode.ino,
-                kind: inode.kind,
-                name,
-            }
-            .encode()?,
-        )?;
-    } else {
-        tree.remove(txn, key)?;
-        dictionary::release(txn, name)?;
-    }
-    txn.put_tree(dir.key(Part::Content), &tree)?;
-    Attributes::modified(now).store(txn, directory)
+    Place::of(txn, dir, name)?.set(txn, target, now)
 }
 
 fn add_link(inode: &mut Inode) -> Result<()> {
@@ -315,14 +352,14 @@ impl Volume {
         now: Timestamp,
     ) -> Result<Created> {
         self.change_inode(Budget::Growing, dir, |txn| {
-            if lookup(txn, dir, name)?.is_some() {
+            let mut place = Place::of(txn, dir, name)?;
+            if place.inode(txn)?.is_some() {
                 return Err(Error::Exists);
             }
-            let parent = txn.inode(dir)?;
-            let inode = add_inode(txn, new, Some(&parent), now)?;
+            let inode = add_inode(txn, new, Some(&place.directory), now)?;
             Ok(Created {
                 inode,
-                directory: set_entry(txn, dir, name, Some(&inode), now)?,
+                directory: place.set(txn, Some(&inode), now)?,
             })
         })
     }
@@ -377,12 +414,13 @@ impl Volume {
         now: Timestamp,
     ) -> Result<Unlinked> {
         self.change_inode(Budget::Paid, dir, |txn| {
-            let inode = lookup(txn, dir, name)?.ok_or(Error::NotFound)?;
+            let mut place = Place::of(txn, dir, name)?;
+            let inode = place.inode(txn)?.ok_or(Error::NotFound)?;
             expect_directory(&inode, of_directory)?;
             let inode = drop_link(txn, inode, now)?;
             Ok(Unlinked {
                 inode,
-                directory: set_entry(txn, dir, name, None, now)?,
+                directory: place.set(txn, None, now)?,
             })
         })
     }

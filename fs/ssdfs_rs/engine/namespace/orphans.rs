@@ -4,9 +4,11 @@
 
 use super::invalidation::{first_record, invalidate};
 use super::{Inodes, Volume};
-use crate::engine::format::inode::{Ino, Part, VolumeRecord};
+use crate::engine::btree::Tree;
+use crate::engine::format::inode::{Ino, Part, VolumeRecord, INODE_TREE_ROOT};
 use crate::engine::segment::{Budget, Transaction, View};
 use crate::engine::{Error, Result};
+use core::ops::ControlFlow;
 
 const ORPHANS: u64 = VolumeRecord::Orphans as u64;
 
@@ -21,6 +23,17 @@ pub(super) fn set_orphan(txn: &mut Transaction<'_>, ino: Ino, is_orphan: bool) -
     txn.put_tree(ORPHANS, &orphans)
 }
 
+/// Which of its records `ino` has. They are neighbours, so one descent finds them all.
+fn stored_parts(txn: &mut Transaction<'_>, ino: Ino) -> Result<[bool; Part::ALL.len()]> {
+    let (first, mut has) = (ino.key(Part::Core), [false; Part::ALL.len()]);
+    let keys = first..=first + (has.len() as u64 - 1);
+    Tree::at_block(INODE_TREE_ROOT).scan(txn, keys, |key, _| {
+        has[(key - first) as usize] = true;
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(has)
+}
+
 impl Volume {
     /// Deletes an inode that has no links and is no longer open. It works on a full volume.
     pub fn release(&self, ino: Ino) -> Result<()> {
@@ -29,15 +42,17 @@ impl Volume {
             if inode.links > 0 {
                 return Err(Error::Invalid("the inode still has a name"));
             }
-            for part in [Part::Xattrs, Part::Content] {
+            let has = stored_parts(txn, ino)?;
+            let is_stored = |part: &Part| has[*part as usize];
+            for part in [Part::Xattrs, Part::Content].into_iter().filter(is_stored) {
                 let tree = txn.tree(ino.key(part))?;
                 if inode.is_directory() && part == Part::Content && tree.root().is_some() {
                     return Err(Error::Corrupt("a deleted directory has entries"));
                 }
                 invalidate(txn, tree, part)?;
             }
-            for part in Part::ALL.iter().rev() {
-                txn.put_record(ino.key(*part), None)?;
+            for part in Part::ALL.iter().copied().rev().filter(is_stored) {
+                txn.put_record(ino.key(part), None)?;
             }
             let mut totals = txn.totals()?;
             totals.inodes = totals.inodes.get().saturating_sub(1).into();

@@ -93,6 +93,10 @@ impl Inodes for Transaction<'_> {
         }
     }
 
+    fn tree(&mut self, key: u64) -> Result<Tree> {
+        Tree::at_block(inode::INODE_TREE_ROOT).subtree(self, key)
+    }
+
     fn count_preallocated(&mut self, blocks: i64) -> Result<()> {
         if blocks == 0 {
             return Ok(());

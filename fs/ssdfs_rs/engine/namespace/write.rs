@@ -273,6 +273,8 @@ impl Prepared<'_> {
         for mapping in remapped {
             extents.replace(txn, mapping.index..mapping.end(), &[mapping])?;
         }
+        // The inode's node follows them.
+        txn.expect_blocks(self.staged.len() + 1)?;
         for staged in self.staged.iter() {
             txn.put_block(staged.clone())?;
         }
@@ -378,9 +380,10 @@ impl Volume {
             };
             let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
             write.overwrites = target.old == target.new;
-            write.may_grow = (block.index + 1).offset() > size;
+            write.is_tail = (block.index + 1).offset() > size;
+            write.may_grow = write.is_tail;
             // Without compression, a file of zeros must hold its space like any other.
-            write.is_verbatim = codec == Codec::None && !write.may_grow;
+            write.is_verbatim = codec == Codec::None && !write.is_tail;
             staged.push(write)?;
         }
         segment::prepare(&self.store.parts, &mut staged, history)?;

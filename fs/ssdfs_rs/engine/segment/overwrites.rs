@@ -4,6 +4,7 @@
 //! and the others are compressed at once.
 
 use super::parts::Parts;
+use super::piece::noise::NoiseHistory;
 use super::piece::packer::{Packer, MAX_DIFF_BYTES};
 use super::{BlockReader, Staged, View};
 use crate::engine::format::{diff, BlockNo};
@@ -15,16 +16,21 @@ const MISSES_BEFORE_SAMPLING: u32 = 16;
 /// One block in this many is then read.
 const SAMPLE_INTERVAL: u32 = 128;
 
-/// Whether reading a file's old contents has lately paid off in diffs.
+/// Whether reading a file's old contents has lately paid off in diffs, and compressing its new ones.
 #[derive(Default)]
 pub(crate) struct OverwriteHistory {
     /// Overwritten blocks since the last one that resembled its old contents.
     misses: u32,
+    noise: NoiseHistory,
 }
 
 impl OverwriteHistory {
+    fn is_sampling(&self) -> bool {
+        self.misses >= MISSES_BEFORE_SAMPLING
+    }
+
     fn is_worth_reading(&self) -> bool {
-        self.misses < MISSES_BEFORE_SAMPLING || self.misses % SAMPLE_INTERVAL == 0
+        !self.is_sampling() || self.misses % SAMPLE_INTERVAL == 0
     }
 }
 
@@ -56,29 +62,38 @@ pub(crate) fn read_old_contents(
 }
 
 /// Which of `staged` resemble what they overwrite, as one bit each.
-fn find_similar(parts: &Parts, staged: &[Staged], history: &mut OverwriteHistory) -> Result<u64> {
+fn find_similar(
+    parts: &Parts,
+    staged: &mut [Staged],
+    history: &mut OverwriteHistory,
+) -> Result<u64> {
     let mut similar = 0;
-    for (nth, write) in staged
-        .iter()
-        .enumerate()
-        .filter(|(_, write)| write.overwrites)
-    {
-        let mut old = old_content(parts, write.block);
+    for nth in 0..staged.len() {
+        if !staged[nth].overwrites {
+            continue;
+        }
+        let block = staged[nth].block;
+        let mut old = old_content(parts, block);
         if old.is_none() && history.is_worth_reading() {
-            let mut blocks = Vec::copy_of(&[write.block])?;
-            let follows = |next: &&Staged| history.misses == 0 && next.overwrites;
-            for next in staged[nth + 1..].iter().take_while(follows) {
-                if blocks.last().is_some_and(|last| last.plus(1) == next.block) {
-                    blocks.push(next.block)?;
-                }
+            // While reading pays, the rest of the batch shares its requests and its runs.
+            let count = if history.is_sampling() {
+                1
+            } else {
+                staged.len()
+            };
+            let mut blocks = Vec::new();
+            for next in staged[nth..].iter().take(count).filter(|it| it.overwrites) {
+                blocks.push(next.block)?;
             }
             // Old contents that cannot be read are no reason not to replace them.
             if BlockReader(parts).load(View::LIVE, &blocks) == Err(Error::NoMemory) {
                 return Err(Error::NoMemory);
             }
-            old = old_content(parts, write.block);
+            old = old_content(parts, block);
         }
-        if old.is_some_and(|old| diff::estimate(&old, &write.content) <= MAX_DIFF_BYTES) {
+        // The new contents take their place in the cache, so a journal is read back only once.
+        staged[nth].may_grow |= old.is_some();
+        if old.is_some_and(|old| diff::estimate(&old, &staged[nth].content) <= MAX_DIFF_BYTES) {
             (similar, history.misses) = (similar | 1 << nth, 0);
         } else {
             history.misses = history.misses.wrapping_add(1);
@@ -99,5 +114,5 @@ pub(crate) fn prepare(
         0
     };
     let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece);
-    Packer { codecs, max_piece }.pack_all(staged, similar)
+    Packer { codecs, max_piece }.pack_all(staged, similar, &mut history.noise)
 }

@@ -35,6 +35,8 @@ pub(crate) struct Staged {
     pub(crate) overwrites: bool,
     /// Whether it is likely to be changed soon, so that it is worth caching.
     pub(crate) may_grow: bool,
+    /// Whether its file ends within it.
+    pub(crate) is_tail: bool,
     /// Whether even its trailing zeros are stored.
     pub(crate) is_verbatim: bool,
     /// Its piece, unless that is left to the commit.
@@ -58,6 +60,7 @@ impl Staged {
             codec,
             overwrites: false,
             may_grow: false,
+            is_tail: false,
             is_verbatim: false,
             packed: None,
         }

@@ -171,6 +171,11 @@ impl<'a> Transaction<'a> {
         Ok(extent)
     }
 
+    /// Makes room for this many more blocks, which saves growing step by step.
+    pub(crate) fn expect_blocks(&mut self, count: usize) -> Result<()> {
+        self.changes.writes.reserve(count)
+    }
+
     /// Writes a block. The caller accounts for its space.
     pub(crate) fn put_block(&mut self, staged: Staged) -> Result<()> {
         ensure(

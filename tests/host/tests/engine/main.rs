@@ -11,6 +11,7 @@ mod dedup;
 mod device;
 mod device_failures;
 mod dictionary;
+mod effort;
 mod fallback;
 mod features;
 mod formats;

@@ -53,10 +53,16 @@ fn remove_row(
             .any(|other| other.address == row.address)
     };
     if row.has_piece() && (row.form.blocks == 1 || !is_shared()) {
-        ledger.bytes = ledger.bytes.saturating_sub(piece_charge(&row));
-        if flash.mapping(|mapping| mapping.remove(&row))? {
-            flash.count(Counter::SelfMigrated, 1);
-        }
+        release_piece(flash, ledger, &row)?;
+    }
+    Ok(())
+}
+
+/// Gives up the piece of `row`, which no row has any more.
+fn release_piece(flash: &Flash, ledger: &mut Ledger, row: &Row) -> Result<()> {
+    ledger.bytes = ledger.bytes.saturating_sub(piece_charge(row));
+    if flash.mapping(|mapping| mapping.remove(row))? {
+        flash.count(Counter::SelfMigrated, 1);
     }
     Ok(())
 }
@@ -172,8 +178,22 @@ impl IndexState {
             ledger.nodes += u64::from(row.form.class == Class::Node);
         }
 
+        let is_replaced =
+            |old: &Row| own.len() == 1 && old.form.blocks == 1 && old.version >= live_first;
+        if let Some(old) = old_base.filter(|old| row.form.kind == Kind::Whole && is_replaced(old)) {
+            // One base takes the place of another, and no other row has to move.
+            rows[own.start] = row;
+            release_piece(flash, ledger, &old)?;
+            self.table.touch(key, row.slot);
+            return Ok(());
+        }
         rows.insert(own.end, row)?;
         ledger.bytes += ROW_CHARGE;
+        if own.is_empty() && !row.form.is_diff() {
+            // A block's first base has nothing to replace.
+            self.table.touch(key, row.slot);
+            return Ok(());
+        }
         let chain = self.views.live.chain(&rows[own.start..=own.end])?;
         let hides_frozen = rows[own.clone()].iter().any(|old| old.version < live_first);
         for position in (own.start..=own.end).rev() {

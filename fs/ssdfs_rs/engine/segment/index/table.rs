@@ -161,14 +161,15 @@ impl OffsetTable {
     }
 
     fn mark_dirty(&mut self, key: FragmentKey) -> Lookup<&mut Fragment> {
-        if self
-            .cached_mut(key)
-            .is_some_and(|fragment| !core::mem::replace(&mut fragment.is_dirty, true))
-        {
+        let fragment = match key {
+            FragmentKey::ROOT => &mut self.root,
+            _ => self.fragments.get_mut(key).ok_or(Miss::Fragment(key))?,
+        };
+        if !core::mem::replace(&mut fragment.is_dirty, true) {
             self.dirty += 1;
             self.save_cost += FRAGMENT_COST;
         }
-        self.cached_mut(key).ok_or(Miss::Fragment(key))
+        Ok(fragment)
     }
 
     /// Notes that `slot` of a fragment from [`OffsetTable::edit`] has changed.

@@ -186,6 +186,9 @@ impl Chain {
 /// Where the rows of `slot` are among a fragment's.
 pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
     // Mostly each slot has one row, and they are written in order.
+    if rows.last().is_none_or(|last| last.slot < slot) {
+        return rows.len()..rows.len();
+    }
     let guess = usize::from(slot);
     let is_at = |index: usize| rows.get(index).is_some_and(|row| row.slot == slot);
     if is_at(guess) && !is_at(guess + 1) && !guess.checked_sub(1).is_some_and(is_at) {

@@ -2,6 +2,7 @@
 
 //! Pieces: packing blocks, by compression or as diffs, and unpacking them.
 
+pub(super) mod noise;
 mod packed;
 pub(super) mod packer;
 pub(crate) mod unpacker;

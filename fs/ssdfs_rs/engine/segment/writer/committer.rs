@@ -2,16 +2,17 @@
 
 //! The committer: it turns the running batch into the pieces and records of one transaction.
 
+use super::room::Room;
 use crate::engine::flash::LogBuilder;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Descriptor, Record};
-use crate::engine::format::{BlockNo, Extent, PAGE_SIZE};
+use crate::engine::format::{diff, BlockNo, Extent, BLOCK_SIZE, PAGE_SIZE};
 use crate::engine::segment::cache::Stored;
 use crate::engine::segment::charges::PIECE_OVERHEAD;
 use crate::engine::segment::parts::Parts;
-use crate::engine::segment::piece::packer::{DiffChain, Encoded, Packer};
+use crate::engine::segment::piece::packer::{self, Diff, DiffChain, Encoded, Packer};
 use crate::engine::segment::piece::Packed;
 use crate::engine::segment::{Staged, View};
 use crate::engine::sort::sort_by_key;
@@ -22,6 +23,8 @@ use crate::platform::{Arc, Vec};
 const BATCHES_OF_DIFFS: u64 = 2;
 /// Nodes get a log of their own from this many bytes on. Fewer would mostly add padding.
 const SEPARATE_NODES: u64 = 16 * PAGE_SIZE as u64;
+/// A commit of more blocks is packed tightly. Its last page is too small a part of it to matter.
+const SMALL_COMMIT_BLOCKS: usize = 16;
 
 /// A batch, encoded.
 #[derive(Default)]
@@ -60,6 +63,35 @@ impl Commit {
         ]
     }
 
+    /// Adds the piece for the first blocks of `staged`.
+    #[inline(never)]
+    fn add(&mut self, staged: &[Staged], (packed, origin): Encoded) -> Result<()> {
+        let (version, form) = (self.version, packed.form);
+        let piece = Descriptor {
+            block: staged[0].block,
+            version,
+            base_version: origin.as_ref().map_or(version, |origin| origin.version),
+            form,
+            len: packed.bytes().len() as u16,
+            checksum: packed.checksum,
+            owner: staged[0].owner,
+        };
+        self.pieces.push((Head::Hot, piece, packed))?;
+        for write in &staged[..form.blocks.into()] {
+            let stored = write.may_grow.then(|| Stored {
+                version,
+                content: write.content.clone(),
+                base: origin
+                    .as_ref()
+                    .map_or(&write.content, |it| &it.base)
+                    .clone(),
+                is_node: write.class == Class::Node,
+            });
+            self.cached.push((write.block, stored))?;
+        }
+        Ok(())
+    }
+
     pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
         for (head, piece, packed) in self.pieces.iter() {
             builder.push(*head, &Record::Piece(*piece), packed.bytes())?;
@@ -79,6 +111,21 @@ fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
             .is_some_and(|its| Arc::ptr_eq(its, packed))
     };
     run.iter().all(is_part).then_some(packed)
+}
+
+/// What is to become of a block that its writer has not packed.
+enum Plan {
+    Whole,
+    Diff(Diff),
+}
+
+impl Plan {
+    fn plain_len(&self, staged: &Staged) -> usize {
+        match self {
+            Self::Whole => packer::plain_len(staged),
+            Self::Diff(diff) => diff.plain_len(),
+        }
+    }
 }
 
 /// Which blocks a commit may store as diffs.
@@ -134,45 +181,15 @@ impl Committer<'_> {
         };
 
         commit.version = self.0.index.lock_shared().clock + staged.len().max(1) as u64;
-        let (version, mut rest) = (commit.version, &staged[..]);
-        while let Some(first) = rest.first() {
-            let encoded = match intact_piece(rest) {
-                Some(packed) => Encoded::Whole(packed.clone()),
-                None => self.encode_block(first, diffs)?,
-            };
-            let (packed, base_version, base) = match encoded {
-                Encoded::Whole(packed) => (packed, version, None),
-                Encoded::Diff(packed, applies_to, base) => (packed, applies_to, Some(base)),
-                Encoded::Unchanged => {
-                    commit.unchanged += 1;
-                    rest = &rest[1..];
-                    continue;
-                }
-            };
-            let (form, checksum, len) = (packed.form, packed.checksum, packed.bytes().len() as u16);
-            let piece = Descriptor {
-                block: first.block,
-                version,
-                base_version,
-                form,
-                len,
-                checksum,
-                owner: first.owner,
-            };
-            commit.pieces.push((Head::Hot, piece, packed))?;
-            for write in &rest[..form.blocks.into()] {
-                let (content, is_node) = (write.content.clone(), write.class == Class::Node);
-                let base = base.clone().unwrap_or_else(|| content.clone());
-                let stored = write.may_grow.then_some(Stored {
-                    version,
-                    content,
-                    base,
-                    is_node,
-                });
-                commit.cached.push((write.block, stored))?;
-            }
-            rest = &rest[form.blocks.into()..];
-        }
+        commit.pieces.reserve(staged.len())?;
+        commit.cached.reserve(staged.len())?;
+        let plans = self.plan(&mut commit, &staged, diffs)?;
+        // Where space is short, every byte counts.
+        let is_small = staged.len() <= SMALL_COMMIT_BLOCKS && matches!(diffs, Diffs::Always);
+        let planned = plans.len();
+        self.pack(&mut commit, plans, is_small)?;
+        // In a stream those are its nodes, and with them in front there is nothing left to sort.
+        commit.pieces.rotate_right(planned);
 
         if self.0.groups()
             && commit.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
@@ -189,21 +206,74 @@ impl Committer<'_> {
         Ok(commit)
     }
 
-    /// Packs a block that its writer has not: as a diff, if that is allowed and smaller.
+    /// Adds the pieces that writers have made to `commit`, and plans the other blocks that changed.
     #[inline(never)]
-    fn encode_block(self, staged: &Staged, allowed: Diffs) -> Result<Encoded> {
+    fn plan<'s>(
+        self,
+        commit: &mut Commit,
+        mut staged: &'s [Staged],
+        allowed: Diffs,
+    ) -> Result<Vec<(&'s Staged, Plan)>> {
+        let mut plans = Vec::new();
+        while let Some(first) = staged.first() {
+            let mut blocks = 1;
+            if let Some(packed) = intact_piece(staged) {
+                blocks = packed.form.blocks.into();
+                commit.add(staged, (packed.clone(), None))?;
+            } else if let Some(plan) = self.plan_block(first, allowed)? {
+                plans.push((first, plan))?;
+            } else {
+                commit.unchanged += 1;
+            }
+            staged = &staged[blocks..];
+        }
+        Ok(plans)
+    }
+
+    /// A diff if that is allowed and there is one, and nothing for a block that is as it was.
+    fn plan_block(self, staged: &Staged, allowed: Diffs) -> Result<Option<Plan>> {
+        let Some(old) = self.0.cache.get(View::LIVE, staged.block, Stored::clone) else {
+            return Ok(Some(Plan::Whole));
+        };
+        let diff = match self.chain_of(staged, &old)? {
+            Some(_) if diff::common_prefix(&old.content, &staged.content) == BLOCK_SIZE => {
+                return Ok(None)
+            }
+            Some((chain, is_base_kept)) if allowed.include(is_base_kept) => {
+                Diff::find(&old, chain, &staged.content)?
+            }
+            _ => None,
+        };
+        Ok(Some(diff.map_or(Plan::Whole, Plan::Diff)))
+    }
+
+    /// Adds the pieces for `plans`. If the commit `is_small`, it compresses them only for as long
+    /// as that might save a page.
+    #[inline(never)]
+    fn pack(self, commit: &mut Commit, plans: Vec<(&Staged, Plan)>, is_small: bool) -> Result<()> {
         let (codecs, max_piece) = (&self.0.codecs, self.0.space.limits().max_piece);
         let packer = Packer { codecs, max_piece };
-        let Some(old) = self.0.cache.get(View::LIVE, staged.block, Stored::clone) else {
-            return packer.pack_one(staged).map(Encoded::Whole);
-        };
-        match self.chain_of(staged, &old)? {
-            Some(_) if **old.content == **staged.content => Ok(Encoded::Unchanged),
-            Some((chain, is_base_kept)) if allowed.include(is_base_kept) => {
-                packer.pack_diff(staged, &old, chain)
-            }
-            _ => packer.pack_one(staged).map(Encoded::Whole),
+        let mut room = Room::new(commit.pieces.len() + plans.len() + commit.frees.len());
+        for (_, piece, _) in commit.pieces.iter() {
+            room.settle(0, piece.len.into());
         }
+        for (staged, plan) in plans.iter() {
+            room.expect(plan.plain_len(staged));
+        }
+        for (staged, plan) in plans {
+            let plain_len = plan.plain_len(staged);
+            let encoded = match (plan, room.spare().filter(|_| is_small)) {
+                (Plan::Whole, Some(_)) if staged.is_tail => (packer::pack_plain(staged)?, None),
+                (Plan::Whole, _) => (packer.pack_one(staged)?, None),
+                (Plan::Diff(diff), None) => packer.pack_tightly(staged, diff)?,
+                (Plan::Diff(diff), Some(spare)) => {
+                    packer.pack_loosely(staged, diff, plain_len + spare)?
+                }
+            };
+            room.settle(plain_len, encoded.0.bytes().len());
+            commit.add(core::slice::from_ref(staged), encoded)?;
+        }
+        Ok(())
     }
 
     /// The pieces of a block, if they amount to `old`, and whether they are data whose base would
@@ -215,7 +285,7 @@ impl Committer<'_> {
             let is_current = rows.clone().next_back().is_some_and(is_old);
             Ok(rows.next().filter(|_| is_current).map(|base| {
                 let chain = DiffChain {
-                    base_version: base.version,
+                    base: *base,
                     diffs: rows.clone().count(),
                     diff_bytes: rows.map(|row| usize::from(row.address.len)).sum(),
                 };

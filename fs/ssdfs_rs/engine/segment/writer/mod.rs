@@ -14,6 +14,7 @@ pub(crate) mod collector;
 mod committer;
 mod pacer;
 mod placement;
+mod room;
 mod scheduler;
 pub(crate) mod steps;
 mod sweeper;

@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filling memory that has not been cleared first.
+
+use core::mem::MaybeUninit;
+use kernel::prelude::*;
+
+/// Fills `room` with as much of `bytes` as fits, and then zeros.
+pub(crate) fn fill<const N: usize>(
+    mut room: KBox<MaybeUninit<[u8; N]>>,
+    bytes: &[u8],
+) -> KBox<[u8; N]> {
+    let length = bytes.len().min(N);
+    // SAFETY: `room` has `N` bytes that nothing else refers to, and the two steps cover them all.
+    unsafe {
+        let start = room.as_mut_ptr().cast::<u8>();
+        start.copy_from_nonoverlapping(bytes.as_ptr(), length);
+        start.add(length).write_bytes(0, N - length);
+        room.assume_init()
+    }
+}
