@@ -35,7 +35,7 @@ fn a_dishonest_card_survives_2500_cuts() {
         is_dishonest: true,
         ..Settings::default()
     };
-    let tally = survives(16..32, settings);
+    let tally = survives(16..48, settings);
     let kinds = [tally.lost_synced, tally.fallbacks, tally.older_checkpoints];
     assert!(kinds.iter().all(|count| *count >= 100), "{tally:?}");
 }
