@@ -99,6 +99,7 @@ struct State {
 
 impl State {
     /// Evicts until at most `pages` are left, as far as it can.
+    #[inline(never)]
     fn trim(&mut self, pages: usize) {
         while self.pages > pages {
             let evicted = self.entries.evict(1, |_, entry| {
@@ -118,6 +119,7 @@ impl State {
             .is_some_and(|entry| entry.len >= within.end)
     }
 
+    #[inline(never)]
     fn remove(&mut self, start: Start) {
         self.pages -= self
             .entries
@@ -157,6 +159,7 @@ impl State {
     }
 
     /// Counts a miss, and returns whether the chunk is worth fetching.
+    #[inline(never)]
     fn miss(&mut self, chunk: Start, is_dense: bool) -> Result<bool> {
         self.debt = self.debt.saturating_sub(1);
         let misses = self.misses.remove(chunk).unwrap_or(0).saturating_add(1);

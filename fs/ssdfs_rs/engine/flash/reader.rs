@@ -141,7 +141,8 @@ impl ReadPlan<'_> {
     /// Like [`ReadPlan::fetch`], through the [cache of chunks](super::chunks).
     #[inline(always)]
     pub(crate) fn fetch_cached(mut self) -> Result<Fetched> {
-        let has_hits = self.consult_cache()?;
+        self.fill_cache()?;
+        let has_hits = self.take_hits()?;
         self.fetch_rest(has_hits)
     }
 
@@ -159,18 +160,23 @@ impl ReadPlan<'_> {
         }
     }
 
-    /// Gives the requests what the cache has, or finds worth loading. Returns whether that is anything.
+    /// Loads what the cache finds worth having for the requests.
     #[inline(never)]
-    fn consult_cache(&mut self) -> Result<bool> {
+    fn fill_cache(&self) -> Result<()> {
         let (chunks, mut loads) = (&self.reader.0.chunks, Vec::new());
         let expect = |it: &Request| chunks.expect(&it.wanted, &mut loads);
         let expected = self.planned.iter().try_for_each(expect);
         loads
             .chunks(MAX_REQUESTS)
             .for_each(|loads| self.load(loads));
-        expected?;
+        expected
+    }
+
+    /// Gives the requests what the cache has, and returns whether that is anything.
+    #[inline(never)]
+    fn take_hits(&mut self) -> Result<bool> {
         for request in self.planned.iter_mut() {
-            request.hit = chunks.copy(&request.wanted)?;
+            request.hit = self.reader.0.chunks.copy(&request.wanted)?;
         }
         Ok(self.planned.iter().any(|request| request.hit.is_some()))
     }
