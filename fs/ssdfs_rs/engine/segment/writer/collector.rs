@@ -71,14 +71,17 @@ impl Victim {
     /// Takes the pieces of the next intact log, and returns whether there was one.
     #[inline(never)]
     fn read_log(&mut self, flash: &Flash) -> Result<bool> {
-        let from = self.walker.page;
-        let log = retry_alloc(|| Mender::new(flash).seek_log(&mut self.walker))?;
-        self.take_pieces(from, log.as_ref())
+        let (from, mender) = (self.walker.page, Mender::new(flash));
+        retry_alloc(|| {
+            let found = mender.seek_log(&mut self.walker);
+            self.take_pieces(from, &found)
+        })
     }
 
-    /// Goes on with the `log` that a search `from` a page has found. Its frame is large.
+    /// Goes on with what a search `from` a page has `found`. Its frame is large.
     #[inline(never)]
-    fn take_pieces(&mut self, from: FlashPage, log: Option<&Log>) -> Result<bool> {
+    fn take_pieces(&mut self, from: FlashPage, found: &Result<Option<Log>>) -> Result<bool> {
+        let log = found.as_ref().map_err(|error| *error)?.as_ref();
         let gap = from..log.map_or(self.walker.end, |log| FlashPage(log.page));
         if !gap.is_empty() {
             retry_alloc(|| self.gaps.push(gap.clone()))?;
