@@ -85,10 +85,18 @@ fn finish(mut rig: Rig, workload: &mut Workload, rng: &mut Rng) -> (Cut, Targets
     heal(&rig.volume);
     loop {
         rig.apply(&Op::Checkpoint).unwrap();
-        let (targets, checkpoints) = (Targets::of(&rig), rig.checkpoints);
+        let (mut targets, checkpoints) = (Targets::of(&rig), rig.checkpoints);
+        let erases = |rig: &Rig, peb| Inspector(&rig.volume).peb(peb).record.erases;
+        let pebs = targets.0.concat().into_iter().map(|it| it.0);
+        let before: BTreeMap<_, _> = pebs.map(|peb| (peb, erases(&rig, peb))).collect();
         rig.run(workload, up_to(rng, 20)).unwrap();
         rig.apply(&Op::Sync).unwrap();
         if rig.checkpoints == checkpoints {
+            // An erase block that has been used again holds nothing that the checkpoint covers.
+            for kind in &mut targets.0 {
+                kind.retain(|(peb, _)| erases(&rig, *peb) == before[peb]);
+            }
+            targets.0.retain(|kind| !kind.is_empty());
             return (rig.cut(), targets);
         }
     }
