@@ -156,7 +156,16 @@ impl Excuses {
                 Fault::LostWrites,
             ];
             assert_eq!(damage.map(count), [0; 4], "{reports:?}");
-            assert!(self.glitches > 0 || reports.len() <= 3 * bad, "{reports:?}");
+            // A new mount forgets that an erase block has failed once, so that can be told again.
+            let bad = rig.flash.bad_pebs();
+            let names_bad = |it: &String| {
+                bad.iter()
+                    .any(|peb| it.contains(&format!("PEB {} ", peb.0)))
+            };
+            assert!(
+                self.glitches > 0 || reports.iter().all(names_bad),
+                "{reports:?}"
+            );
         }
     }
 }
