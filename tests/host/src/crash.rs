@@ -20,7 +20,7 @@ use crate::{
 use fastrand::Rng;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::{Codec, Peb};
-use ssdfs_core::{Error, Fault, Layout, Options};
+use ssdfs_core::{Error, Fault, Incident, Layout, Options};
 use std::ops::AddAssign;
 
 /// How lives are run.
@@ -135,8 +135,6 @@ struct Excuses {
     has_damage: bool,
     /// Failures that passed.
     glitches: usize,
-    /// Bad erase blocks that a shrink has given up, and that can so be retired again.
-    given_up: usize,
 }
 
 impl Excuses {
@@ -144,10 +142,14 @@ impl Excuses {
     fn check(&self, rig: &Rig) {
         let (reports, incidents) = (rig.flash.reports(), rig.flash.incidents());
         let count = |fault| incidents.iter().filter(|it| it.fault == fault).count();
-        let bad = rig.flash.bad_pebs().len() + self.given_up;
+        let bad = rig.flash.bad_pebs();
+        let is_sound = |it: &&Incident| !bad.contains(&Peb(it.detail as u32));
+        let retired = incidents.iter().filter(|it| it.fault == Fault::Retired);
         // Two glitches in one place look like a bad erase block.
-        let blamed = self.glitches / 2;
-        assert!(count(Fault::Retired) <= bad + blamed, "{reports:?}");
+        assert!(
+            retired.filter(is_sound).count() <= self.glitches / 2,
+            "{reports:?}"
+        );
         if !self.has_damage {
             let damage = [
                 Fault::Read,
@@ -157,7 +159,6 @@ impl Excuses {
             ];
             assert_eq!(damage.map(count), [0; 4], "{reports:?}");
             // A new mount forgets that an erase block has failed once, so that can be told again.
-            let bad = rig.flash.bad_pebs();
             let names_bad = |it: &String| {
                 bad.iter()
                     .any(|peb| it.contains(&format!("PEB {} ", peb.0)))
@@ -251,16 +252,10 @@ impl Life {
             }
             rig.plan_glitch(&mut self.rng);
         }
-        let pebs_before = rig.volume.admin().geometry().pebs;
         let op = self.draw(rig, workload, shape);
         let until_failure = one_in(&mut self.rng, 16).then(|| up_to(&mut self.rng, 500));
         let (result, _) = rig.apply_short_of_memory(&op, until_failure);
         assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
-        let (left, bad) = (
-            rig.volume.admin().geometry().pebs..pebs_before,
-            rig.flash.bad_pebs(),
-        );
-        self.excuses.given_up += bad.iter().filter(|peb| left.contains(&peb.0)).count();
     }
 
     /// Mounts read-write. Cuts meanwhile are checked, and may be followed in turn.
