@@ -335,7 +335,7 @@ class FailedAllocations(VolumeTest):
         for end in ends:
             self.addCleanup(os.close, end)
         cached, refusals = {}, 0
-        for nth in range(1, 9):
+        for nth in range(1, 60):
             path = self.root / str(nth)
             write_synced(path, data)
             with path.open("r+b") as file, open("/proc/thread-self/fail-nth", "wb", 0) as control:
@@ -348,6 +348,7 @@ class FailedAllocations(VolumeTest):
                     refusals += 1
                 control.write(b"0")
             cached[path] = path.read_bytes()
+            os.read(ends[0], 1)
         self.assertGreater(refusals, 0)
         self.remount()
         for path, expected in cached.items():
