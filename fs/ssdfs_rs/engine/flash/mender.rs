@@ -34,6 +34,7 @@ pub(crate) struct Mender<'a> {
     /// The pages that were last rebuilt, as they often hold several pieces.
     rebuilt: Option<(Peb, Range<u32>, Option<Buffer>)>,
     ignores_pieces: bool,
+    is_ahead: bool,
 }
 
 impl<'a> Mender<'a> {
@@ -49,6 +50,15 @@ impl<'a> Mender<'a> {
         self.ignores_pieces = true;
     }
 
+    /// One for logs that the mapping table does not know yet. What that says of their erase block
+    /// may be of an earlier use, and will not hold when they are read again.
+    pub(super) fn ahead(flash: &'a Flash) -> Self {
+        Self {
+            is_ahead: true,
+            ..Self::new(flash)
+        }
+    }
+
     /// One that mends nothing.
     pub(super) fn without_parity(flash: &'a Flash) -> Self {
         Self {
@@ -56,6 +66,7 @@ impl<'a> Mender<'a> {
             layout: None,
             rebuilt: None,
             ignores_pieces: false,
+            is_ahead: false,
         }
     }
 
@@ -71,7 +82,10 @@ impl<'a> Mender<'a> {
         let stripes = self.flash.stripes.lock();
         let (place, protected) = self.flash.mapping(|mapping| {
             let info = mapping.get(peb);
-            (info.record.place, info.protected)
+            (
+                info.record.place,
+                info.protected * u32::from(!self.is_ahead),
+            )
         });
         let (cover, sum) = match stripes.parity_of(place, lost)? {
             Some(open) => open,

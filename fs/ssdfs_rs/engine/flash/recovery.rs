@@ -106,7 +106,7 @@ pub(super) fn find_logs(flash: &Flash, position: &LogPosition) -> Result<Recover
         recovered.traces.clear();
     } else if flash.layout().has_parity() {
         recovered = Recovered::default();
-        roll_forward(flash, &mut Mender::new(flash), position, &mut recovered)?;
+        roll_forward(flash, &mut Mender::ahead(flash), position, &mut recovered)?;
     }
     Ok(recovered)
 }
