@@ -226,9 +226,11 @@ impl<'a> Mender<'a> {
         let Span { peb, first } = span;
         let record = self.flash.mapping(|mapping| mapping.get(peb).record);
         let origin = Some((epoch, record.place));
-        let mut walker = Walker::new(peb, FlashPage(first)..FlashPage(record.pages), origin);
+        // It goes as far as later walks may, so that it meets each stale log that they would.
+        let end = FlashPage(self.flash.geometry().peb_pages());
+        let mut walker = Walker::new(peb, FlashPage(first)..end, origin);
         let mut last = settled;
-        while walker.page < walker.end {
+        while walker.page.0 < record.pages {
             let log = match self.take_log(&mut walker) {
                 Ok(None) | Err(Error::Corrupt(_)) => None,
                 taken => taken?,
