@@ -2,7 +2,8 @@
 
 //! The kernel's compressors, on whole buffers.
 //!
-//! Each needs scratch memory, up to a few hundred KiB. A [`Compressor`] or [`Decompressor`] owns
+//! Each needs scratch memory, a few hundred KiB, or up to 2 MiB for zstd's high levels.
+//! A [`Compressor`] or [`Decompressor`] owns
 //! that memory and carries nothing from one call to the next, so it can be pooled.
 
 use super::bindings;
@@ -12,7 +13,6 @@ use kernel::{alloc::AllocError, prelude::*};
 /// The longest input that a [`Compressor`] takes.
 pub(crate) const MAX_INPUT: usize = 64 << 10;
 
-const ZSTD_LEVEL: c_int = 1;
 const DEFLATE_LEVEL: c_int = 3;
 const DEFLATE_MEMORY_LEVEL: c_int = 8;
 /// The usual window. The sign asks for no zlib header or trailer.
@@ -92,12 +92,14 @@ impl Workspace {
 /// `workspace` is as large as `algorithm` needs. zstd checks that for itself.
 pub(crate) struct Compressor {
     algorithm: Algorithm,
+    zstd_level: c_int,
     workspace: Workspace,
 }
 
 impl Compressor {
-    /// Allocates the scratch memory.
-    pub(crate) fn new(algorithm: Algorithm) -> Result<Self, AllocError> {
+    /// Allocates the scratch memory. zstd takes a level above its highest for that one.
+    pub(crate) fn new(algorithm: Algorithm, zstd_level: u8) -> Result<Self, AllocError> {
+        let zstd_level = zstd_level.into();
         let bytes = match algorithm {
             _ if !algorithm.can_compress() => 0,
             // zstd picks its tables by the input's size, and not always larger for a larger one.
@@ -106,7 +108,7 @@ impl Compressor {
                 .fold(0, |most, length| {
                     // SAFETY: The functions only compute.
                     most.max(unsafe {
-                        let parameters = bindings::zstd_get_params(ZSTD_LEVEL, length as u64);
+                        let parameters = bindings::zstd_get_params(zstd_level, length as u64);
                         bindings::zstd_cctx_workspace_bound(&parameters.cParams)
                     })
                 }),
@@ -121,6 +123,7 @@ impl Compressor {
         let workspace = Workspace::new(bytes)?;
         Ok(Self {
             algorithm,
+            zstd_level,
             workspace,
         })
     }
@@ -137,7 +140,7 @@ impl Compressor {
             algorithm if !algorithm.can_compress() => None,
             // SAFETY: The library stays within the sizes given, and the context is checked.
             Algorithm::Zstd => unsafe {
-                let parameters = bindings::zstd_get_params(ZSTD_LEVEL, length as u64);
+                let parameters = bindings::zstd_get_params(self.zstd_level, length as u64);
                 let context = bindings::zstd_init_cctx(workspace.start(), workspace.size());
                 if context.is_null() {
                     return None;
@@ -292,8 +295,9 @@ mod tests {
     #[test]
     fn every_size_survives_a_round_trip() -> Result {
         let mut packed = KVVec::zeroed(MAX_INPUT, GFP_KERNEL)?;
-        for algorithm in ALL {
-            let mut compressor = Compressor::new(algorithm)?;
+        let levels = [3, 5, 12, 19].map(|level| (Algorithm::Zstd, level));
+        for (algorithm, level) in Iterator::chain(ALL.map(|it| (it, 1)).into_iter(), levels) {
+            let mut compressor = Compressor::new(algorithm, level)?;
             let mut decompressor = Decompressor::new(algorithm)?;
             let large = [4096, 8192, 16384, 16385, 32768, MAX_INPUT];
             for length in Iterator::chain(1..64, large) {
@@ -316,7 +320,7 @@ mod tests {
         let mut packed = KVVec::zeroed(4096, GFP_KERNEL)?;
         let mut output = KVVec::zeroed(4096, GFP_KERNEL)?;
         for algorithm in ALL {
-            let mut compressor = Compressor::new(algorithm)?;
+            let mut compressor = Compressor::new(algorithm, 1)?;
             let mut decompressor = Decompressor::new(algorithm)?;
             assert_eq!(compressor.compress(&input, &mut packed[..8]), None);
             let size = compressor.compress(&input, &mut packed).ok_or(E2BIG)?;

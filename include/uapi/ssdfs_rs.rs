@@ -30,6 +30,15 @@ pub const HEAL: u8 = 10;
 pub const ENABLE_PARITY: u8 = 11;
 /// Writes and reads a [`ScrubView`].
 pub const SCRUB_VIEW: u8 = 12;
+/// Writes and reads a [`Defrag`].
+pub const DEFRAG: u8 = 13;
+
+/// In [`Defrag::flags`]: do all but the writing.
+pub const DEFRAG_DRY_RUN: u32 = 1;
+/// In [`Defrag::flags`]: neither write nor read contents.
+pub const DEFRAG_ESTIMATE: u32 = 2;
+/// In [`Defrag::flags`]: rewrite blocks that snapshots have too.
+pub const DEFRAG_UNSHARE: u32 = 4;
 
 /// In [`List::flags`], asks for [`Snapshot::held_bytes`].
 pub const LIST_HELD_BYTES: u32 = 1;
@@ -144,6 +153,32 @@ pub struct ScrubView {
     pub damaged: [u64; 2],
 }
 
+/// One step of rewriting a file.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Defrag {
+    /// The first block of 4 KiB, and on return that of the next step, or 0 at the file's end.
+    pub block: u64,
+    /// Any of the `DEFRAG_*` bits.
+    pub flags: u32,
+    /// Zero to compress as the mount does.
+    pub zstd_level: u32,
+    /// On return, the blocks that were looked at.
+    pub blocks: u64,
+    /// On return, those that were rewritten.
+    pub rewritten_blocks: u64,
+    /// On return, those that were left because of a snapshot.
+    pub snapshot_blocks: u64,
+    /// On return, those that were left for lack of space.
+    pub no_space_blocks: u64,
+    /// On return, about what the device is sent for them.
+    pub written_bytes: u64,
+    /// On return, the space that they take now.
+    pub added_bytes: u64,
+    /// On return, the space that they have given back.
+    pub freed_bytes: u64,
+}
+
 /// One fault.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -220,7 +255,7 @@ const _: () = assert!(
     size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16
 );
 const _: () = assert!(size_of::<Peb>() == 12 && size_of::<Scrub>() == 40);
-const _: () = assert!(size_of::<ScrubView>() == 32);
+const _: () = assert!(size_of::<ScrubView>() == 32 && size_of::<Defrag>() == 72);
 const _: () = assert!(
     size_of::<SnapshotRequest>() == 72 && size_of::<Snapshot>() == 88 && size_of::<List>() == 16
 );

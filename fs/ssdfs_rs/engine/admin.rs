@@ -15,6 +15,7 @@ use super::segment::snapshots::Snapshots;
 use super::segment::{healing, resize, scrub, upkeep, Store};
 use super::{
     retry_alloc, Health, Layout, Options, Parity, Policy, Result, Scrubbed, Space, View, Volume,
+    ZstdLevel,
 };
 use crate::platform::Vec;
 use core::ops::Range;
@@ -60,6 +61,16 @@ impl<'a> Admin<'a> {
     /// Changes the settings.
     pub fn set_options(self, options: Options) {
         self.parts().set_options(options);
+    }
+
+    /// The level at which zstd compresses.
+    pub fn zstd_level(self) -> ZstdLevel {
+        self.parts().codecs.zstd_level()
+    }
+
+    /// Changes that, for what is written from now on.
+    pub fn set_zstd_level(self, level: ZstdLevel) {
+        self.parts().codecs.set_zstd_level(level);
     }
 
     /// How the device is treated.

@@ -50,8 +50,8 @@ pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,
 };
-pub use namespace::{CachedFile, Emptied, FileExtent};
-pub use options::Options;
+pub use namespace::{CachedFile, Defrag, DefragMode, Defragged, Emptied, FileExtent};
+pub use options::{Options, ZstdLevel};
 pub use policy::Policy;
 pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};

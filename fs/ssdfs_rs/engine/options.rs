@@ -3,6 +3,30 @@
 //! Choices that last for one mount and leave the format alone.
 
 use super::format::{Codec, BLOCK_SIZE};
+use core::ops::RangeInclusive;
+
+/// How hard zstd tries. No level needs more memory or time to decompress than another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ZstdLevel(u8);
+
+impl ZstdLevel {
+    /// The numbers that are levels.
+    pub const NUMBERS: RangeInclusive<u32> = 1..=19;
+    /// The fastest.
+    pub const DEFAULT: Self = Self(1);
+
+    /// The level with this number, if there is one.
+    pub fn new(number: u32) -> Option<Self> {
+        Self::NUMBERS
+            .contains(&number)
+            .then_some(Self(number as u8))
+    }
+
+    /// Its number.
+    pub const fn get(self) -> u8 {
+        self.0
+    }
+}
 
 /// How the collector picks the erase block to empty next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

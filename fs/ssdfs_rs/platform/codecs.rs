@@ -2,19 +2,25 @@
 
 //! Compression from many threads at once, with a pool of workspaces.
 
-use super::{allocate, new_mutex, Mutex, Vec};
+use super::{allocate, new_mutex, AtomicCount, Mutex, Vec};
 use crate::engine::format::Codec;
-use crate::engine::{Error, Result};
+use crate::engine::{Error, Result, ZstdLevel};
 use crate::linux::compression::{Algorithm, Compressor, Decompressor};
 use kernel::alloc::AllocError;
 
 /// The most idle workspaces to keep. More threads than this allocate their own each time.
 const POOL_SIZE: usize = 8;
+/// Above its first level, zstd's workspace grows to several times the size, and fewer are kept.
+const LARGE_POOL_SIZE: usize = 2;
+
+/// What a workspace is for: an algorithm, and for zstd's compressor a level.
+type Purpose = (Algorithm, ZstdLevel);
 
 /// The compressors, for inputs of up to 64 KiB.
 pub(crate) struct Codecs {
     compressors: Pool<Compressor>,
     decompressors: Pool<Decompressor>,
+    zstd_level: AtomicCount,
 }
 
 impl Codecs {
@@ -23,7 +29,22 @@ impl Codecs {
         Ok(Self {
             compressors: Pool::new()?,
             decompressors: Pool::new()?,
+            zstd_level: AtomicCount::new(ZstdLevel::DEFAULT.get().into()),
         })
+    }
+
+    /// The level at which zstd compresses.
+    pub(crate) fn zstd_level(&self) -> ZstdLevel {
+        ZstdLevel::new(self.zstd_level.get() as u32).unwrap_or(ZstdLevel::DEFAULT)
+    }
+
+    /// Changes that, and frees the workspaces of any other.
+    pub(crate) fn set_zstd_level(&self, level: ZstdLevel) {
+        self.zstd_level.set(level.get().into());
+        self.compressors
+            .0
+            .lock()
+            .retain(|((_, its), _)| *its == level);
     }
 
     /// Compresses `input` and returns its new length, or `None` if `output` is too short.
@@ -38,10 +59,19 @@ impl Codecs {
         let Some(algorithm) = algorithm(codec).filter(is_usable) else {
             return Ok(None);
         };
-        self.compressors
-            .lend(algorithm, Compressor::new, |compressor| {
-                compressor.compress(input, output)
-            })
+        let mut level = match algorithm {
+            Algorithm::Zstd => self.zstd_level(),
+            _ => ZstdLevel::DEFAULT,
+        };
+        let create = |(algorithm, level): Purpose| Compressor::new(algorithm, level.get());
+        loop {
+            let work = |compressor: &mut Compressor| compressor.compress(input, output);
+            match self.compressors.lend((algorithm, level), create, work) {
+                // Writeback is what frees memory, so it does not wait for a large workspace.
+                Err(Error::NoMemory) if level != ZstdLevel::DEFAULT => level = ZstdLevel::DEFAULT,
+                done => return done,
+            }
+        }
     }
 
     /// Decompresses untrusted `input`, which must fill `output` exactly.
@@ -51,11 +81,12 @@ impl Codecs {
         if !algorithm.can_decompress() {
             return Err(Error::Unsupported(lack_of(algorithm)));
         }
-        let len = self
-            .decompressors
-            .lend(algorithm, Decompressor::new, |decompressor| {
-                decompressor.decompress(input, output)
-            })?;
+        let create = |(algorithm, _): Purpose| Decompressor::new(algorithm);
+        let len =
+            self.decompressors
+                .lend((algorithm, ZstdLevel::DEFAULT), create, |decompressor| {
+                    decompressor.decompress(input, output)
+                })?;
         (len == Some(output.len())).then_some(()).ok_or(malformed)
     }
 }
@@ -80,7 +111,7 @@ fn lack_of(algorithm: Algorithm) -> &'static str {
 }
 
 /// Idle workspaces, the most recently used last.
-struct Pool<T>(Mutex<Vec<(Algorithm, T)>>);
+struct Pool<T>(Mutex<Vec<(Purpose, T)>>);
 
 impl<T: Unpin> Pool<T> {
     fn new() -> Result<Self> {
@@ -89,28 +120,30 @@ impl<T: Unpin> Pool<T> {
 
     fn lend<R>(
         &self,
-        algorithm: Algorithm,
-        create: fn(Algorithm) -> core::result::Result<T, AllocError>,
+        purpose: Purpose,
+        create: fn(Purpose) -> core::result::Result<T, AllocError>,
         work: impl FnOnce(&mut T) -> R,
     ) -> Result<R> {
-        let mut workspace = match self.take(algorithm) {
+        let mut workspace = match self.take(purpose) {
             Some(workspace) => workspace,
-            None => allocate(|_| create(algorithm))?,
+            None => allocate(|_| create(purpose))?,
         };
         let result = work(&mut workspace);
         let mut idle = self.0.lock();
-        if idle.len() == POOL_SIZE {
+        let most = match purpose.1 {
+            ZstdLevel::DEFAULT => POOL_SIZE,
+            _ => LARGE_POOL_SIZE,
+        };
+        while idle.len() >= most {
             idle.remove(0);
         }
-        idle.push((algorithm, workspace))?;
+        idle.push((purpose, workspace))?;
         Ok(result)
     }
 
-    fn take(&self, wanted: Algorithm) -> Option<T> {
+    fn take(&self, wanted: Purpose) -> Option<T> {
         let mut idle = self.0.lock();
-        let index = idle
-            .iter()
-            .rposition(|(algorithm, _)| *algorithm == wanted)?;
+        let index = idle.iter().rposition(|(purpose, _)| *purpose == wanted)?;
         idle.remove(index).map(|(_, workspace)| workspace)
     }
 }

@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{health, upkeep, File};
+use super::{defrag, health, upkeep, File};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -29,6 +29,7 @@ const LIST_SNAPSHOTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS as u3
 const LIST_PEBS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_PEBS as u32);
 const GET_COMPRESSION: u32 = _IOR::<uapi::Compression>(OURS, uapi::GET_COMPRESSION as u32);
 const SCRUB_VIEW: u32 = _IOWR::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW as u32);
+const DEFRAG: u32 = _IOWR::<uapi::Defrag>(OURS, uapi::DEFRAG as u32);
 const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
 const SCRUB: u32 = _IOWR::<uapi::Scrub>(OURS, uapi::SCRUB as u32);
 const GET_HEALTH: u32 = _IOR::<uapi::Health>(OURS, uapi::GET_HEALTH as u32);
@@ -50,6 +51,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         CREATE_SNAPSHOT => create_snapshot,
         DELETE_SNAPSHOT => delete_snapshot,
         SCRUB_VIEW => upkeep::scrub_view,
+        DEFRAG => defrag::step,
         RESIZE => upkeep::resize,
         SCRUB => upkeep::scrub,
         CHECK_PARITY => health::check_parity,

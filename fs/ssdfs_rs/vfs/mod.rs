@@ -12,6 +12,7 @@
 
 mod cached_file;
 mod credits;
+mod defrag;
 mod directory;
 mod errno;
 mod extents;

@@ -62,6 +62,7 @@ pub(super) fn in_force(volume: &OpenDevice) -> Settings {
         discard: volume.disk.discards(),
         panics: volume.disk.faults.panics(),
         policy: volume.admin().policy(),
+        zstd_level: volume.admin().zstd_level(),
         ..Settings::new(volume.admin().options())
     }
 }
@@ -70,6 +71,7 @@ pub(super) fn in_force(volume: &OpenDevice) -> Settings {
 #[inline(never)]
 pub(super) fn apply(settings: &Settings, volume: &OpenDevice) {
     volume.admin().set_options(settings.engine);
+    volume.admin().set_zstd_level(settings.zstd_level);
     volume.background.set_pace(settings.pace);
     volume.admin().set_policy(settings.policy);
     volume.disk.faults.set_panics(settings.panics);

@@ -190,4 +190,31 @@ struct ssdfs_rs_scrub_view {
  */
 #define SSDFS_RS_IOC_SCRUB_VIEW _IOWR(0xd5, 12, struct ssdfs_rs_scrub_view)
 
+/* Do all but the writing. */
+#define SSDFS_RS_DEFRAG_DRY_RUN 1
+/* Read no contents either, and take it that what may be rewritten keeps its size. */
+#define SSDFS_RS_DEFRAG_ESTIMATE 2
+/* Rewrite blocks that snapshots have too, which are then stored twice. */
+#define SSDFS_RS_DEFRAG_UNSHARE 4
+
+struct ssdfs_rs_defrag {
+	__u64 block;		/* in: the first, in 4096 bytes; out: the next, or 0 at the end */
+	__u32 flags;
+	__u32 zstd_level;	/* 1 to 19, or 0 to compress as the mount does */
+	__u64 blocks;		/* out: those looked at */
+	__u64 rewritten_blocks;	/* out */
+	__u64 snapshot_blocks;	/* out: those left because of a snapshot */
+	__u64 no_space_blocks;	/* out: those left for lack of space */
+	__u64 written_bytes;	/* out: about what the device is sent */
+	__u64 added_bytes;	/* out: the space that the rewritten blocks take */
+	__u64 freed_bytes;	/* out: the space that they gave back */
+};
+
+/*
+ * Takes one step of rewriting the untidy parts of a regular file. Contents and
+ * times stay as they are. Needs CAP_SYS_ADMIN, and a mount of the live volume,
+ * which has to be read-write unless nothing is written.
+ */
+#define SSDFS_RS_IOC_DEFRAG _IOWR(0xd5, 13, struct ssdfs_rs_defrag)
+
 #endif

@@ -232,6 +232,7 @@ impl Life {
             6..16 => Op::CheckParity(Peb(rng.u32(..shape.geometry().pebs.min(64)))),
             16..36 => Op::Heal(1 + up_to(rng, 8)),
             36..56 => Op::Discard(1 + up_to(rng, 8)),
+            200..215 => workload.defrag(rig.model()).unwrap_or(Op::Commit),
             // These move the window on, and put checkpoints into it.
             56..90 if self.settings.is_dishonest => Op::Checkpoint,
             90..200 if self.settings.is_dishonest => Op::Sync,

@@ -7,8 +7,8 @@ use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Peb, BLOCK_SIZE};
 use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{
-    Attributes, DirtyBlock, FileBlock, FileHandle, Layout, Milliseconds, NewInode, Options, Policy,
-    RenameMode, Result, Volume, XattrMode,
+    Attributes, Defrag, Defragged, DirtyBlock, FileBlock, FileHandle, Layout, Milliseconds,
+    NewInode, Options, Policy, RenameMode, Result, Volume, XattrMode,
 };
 use std::ops::Range;
 
@@ -110,6 +110,8 @@ pub enum Op {
         to: u64,
         min_size: u64,
     },
+    /// All steps of rewriting a file.
+    Defrag(Ino, Defrag),
     CreateSnapshot(Bytes),
     DeleteSnapshot(Bytes),
     RollBack(Bytes),
@@ -277,6 +279,9 @@ impl Op {
                     )
                     .map(drop)
             }
+            Self::Defrag(ino, request) => {
+                defrag(volume, &FileHandle::new(*ino)?, *request).map(drop)
+            }
             Self::CreateSnapshot(name) => admin.create_snapshot(name, now),
             Self::DeleteSnapshot(name) => admin.delete_snapshot(name),
             Self::RollBack(name) => volume.admin().roll_back(name),
@@ -323,6 +328,28 @@ fn repeat(steps: u64, step: impl Fn() -> Result<bool>) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Rewrites a whole file, and returns the sums over the steps.
+pub fn defrag(volume: &Volume, file: &FileHandle, request: Defrag) -> Result<Defragged> {
+    let mut sum = Defragged {
+        next: Some(FileBlock(0)),
+        ..Defragged::default()
+    };
+    while let Some(from) = sum.next {
+        let step = volume.defrag_step(file, from, request)?;
+        sum = Defragged {
+            next: step.next,
+            blocks: sum.blocks + step.blocks,
+            rewritten: sum.rewritten + step.rewritten,
+            in_snapshots: sum.in_snapshots + step.in_snapshots,
+            without_room: sum.without_room + step.without_room,
+            written_bytes: sum.written_bytes + step.written_bytes,
+            added_bytes: sum.added_bytes + step.added_bytes,
+            freed_bytes: sum.freed_bytes + step.freed_bytes,
+        };
+    }
+    Ok(sum)
 }
 
 /// The blocks of a file that have these numbers.

@@ -336,6 +336,7 @@ impl PageCache {
             Op::WriteBack(ino, bytes) => open(ino).write_back(bytes.clone()),
             Op::WriteBlocks(ino, ..)
             | Op::WriteAt(ino, ..)
+            | Op::Defrag(ino, _)
             | Op::Collapse(ino, _)
             | Op::InsertHole(ino, _) => open(ino).write_back(WHOLE_FILE),
             Op::CreateSnapshot(_) | Op::RollBack(_) | Op::Remount | Op::Reopen => {

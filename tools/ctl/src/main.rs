@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod defrag;
 mod dump;
 mod extract;
 mod fuse;
@@ -39,6 +40,9 @@ enum Command {
     Resize(resize::Arguments),
     /// Verify all checksums, repair from parity, and name the damaged files and snapshots
     Scrub(scrub::Arguments),
+    /// Rewrite files, so that they take less space and are read with fewer requests
+    #[command(long_about = defrag::DESCRIPTION)]
+    Defrag(defrag::Arguments),
     /// Set the label or the UUID, or turn parity on
     Tune(identity::Tune),
     /// Print the type, the UUID and the label as udev properties
@@ -61,6 +65,7 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
         Command::Scrub(arguments) => scrub::run(&arguments, out),
+        Command::Defrag(arguments) => defrag::run(&arguments, out),
         Command::Tune(arguments) => identity::tune(&arguments),
         Command::Identify(arguments) => identity::identify(&arguments, out),
         Command::Extract(arguments) => extract::run(&arguments),

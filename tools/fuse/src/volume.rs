@@ -41,6 +41,7 @@ impl OpenVolume {
         let shared: Arc<dyn Device> = device.clone();
         let engine = Volume::open(platform::Arc::from_std(shared), settings.engine)?;
         engine.admin().set_policy(settings.policy);
+        engine.admin().set_zstd_level(settings.zstd_level);
         let service = Service::new(0)?;
         service.set_pace(settings.pace);
         Ok(Self {

@@ -65,6 +65,8 @@ pub(crate) struct LogBuilder<'h, 'a> {
     heads: &'h mut Heads,
     draft: Option<Draft<'a>>,
     logs: Vec<Log>,
+    /// Whether the pieces are copies, which keep their versions.
+    has_copies: bool,
 }
 
 impl<'h, 'a> LogBuilder<'h, 'a> {
@@ -75,6 +77,7 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
             heads,
             draft: None,
             logs: Vec::new(),
+            has_copies: context.cause == Counter::MigrationBytes,
         }
     }
 
@@ -169,6 +172,13 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         })
     }
 
+    /// Ends the copies of a migration. New pieces have to follow, and get a log of their own.
+    pub(crate) fn end_copies(&mut self) -> Result<()> {
+        self.submit(Ending::Page, 0)?;
+        self.has_copies = false;
+        Ok(())
+    }
+
     /// Ends the transaction, and returns its logs. They are on their way, and not yet durable.
     pub(super) fn commit(&mut self) -> Result<Vec<Log>> {
         self.submit(Ending::Page, flags::COMMIT)?;
@@ -186,14 +196,13 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         let Some(draft) = &self.draft else {
             return Ok(());
         };
-        let is_migration = self.heads.context.cause == Counter::MigrationBytes;
         let content = Content {
             preamble: draft.target.preamble,
             packed: &draft.packed,
             diff_len: draft.diff_len,
             records: &draft.records,
             main: &draft.main,
-            flags: commit | if is_migration { flags::MIGRATED } else { 0 },
+            flags: commit | if self.has_copies { flags::MIGRATED } else { 0 },
         };
         let ending = ending.max(self.ending(draft));
         let header = self.heads.append(self.flash, draft.head, &content, ending);

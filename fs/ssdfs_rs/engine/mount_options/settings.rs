@@ -2,7 +2,7 @@
 
 //! What mount options decide.
 
-use crate::engine::{Options, Pace, Policy};
+use crate::engine::{Options, Pace, Policy, ZstdLevel};
 
 /// What follows a fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +24,8 @@ pub struct Settings {
     pub pace: Pace,
     /// For [`Admin::set_policy`](crate::engine::Admin::set_policy).
     pub policy: Policy,
+    /// For [`Admin::set_zstd_level`](crate::engine::Admin::set_zstd_level).
+    pub zstd_level: ZstdLevel,
     /// Whether the device discards erase blocks as they become free.
     pub discard: bool,
     /// Whether the caller stops the machine when a fault has stopped the volume.
@@ -43,6 +45,7 @@ impl Settings {
             engine,
             pace: Pace::DEFAULT,
             policy: Policy::default(),
+            zstd_level: ZstdLevel::DEFAULT,
             discard: true,
             panics: false,
             acls: true,

@@ -18,6 +18,8 @@ pub enum OptionError {
     OutOfRange(RangeInclusive<u32>),
     /// The value is none of these.
     NotAmong(&'static [&'static str]),
+    /// What follows this word and a colon is no decimal number within this range.
+    BadLevel(&'static str, RangeInclusive<u32>),
     /// Other file systems have it, and this is why it cannot be met.
     Unsupported(&'static str),
     /// There is no memory for the value.
@@ -38,11 +40,18 @@ impl fmt::Display for OptionError {
                 out.write_str("must be one of:")?;
                 names.iter().try_for_each(|name| write!(out, " {name}"))
             }
+            Self::BadLevel(word, range) => {
+                let (low, high) = (range.start(), range.end());
+                write!(out, "takes a {word} level from {low} to {high}")
+            }
             Self::Unsupported(why) => write!(out, "is not supported: {why}"),
             Self::NoMemory => out.write_str("cannot be kept: out of memory"),
         }
     }
 }
+
+/// What one level counts for in the number of a [`Syntax::LevelledChoice`].
+pub(super) const LEVEL: u32 = 1 << 8;
 
 /// How an option is written, and the number that it then stands for.
 pub(super) enum Syntax {
@@ -56,6 +65,8 @@ pub(super) enum Syntax {
     FlagOrBit,
     /// `name=WORD` is the word's position in this list.
     Choice(&'static [&'static str]),
+    /// Like `Choice`, and for the first word also `name=WORD:N`, which adds `N` times [`LEVEL`].
+    LevelledChoice(&'static [&'static str], RangeInclusive<u32>),
     /// It is refused, for this reason.
     Refused(&'static str),
     /// Like `Refused` if it has a value. Without one it is 0.
@@ -75,6 +86,13 @@ fn number(value: Option<&[u8]>, range: &RangeInclusive<u32>) -> Result<u32, Opti
         .and_then(|text| text.parse().ok())
         .filter(|number| range.contains(number))
         .ok_or_else(|| OptionError::OutOfRange(range.clone()))
+}
+
+fn position(words: &'static [&'static str], value: Option<&[u8]>) -> Result<u32, OptionError> {
+    let found = words.iter().position(|word| Some(word.as_bytes()) == value);
+    found
+        .map(|it| it as u32)
+        .ok_or(OptionError::NotAmong(words))
 }
 
 impl Syntax {
@@ -98,11 +116,16 @@ impl Syntax {
                 Some(_) => Err(OptionError::UnwantedValue),
             },
             Self::Number(range) => number(value, range),
-            Self::Choice(words) => words
-                .iter()
-                .position(|word| Some(word.as_bytes()) == value)
-                .map(|position| position as u32)
-                .ok_or(OptionError::NotAmong(words)),
+            Self::Choice(words) => position(words, value),
+            Self::LevelledChoice(words, levels) => {
+                let rest = value.and_then(|value| value.strip_prefix(words[0].as_bytes()));
+                match rest.and_then(|rest| rest.strip_prefix(b":")) {
+                    None => position(words, value),
+                    level => number(level, levels)
+                        .map(|level| level * LEVEL)
+                        .or(Err(OptionError::BadLevel(words[0], levels.clone()))),
+                }
+            }
             Self::RefusedWithValue(_) if !has_value => Ok(0),
             Self::Refused(why) | Self::RefusedWithValue(why) => Err(OptionError::Unsupported(why)),
         }
@@ -118,7 +141,10 @@ impl Syntax {
         match self {
             Self::Switch if number == 0 => write!(out, "no{name}"),
             Self::Number(_) => write!(out, "{name}={number}"),
-            Self::Choice(words) => {
+            Self::LevelledChoice(words, _) if number >= LEVEL => {
+                write!(out, "{name}={}:{}", words[0], number / LEVEL)
+            }
+            Self::Choice(words) | Self::LevelledChoice(words, _) => {
                 write!(out, "{name}={}", words.get(number as usize).unwrap_or(&""))
             }
             _ => out.write_str(name),

@@ -3,10 +3,10 @@
 //! Every mount option but `snapshot`, in the order in which they are shown.
 
 use super::settings::{ErrorPolicy, Settings};
-use super::syntax::Syntax;
+use super::syntax::{Syntax, LEVEL};
 use crate::engine::format::Codec;
 use crate::engine::options::VictimPolicy;
-use crate::engine::{Pace, Policy};
+use crate::engine::{Pace, Policy, ZstdLevel};
 
 /// When an option is listed among those in force.
 #[derive(Clone, Copy)]
@@ -75,18 +75,32 @@ const fn foreign(name: &'static str, syntax: Syntax) -> Row {
     }
 }
 
+/// In the order of the words of `compress`.
+const CODECS: [Codec; 5] = [
+    Codec::Zstd,
+    Codec::Lz4,
+    Codec::Lzo,
+    Codec::Zlib,
+    Codec::None,
+];
 const NO_QUOTAS: &str = "there are no quotas";
 /// The highest user or group. The one above means none.
 const MAX_ID: u32 = u32::MAX - 1;
 
 pub(super) const TABLE: &[Row] = &[
-    choice!("compress", engine.codec, {
-        "zstd" => Codec::Zstd,
-        "lz4" => Codec::Lz4,
-        "lzo" => Codec::Lzo,
-        "zlib" => Codec::Zlib,
-        "none" => Codec::None,
-    }),
+    Row {
+        name: "compress",
+        syntax: Syntax::LevelledChoice(&["zstd", "lz4", "lzo", "zlib", "none"], ZstdLevel::NUMBERS),
+        shown: Shown::IfLive,
+        get: |settings| match (settings.engine.codec, settings.zstd_level) {
+            (Codec::Zstd, level) if level != ZstdLevel::DEFAULT => u32::from(level.get()) * LEVEL,
+            (codec, _) => CODECS.iter().take_while(|it| **it != codec).count() as u32,
+        },
+        set: |settings, number| {
+            settings.engine.codec = CODECS[(number % LEVEL) as usize];
+            settings.zstd_level = ZstdLevel::new(number / LEVEL).unwrap_or(ZstdLevel::DEFAULT);
+        },
+    },
     boolean!("diffs", Switch, IfLive, engine.diffs),
     boolean!("inline_data", Switch, IfLive, engine.inline_data),
     boolean!("dictionary", Switch, IfLive, engine.dictionary),

@@ -11,6 +11,7 @@ mod cached_file;
 mod candidates;
 mod clone;
 mod dedup;
+mod defrag;
 pub(super) mod dictionary;
 mod directory;
 pub(super) mod extents;
@@ -38,6 +39,7 @@ mod xattrs;
 
 pub use attributes::Attributes;
 pub use cached_file::CachedFile;
+pub use defrag::{Defrag, DefragMode, Defragged};
 pub use directory::{Created, DirEntry, NewInode, Unlinked};
 pub use lifecycle::Blueprint;
 pub use read::{BlockSink, Span};

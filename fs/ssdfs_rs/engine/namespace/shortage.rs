@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Waiting for space: for what is being freed, and for what dirty blocks hold beyond their need.
+//! Waiting for space: for what is being freed, for what repacking gains, and for what dirty blocks
+//! hold beyond their need.
 
 use super::Volume;
 use crate::engine::error::pause;
@@ -12,6 +13,8 @@ use crate::platform::check_not_killed;
 
 /// Steps of freeing between two tries: a writer waits for the space that it needs, not for all.
 const STEPS_PER_TRY: usize = 16;
+/// The passes of the repacker that a writer waits for: the rest of one, and one from the start.
+const MAX_PASSES: u32 = 2;
 /// The rounds of writeback in a row that may return nothing. What is then still reserved belongs to
 /// blocks that are not dirty.
 const MAX_IDLE_ROUNDS: u32 = 25;
@@ -22,17 +25,32 @@ impl Volume {
         &self,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        let mut more = true;
+        let (mut is_freeing, mut passes) = (true, 0);
         loop {
             match attempt() {
-                Err(Error::NoSpace) if more => check_not_killed()?,
+                Err(Error::NoSpace) if self.gain_space(&mut is_freeing, &mut passes)? => {}
                 done => return done,
             }
-            for _ in 0..STEPS_PER_TRY {
-                more = more && self.reclaim_step()?;
-            }
-            self.store.commit()?;
         }
+    }
+
+    /// Does a bounded part of what gives space, and returns whether another try could succeed.
+    /// Repacking costs writes, so it comes once nothing `is_freeing`.
+    #[inline(never)]
+    fn gain_space(&self, is_freeing: &mut bool, passes: &mut u32) -> Result<bool> {
+        check_not_killed()?;
+        if *is_freeing {
+            for _ in 0..STEPS_PER_TRY {
+                *is_freeing = *is_freeing && self.reclaim_step()?;
+            }
+            return self.store.commit().map(|()| true);
+        }
+        if *passes == MAX_PASSES {
+            return Ok(false);
+        }
+        let has_ended = self.store.repack_step()?;
+        *passes += u32::from(has_ended == Some(true));
+        Ok(has_ended.is_some())
     }
 
     /// Runs `work` as one atomic change. It may be started several times.

@@ -5,7 +5,7 @@
 #![cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 
 use crate::engine::format::fragment::Row;
-use crate::engine::format::piece::{Class, Kind};
+use crate::engine::format::piece::{Class, Form, Kind};
 use crate::engine::format::BLOCK_SIZE;
 
 /// What a row of the offset table is charged.
@@ -21,11 +21,15 @@ pub const BLOCK_RESERVE: u64 = BLOCK_CHARGE + EXTENT_CHARGE;
 
 /// What the piece of `row` is charged.
 pub fn piece_charge(row: &Row) -> u64 {
-    let in_full = row.form.kind == Kind::Whole && row.form.class != Class::Data;
-    PIECE_OVERHEAD
-        + if in_full {
-            BLOCK_SIZE as u64
-        } else {
-            row.address.len.into()
-        }
+    charge(row.form, row.address.len.into())
+}
+
+/// What a piece of `len` bytes and its rows will be charged.
+pub(crate) fn new_piece_charge(form: Form, len: usize) -> u64 {
+    charge(form, len as u64) + u64::from(form.blocks) * ROW_CHARGE
+}
+
+fn charge(form: Form, len: u64) -> u64 {
+    let in_full = form.kind == Kind::Whole && form.class != Class::Data;
+    PIECE_OVERHEAD + if in_full { BLOCK_SIZE as u64 } else { len }
 }

@@ -29,6 +29,7 @@ pub(crate) mod piece;
 mod pins;
 mod reader;
 pub(crate) mod resize;
+pub(crate) mod rewrite;
 pub(crate) mod scrub;
 pub(crate) mod snapshots;
 pub(crate) mod space;

@@ -66,6 +66,16 @@ impl Staged {
         }
     }
 
+    /// The pieces of `staged`, which have all been packed, each with its first block.
+    pub(crate) fn pieces(mut staged: &[Self]) -> impl Iterator<Item = (&Self, &Arc<Packed>)> {
+        core::iter::from_fn(move || {
+            let first = staged.first()?;
+            let packed = first.packed.as_ref()?;
+            staged = staged.get(packed.form.blocks.into()..)?;
+            Some((first, packed))
+        })
+    }
+
     /// About the most bytes that it is stored in.
     fn size(&self) -> u64 {
         self.packed

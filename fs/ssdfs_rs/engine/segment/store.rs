@@ -287,12 +287,31 @@ impl Store {
         self.as_writer_aside(Scheduler::sweep).map(|()| true)
     }
 
+    /// Repacks a bounded part of what is stored loosely. Returns `None` if there is no such work, or
+    /// else whether that has ended a pass over the volume.
+    pub(crate) fn repack_step(&self) -> Result<Option<bool>> {
+        // Where there is no slack, migration could not make the room for it.
+        if self.parts.space.is_overfull() || !self.parts.index.lock_shared().needs_repacking() {
+            return Ok(None);
+        }
+        self.as_writer_aside(Scheduler::repack)?;
+        Ok(Some(!self.parts.index.lock_shared().is_repacking))
+    }
+
+    /// Sees to it that the offset table has the latest contents of `blocks`.
+    pub(crate) fn commit_if_staged(&self, mut blocks: impl Iterator<Item = BlockNo>) -> Result<()> {
+        let batches = self.parts.staging.lock_shared();
+        let is_staged = blocks.any(|block| batches.staged(block).is_some());
+        drop(batches);
+        match is_staged {
+            true => self.commit(),
+            false => Ok(()),
+        }
+    }
+
     /// Whether overwriting `block` frees as much as any contents can take.
     pub(crate) fn releases_whole_block(&self, block: BlockNo) -> Result<bool> {
-        let is_staged = self.parts.staging.lock_shared().staged(block).is_some();
-        if is_staged {
-            self.commit()?;
-        }
+        self.commit_if_staged([block].into_iter())?;
         self.parts
             .index
             .read(|state| state.releases_whole_block(block))

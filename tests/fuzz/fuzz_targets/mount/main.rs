@@ -16,8 +16,8 @@ use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Codec, Peb};
 use ssdfs_core::{
-    Attributes, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode, Result,
-    View, Volume,
+    Attributes, Defrag, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode,
+    Result, View, Volume,
 };
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -125,6 +125,8 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
             &modified,
         );
         _ = volume.punch(&file, FileBlock(2)..FileBlock(3), &modified);
+        let request = Defrag::from_ioctl(0, entry.ino.0 as u32 % 2)?;
+        _ = volume.defrag_step(&file, FileBlock(0), request);
         _ = volume.truncate(&file, 8 * BLOCK + 1, &modified);
         _ = volume.rename(
             (*dir, &entry.name),

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Codec;
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::{Options, Policy};
+use ssdfs_core::{Defrag, DefragMode, Options, Policy, ZstdLevel};
 use std::collections::BTreeSet;
 
 /// How much a workload stores.
@@ -182,6 +182,25 @@ impl Workload {
     /// Whether it leaves dirty blocks in a page cache.
     pub fn is_buffered(&self) -> bool {
         self.is_buffered
+    }
+
+    /// The rewriting of one of the files of `model`, if it has any.
+    pub fn defrag(&mut self, model: &Model) -> Option<Op> {
+        let mut dice = Dice {
+            rng: &mut self.rng,
+            tree: &model.live,
+            limits: self.limits,
+        };
+        let ino = dice.file()?.inode.ino;
+        let request = Defrag {
+            mode: pick(
+                dice.rng,
+                &[DefragMode::Rewrite, DefragMode::Rewrite, DefragMode::DryRun],
+            ),
+            zstd_level: ZstdLevel::new(pick(dice.rng, &[0, 0, 1, 3])),
+            unshares: one_in(dice.rng, 3),
+        };
+        Some(Op::Defrag(ino, request))
     }
 
     /// The next operation on a volume that holds `model`, and has room for `free_blocks`.

@@ -5,7 +5,7 @@
 use ssdfs_core::format::Codec;
 use ssdfs_core::mount_options::{MountOptions, OptionError, OptionList, Settings};
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::{Options, Pace};
+use ssdfs_core::{Options, Pace, ZstdLevel};
 
 const DEFAULTS: &str = ",compress=zstd,diffs,inline_data,dictionary,nodedup,grouping,discard,\
     gc_policy=cost-benefit,gc_budget=4096,commit=5,errors=remount-ro";
@@ -35,7 +35,7 @@ fn shown(settings: &Settings, snapshot: Option<&[u8]>) -> String {
 #[test]
 fn what_is_shown_is_taken_back() {
     assert_eq!(shown(&settings(""), None), DEFAULTS);
-    for text in [DEFAULTS, OPPOSITES] {
+    for text in [DEFAULTS, OPPOSITES, &DEFAULTS.replace("zstd", "zstd:7")] {
         assert_eq!(shown(&settings(text), None), text);
     }
 }
@@ -45,6 +45,11 @@ fn each_option_changes_its_own_setting() {
     type Change = fn(&mut Settings);
     let changes: &[(&str, Change)] = &[
         ("compress=lz4", |it| it.engine.codec = Codec::Lz4),
+        ("compress=zstd:19", |it| {
+            it.zstd_level = ZstdLevel::new(19).unwrap()
+        }),
+        ("compress=zstd:9,compress=zstd", |_| {}),
+        ("compress=none,compress=zstd:1", |_| {}),
         ("compress=lzo", |it| it.engine.codec = Codec::Lzo),
         ("compress=zlib", |it| it.engine.codec = Codec::Zlib),
         ("compress=none", |it| it.engine.codec = Codec::None),
@@ -122,8 +127,12 @@ fn a_refusal_says_why() {
             "must be a number from 0 to 4294967294",
         ),
         (
-            "compress compress= compress=ZSTD",
+            "compress compress= compress=ZSTD compress=lz4:3 compress=zstd3",
             "must be one of: zstd lz4 lzo zlib none",
+        ),
+        (
+            "compress=zstd: compress=zstd:0 compress=zstd:20 compress=zstd:-1 compress=zstd:x",
+            "takes a zstd level from 1 to 19",
         ),
         (
             "gc_policy=x",

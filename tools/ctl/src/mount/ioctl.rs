@@ -24,6 +24,7 @@ const GET_COMPRESSION: Opcode = read::<uapi::Compression>(OURS, uapi::GET_COMPRE
 const RESIZE: Opcode = write::<uapi::Resize>(OURS, uapi::RESIZE);
 const SCRUB: Opcode = read_write::<uapi::Scrub>(OURS, uapi::SCRUB);
 const SCRUB_VIEW: Opcode = read_write::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW);
+const DEFRAG: Opcode = read_write::<uapi::Defrag>(OURS, uapi::DEFRAG);
 const GET_HEALTH: Opcode = read::<uapi::Health>(OURS, uapi::GET_HEALTH);
 const CHECK_PARITY: Opcode = read_write::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY);
 const HEAL: Opcode = read_write::<uapi::Heal>(OURS, uapi::HEAL);
@@ -194,6 +195,18 @@ impl Mount {
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<FS_IOC_SETFSLABEL, Label>(&self.directory, padded(label)) }.map(drop)
     }
+}
+
+/// One step of rewriting `file`, from `block` on. An older module gives `ENOTTY`.
+pub fn defrag(file: &File, block: u64, flags: u32, zstd_level: u32) -> Result<uapi::Defrag> {
+    let request = uapi::Defrag {
+        block,
+        flags,
+        zstd_level,
+        ..FromZeros::new_zeroed()
+    };
+    // SAFETY: The argument has the type in the request's number, and no pointer.
+    unsafe { call::<DEFRAG, _>(file, request) }
 }
 
 /// A `struct fiemap_extent`.

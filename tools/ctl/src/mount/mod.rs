@@ -12,7 +12,7 @@ use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::Volume;
 use ssdfs_fuse::control;
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -76,10 +76,22 @@ impl Mount {
             metadata.is_dir(),
             "it is not a directory: mount the volume, and name its mount point"
         );
+        Ok(Self {
+            server: Self::server(&metadata)?,
+            directory: File::open(path)?,
+        })
+    }
+
+    /// Checks that the file with `metadata` is on ssdfs_rs.
+    pub fn check(metadata: &Metadata) -> Result<()> {
+        Self::server(metadata).map(drop)
+    }
+
+    fn server(metadata: &Metadata) -> Result<Server> {
         let numbered = |device| format!("{}:{}", major(device), minor(device));
         let mut number = numbered(metadata.dev());
         let mounts = mounts::all().context("cannot list the mounts")?;
-        let server = match mounts.into_iter().find(|it| it.number == number) {
+        Ok(match mounts.into_iter().find(|it| it.number == number) {
             Some(mount) if mount.is_fuse() => Server::Daemon(mount.source),
             Some(mount) if mount.kind == "ssdfs_rs" => {
                 // A snapshot has a made-up number, and the device only as its source.
@@ -93,10 +105,6 @@ impl Mount {
                 bail!("it is on {kind}, not ssdfs_rs: name a volume's mount point")
             }
             None => bail!("it is not on ssdfs_rs: name a volume's mount point"),
-        };
-        Ok(Self {
-            directory: File::open(path)?,
-            server,
         })
     }
 

@@ -10,9 +10,9 @@ use crate::mount::Mount;
 use crate::uapi::{self, IOCTL_TYPE as OURS};
 use fuser::Errno;
 use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::format::inode::{flags, Ino};
+use ssdfs_core::format::inode::{flags, FileType, Ino};
 use ssdfs_core::format::Segment;
-use ssdfs_core::{FileBlock, View};
+use ssdfs_core::{Defrag, DefragMode, FileBlock, View};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// An ioctl's type and number. The size in it is left out, as the kernel's `long` may not be ours.
@@ -87,6 +87,10 @@ impl Mount {
                 return Ok(health::describe(self.reader()).as_bytes().into())
             }
             (OURS, control::MESSAGE) => return self.answer(caller, ino, decode(input)?),
+            (OURS, uapi::DEFRAG) => {
+                require(caller.is_administrator(), Errno::EPERM)?;
+                return self.defrag(ino, decode(input)?);
+            }
             FITRIM => Self::trim,
             FS_IOC_SETFSLABEL => Self::set_label,
             (OURS, uapi::CREATE_SNAPSHOT) => Self::create_snapshot,
@@ -180,6 +184,33 @@ impl Mount {
         require(request.flags == 0, Errno::EINVAL)?;
         self.change(|engine| Ok(engine.admin().resize(request.bytes)?))?;
         Ok(Vec::new())
+    }
+
+    fn defrag(&self, ino: Ino, given: uapi::Defrag) -> Result<Vec<u8>> {
+        let request = Defrag::from_ioctl(given.flags, given.zstd_level)?;
+        require(self.inode(ino)?.kind == FileType::Regular, Errno::EINVAL)?;
+        require(self.view == View::LIVE, Errno::EROFS)?;
+        let step = |engine: &ssdfs_core::Volume| {
+            let node = self.nodes.get(ino)?;
+            let file = node.lock();
+            Ok(engine.defrag_step(&file, FileBlock(given.block), request)?)
+        };
+        let done = match request.mode {
+            DefragMode::Rewrite => self.change(step),
+            _ => step(self.reader()),
+        }?;
+        let reply = uapi::Defrag {
+            block: done.next.map_or(0, |next| next.0),
+            blocks: done.blocks,
+            rewritten_blocks: done.rewritten,
+            snapshot_blocks: done.in_snapshots,
+            no_space_blocks: done.without_room,
+            written_bytes: done.written_bytes,
+            added_bytes: done.added_bytes,
+            freed_bytes: done.freed_bytes,
+            ..given
+        };
+        Ok(reply.as_bytes().into())
     }
 
     fn scrub_view(&self, input: &[u8]) -> Result<Vec<u8>> {

@@ -2,14 +2,13 @@
 
 //! Checksums, hashes and compression.
 
-use super::faults;
+use super::{faults, AtomicCount};
 use crate::format::Codec;
-use crate::{Error, Result};
+use crate::{Error, Result, ZstdLevel};
 use miniz_oxide::{deflate, inflate};
 use std::cell::RefCell;
 use zstd::zstd_safe::{CCtx, DCtx};
 
-const ZSTD_LEVEL: i32 = 1;
 const DEFLATE_LEVEL: u8 = 3;
 
 /// Standard CRC-32C, continued from `seed`: `crc32c(0, b"123456789")` is `0xe3069283`.
@@ -34,13 +33,27 @@ thread_local! {
 /// The compressors, usable from many threads at once, for inputs of up to 64 KiB.
 ///
 /// The formats are a zstd frame, an LZ4 block, LZO1X and raw deflate.
-pub struct Codecs(());
+pub struct Codecs {
+    zstd_level: AtomicCount,
+}
 
 impl Codecs {
     /// Sets up the compressors.
     pub fn new() -> Result<Self> {
         faults::allocation()?;
-        Ok(Self(()))
+        Ok(Self {
+            zstd_level: AtomicCount::new(ZstdLevel::DEFAULT.get().into()),
+        })
+    }
+
+    /// The level at which zstd compresses.
+    pub fn zstd_level(&self) -> ZstdLevel {
+        ZstdLevel::new(self.zstd_level.get() as u32).unwrap_or(ZstdLevel::DEFAULT)
+    }
+
+    /// Changes that.
+    pub fn set_zstd_level(&self, level: ZstdLevel) {
+        self.zstd_level.set(level.get().into());
     }
 
     /// Compresses `input` and returns its new length, or `None` if `output` is too short.
@@ -49,8 +62,8 @@ impl Codecs {
         let packed = match codec {
             Codec::None => return Ok(None),
             Codec::Zstd => {
-                let packed =
-                    ZSTD.with_borrow_mut(|zstd| zstd.0.compress(output, input, ZSTD_LEVEL));
+                let level = self.zstd_level().get().into();
+                let packed = ZSTD.with_borrow_mut(|zstd| zstd.0.compress(output, input, level));
                 return Ok(packed.ok());
             }
             Codec::Lz4 => {

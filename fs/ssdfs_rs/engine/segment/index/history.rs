@@ -64,7 +64,10 @@ impl IndexState {
     /// Brings the views up to date with the history. Only a checkpoint does, as replay must not
     /// see them change.
     pub(crate) fn tidy_history(&mut self) -> Result<()> {
-        while tidy_one(&mut self.history, self.sweep.is_none()) {}
+        while tidy_one(&mut self.history, self.sweep.is_none()) {
+            // What only that snapshot kept from being repacked is not known.
+            self.new_waste = u64::MAX;
+        }
         if self.history.snapshots.is_empty() {
             self.ledger.frozen_nodes = 0;
             self.blocks.iter_mut().for_each(|blocks| blocks.frozen = 0);

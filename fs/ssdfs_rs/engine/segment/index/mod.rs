@@ -4,6 +4,7 @@
 
 pub(crate) mod counting;
 pub(super) mod history;
+pub(crate) mod loose;
 pub(super) mod saving;
 pub(crate) mod state;
 pub(crate) mod strays;

@@ -2,6 +2,7 @@
 
 //! The state that the logs amount to, and what each kind of record does to it.
 
+use super::loose::added_waste;
 use super::table::{Lookup, OffsetTable};
 use super::versions::{piece_range, run_range, slot_range, slot_rows, View, Views};
 use crate::engine::counters::{BlockCounts, Counter};
@@ -34,6 +35,10 @@ pub(crate) struct IndexState {
     pub(crate) sweep: Option<Segment>,
     /// The live volume's blocks, once they have been counted.
     pub(crate) blocks: Option<BlockCounts>,
+    /// About the most bytes that have been [wasted](super::loose) since the repacker last looked.
+    pub(crate) new_waste: u64,
+    /// Whether the repacker is in the middle of a pass.
+    pub(crate) is_repacking: bool,
 }
 
 /// Removes one row, and its piece if no other row has it.
@@ -112,6 +117,8 @@ impl IndexState {
             ledger,
             sweep,
             blocks: None,
+            new_waste: u64::MAX,
+            is_repacking: false,
         })
     }
 
@@ -194,6 +201,8 @@ impl IndexState {
             self.table.touch(key, row.slot);
             return Ok(());
         }
+        let waste = added_waste(old_base.as_ref(), &row);
+        self.new_waste = self.new_waste.saturating_add(waste);
         let chain = self.views.live.chain(&rows[own.start..=own.end])?;
         let hides_frozen = rows[own.clone()].iter().any(|old| old.version < live_first);
         for position in (own.start..=own.end).rev() {

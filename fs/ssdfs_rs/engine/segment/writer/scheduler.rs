@@ -2,9 +2,10 @@
 
 //! The scheduler: when to erase, to migrate and to take a checkpoint, and who waits for it.
 
-use super::collector::{Aim, Collector, VictimRule};
+use super::collector::{Aim, Collector, Folding, VictimRule};
 use super::committer::Committer;
 use super::pacer::Pacer;
+use super::repacker::Repacker;
 use super::steps::{Mount, Steps};
 use super::sweeper::Sweep;
 use crate::engine::counters::Counter;
@@ -40,6 +41,11 @@ pub(crate) enum Caller {
     Killable,
 }
 
+fn padded_bytes(needs: &[(Head, u64)]) -> u64 {
+    let padded = |(_, bytes): &(Head, u64)| bytes.next_multiple_of(FlashPage::SIZE);
+    needs.iter().map(padded).sum()
+}
+
 /// The right to write to the device.
 ///
 /// # Invariants
@@ -49,6 +55,7 @@ pub(crate) enum Caller {
 pub(crate) struct Scheduler {
     pub(crate) steps: Steps,
     pacer: Pacer,
+    repacker: Repacker,
     /// Healing has copied pieces that no checkpoint has given their parity yet.
     has_healed: bool,
 }
@@ -64,6 +71,7 @@ impl Scheduler {
                 is_torn: false,
             },
             pacer: Pacer::default(),
+            repacker: Repacker::default(),
             has_healed: false,
         }
     }
@@ -139,15 +147,29 @@ impl Scheduler {
         Ok(changes)
     }
 
-    #[inline(never)]
     fn write_batch(&mut self) -> Result<()> {
+        if !self.try_to_write_batch(Folding::Any)? {
+            self.try_to_write_batch(Folding::Never)?;
+        }
+        Ok(())
+    }
+
+    /// Returns `false` if the migration that has made room has folded blocks. The commit's version
+    /// and its diffs are then out of date.
+    #[inline(never)]
+    fn try_to_write_batch(&mut self, folding: Folding) -> Result<bool> {
         let committer = Committer(self.parts());
         let commit = self.parts().flash.media.patiently(|| committer.encode())?;
-        let flash = &self.parts().flash;
-        flash.count(Counter::Unchanged, commit.unchanged);
         if !commit.is_empty() {
-            let needs = commit.needs();
-            self.make_room(&needs, Caller::Committed)?;
+            let (needs, clock) = (commit.needs(), self.parts().index.lock_shared().clock);
+            // The writer has paid its share the first time.
+            if folding != Folding::Never {
+                self.pace(padded_bytes(&needs), folding)?;
+            }
+            self.free_by_copying(&needs, Caller::Committed, folding)?;
+            if self.parts().index.lock_shared().clock != clock {
+                return Ok(false);
+            }
             let is_large = needs[0].1 + needs[1].1 >= LARGE_PAGES as u64 * FlashPage::SIZE;
             let context = LogContext {
                 ending: if is_large {
@@ -161,8 +183,11 @@ impl Scheduler {
             self.steps
                 .write(&context, &mut |builder| commit.fill(builder))?;
         }
+        self.parts()
+            .flash
+            .count(Counter::Unchanged, commit.unchanged);
         Committer(self.parts()).end(commit);
-        Ok(())
+        Ok(true)
     }
 
     /// Commits, unless another writer has since the caller found the batch full.
@@ -205,6 +230,24 @@ impl Scheduler {
             self.parts().recount(0);
         }
         self.steps.bound_recovery()
+    }
+
+    /// Does one step of repacking what is stored loosely, to gain space.
+    #[inline(never)]
+    pub(crate) fn repack(&mut self) -> Result<()> {
+        // Another writer may have ended the pass that the caller has waited to join.
+        let is_needed = self.parts().index.lock_shared().needs_repacking();
+        if !is_needed || self.repacker.search(&self.steps.parts) {
+            return Ok(());
+        }
+        // An open head's last logs have to be there to be read.
+        self.steps.constructor.drain()?;
+        let folds = self.repacker.plan(&self.steps.parts);
+        if folds.bytes() == 0 {
+            return Ok(());
+        }
+        self.make_room(&[(folds.head, folds.bytes())], Caller::Committed)?;
+        self.steps.write_folds(&folds)
     }
 
     /// Erases a batch of dead erase blocks, and returns whether there was one. Unless the device is
@@ -256,7 +299,9 @@ impl Scheduler {
             }
             rule.max_live = geometry.peb_size / 4 * IDLE_VICTIM_QUARTERS;
         }
-        self.free_without_copying(0)?;
+        if !self.free_without_copying(0)? {
+            rule.folding = Folding::Shorter;
+        }
         Ok(self.steps.migrate(rule)?.unwrap_or(0))
     }
 
@@ -281,11 +326,12 @@ impl Scheduler {
             } else {
                 u64::MAX
             },
+            folding: Folding::Any,
         }
     }
 
     /// Makes a writer of `bytes` copy its share, which grows with the shortage.
-    fn pace(&mut self, bytes: u64) -> Result<()> {
+    fn pace(&mut self, bytes: u64, folding: Folding) -> Result<()> {
         if self.parts().status.policy().levels_wear && !self.parts().space.is_overfull() {
             self.steps.collector.level_wear(&self.steps.parts.flash);
         }
@@ -297,6 +343,7 @@ impl Scheduler {
         }
         while self.pacer.owes(self.limits().step_bytes) {
             let (is_short, mut rule) = (self.shortage() > 0, self.usual_rule());
+            rule.folding = folding;
             // Levelling alone is no reason to go on to another victim.
             if !is_short {
                 rule.max_live = 0;
@@ -344,12 +391,21 @@ impl Scheduler {
         Head::ALL.iter().zip(bytes).map(opened).sum()
     }
 
-    /// Makes sure that each head can take its bytes. It is called between steps.
-    #[inline(never)]
+    /// Makes sure that each head can take its bytes. It is called between steps, and leaves every
+    /// block its version.
     pub(crate) fn make_room(&mut self, needs: &[(Head, u64)], caller: Caller) -> Result<()> {
-        let padded = |(_, bytes): &(Head, u64)| bytes.next_multiple_of(FlashPage::SIZE);
-        let bytes = needs.iter().map(padded).sum();
-        self.pace(bytes)?;
+        self.pace(padded_bytes(needs), Folding::Never)?;
+        self.free_by_copying(needs, caller, Folding::Never)
+    }
+
+    /// Migrates until each head can take its bytes.
+    #[inline(never)]
+    fn free_by_copying(
+        &mut self,
+        needs: &[(Head, u64)],
+        caller: Caller,
+        folding: Folding,
+    ) -> Result<()> {
         let mut allowance = MAX_FUTILE_PASSES * self.parts().flash.geometry().size();
         let mut has_retried = false;
         loop {
@@ -366,6 +422,7 @@ impl Scheduler {
             }
             let emptiest = VictimRule {
                 policy: VictimPolicy::Greedy,
+                folding: folding.min(Folding::Shorter),
                 ..self.usual_rule()
             };
             let done = self.steps.migrate(emptiest)?.ok_or(Error::Io)?;
@@ -378,7 +435,7 @@ impl Scheduler {
             } else if done == 0 && !core::mem::replace(&mut has_retried, true) {
                 flash.mapping(|mapping| mapping.retry_stranded());
             } else {
-                return self.borrow_from_floor(bytes);
+                return self.borrow_from_floor(padded_bytes(needs));
             }
         }
     }

@@ -5,6 +5,7 @@
 
 use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES, MAX_UNSETTLED_PAGES};
 use super::collector::{Collector, VictimRule};
+use super::folds::Folds;
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
 use crate::engine::flash::{Ending, Fill, LogContext, Occasion, SegmentConstructor};
@@ -137,6 +138,18 @@ impl Steps {
         self.bound_recovery().map(|()| cost)
     }
 
+    /// Writes folds that no migration has led to.
+    #[inline(never)]
+    pub(super) fn write_folds(&mut self, folds: &Folds) -> Result<()> {
+        let context = LogContext {
+            clock: folds.clock(&self.parts),
+            ..self.context(Counter::MigrationBytes)
+        };
+        self.write(&context, &mut |builder| folds.fill(builder))?;
+        folds.end(&self.parts);
+        self.bound_recovery()
+    }
+
     #[inline(never)]
     fn copy(&mut self, rule: VictimRule) -> Result<Option<u64>> {
         let is_static = self.collector.is_levelling();
@@ -151,14 +164,13 @@ impl Steps {
         let context = LogContext {
             victim: migration.source,
             is_static,
+            clock: migration.folds.clock(&self.parts),
             ..self.context(Counter::MigrationBytes)
         };
         let mut left = 0;
         self.write(&context, &mut |builder| {
             migration.fill(builder).map(|count| left = count)
         })?;
-        self.collector
-            .end(&self.parts.flash, migration, left)
-            .map(Some)
+        self.collector.end(&self.parts, migration, left).map(Some)
     }
 }
