@@ -103,7 +103,7 @@ pub enum Request {
 pub enum Defect {
     /// One flush in eight does nothing.
     SkipsFlushes,
-    /// A flush does nothing if the next request is an erase, as if there were no erase barrier.
+    /// Flushes in a row do nothing if an erase follows them, as if there were no erase barrier.
     ErasesEarly,
     /// A dishonest card can lose the writes of eight times as many flushes as it may.
     LiesLonger,

@@ -366,9 +366,11 @@ impl Device for Flash {
     fn flush(&self) -> IoResult<()> {
         self.run_hook();
         let state = &mut *self.state();
-        state.pay_flush();
         state.traffic.flushes += 1;
-        state.maybe_cut();
+        // What comes next decides whether the flush before this one has counted.
+        if !state.owes_flush {
+            state.maybe_cut();
+        }
         state.admit_change(Request::Flush)?;
         if state.is_due(Request::LossyFlush) {
             state.drop_cache();
