@@ -8,6 +8,7 @@
 #include <linux/compat.h>
 #include <linux/crc32.h>
 #include <linux/exportfs.h>
+#include <linux/fadvise.h>
 #include <linux/falloc.h>
 #include <linux/fiemap.h>
 #include <linux/fileattr.h>
@@ -31,7 +32,6 @@
 #include <linux/statfs.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
-#include <linux/xxhash.h>
 #include <linux/zlib.h>
 #include <linux/zstd.h>
 
@@ -54,6 +54,8 @@ CONSTANT(int, IOCB_NOWAIT);
 CONSTANT(loff_t, MAX_LFS_FILESIZE);
 CONSTANT(size_t, LZ4_MEM_COMPRESS);
 CONSTANT(size_t, LZO1X_1_MEM_COMPRESS);
+CONSTANT(unsigned int, ITER_DEST);
+CONSTANT(int, POSIX_FADV_WILLNEED);
 CONSTANT(unsigned long, SB_ACTIVE);
 CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);

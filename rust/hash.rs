@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Checksums, hashes and random numbers.
+//! Checksums and random numbers.
 
 use super::bindings;
 
@@ -8,12 +8,6 @@ use super::bindings;
 pub(crate) fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
     // SAFETY: The function reads only the slice. It leaves the standard's inversions to us.
     !unsafe { bindings::crc32c(!seed, bytes.as_ptr().cast(), bytes.len()) }
-}
-
-/// The XXH64 hash.
-pub(crate) fn xxh64(seed: u64, bytes: &[u8]) -> u64 {
-    // SAFETY: The function reads only the slice.
-    unsafe { bindings::xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
 }
 
 /// Unpredictable bits.
@@ -31,10 +25,5 @@ mod tests {
     fn crc32c_matches_the_standard_and_continues() {
         assert_eq!(crc32c(0, b"123456789"), 0xe306_9283);
         assert_eq!(crc32c(crc32c(0, b"1234"), b"56789"), 0xe306_9283);
-    }
-
-    #[test]
-    fn xxh64_matches_the_reference() {
-        assert_eq!(xxh64(0, b""), 0xef46_db37_51d8_e999);
     }
 }

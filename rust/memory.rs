@@ -19,3 +19,18 @@ pub(crate) fn fill<const N: usize>(
         room.assume_init()
     }
 }
+
+/// Appends as many of `items` as `vec` has room for.
+#[inline(always)]
+pub(crate) fn fill_spare<T>(vec: &mut KVVec<T>, items: impl Iterator<Item = T>) {
+    let (len, room, mut count) = (vec.len(), vec.capacity() - vec.len(), 0);
+    // SAFETY: The `room` items after `len` are within the capacity, and `count` of them get written.
+    unsafe {
+        let spare = vec.as_mut_ptr().add(len);
+        for (nth, item) in (0..room).zip(items) {
+            spare.add(nth).write(item);
+            count = nth + 1;
+        }
+        vec.inc_len(count);
+    }
+}

@@ -11,6 +11,12 @@ pub(crate) fn is_administrator() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// Whether the task is one of the kernel's own.
+pub(super) fn is_kernel_thread() -> bool {
+    // SAFETY: The function only looks at the current task.
+    unsafe { bindings::is_kernel_thread() }
+}
+
 /// Fails with `EINTR` if the task is being killed.
 pub(crate) fn check_not_killed() -> Result {
     // SAFETY: The current task is valid.

@@ -21,9 +21,13 @@ unsafe impl Sync for OwnedQueue {}
 impl OwnedQueue {
     /// Makes a queue that memory reclaim may wait for.
     pub(crate) fn new(name: &CStr) -> Result<Self> {
-        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM;
         // Enough to keep the processors busy while some of the work waits for a device.
-        let max_active = 4 * kernel::cpu::nr_cpu_ids().min(64) as c_int;
+        Self::with_depth(name, 4 * kernel::cpu::nr_cpu_ids().min(64) as c_int)
+    }
+
+    /// The same, with at most `max_active` pieces of work under way.
+    pub(crate) fn with_depth(name: &CStr, max_active: c_int) -> Result<Self> {
+        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM;
         // SAFETY: The name is a C string, which the function copies.
         let raw = unsafe { bindings::alloc_workqueue(name.as_char_ptr(), flags, max_active) };
         NonNull::new(raw).map(Self).ok_or(ENOMEM)

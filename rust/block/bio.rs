@@ -16,15 +16,69 @@ use kernel::{
 
 const MAX_BIO_BYTES: usize = bindings::BIO_MAX_VECS as usize * PAGE_SIZE;
 
-/// The start and the length of an [`IoBuffer`] or an [`IoSpace`].
-type Memory = (*mut u8, usize);
+/// The start of memory that a device can reach.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::linux) enum Memory {
+    /// Within an [`IoBuffer`] or an [`IoSpace`], or from `kmalloc`.
+    Kernel(*mut u8),
+    /// A folio, and the offset in it.
+    Folio(*mut bindings::folio, usize),
+}
 
-/// Cuts `memory` into what one bio each can carry.
-fn chunks(memory: impl Iterator<Item = Memory>) -> impl Iterator<Item = Memory> {
-    memory.flat_map(|(start, length)| {
-        let chunk = move |done| (start.wrapping_add(done), MAX_BIO_BYTES.min(length - done));
-        (0..length).step_by(MAX_BIO_BYTES).map(chunk)
+/// An offset on the device, and the memory and length that are transferred there.
+type Segment = (u64, Memory, usize);
+
+/// Cuts `segments` into what one bio each can carry.
+fn chunks(
+    mut segments: impl Iterator<Item = Segment> + Clone,
+) -> impl Iterator<Item = Segment> + Clone {
+    let mut rest = None;
+    iter::from_fn(move || {
+        let (offset, memory, length) = rest.take().or_else(|| segments.find(|it| it.2 > 0))?;
+        let Memory::Kernel(start) = memory else {
+            return Some((offset, memory, length));
+        };
+        // Memory that starts within a page takes one more vector.
+        let most = MAX_BIO_BYTES - start.addr() % PAGE_SIZE;
+        if length > most {
+            let after = Memory::Kernel(start.wrapping_add(most));
+            rest = Some((offset + most as u64, after, length - most));
+        }
+        Some((offset, memory, length.min(most)))
     })
+}
+
+/// The most vectors that a chunk takes: one for each physically contiguous piece.
+fn vectors(&(_, memory, length): &Segment) -> usize {
+    match memory {
+        // SAFETY: The function only compares the address.
+        Memory::Kernel(start) if unsafe { bindings::is_vmalloc_addr(start.cast()) } => {
+            (start.addr() % PAGE_SIZE + length).div_ceil(PAGE_SIZE)
+        }
+        _ => 1,
+    }
+}
+
+/// How many of `chunks` go into one bio, and their vectors.
+fn measure(chunks: impl Iterator<Item = Segment>) -> (usize, usize) {
+    let (mut count, mut total, mut next) = (0, 0, None);
+    for chunk @ (offset, _, length) in chunks {
+        let more = total + vectors(&chunk);
+        let follows = next
+            .replace(offset + length as u64)
+            .is_none_or(|it| it == offset);
+        if !follows || more > bindings::BIO_MAX_VECS as usize {
+            break;
+        }
+        (count, total) = (count + 1, more);
+    }
+    (count, total)
+}
+
+/// The one segment that is all of `space`.
+fn whole(offset: u64, space: &mut IoSpace) -> iter::Once<Segment> {
+    let (start, length) = space.raw_parts();
+    iter::once((offset, Memory::Kernel(start), length))
 }
 
 /// Runs `submit`, and lets the block layer collect its requests and pass them on together.
@@ -41,24 +95,37 @@ pub(crate) fn plugged<T>(submit: impl FnOnce() -> T) -> T {
 impl BlockDevice {
     /// Fills `space` from `offset`, and waits for that.
     pub(crate) fn read(&self, offset: u64, mut space: IoSpace) -> Result<IoBuffer> {
-        let memory = iter::once(space.raw_parts());
-        // SAFETY: The memory is ours, and we wait until the last bio, and so every bio, completes.
-        let status = unsafe {
-            let last = self.chain(bindings::req_op_REQ_OP_READ, 0, offset, memory)?;
+        // SAFETY: The memory is ours, and once the read has succeeded all of it is written.
+        unsafe {
+            self.read_scattered(whole(offset, &mut space))?;
+            Ok(finish_read(space))
+        }
+    }
+
+    /// Submits the reads of `segments` together, and waits for them. Those that follow each other
+    /// on the device share a request.
+    ///
+    /// # Safety
+    ///
+    /// Their memory must be the caller's alone, and a clone of the iterator must give the same.
+    pub(in crate::linux) unsafe fn read_scattered(
+        &self,
+        segments: impl Iterator<Item = Segment> + Clone,
+    ) -> Result {
+        // SAFETY: By the caller's promise, as we wait until the last bio, and so each, completes.
+        to_result(unsafe {
+            let last = plugged(|| self.chain(bindings::req_op_REQ_OP_READ, 0, segments))?;
             let status = bindings::submit_bio_wait(last);
             bindings::bio_put(last);
             status
-        };
-        to_result(status)?;
-        // SAFETY: The read has succeeded.
-        Ok(unsafe { finish_read(space) })
+        })
     }
 
     /// Starts filling `space` from `offset`. An error means that nothing was started.
     pub(crate) fn start_read(&self, offset: u64, mut space: IoSpace) -> Result<PendingRead> {
-        let memory = iter::once(space.raw_parts());
+        let memory = whole(offset, &mut space);
         // SAFETY: The result owns the memory, and leaves it alone until the transfer has ended.
-        let transfer = unsafe { self.start(bindings::req_op_REQ_OP_READ, 0, offset, memory)? };
+        let transfer = unsafe { self.start(bindings::req_op_REQ_OP_READ, 0, memory)? };
         Ok(PendingRead { transfer, space })
     }
 
@@ -72,15 +139,19 @@ impl BlockDevice {
         parts: KVec<Arc<B>>,
         stream: u8,
     ) -> Result<PendingWrite<B>> {
-        let memory = parts.iter().map(|part| {
+        let mut memory = KVec::with_capacity(parts.len(), GFP_KERNEL)?;
+        let mut end = offset;
+        for part in parts.iter() {
             let buffer: &IoBuffer = (**part).as_ref();
-            (buffer.as_ptr().cast_mut(), buffer.len())
-        });
+            let start = Memory::Kernel(buffer.as_ptr().cast_mut());
+            memory.push((end, start, buffer.len()), GFP_KERNEL)?;
+            end = end.saturating_add(buffer.len() as u64);
+        }
         // Somebody is about to wait for it, so it must not be throttled as background writeback.
         let operation = bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE;
         // SAFETY: The device only reads the buffers, which are shared and so cannot change. The
         // result keeps them alive until the transfer has ended.
-        let transfer = unsafe { self.start(operation, stream, offset, memory)? };
+        let transfer = unsafe { self.start(operation, stream, memory.iter().copied())? };
         Ok(PendingWrite {
             transfer,
             _parts: parts,
@@ -91,19 +162,18 @@ impl BlockDevice {
     ///
     /// # Safety
     ///
-    /// `memory` must be fit for `operation` until the result has been waited for or dropped.
+    /// As for [`chain`](Self::chain), until the result has been waited for or dropped.
     unsafe fn start(
         &self,
         operation: bindings::blk_opf_t,
         stream: u8,
-        offset: u64,
-        memory: impl Iterator<Item = Memory> + Clone,
+        memory: impl Iterator<Item = Segment> + Clone,
     ) -> Result<Transfer> {
         let outcome = KBox::pin_init(Outcome::new(), GFP_KERNEL)?;
         // SAFETY: The caller answers for the memory. The result keeps the outcome and the handle
         // alive until `end_transfer` has run.
         unsafe {
-            let last = self.chain(operation, stream, offset, memory)?;
+            let last = self.chain(operation, stream, memory)?;
             (*last).bi_private = ptr::from_ref::<Outcome>(&outcome).cast_mut().cast();
             (*last).bi_end_io = Some(end_transfer);
             bindings::submit_bio(last);
@@ -119,33 +189,29 @@ impl BlockDevice {
     ///
     /// # Safety
     ///
-    /// `memory` must be fit for `operation` until the last bio completes. The handle must live as
-    /// long.
+    /// `memory` must be fit for `operation` until the last bio completes, and the handle must live
+    /// as long. A clone of the iterator must give the same.
     unsafe fn chain(
         &self,
         operation: bindings::blk_opf_t,
         stream: u8,
-        mut offset: u64,
-        memory: impl Iterator<Item = Memory> + Clone,
+        memory: impl Iterator<Item = Segment> + Clone,
     ) -> Result<*mut bindings::bio> {
-        let add = |end: u64, (_, length): Memory| end.checked_add(length as u64);
-        let end = memory.clone().try_fold(offset, add).ok_or(EIO)?;
-        if end > self.size() || offset.checked_rem(self.logical_block_size().into()) != Some(0) {
+        let (size, sector) = (self.size(), u64::from(self.logical_block_size()));
+        let fits = |(offset, _, length): Segment| {
+            let is_inside = offset
+                .checked_add(length as u64)
+                .is_some_and(|end| end <= size);
+            is_inside && offset.checked_rem(sector) == Some(0)
+        };
+        if !memory.clone().all(fits) {
             return Err(EIO);
         }
-        let mut previous: *mut bindings::bio = ptr::null_mut();
-        for (chunk, bytes) in chunks(memory) {
-            // SAFETY: The chunk is within the buffer. An allocation that may sleep always gives a
-            // bio, and it has a vector for each physically contiguous piece, as a scattered chunk
-            // starts on a page.
+        let (mut rest, mut previous) = (chunks(memory), ptr::null_mut::<bindings::bio>());
+        while let (count @ 1.., vectors) = measure(rest.clone()) {
+            // SAFETY: An allocation that may sleep always gives a bio, and it has the vectors for
+            // these chunks. The caller answers for their memory.
             unsafe {
-                let chunk = chunk.cast::<c_void>();
-                let scattered = bindings::is_vmalloc_addr(chunk);
-                let vectors = if scattered {
-                    bytes.div_ceil(PAGE_SIZE)
-                } else {
-                    1
-                };
                 let bio = bindings::bio_alloc_bioset(
                     self.raw,
                     vectors as u16,
@@ -153,12 +219,12 @@ impl BlockDevice {
                     bindings::GFP_NOFS,
                     self.handle.bios.get(),
                 );
-                (*bio).bi_iter.bi_sector = offset >> bindings::SECTOR_SHIFT;
                 bindings::bio_set_write_stream(bio, stream);
-                if scattered {
-                    bindings::bio_add_vmalloc(bio, chunk, bytes as c_uint);
-                } else {
-                    bindings::bio_add_virt_nofail(bio, chunk, bytes as c_uint);
+                for (nth, (offset, memory, length)) in rest.by_ref().take(count).enumerate() {
+                    if nth == 0 {
+                        (*bio).bi_iter.bi_sector = offset >> bindings::SECTOR_SHIFT;
+                    }
+                    add(bio, memory, length);
                 }
                 if !previous.is_null() {
                     bindings::bio_chain(previous, bio);
@@ -166,9 +232,26 @@ impl BlockDevice {
                 }
                 previous = bio;
             }
-            offset += bytes as u64;
         }
         (!previous.is_null()).then_some(previous).ok_or(EIO)
+    }
+}
+
+/// # Safety
+///
+/// `bio` must be ours, and have the [`vectors`] for `memory`, which must be `length` long.
+unsafe fn add(bio: *mut bindings::bio, memory: Memory, length: usize) {
+    // SAFETY: By the caller's promise, with which none of these fails.
+    unsafe {
+        match memory {
+            Memory::Folio(folio, start) => _ = bindings::bio_add_folio(bio, folio, length, start),
+            Memory::Kernel(start) if bindings::is_vmalloc_addr(start.cast()) => {
+                bindings::bio_add_vmalloc(bio, start.cast(), length as c_uint);
+            }
+            Memory::Kernel(start) => {
+                bindings::bio_add_virt_nofail(bio, start.cast(), length as c_uint);
+            }
+        }
     }
 }
 
@@ -282,12 +365,24 @@ unsafe extern "C" fn end_transfer(bio: *mut bindings::bio) {
 mod tests {
     use super::*;
 
+    fn at((offset, start, length): (usize, usize, usize)) -> Segment {
+        let memory = Memory::Kernel(ptr::without_provenance_mut(start));
+        (offset as u64, memory, length)
+    }
+
     #[test]
-    fn parts_are_cut_into_bios_in_order() {
+    fn long_segments_are_cut_in_order() {
         const MAX: usize = MAX_BIO_BYTES;
-        let at = |(start, length): (usize, usize)| (ptr::without_provenance_mut(start), length);
-        let parts = [(8 * MAX, MAX + PAGE_SIZE), (MAX, 0), (2 * MAX, MAX)];
-        let bios = [(8 * MAX, MAX), (9 * MAX, PAGE_SIZE), (2 * MAX, MAX)];
-        assert!(chunks(parts.into_iter().map(at)).eq(bios.map(at)));
+        let segments = [(0, MAX, MAX + PAGE_SIZE), (0, 0, 0), (3 * MAX, 0, MAX)];
+        let cut = [(0, MAX, MAX), (MAX, 2 * MAX, PAGE_SIZE), (3 * MAX, 0, MAX)];
+        assert!(chunks(segments.into_iter().map(at)).eq(cut.map(at)));
+    }
+
+    #[test]
+    fn a_bio_takes_the_segments_that_follow_each_other_and_fit() {
+        let apart = [(0, 0, 4096), (4096, 0, 8192), (16384, 0, 4096)];
+        assert_eq!(measure(apart.into_iter().map(at)), (2, 2));
+        let many = (0..1000).map(|nth| at((nth * 4096, 0, 4096)));
+        assert_eq!(measure(many).0, bindings::BIO_MAX_VECS as usize);
     }
 }

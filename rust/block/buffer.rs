@@ -82,7 +82,7 @@ impl IoSpace {
     }
 
     /// Where it starts, and its length.
-    pub(super) fn raw_parts(&mut self) -> (*mut u8, usize) {
+    pub(in crate::linux) fn raw_parts(&mut self) -> (*mut u8, usize) {
         (self.bytes.as_mut_ptr(), self.length)
     }
 

@@ -9,6 +9,8 @@ mod zone;
 pub(crate) use bio::{plugged, PendingRead, PendingWrite};
 pub(crate) use buffer::{IoBuffer, IoSpace};
 
+pub(super) use bio::Memory;
+
 use super::bindings;
 use core::{fmt, ops::Range, ptr};
 use kernel::{

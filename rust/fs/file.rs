@@ -29,6 +29,15 @@ impl<T: FileSystem> File<T> {
         unsafe { &*raw.cast() }
     }
 
+    /// Keeps it open until the guard is dropped.
+    pub(super) fn hold(&self) -> impl Sized {
+        let raw = self.0.get();
+        // SAFETY: The file is open.
+        unsafe { bindings::hold_file(raw) };
+        // SAFETY: This gives back the reference that was taken above.
+        ScopeGuard::new(move || unsafe { bindings::fput(raw) })
+    }
+
     /// The inode that it is open on.
     pub(crate) fn inode(&self) -> &Inode<T> {
         // SAFETY: By the invariant.
@@ -97,6 +106,16 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
         // SAFETY: A request keeps its file open.
         let file = unsafe { File::from_raw((*raw).ki_filp) };
         Self { raw, file }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::kiocb {
+        self.raw
+    }
+
+    /// Whether it is direct, and its caller takes the result later.
+    pub(super) fn is_deferrable(&self) -> bool {
+        // SAFETY: By the invariant.
+        self.is_direct() && !unsafe { bindings::is_sync_kiocb(self.raw) }
     }
 
     /// The file.
@@ -175,8 +194,8 @@ impl<'a, T: FileSystem> Kiocb<'a, T> {
     }
 
     /// Makes the last `count` bytes durable if `O_SYNC` or the like asks for that.
-    pub(crate) fn finish_write(&mut self, count: usize) -> Result<usize> {
+    pub(crate) fn sync_if_asked(&mut self, count: usize) -> Result {
         // SAFETY: The request is valid.
-        to_count(unsafe { bindings::generic_write_sync(self.raw, count as isize) })
+        to_count(unsafe { bindings::generic_write_sync(self.raw, count as isize) }).map(drop)
     }
 }

@@ -3,8 +3,8 @@
 //! How the VFS calls a file system on an open file.
 
 use super::{
-    from_count, listing, page_cache, remap, to_loff, to_status, File, FileSystem, Inode, Kiocb,
-    Operations, Remap,
+    direct, from_count, listing, page_cache, readahead, remap, to_loff, to_status, File,
+    FileSystem, Inode, Kiocb, Operations, Remap,
 };
 use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ops::Range};
@@ -14,12 +14,17 @@ use kernel::{
 };
 
 /// Operations on open regular files. `sync` and `ioctl` serve directories too.
+///
+/// For a direct request, `read` and `end_write` may run on [another thread](direct).
 pub(crate) trait FileOperations: FileSystem {
     /// Reads, and returns the number of bytes.
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize>;
 
-    /// Writes, and returns the number of bytes.
+    /// Takes the bytes of a write, and returns their number.
     fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize>;
+
+    /// Does all the waiting for a write that has taken the `count` bytes before its position.
+    fn end_write(request: &mut Kiocb<'_, Self>, count: usize) -> Result;
 
     /// Learns that a file which was open for writing has lost its last descriptor and mapping.
     fn close_writer(inode: &Inode<Self>);
@@ -115,6 +120,7 @@ impl<T: Operations> Table<T> {
         write_iter: Some(write_iter::<T>),
         splice_read: Some(bindings::filemap_splice_read),
         splice_write: Some(bindings::iter_file_splice_write),
+        fadvise: Some(readahead::fadvise::<T>),
         fallocate: Some(fallocate::<T>),
         remap_file_range: Some(remap::remap_file_range::<T>),
         ..compat::with_mmap::<T>(Self::COMMON)
@@ -177,16 +183,31 @@ fn check_count(count: usize, before: usize, after: usize) -> Result<usize> {
         .ok_or(EIO)
 }
 
+impl<T: Operations> Kiocb<'_, T> {
+    pub(super) fn read_checked(&mut self, destination: &mut IovIterDest<'_>) -> Result<usize> {
+        let before = destination.len();
+        let count = T::read(self, destination)?;
+        check_count(count, before, destination.len())
+    }
+}
+
 unsafe extern "C" fn read_iter<T: Operations>(
     request: *mut bindings::kiocb,
     destination: *mut bindings::iov_iter,
 ) -> isize {
     // SAFETY: The request and the iterator are ours during the call.
-    let (mut request, destination) =
-        unsafe { (Kiocb::from_raw(request), IovIterDest::from_raw(destination)) };
-    let before = destination.len();
-    let read = T::read(&mut request, destination);
-    from_count(read.and_then(|count| check_count(count, before, destination.len())))
+    let (mut request, destination) = unsafe {
+        (
+            Kiocb::<T>::from_raw(request),
+            IovIterDest::from_raw(destination),
+        )
+    };
+    if request.is_deferrable() && !destination.is_empty() {
+        // SAFETY: The request is deferrable, and is not used again.
+        let queued = unsafe { direct::queue_read(&request, destination) };
+        return queued.unwrap_or_else(|error| from_count(Err(error)));
+    }
+    from_count(request.read_checked(destination))
 }
 
 unsafe extern "C" fn write_iter<T: Operations>(
@@ -198,7 +219,17 @@ unsafe extern "C" fn write_iter<T: Operations>(
         unsafe { (Kiocb::from_raw(request), IovIterSource::from_raw(source)) };
     let before = source.len();
     let written = T::write(&mut request, source);
-    from_count(written.and_then(|count| check_count(count, before, source.len())))
+    let count = match written.and_then(|count| check_count(count, before, source.len())) {
+        Ok(count @ 1..) => count,
+        nothing => return from_count(nothing),
+    };
+    if request.is_deferrable() {
+        // SAFETY: The request is deferrable, and is used again only after a failure.
+        if let Ok(queued) = unsafe { direct::queue_end_of_write(&request, count) } {
+            return queued;
+        }
+    }
+    from_count(T::end_write(&mut request, count).map(|()| count))
 }
 
 /// Allows a new mapping of `file`, and returns its operations.

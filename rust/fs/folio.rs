@@ -3,7 +3,8 @@
 //! Folios of the page cache.
 //!
 //! User space may write to a folio through a mapping at any time, even while it is locked. So its
-//! bytes are only ever copied in and out, and never lent as a slice.
+//! bytes are only ever copied in and out. The exception is a folio that is not up to date, which no
+//! mapping has.
 
 use crate::linux::bindings;
 use core::{
@@ -13,6 +14,7 @@ use core::{
     num::NonZeroUsize,
     ops::Range,
     ptr::{self, NonNull},
+    slice,
 };
 use kernel::{error::to_result, page::PAGE_SIZE, prelude::*};
 
@@ -162,10 +164,58 @@ impl<'a> LockedFolio<'a> {
             if length < BLOCK_SIZE {
                 bindings::folio_zero_segment(self.as_raw(), start + length, start + BLOCK_SIZE);
             }
-            if self.filled.get() == (1 << (self.pages * PAGE_BLOCKS)) - 1 {
-                bindings::folio_mark_uptodate(self.as_raw());
+        }
+        self.mark_if_filled();
+    }
+
+    fn mark_if_filled(&self) {
+        if self.filled.get() == (1 << (self.pages * PAGE_BLOCKS)) - 1 {
+            // SAFETY: The folio is locked, and all of it has been initialized.
+            unsafe { bindings::folio_mark_uptodate(self.as_raw()) };
+        }
+    }
+
+    /// Forgets that the blocks at these offsets were filled, as a device is about to change them.
+    pub(super) fn unfill(&mut self, offsets: Range<usize>) {
+        let below = |offset: usize| (1_usize << (offset / BLOCK_SIZE)) - 1;
+        *self.filled.get_mut() &= !(below(offsets.end) ^ below(offsets.start));
+    }
+
+    /// Shows `check` each block at these offsets, with its position in the file, unless the folio is
+    /// up to date. Those that pass count as filled.
+    ///
+    /// # Safety
+    ///
+    /// They must be whole blocks within the folio, and have been initialized.
+    pub(super) unsafe fn fill_if(
+        &mut self,
+        offsets: Range<usize>,
+        check: &mut impl FnMut(u64, &[u8]) -> bool,
+    ) {
+        if self.is_uptodate() {
+            return;
+        }
+        // High memory is mapped a page at a time, and other memory always is.
+        let step = if cfg!(CONFIG_HIGHMEM) {
+            BLOCK_SIZE
+        } else {
+            offsets.len().max(1)
+        };
+        for offset in offsets.step_by(step) {
+            let (mut position, mut bit) =
+                (self.position + offset as u64, 1 << (offset / BLOCK_SIZE));
+            // SAFETY: The mapping has `step` bytes. Nothing changes them meanwhile: the folio is
+            // locked, is borrowed from whoever could fill it, and no program has it mapped.
+            unsafe {
+                let start = bindings::kmap_local_folio(self.as_raw(), offset);
+                for block in slice::from_raw_parts(start.cast(), step).chunks_exact(BLOCK_SIZE) {
+                    *self.filled.get_mut() |= if check(position, block) { bit } else { 0 };
+                    (position, bit) = (position.wrapping_add(BLOCK_SIZE as u64), bit << 1);
+                }
+                bindings::kunmap_local(start);
             }
         }
+        self.mark_if_filled();
     }
 
     /// Fills its first block with the start of `contents`, and all the rest with zeros, unless it

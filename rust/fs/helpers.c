@@ -31,6 +31,10 @@ void fs_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t fs_helper_take_from_iter(void *to, size_t count, struct iov_iter *from) { return copy_from_iter(to, count, from); }
 void fs_helper_give_back_to_iter(struct iov_iter *iter, size_t count) { iov_iter_revert(iter, count); }
+bool fs_helper_iov_iter_extract_will_pin(const struct iov_iter *iter) { return iov_iter_extract_will_pin(iter); }
+bool fs_helper_is_sync_kiocb(struct kiocb *iocb) { return is_sync_kiocb(iocb); }
+void fs_helper_complete_request(struct kiocb *iocb, long result) { iocb->ki_complete(iocb, result); }
+void fs_helper_hold_file(struct file *file) { get_file(file); }
 bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
 bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
@@ -63,6 +67,8 @@ void *fs_helper_folio_detach_private(struct folio *folio) { return folio_detach_
 void fs_helper_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
 void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { memcpy_from_folio(to, folio, offset, len); }
 void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { memcpy_to_folio(folio, offset, from, len); }
+void *fs_helper_kmap_local_folio(struct folio *folio, size_t offset) { return kmap_local_folio(folio, offset); }
+void fs_helper_kunmap_local(void *address) { kunmap_local(address); }
 struct folio *fs_helper_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }
 unsigned int fs_helper_readahead_count(struct readahead_control *control) { return readahead_count(control); }
 void fs_helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }

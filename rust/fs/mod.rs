@@ -32,12 +32,14 @@ macro_rules! read_once {
 
 mod acl;
 mod attributes;
+mod direct;
 mod directory;
 mod error_events;
 mod export;
 mod file;
 mod file_operations;
 mod folio;
+mod in_place;
 mod inode;
 mod listing;
 mod mapping;
@@ -59,6 +61,7 @@ pub(crate) use file::{File, Kiocb};
 pub(crate) use file_operations::{Allocation, FileOperations, Sought};
 pub(crate) use folio::{LockedFolio, WritebackFolio};
 pub(crate) use folio::{BLOCK_SIZE, MAX_FOLIO_BLOCKS, MAX_FOLIO_PAGES, PAGE_BLOCKS};
+pub(crate) use in_place::{read_in_place, DeviceRange};
 pub(crate) use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
 pub(crate) use listing::Emitter;
 pub(crate) use mount::{MountContext, MountOperations, Registration};

@@ -8,12 +8,15 @@ use super::{
 };
 use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ops::Range, ptr};
-use kernel::{page::PAGE_SHIFT, prelude::*};
+use kernel::{page::PAGE_SHIFT, prelude::*, sync::atomic::Atomic};
 
 /// Operations on the contents of regular files and symbolic links.
 pub(crate) trait PageCacheOperations: FileSystem {
     /// Fills folios, which are in ascending order. It may run on another thread than the reader's.
-    fn read_folios(inode: &Inode<Self>, folios: &[LockedFolio<'_>]) -> Result;
+    fn read_folios(inode: &Inode<Self>, folios: &mut [LockedFolio<'_>]) -> Result;
+
+    /// Where the calls are counted that are asking for its contents to be read in advance.
+    fn advisers(inode: &Inode<Self>) -> &Atomic<u32>;
 
     /// The bytes that are worth reading along with `range`, which is short.
     fn widen(inode: &Inode<Self>, range: Range<u64>) -> Range<u64>;
@@ -174,7 +177,7 @@ unsafe extern "C" fn read_folio<T: Operations>(
     // SAFETY: The folio comes locked, for us to unlock. The reader keeps the inode alive.
     let (inode, folio) = unsafe { (owner::<T>(raw), LockedFolio::from_lock(raw)) };
     if !folio.is_large() {
-        return to_status(T::read_folios(inode, &[folio]));
+        return to_status(T::read_folios(inode, &mut [folio]));
     }
     let look_again = bindings::positive_aop_returns_AOP_TRUNCATED_PAGE as c_int;
     T::split(inode, folio).map_or_else(Error::to_errno, |()| look_again)

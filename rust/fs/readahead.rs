@@ -3,9 +3,9 @@
 //! Readahead. Long runs are read by workers, so that the device, the processors that verify and
 //! unpack, and the program that waits are all busy at once.
 
-use super::{Inode, LockedFolio, Operations};
+use super::{File, Inode, LockedFolio, Operations};
 use crate::linux::bindings;
-use kernel::{alloc::flags::GFP_NOWAIT, page::PAGE_SIZE, prelude::*};
+use kernel::{alloc::flags::GFP_NOWAIT, page::PAGE_SIZE, prelude::*, sync::atomic::Relaxed};
 
 /// A window is shared between this many workers, if each then gets from `MIN_RUN` to `MAX_RUN`
 /// bytes. Fewer would make small requests, and more would keep the reader waiting for the first.
@@ -14,6 +14,8 @@ const MIN_RUN: usize = 256 << 10;
 const MAX_RUN: usize = 1 << 20;
 /// This many are not worth waking a worker for.
 const SHORT_RUN: usize = 32 << 10;
+/// The folios of a run, if they are as large as they can be, or of a compressed one.
+const USUAL_FOLIOS: usize = 16;
 
 /// Folios to fill.
 ///
@@ -30,11 +32,11 @@ struct Run<T: Operations> {
 unsafe impl<T: Operations> Send for Run<T> {}
 
 impl<T: Operations> Run<T> {
-    fn read(self) {
+    fn read(mut self) {
         // SAFETY: By the invariant, as the folios are dropped only after the call.
         let inode = unsafe { &*self.inode };
         // A folio that is not filled is read alone if it is needed, and its reader gets the error.
-        let _ = T::read_folios(inode, &self.folios);
+        let _ = T::read_folios(inode, &mut self.folios);
     }
 }
 
@@ -75,15 +77,20 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
             (!folio.is_null()).then(|| LockedFolio::from_lock(folio))
         }
     });
-    if count == 1 {
+    // Nobody waits for advice, or asks again for what is left out of it.
+    let is_advice = T::advisers(inode).load(Relaxed) > 0;
+    if count == 1 && !is_advice {
         // Here the request would wait behind the caller's plug. `read_folio` is called with none.
         return drop(empty.next());
     }
     let workers = inode.super_block().workers();
     let window = count * PAGE_SIZE;
     let share = (window / SHARES).clamp(MIN_RUN, MAX_RUN) / PAGE_SIZE;
-    loop {
+    let mut left = count;
+    while left > 0 {
         let (mut folios, mut pages) = (KVec::new(), 0);
+        // If this fails, so does the first push.
+        let _ = folios.reserve(left.min(USUAL_FOLIOS), GFP_NOWAIT);
         for folio in empty.by_ref() {
             pages += folio.pages();
             if folios.push(folio, GFP_NOWAIT).is_err() || pages >= share {
@@ -93,11 +100,28 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
         if folios.is_empty() {
             return;
         }
+        left = left.saturating_sub(pages);
         let run = Run { inode, folios };
-        if window <= SHORT_RUN {
+        if window <= SHORT_RUN && !is_advice {
             run.read();
         } else if workers.try_spawn(GFP_NOWAIT, move || run.read()).is_err() {
             return;
         }
     }
+}
+
+pub(super) unsafe extern "C" fn fadvise<T: Operations>(
+    file: *mut bindings::file,
+    offset: i64,
+    length: i64,
+    advice: c_int,
+) -> c_int {
+    // SAFETY: The caller keeps the file open.
+    let advisers = T::advisers(unsafe { File::<T>::from_raw(file) }.inode());
+    let count = u32::from(advice == bindings::POSIX_FADV_WILLNEED);
+    advisers.add(count, Relaxed);
+    // SAFETY: The arguments are the VFS's own.
+    let status = unsafe { bindings::generic_fadvise(file, offset, length, advice) };
+    advisers.fetch_sub(count, Relaxed);
+    status
 }

@@ -17,6 +17,9 @@ use kernel::{
     types::{Opaque, ScopeGuard},
 };
 
+/// The direct requests that are carried out at once. More wait in their queue.
+const DIRECT_DEPTH: c_int = 64;
+
 /// Operations on a whole mounted file system.
 pub(crate) trait SuperOperations: FileSystem {
     /// Reports size and usage.
@@ -96,6 +99,11 @@ impl XattrSupport {
 struct Attached<T: FileSystem> {
     /// Each has its own, as the work waits for a device that may be a file on another.
     workers: OwnedQueue,
+    /// Another, as their work can wait for that of the others.
+    direct_workers: OwnedQueue,
+    /// A third, for loop devices and the like. The requests of programs can take every worker to
+    /// wait for an inode whose holder is waiting for such a device.
+    stacked_workers: OwnedQueue,
     has_user_xattrs: AtomicBool,
     error_events: Arc<ErrorEvents>,
     data: T::Data,
@@ -139,6 +147,14 @@ impl<T: FileSystem> SuperBlock<T> {
     /// The threads that work for this superblock.
     pub(super) fn workers(&self) -> &OwnedQueue {
         &self.attached().workers
+    }
+
+    /// The threads that carry out direct requests, of programs or of the kernel's own threads.
+    pub(super) fn direct_workers(&self, is_for_kernel: bool) -> &OwnedQueue {
+        match is_for_kernel {
+            true => &self.attached().stacked_workers,
+            false => &self.attached().direct_workers,
+        }
     }
 
     pub(super) fn error_events(&self) -> &ErrorEvents {
@@ -217,6 +233,8 @@ impl<T: Operations> SuperBlock<T> {
     ) -> Result<&'a Self> {
         let attached = Attached::<T> {
             workers: OwnedQueue::new(T::NAME)?,
+            direct_workers: OwnedQueue::with_depth(T::NAME, DIRECT_DEPTH)?,
+            stacked_workers: OwnedQueue::with_depth(T::NAME, DIRECT_DEPTH)?,
             has_user_xattrs: AtomicBool::new(true),
             error_events: parameters.error_events.clone(),
             data,

@@ -11,7 +11,7 @@ from pathlib import Path
 from boots import CHECKOUT
 from volume import run
 
-NEEDED = ("X86_64", "MODULES", "BLOCK", "SYSFS", "CRC32", "FS_POSIX_ACL", "XXHASH")
+NEEDED = ("X86_64", "MODULES", "BLOCK", "SYSFS", "CRC32", "FS_POSIX_ACL")
 
 
 def files(folder):

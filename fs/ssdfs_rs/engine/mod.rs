@@ -20,6 +20,7 @@ mod admin;
 mod btree;
 pub mod counters;
 mod error;
+mod few;
 mod flash;
 // The kernel's `zerocopy` has the derives in a crate apart, so a name imported for one is unused.
 #[cfg_attr(MODULE, allow(unused_imports))]
@@ -45,6 +46,7 @@ pub use flash::recovery::Fallback;
 pub use format::geometry::Zones;
 pub use format::health::{Fault, Health, Incident};
 pub use format::layout::Layout;
+pub use media::{BlockCheck, Destination, Transfer};
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
 pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,

@@ -8,8 +8,9 @@ mod codecs;
 mod memory;
 mod sync;
 mod vec;
+mod xxh64;
 
-pub(crate) use crate::linux::hash::{crc32c, random_u64, xxh64};
+pub(crate) use crate::linux::hash::{crc32c, random_u64};
 pub(crate) use crate::linux::rwsem::{ReadGuard, WriteGuard};
 pub(crate) use crate::linux::task::{relax, wait_for_memory};
 pub(crate) use atomic::{AtomicCount, AtomicFlag};
@@ -19,6 +20,7 @@ pub(crate) use memory::{Arc, Block, Buffer};
 pub(crate) use sync::{new_mutex, new_rwlock};
 pub(crate) use sync::{Condvar, Guard, Mutex, RwLock};
 pub(crate) use vec::Vec;
+pub(crate) use xxh64::xxh64;
 
 use crate::engine::{Error, Result};
 use crate::linux::task::{self, NoFsScope};

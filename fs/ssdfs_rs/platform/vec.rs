@@ -4,6 +4,7 @@
 
 use super::allocate;
 use crate::engine::{Error, Result};
+use crate::linux::memory;
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
 
@@ -51,6 +52,14 @@ impl<T> Vec<T> {
     pub fn push(&mut self, item: T) -> Result<()> {
         self.reserve(1)?;
         self.0.push_within_capacity(item).or(Err(Error::NoMemory))
+    }
+
+    /// Appends `items`, which is quicker than pushing each.
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, items: impl ExactSizeIterator<Item = T>) -> Result<()> {
+        self.reserve(items.len())?;
+        memory::fill_spare(&mut self.0, items);
+        Ok(())
     }
 
     /// Inserts `item` at `index`, which is at most the length.

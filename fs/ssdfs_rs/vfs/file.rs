@@ -15,35 +15,6 @@ use kernel::prelude::*;
 /// as a log of its own would add a page to the few that it has.
 const DIRECT_WAIT: usize = 64 << 10;
 
-/// Writes through the page cache. A direct write then passes its folios on and drops them, which
-/// keeps it coherent with every other reader and writer.
-fn write_locked(request: &mut Kiocb<'_, Ssdfs>, source: &mut IovIterSource<'_>) -> Result<usize> {
-    let file = request.file();
-    let inode = file.inode().lock();
-    let engine = file.inode().mount().writer()?;
-    inode.check_mutable()?;
-    if request.check_write(&inode, source)? == 0 {
-        return Ok(0);
-    }
-    file.mark_modified(&inode)?;
-    let start = request.position();
-    let mut write = || uncached::write_with_fallback(request, &inode, source);
-    let written = match start > inode.size() {
-        true => while_growing(&inode, write),
-        false => write(),
-    }?;
-    if request.is_direct() {
-        inode.write_back(start..request.position())?;
-        // A folio that a mapping has dirtied again stays, and is right.
-        let _ = inode.invalidate(start..request.position());
-        if written >= DIRECT_WAIT {
-            drop(inode);
-            engine.write_out()?;
-        }
-    }
-    Ok(written)
-}
-
 impl FileOperations for Ssdfs {
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize> {
         request.file().inode().mount().reader()?;
@@ -55,10 +26,36 @@ impl FileOperations for Ssdfs {
     }
 
     fn write(request: &mut Kiocb<'_, Self>, source: &mut IovIterSource<'_>) -> Result<usize> {
-        match write_locked(request, source)? {
-            0 => Ok(0),
-            written => request.finish_write(written),
+        let file = request.file();
+        let inode = file.inode().lock();
+        inode.mount().writer()?;
+        inode.check_mutable()?;
+        if request.check_write(&inode, source)? == 0 {
+            return Ok(0);
         }
+        file.mark_modified(&inode)?;
+        let start = request.position();
+        let mut write = || uncached::write_with_fallback(request, &inode, source);
+        match start > inode.size() {
+            true => while_growing(&inode, write),
+            false => write(),
+        }
+    }
+
+    /// A direct write has gone through the page cache too, which keeps it coherent with every other
+    /// reader and writer. Now it passes its folios on and drops them.
+    fn end_write(request: &mut Kiocb<'_, Self>, count: usize) -> Result {
+        if request.is_direct() {
+            let (inode, end) = (request.file().inode(), request.position());
+            let written = end.saturating_sub(count as u64)..end;
+            inode.write_back(written.clone())?;
+            // A folio that has been dirtied again stays, and is right.
+            let _ = inode.invalidate(written);
+            if count >= DIRECT_WAIT {
+                inode.mount().volume.engine.write_out()?;
+            }
+        }
+        request.sync_if_asked(count)
     }
 
     fn close_writer(inode: &Inode) {

@@ -40,6 +40,8 @@ pub(crate) struct InodeState {
     pub(super) writing_back: Mutex<()>,
     /// The short reads since one was widened to a compressed run.
     pub(super) unwidened_reads: Atomic<u32>,
+    /// The calls of `WILLNEED` that are under way.
+    pub(super) advisers: Atomic<u32>,
     /// Set during a write that starts past the end.
     is_growing: AtomicFlag,
     /// Whether closing it has to write it back.
@@ -60,6 +62,7 @@ impl InodeState {
             cloning: new_mutex!(())?,
             writing_back: new_mutex!(())?,
             unwidened_reads: Atomic::new(0),
+            advisers: Atomic::new(0),
             is_growing: AtomicFlag::new(false),
             emptied: Emptied::default(),
         })
@@ -256,17 +259,16 @@ impl Inode {
     fn blocks(&self) -> Result<u64> {
         // Writeback updates these two in the opposite order, so a block is never missed by both.
         let waiting = self.dirty_blocks() as u64;
-        let mut cached = self.data().stored_blocks.lock();
-        let stored = match *cached {
+        // Whoever has the lock may be waiting for a commit. The engine can be asked meanwhile.
+        let mut cached = self.data().stored_blocks.try_lock();
+        let (mount, known) = (self.mount(), cached.as_ref().and_then(|it| **it));
+        let stored = match known {
             Some(blocks) => blocks,
-            None => *cached.insert(
-                self.mount()
-                    .volume
-                    .engine
-                    .inode(self.mount().view(), self.ino())?
-                    .blocks,
-            ),
+            None => mount.volume.engine.inode(mount.view(), self.ino())?.blocks,
         };
+        if let Some(cached) = &mut cached {
+            **cached = Some(stored);
+        }
         // Some that wait only replace stored ones. The size bounds the overcount.
         Ok(stored
             .saturating_add(waiting)

@@ -9,6 +9,7 @@
 use super::credits::{self, Change};
 use super::{Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
+use crate::engine::{BlockCheck, Destination, Transfer};
 use crate::linux::fs::{
     FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
     MAX_FOLIO_PAGES, PAGE_BLOCKS,
@@ -18,29 +19,48 @@ use crate::platform::{Arc, Block, Vec};
 use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
-use kernel::sync::atomic::Relaxed;
+use kernel::sync::atomic::{Atomic, Relaxed};
 
 /// Once a short read has met no compressed run, only one in this many looks for one.
 const READS_PER_LOOK: u32 = 16;
 
+/// Folios that are being filled, in ascending order.
+struct Filling<'a, 'f> {
+    inode: &'a Inode,
+    folios: &'a mut [LockedFolio<'f>],
+}
+
+impl Destination for Filling<'_, '_> {
+    fn put(&mut self, index: FileBlock, contents: &[u8]) {
+        // A block that comes twice is the same both times, as its folio is locked.
+        let position = index.offset();
+        let nth = (self.folios).partition_point(|folio| folio.bytes().end <= position);
+        if let Some(folio) = self.folios.get(nth) {
+            folio.fill(position, contents);
+        }
+    }
+
+    fn takes_transfers(&self) -> bool {
+        true
+    }
+
+    fn transfer(&mut self, transfers: &[Transfer], check: &mut BlockCheck<'_>) {
+        let disk = &self.inode.mount().volume.disk;
+        disk.read_in_place(self.folios, transfers, check);
+    }
+}
+
 /// Fills folios that are in ascending order, with few gaps.
-fn read(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
+fn read(inode: &Inode, folios: &mut [LockedFolio<'_>]) -> Result {
     let (Some(first), Some(last)) = (folios.first(), folios.last()) else {
         return Ok(());
     };
-    let mount = inode.mount();
-    let range = FileBlock::covering(first.bytes().start..last.bytes().end);
-    mount
-        .reader()?
-        .read_blocks(mount.view(), inode.ino(), range, &mut |index, contents| {
-            // A block that comes twice is the same both times, as its folio is locked.
-            let position = index.offset();
-            let nth = folios.partition_point(|folio| folio.bytes().end <= position);
-            if let Some(folio) = folios.get(nth) {
-                folio.fill(position, contents);
-            }
-        })?;
-    Ok(())
+    let (mount, range) = (
+        inode.mount(),
+        FileBlock::covering(first.bytes().start..last.bytes().end),
+    );
+    let filling = &mut Filling { inode, folios };
+    Ok((mount.reader()?).read_into(mount.view(), inode.ino(), range, filling)?)
 }
 
 /// Where writeback has to start at the latest.
@@ -161,7 +181,7 @@ impl<'a> Batch<'a> {
 }
 
 impl PageCacheOperations for Ssdfs {
-    fn read_folios(inode: &Inode, folios: &[LockedFolio<'_>]) -> Result {
+    fn read_folios(inode: &Inode, folios: &mut [LockedFolio<'_>]) -> Result {
         match folios {
             [folio] if inode.is(FileType::Symlink) => {
                 let mount = inode.mount();
@@ -170,6 +190,10 @@ impl PageCacheOperations for Ssdfs {
             }
             _ => read(inode, folios),
         }
+    }
+
+    fn advisers(inode: &Inode) -> &Atomic<u32> {
+        &inode.data().advisers
     }
 
     fn widen(inode: &Inode, range: Range<u64>) -> Range<u64> {
@@ -217,7 +241,7 @@ impl PageCacheOperations for Ssdfs {
             }
         }
         // A page that is not filled is read alone if it is needed, and its reader gets the error.
-        let _ = read(inode, &pages);
+        let _ = read(inode, &mut pages);
         Ok(())
     }
 
@@ -248,7 +272,7 @@ impl PageCacheOperations for Ssdfs {
             0
         };
         let lock = || loop {
-            let folio =
+            let mut folio =
                 inode.folio_for_write(range.start, core::mem::take(&mut length) as usize)?;
             let own = folio.bytes();
             let is_ready =
@@ -260,7 +284,7 @@ impl PageCacheOperations for Ssdfs {
                 continue;
             }
             if !is_ready && own.start < inode.size() {
-                read(inode, core::slice::from_ref(&folio))?;
+                read(inode, core::slice::from_mut(&mut folio))?;
             } else if !is_ready {
                 folio.fill_all(&[]);
             }

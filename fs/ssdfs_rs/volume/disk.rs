@@ -4,10 +4,11 @@
 
 use super::faults::Faults;
 use crate::engine::{
-    Device, Error, FlashPage, Incident, IoError, IoResult, Milliseconds, PendingReads,
-    PendingWrite, ReadRequest, Result, Zones,
+    BlockCheck, Device, Error, FileBlock, FlashPage, Incident, IoError, IoResult, Milliseconds,
+    PendingReads, PendingWrite, ReadRequest, Result, Transfer, Zones,
 };
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
+use crate::linux::fs::{self, DeviceRange, LockedFolio};
 use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
 use crate::linux::time::Timestamp;
@@ -136,15 +137,38 @@ impl Disk {
         Ok(())
     }
 
+    /// Carries out [`Destination::transfer`](crate::engine::Destination::transfer) for `folios`.
+    pub(crate) fn read_in_place(
+        &self,
+        folios: &mut [LockedFolio<'_>],
+        transfers: &[Transfer],
+        check: &mut BlockCheck<'_>,
+    ) {
+        let ranges = transfers.iter().map(|it| DeviceRange {
+            offset: it.offset,
+            blocks: it.pages as usize,
+            position: it.target.map(FileBlock::offset),
+        });
+        let check = |position, bytes: &[u8]| check(FileBlock::containing(position), bytes);
+        // After a failure the engine reads again, and that can begin an outage.
+        if fs::read_in_place(&self.device, folios, ranges, check).is_ok() {
+            self.end_outage();
+        }
+    }
+
+    fn end_outage(&self) {
+        if self.outage_start.load(Relaxed) != NO_OUTAGE {
+            self.outage_start.store(NO_OUTAGE, Relaxed);
+        }
+    }
+
     /// Notes whether a read has begun or ended an outage, and gives its result to the engine.
     fn end_read(&self, read: kernel::error::Result<IoBuffer>) -> IoResult<Buffer> {
-        match (&read, self.outage_start.load(Relaxed)) {
-            (Err(_), NO_OUTAGE) => {
-                let now = self.opened.elapsed().as_nanos();
-                self.outage_start.store(now, Relaxed);
-            }
-            (Ok(_), 0..) => self.outage_start.store(NO_OUTAGE, Relaxed),
-            _ => {}
+        if read.is_ok() {
+            self.end_outage();
+        } else if self.outage_start.load(Relaxed) == NO_OUTAGE {
+            let now = self.opened.elapsed().as_nanos();
+            self.outage_start.store(now, Relaxed);
         }
         read.map(Buffer)
             .map_err(|error| kind_of(&self.device, error))

@@ -9,8 +9,7 @@ use crate::engine::{
     Blueprint, Device, FileBlock, FileHandle, FlashPage, IoError, IoResult, NewInode, Options,
     PendingReads, PendingWrite, ReadRequest, View, Volume,
 };
-use crate::linux::hash::xxh64;
-use crate::platform::{allocate, new_mutex, Arc, Box, Buffer, Mutex, Vec};
+use crate::platform::{allocate, new_mutex, xxh64, Arc, Box, Buffer, Mutex, Vec};
 use kernel::prelude::{kunit_tests, pr_info, Result};
 
 const FLASH_PAGE_SIZE: usize = FlashPage::SIZE as usize;

@@ -1,307 +1,234 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading pieces: plan under the locks, which pins their erase blocks, and read without them.
+//! Carrying out a plan: reading its pieces from the cache or the device, and verifying them.
 
-use super::chunks::{Start, Wanted, REQUEST_PAGES};
+use super::chunks::Load;
+use super::fetched::{Bytes, Fetched, Pages};
 use super::mender::Mender;
-use super::pages::{complete, landed, select, PageReader};
-use super::walk::Walker;
-use super::{Flash, InFlight};
-use crate::engine::error::ensure;
+use super::pages::{complete, landed, PageReader};
+use super::plan::{Piece, ReadPlan, Request, Source};
+use crate::engine::few::Few;
 use crate::engine::format::health::Fault;
-use crate::engine::format::piece::{self, Address};
-use crate::engine::format::{Peb, Place, PAGE_SIZE};
-use crate::engine::sort::sort_by_key;
+use crate::engine::format::{piece, PAGE_SIZE};
 use crate::engine::{Error, FlashPage, Result};
 use crate::platform::{Arc, Buffer, Vec};
-use core::ops::Range;
+use core::iter::once;
 
-/// A gap between pieces that costs less than a request is read too.
-const MAX_GAP: u32 = REQUEST_PAGES - 1;
-/// An erase block is dense if this fraction of it is live.
-const DENSE_SHARE: u64 = 4;
-/// The longest request.
-const MAX_PAGES: u32 = 256;
 /// The most requests that are submitted together.
-const MAX_REQUESTS: usize = 32;
-
-/// Pages that are read with one request.
-struct Request {
-    place: Place,
-    wanted: Wanted,
-    /// The pages, if the cache had them.
-    hit: Option<Buffer>,
-}
-
-/// Reads logs and their pieces.
-#[derive(Clone, Copy)]
-pub(crate) struct LogReader<'a>(pub(crate) &'a Flash);
-
-/// Reads that are still to be made. Their erase blocks are not erased while this exists.
-pub(crate) struct ReadPlan<'a> {
-    reader: LogReader<'a>,
-    pieces: Vec<(Address, u32)>,
-    planned: Vec<Request>,
-    in_flight: Vec<InFlight>,
-}
-
-/// What one request gave.
-struct Pages {
-    place: Place,
-    peb: Peb,
-    first: FlashPage,
-    buffer: Buffer,
-    /// Otherwise it has zeros for the pages that cannot be read.
-    is_whole: bool,
-}
-
-/// The pages that a plan read, in order.
-pub(crate) struct Fetched {
-    reads: Vec<Pages>,
-    /// Whether every piece of the plan is known to have its checksum.
-    is_verified: bool,
-}
-
-impl<'a> LogReader<'a> {
-    /// Plans to read `pieces`, each an address and a checksum. The caller keeps them live during
-    /// this call.
-    pub(crate) fn plan(self, pieces: impl Iterator<Item = (Address, u32)>) -> Result<ReadPlan<'a>> {
-        let mut sorted = Vec::with_capacity(pieces.size_hint().0)?;
-        for piece in pieces {
-            sorted.push(piece)?;
-        }
-        sort_by_key(&mut sorted, |(address, _)| *address);
-        let mut plan = ReadPlan {
-            reader: self,
-            pieces: sorted,
-            planned: Vec::new(),
-            in_flight: Vec::new(),
-        };
-        // After the plan, so that an error releases the lock before the plan unpins.
-        let mut placement = self.0.placement.lock();
-        for (address, _) in plan.pieces.iter() {
-            let (place, peb) = (address.place, placement.mapping.resolve(address.place)?);
-            let pages = FlashPage::covering(address.offset.into()..address.end());
-            let record = &placement.mapping.get(peb).record;
-            let written = FlashPage(0)..FlashPage(record.pages);
-            ensure(pages.end <= written.end, "a piece is outside any log")?;
-            let bytes = usize::from(address.len);
-            match plan.planned.last_mut().map(|last| &mut last.wanted) {
-                Some(last)
-                    if last.peb == peb
-                        && pages.start <= last.pages.end + MAX_GAP
-                        && pages.end - last.pages.start <= MAX_PAGES =>
-                {
-                    (last.pages.end, last.bytes) =
-                        (last.pages.end.max(pages.end), last.bytes + bytes);
-                }
-                _ => {
-                    let wanted = Wanted {
-                        peb,
-                        erases: record.erases,
-                        pages,
-                        landed: landed(&placement.in_flight, peb, &written).end,
-                        is_dense: u64::from(record.live.bytes) * DENSE_SHARE
-                            >= written.end.offset(),
-                        bytes,
-                    };
-                    let hit = None;
-                    plan.planned.push(Request { place, wanted, hit })?;
-                    placement.mapping.pin(peb);
-                }
-            }
-        }
-        let is_wanted = |log: &InFlight| {
-            plan.planned
-                .iter()
-                .any(|it| log.overlaps(it.wanted.peb, &it.wanted.pages))
-        };
-        plan.in_flight = select(&placement.in_flight, is_wanted)?;
-        drop(placement);
-        Ok(plan)
-    }
-
-    /// A walk over all logs of a used erase block.
-    pub(crate) fn walk(self, peb: Peb) -> Walker {
-        let end = self.0.mapping(|mapping| mapping.get(peb).record.pages);
-        Walker::new(peb, FlashPage(0)..FlashPage(end), None)
-    }
-}
+const MAX_REQUESTS: usize = 64;
 
 impl ReadPlan<'_> {
     /// Makes the reads, verifies the pieces, and rebuilds those that are damaged if it can.
     ///
     /// It fails with `Io` only if the device does not read at all.
+    #[inline(always)]
     pub(crate) fn fetch(mut self) -> Result<Fetched> {
-        let mut fetched = self.read()?;
-        self.verify(&mut fetched)?;
-        Ok(fetched)
+        self.fetch_rest()
     }
 
     /// Like [`ReadPlan::fetch`], through the [cache of chunks](super::chunks).
     #[inline(always)]
     pub(crate) fn fetch_cached(mut self) -> Result<Fetched> {
-        self.fill_cache()?;
-        let has_hits = self.take_hits()?;
-        self.fetch_rest(has_hits)
+        self.use_cache(true)?;
+        self.fetch_rest()
     }
 
+    /// Tells the cache that these pieces will be read soon.
+    pub(crate) fn foresee(&self) -> Result<()> {
+        let foresee = |it: &Request| self.flash.chunks.foresee(it, it.pieces(&self.pieces));
+        self.requests.iter().try_for_each(foresee)
+    }
+
+    /// Lets the cache take on the requests that it finds worth it, and loads what it lacks for them.
+    /// If it `may_guess`, that can be more than anybody has announced.
     #[inline(never)]
-    fn fetch_rest(&mut self, mut has_hits: bool) -> Result<Fetched> {
-        // A read uses the hits up, so a second one goes to the device.
+    pub(crate) fn use_cache(&mut self, may_guess: bool) -> Result<()> {
+        let (chunks, mut loads) = (&self.flash.chunks, Vec::new());
+        let expected = self.requests.iter_mut().try_for_each(|it| {
+            if chunks.expect(it, it.pieces(&self.pieces), may_guess, &mut loads)? {
+                it.source = Source::Cache;
+            }
+            Ok(())
+        });
+        (loads.chunks(MAX_REQUESTS)).for_each(|loads| self.load(loads));
+        expected
+    }
+
+    /// Reads pages into the cache. If that fails, the requests find out by themselves.
+    #[inline(never)]
+    fn load(&self, loads: &[Load]) {
+        let (media, mut requests) = (&self.flash.media, Few::default());
+        let joined = || loads.chunk_by(Load::is_followed_by);
+        let listed = joined().try_for_each(|it| requests.push(Load::request(it, media)));
+        let submit = |()| media.device().start_reads(&requests).ok();
+        let mut pending = listed.ok().and_then(submit);
+        for loads in joined() {
+            let pages = pending.as_mut().and_then(|pending| pending.next()?.ok());
+            self.put(loads, pages);
+        }
+    }
+
+    /// Ends `loads`, which one request has read as `pages`.
+    #[inline(never)]
+    fn put(&self, loads: &[Load], mut pages: Option<Buffer>) {
+        let mut start = 0;
+        for load in loads {
+            // Each chunk is evicted alone, so it needs memory of its own.
+            let copy = |all: &Buffer| Buffer::joined(load.len(), once(&all[start..])).ok();
+            let own = match loads.len() {
+                1 => pages.take(),
+                _ => pages.as_ref().and_then(copy),
+            };
+            (self.flash.chunks).put(load, own.and_then(|own| Arc::new(own).ok()));
+            start += load.len() * PAGE_SIZE;
+        }
+    }
+
+    /// Like [`ReadPlan::fetch`], for the requests that have not been delivered.
+    #[inline(never)]
+    pub(crate) fn fetch_rest(&mut self) -> Result<Fetched> {
         loop {
             let mut fetched = self.read()?;
-            if !core::mem::take(&mut has_hits) {
-                return self.verify(&mut fetched).map(|()| fetched);
+            fetched.is_verified = self.is_intact(&fetched);
+            if fetched.is_verified {
+                return Ok(fetched);
             }
-            if self.trust(&mut fetched) {
+            if !self.distrust_cache() {
+                self.rescue(&mut || self.mend(&mut fetched))?;
                 return Ok(fetched);
             }
         }
     }
 
-    /// Loads what the cache finds worth having for the requests.
+    /// Has the cache forget what it gave, as it may be to blame. Returns whether it gave anything.
     #[inline(never)]
-    fn fill_cache(&self) -> Result<()> {
-        let (chunks, mut loads) = (&self.reader.0.chunks, Vec::new());
-        let expect = |it: &Request| chunks.expect(&it.wanted, &mut loads);
-        let expected = self.planned.iter().try_for_each(expect);
-        loads
-            .chunks(MAX_REQUESTS)
-            .for_each(|loads| self.load(loads));
-        expected
-    }
-
-    /// Gives the requests what the cache has, and returns whether that is anything.
-    #[inline(never)]
-    fn take_hits(&mut self) -> Result<bool> {
-        for request in self.planned.iter_mut() {
-            request.hit = self.reader.0.chunks.copy(&request.wanted)?;
+    fn distrust_cache(&mut self) -> bool {
+        let mut has_hits = false;
+        for request in (self.requests.iter_mut()).filter(|it| it.source == Source::Cache) {
+            self.flash.chunks.forget(request);
+            (request.source, has_hits) = (Source::Device, true);
         }
-        Ok(self.planned.iter().any(|request| request.hit.is_some()))
-    }
-
-    /// Reads pages into the cache. If that fails, the requests find out by themselves.
-    #[inline(never)]
-    fn load(&self, loads: &[(Start, u32)]) {
-        let (flash, mut requests) = (self.reader.0, Vec::new());
-        let listed = loads.iter().try_for_each(|(start, pages)| {
-            requests.push(
-                flash
-                    .media
-                    .request(start.peb, start.page..start.page + *pages),
-            )
-        });
-        let submit = |()| flash.media.device().start_reads(&requests).ok();
-        let mut pending = listed.ok().and_then(submit);
-        for (start, _) in loads {
-            let pages = pending.as_mut().and_then(|pending| pending.next()?.ok());
-            flash
-                .chunks
-                .put(*start, pages.and_then(|pages| Arc::new(pages).ok()));
-        }
-    }
-
-    /// Whether every piece has its checksum. If not, the cache may be to blame, and forgets them.
-    #[inline(never)]
-    fn trust(&self, fetched: &mut Fetched) -> bool {
-        fetched.is_verified = self.is_intact(fetched);
-        for request in self.planned.iter().filter(|_| !fetched.is_verified) {
-            self.reader.0.chunks.forget(&request.wanted);
-        }
-        fetched.is_verified
-    }
-
-    fn verify(&self, fetched: &mut Fetched) -> Result<()> {
-        fetched.is_verified = self.is_intact(fetched);
-        match fetched.is_verified {
-            true => Ok(()),
-            false => self.rescue(&mut || self.mend(fetched)),
-        }
+        has_hits
     }
 
     /// Runs `work`, which deals with a fault. That goes deep, and a read can start deep.
     fn rescue(&self, work: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
-        let (device, mut done) = (self.reader.0.media.device(), Err(Error::Io));
+        let (device, mut done) = (self.flash.media.device(), Err(Error::Io));
         device.on_rescue_stack(&mut || done = work());
         done
     }
 
     /// Makes the reads, and no more.
     pub(crate) fn read(&mut self) -> Result<Fetched> {
-        let mut reads = Vec::with_capacity(self.planned.len())?;
-        while reads.len() < self.planned.len() {
-            match self.read_many(&mut reads) {
-                Err(Error::Io) => self.rescue(&mut || self.salvage_next(&mut reads))?,
+        let (mut fetched, mut next) = (Fetched::default(), 0);
+        let reads = &mut fetched.reads;
+        while next < self.requests.len() {
+            match self.read_many(&mut next, reads) {
+                Err(Error::Io) => self.rescue(&mut || self.salvage(&mut next, reads))?,
                 read => read?,
             }
         }
-        Ok(Fetched {
-            reads,
-            is_verified: false,
-        })
+        Ok(fetched)
     }
 
-    /// Submits the next requests together, and takes them up to the first that fails.
+    /// Submits the requests from `next` on together, and takes them up to the first that fails.
     #[inline(never)]
-    fn read_many(&mut self, reads: &mut Vec<Pages>) -> Result<()> {
-        let (media, in_flight) = (&self.reader.0.media, &self.in_flight[..]);
+    fn read_many(&self, next: &mut usize, reads: &mut Few<Pages>) -> Result<()> {
+        let (media, in_flight) = (&self.flash.media, &self.in_flight[..]);
         let on_device = |request: &Request| {
-            let pages = landed(in_flight, request.wanted.peb, &request.wanted.pages);
-            Some(pages).filter(|pages| request.hit.is_none() && !pages.is_empty())
+            let pages = landed(in_flight, request.peb, &request.pages);
+            Some(pages).filter(|pages| request.source == Source::Device && !pages.is_empty())
         };
-        let (planned, mut requests) = (&mut self.planned[reads.len()..], Vec::new());
-        let mut count = 0;
+        let (planned, mut requests, mut count) = (&self.requests[*next..], Few::default(), 0);
         while count < planned.len() && requests.len() < MAX_REQUESTS {
             if let Some(pages) = on_device(&planned[count]) {
-                requests.push(media.request(planned[count].wanted.peb, pages))?;
+                requests.push(media.request(planned[count].peb, pages))?;
             }
             count += 1;
         }
-        let mut pending = media.device().start_reads(&requests)?;
-        for request in &mut planned[..count] {
-            let wait = |_| pending.next().ok_or(Error::Io)?.map_err(Error::from);
-            let prefix = on_device(request)
-                .map(wait)
-                .transpose()?
-                .or(request.hit.take());
-            let buffer = complete(prefix, in_flight, request.wanted.peb, &request.wanted.pages)?;
-            reads.push(request.gave(buffer, true))?;
+        let submit = || media.device().start_reads(&requests);
+        let mut pending = (!requests.is_empty()).then(submit).transpose()?;
+        for request in &planned[..count] {
+            match request.source {
+                Source::Delivered => {}
+                Source::Cache => self.take_hits(request, reads)?,
+                Source::Device => {
+                    let wait = |_| pending.as_mut()?.next();
+                    let prefix = on_device(request).and_then(wait).transpose()?;
+                    let buffer = complete(prefix, in_flight, request.peb, &request.pages)?;
+                    reads.push(request.gave(request.pages.start, Bytes::Own(buffer), true))?;
+                }
+            }
+            *next += 1;
+        }
+        Ok(())
+    }
+
+    /// Adds what the cache has for `request`, or else reads it, as it has been evicted since.
+    #[inline(never)]
+    fn take_hits(&self, request: &Request, reads: &mut Few<Pages>) -> Result<()> {
+        let before = reads.len();
+        for piece in request.pieces(&self.pieces) {
+            if (reads[before..].last()).is_some_and(|it| it.locate(piece.address).is_some()) {
+                continue;
+            }
+            let Some(bytes) = self.flash.chunks.get(request, piece.pages())? else {
+                reads.truncate(before);
+                let buffer = PageReader(self.flash).read(request.peb, request.pages.clone())?;
+                return reads.push(request.gave(request.pages.start, Bytes::Own(buffer), true));
+            };
+            reads.push(request.gave(piece.pages().start, bytes, true))?;
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn salvage_next(&self, reads: &mut Vec<Pages>) -> Result<()> {
-        let (flash, request) = (self.reader.0, &self.planned[reads.len()]);
+    fn salvage(&self, next: &mut usize, reads: &mut Few<Pages>) -> Result<()> {
+        let request = &self.requests[*next];
         let (buffer, is_whole) =
-            PageReader(flash).salvage(request.wanted.peb, request.wanted.pages.clone())?;
-        reads.push(request.gave(buffer, is_whole))
+            PageReader(self.flash).salvage(request.peb, request.pages.clone())?;
+        *next += 1;
+        reads.push(request.gave(request.pages.start, Bytes::Own(buffer), is_whole))
+    }
+
+    /// The pieces that have not been delivered, each once.
+    fn wanted(&self) -> impl Iterator<Item = &Piece> {
+        let is_same = |left: &Piece, right: &Piece| {
+            (left.address, left.checksum) == (right.address, right.checksum)
+        };
+        let requests = (self.requests.iter()).filter(|it| it.source != Source::Delivered);
+        requests.flat_map(move |it| it.pieces(&self.pieces).chunk_by(is_same).map(|it| &it[0]))
     }
 
     #[inline(never)]
     fn is_intact(&self, fetched: &Fetched) -> bool {
-        let mut pieces = self.pieces.chunk_by(|left, right| left == right);
-        pieces.all(|same| fetched.unchecked(same[0].0).map(piece::checksum) == Ok(same[0].1))
+        (self.wanted())
+            .all(|it| fetched.unchecked(it.address).map(piece::checksum) == Ok(it.checksum))
     }
 
+    /// Rebuilds the damaged pieces. None is the cache's.
     #[inline(never)]
     fn mend(&self, fetched: &mut Fetched) -> Result<()> {
-        let (flash, mut mender, mut lost) = (self.reader.0, Mender::new(self.reader.0), None);
-        for same in self.pieces.chunk_by(|left, right| left == right) {
-            let (nth, bytes) = fetched.find(same[0].0)?;
+        let (mut mender, mut lost) = (Mender::new(self.flash), None);
+        for wanted in self.wanted() {
+            let (nth, bytes) = fetched.find(wanted.address)?;
             let read = &mut fetched.reads[nth];
-            let piece = &mut read.buffer[bytes];
-            if piece::checksum(piece) == same[0].1 {
+            let Bytes::Own(buffer) = &mut read.bytes else {
+                return Err(Error::Invalid("a cached piece was to be mended"));
+            };
+            let piece = &mut buffer[bytes];
+            if piece::checksum(piece) == wanted.checksum
+                || mender.mend(read.peb, (wanted.address, wanted.checksum), piece)?
+            {
                 continue;
             }
-            if !mender.mend(read.peb, same[0], piece)? && lost.replace(nth) != Some(nth) {
+            if lost.replace(nth) != Some(nth) {
                 let fault = if read.is_whole {
                     Fault::Checksum
                 } else {
                     Fault::Read
                 };
-                flash.record(fault, read.peb.0.into());
+                self.flash.record(fault, read.peb.0.into());
             }
         }
         fetched.is_verified = lost.is_none();
@@ -310,65 +237,13 @@ impl ReadPlan<'_> {
 }
 
 impl Request {
-    fn gave(&self, buffer: Buffer, is_whole: bool) -> Pages {
+    fn gave(&self, first: FlashPage, bytes: Bytes, is_whole: bool) -> Pages {
         Pages {
             place: self.place,
-            peb: self.wanted.peb,
-            first: self.wanted.pages.start,
-            buffer,
+            peb: self.peb,
+            first,
+            bytes,
             is_whole,
-        }
-    }
-}
-
-impl Drop for ReadPlan<'_> {
-    fn drop(&mut self) {
-        let unpin = |mapping: &mut super::MappingTable| {
-            self.planned
-                .iter()
-                .for_each(|request| mapping.unpin(request.wanted.peb))
-        };
-        self.reader.0.mapping(unpin);
-    }
-}
-
-impl Fetched {
-    /// Whether every page could be read.
-    #[cfg(facade)]
-    pub(crate) fn is_whole(&self) -> bool {
-        self.reads.iter().all(|read| read.is_whole)
-    }
-
-    /// Which read has the piece at `address`, and where.
-    fn find(&self, address: Address) -> Result<(usize, Range<usize>)> {
-        let page = FlashPage(address.offset / PAGE_SIZE as u32);
-        let is_before = |it: &Pages| (it.place, it.first) <= (address.place, page);
-        let earlier = &self.reads[..self.reads.partition_point(is_before)];
-        let mut candidates =
-            (earlier.iter().enumerate().rev()).take_while(|(_, read)| read.place == address.place);
-        let found = candidates.find_map(|(nth, read)| {
-            let start = (u64::from(address.offset) - read.first.offset()) as usize;
-            let end = start + usize::from(address.len);
-            (end <= read.buffer.len()).then_some((nth, start..end))
-        });
-        found.ok_or(Error::Invalid("a piece was not in the plan"))
-    }
-
-    /// The piece at `address`, whatever state it is in.
-    pub(crate) fn unchecked(&self, address: Address) -> Result<&[u8]> {
-        let (nth, bytes) = self.find(address)?;
-        Ok(&self.reads[nth].buffer[bytes])
-    }
-
-    /// The piece that was planned with `address` and `checksum`. It is `Damaged`, or gives `Io` if
-    /// that is for pages which cannot be read.
-    pub(crate) fn piece(&self, address: Address, checksum: u32) -> Result<&[u8]> {
-        let (nth, bytes) = self.find(address)?;
-        let read = &self.reads[nth];
-        match &read.buffer[bytes] {
-            piece if self.is_verified || piece::checksum(piece) == checksum => Ok(piece),
-            _ if read.is_whole => Err(Error::Damaged(read.peb.0)),
-            _ => Err(Error::Io),
         }
     }
 }

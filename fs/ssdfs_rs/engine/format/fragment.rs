@@ -269,6 +269,30 @@ pub fn encode<'r>(mut bitmap: u128, rows: impl Iterator<Item = &'r Row>) -> Resu
     Ok(pieces)
 }
 
+/// Appends the rows after `row` that need only a checksum, as those of a stream of whole blocks do,
+/// and returns the last. It stops short of any that [`Row::decode`] might refuse.
+#[inline(never)]
+fn take_successors(reader: &mut Reader<'_>, mut row: Row, rows: &mut Vec<Row>) -> Result<Row> {
+    /// A tag with no bit set, and the checksum.
+    const LEN: usize = 1 + size_of::<u32>();
+    if row.form.blocks > 1 || reader.0.first() != Some(&0) {
+        return Ok(row);
+    }
+    let step = u32::from(row.address.len);
+    let most = (SEGMENT_BLOCKS as usize - 1 - usize::from(row.slot))
+        .min(((u32::MAX - row.address.offset) / step.max(1)) as usize)
+        .min(MAX_ROWS - rows.len());
+    let stored = reader.0.chunks_exact(LEN).take(most);
+    let count = stored.take_while(|bytes| bytes[0] == 0).count();
+    rows.extend(reader.bytes(count * LEN)?.chunks_exact(LEN).map(|bytes| {
+        row.slot = row.slot.wrapping_add(1);
+        row.address.offset = row.address.offset.wrapping_add(step);
+        row.checksum = u32::from_le_bytes([bytes[1], bytes[2], bytes[3], bytes[4]]);
+        row
+    }))?;
+    Ok(row)
+}
+
 /// Applies one piece to a fragment's rows, and returns its bitmap.
 pub fn apply(piece: &[u8], rows: &mut Vec<Row>) -> Result<u128> {
     let mut reader = Reader(piece);
@@ -280,6 +304,7 @@ pub fn apply(piece: &[u8], rows: &mut Vec<Row>) -> Result<u128> {
         ensure(rows.len() < MAX_ROWS, "a table fragment has too many rows")?;
         if rows.last().is_none_or(|last| last.slot <= row.slot) {
             rows.push(row)?;
+            row = take_successors(&mut reader, row, rows)?;
         } else {
             rows.insert(rows.partition_point(|other| other.slot <= row.slot), row)?;
         }

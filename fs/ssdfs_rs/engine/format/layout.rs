@@ -141,7 +141,7 @@ impl Layout {
     fn stripe_number(self, page: u32) -> u32 {
         let (unit, units) = (page / self.unit_pages(), self.pages / self.unit_pages());
         let scaled = (u64::from(unit) + 1) * u64::from(self.stripes()) - 1;
-        ((scaled / u64::from(units.max(1))) as u32).min(self.stripes() - 1)
+        (scaled.checked_div(units.into()).unwrap_or(scaled) as u32).min(self.stripes() - 1)
     }
 
     /// The stripe that has `page`, or else the last.

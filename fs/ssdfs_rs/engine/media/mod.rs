@@ -2,8 +2,10 @@
 
 //! The device, addressed by erase block and flash page.
 
+mod destination;
 mod device;
 
+pub use destination::{BlockCheck, Destination, Transfer};
 pub use device::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
 
 use super::error::retry_alloc;

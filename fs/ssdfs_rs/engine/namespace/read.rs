@@ -5,13 +5,15 @@
 use super::extents::Extents;
 use super::sharing::Sharing;
 use super::{Inodes, Volume};
+use crate::engine::few::Few;
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{FileType, Ino, MAX_FILE_BLOCKS};
 use crate::engine::format::wire::resize_zeroed;
-use crate::engine::format::BlockNo;
+use crate::engine::format::{BlockNo, BLOCK_SIZE};
+use crate::engine::segment::chains::Stretch;
 use crate::engine::segment::index::state::IndexState;
-use crate::engine::segment::View;
-use crate::engine::{Error, FileBlock, Result};
+use crate::engine::segment::{Transaction, View};
+use crate::engine::{Destination, Error, FileBlock, Result};
 use crate::platform::Vec;
 use core::ops::Range;
 
@@ -36,6 +38,23 @@ pub struct Span {
     pub shared: bool,
 }
 
+/// The mappings of `range` that have contents.
+fn stored_mappings(txn: &mut Transaction<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<Mapping>> {
+    let inode = txn.inode(ino)?;
+    let mut listing = Extents::of(txn, &inode)?.list(txn, range, usize::MAX)?;
+    (listing.mappings).retain(|mapping| mapping.state != ExtentState::Preallocated);
+    Ok(listing.mappings)
+}
+
+fn stretches(mappings: &[Mapping]) -> Result<Few<Stretch>> {
+    let mut stretches = Few::with_capacity(mappings.len())?;
+    for Mapping { index, extent, .. } in mappings.iter().copied() {
+        let index = FileBlock(index);
+        stretches.push(Stretch { extent, index })?;
+    }
+    Ok(stretches)
+}
+
 impl Volume {
     /// Gives `sink` each block of `range`, in any order, with no lock held.
     ///
@@ -46,67 +65,119 @@ impl Volume {
         view: View,
         ino: Ino,
         range: Range<FileBlock>,
-        sink: &mut BlockSink<'_>,
+        mut sink: &mut BlockSink<'_>,
+    ) -> Result<()> {
+        self.read_into(view, ino, range, &mut sink)
+    }
+
+    /// Like [`Volume::read_blocks`]. Blocks that are stored as they are go from the device straight
+    /// into `destination`, if it can take them so.
+    pub fn read_into(
+        &self,
+        view: View,
+        ino: Ino,
+        range: Range<FileBlock>,
+        destination: &mut dyn Destination,
     ) -> Result<()> {
         let range = FileBlock::numbers(range);
         for start in range.clone().step_by(READ_CHUNK as usize) {
             let chunk = start..range.end.min(start.saturating_add(READ_CHUNK));
-            self.blame(ino, self.read_chunk(view, ino, chunk, sink))?;
+            self.blame(ino, self.read_chunk((view, ino), chunk, destination))?;
         }
         Ok(())
     }
 
     fn read_chunk(
         &self,
-        view: View,
-        ino: Ino,
+        file: (View, Ino),
         range: Range<u64>,
-        sink: &mut BlockSink<'_>,
+        destination: &mut dyn Destination,
     ) -> Result<()> {
         let mut tried: Option<Vec<Mapping>> = None;
         loop {
-            let (inline, mut mappings) = self.inspect(view, |txn| {
-                let inode = txn.inode(ino)?;
-                let listing = Extents::of(txn, &inode)?.list(txn, range.clone(), usize::MAX)?;
-                Ok((
-                    if range.start == 0 {
-                        txn.inline(ino)?
-                    } else {
-                        None
-                    },
-                    listing.mappings,
-                ))
-            })?;
-            mappings.retain(|mapping| mapping.state != ExtentState::Preallocated);
+            let mappings = self.map_and_put_holes(file, range.clone(), destination)?;
             if tried.as_deref() == Some(&mappings[..]) {
                 return Err(Error::Corrupt("an extent maps a free block"));
             }
-
-            let (mut indexes, mut blocks) = (Vec::new(), Vec::new());
-            let mut rest = mappings.iter().peekable();
-            for index in range.clone() {
-                rest.next_if(|mapping| mapping.end() <= index);
-                match rest.peek().filter(|mapping| mapping.index <= index) {
-                    Some(mapping) => {
-                        indexes.push((index, mapping.state.kept()))?;
-                        blocks.push(mapping.extent.start.plus(index - mapping.index))?;
-                    }
-                    None => sink(
-                        FileBlock(index),
-                        inline.as_deref().filter(|_| index == 0).unwrap_or(&[]),
-                    ),
-                }
-            }
-            let mut deliver = |nth: usize, bytes: &[u8]| {
-                let (index, kept) = indexes[nth];
-                sink(FileBlock(index), &bytes[..bytes.len().min(kept)]);
-            };
-            match self.store.reader().read(view, &blocks, &mut deliver) {
+            match self.read_mapped(file, range.clone(), &mappings, destination) {
                 // A block was freed since it was looked up.
                 Err(Error::NotFound) => tried = Some(mappings),
                 done => return done,
             }
         }
+    }
+
+    /// Returns the mappings of `range` that have contents, and puts all its other blocks.
+    #[inline(never)]
+    fn map_and_put_holes(
+        &self,
+        (view, ino): (View, Ino),
+        range: Range<u64>,
+        destination: &mut dyn Destination,
+    ) -> Result<Vec<Mapping>> {
+        let (inline, mappings) = self.inspect(view, |txn| {
+            let inline = (range.start == 0).then(|| txn.inline(ino)).transpose()?;
+            Ok((inline.flatten(), stored_mappings(txn, ino, range.clone())?))
+        })?;
+        let mut hole = range.start;
+        let mapped = mappings.iter().map(|it| (it.index, it.end()));
+        for (start, end) in mapped.chain([(range.end, range.end)]) {
+            for index in core::mem::replace(&mut hole, end)..start {
+                let bytes = inline.as_deref().filter(|_| index == 0);
+                destination.put(FileBlock(index), bytes.unwrap_or(&[]));
+            }
+        }
+        Ok(mappings)
+    }
+
+    #[inline(never)]
+    fn read_mapped(
+        &self,
+        file: (View, Ino),
+        range: Range<u64>,
+        mappings: &[Mapping],
+        destination: &mut dyn Destination,
+    ) -> Result<()> {
+        let mut reading = self.store.reader().reading();
+        reading.find(file.0, stretches(mappings)?)?;
+        let is_foreseen = reading.is_scattered() && self.look_ahead(file, range);
+        let is_clipped = mappings.iter().any(|it| it.state.kept() < BLOCK_SIZE);
+        let mut clipping;
+        let destination: &mut dyn Destination = if is_clipped {
+            clipping = |index: FileBlock, bytes: &[u8]| {
+                let mapping = &mappings[mappings.partition_point(|it| it.end() <= index.0)];
+                destination.put(index, &bytes[..bytes.len().min(mapping.state.kept())]);
+            };
+            &mut clipping
+        } else {
+            destination
+        };
+        reading.finish(!is_foreseen, destination)
+    }
+
+    /// If a read of `range` is part of a scan, tells the cache which pages the next ones will want.
+    /// They then share requests, and each page is read once. Returns whether it is.
+    #[inline(never)]
+    fn look_ahead(&self, file: (View, Ino), range: Range<u64>) -> bool {
+        let parts = &self.store.parts;
+        let most = parts.status.options().cache_blocks as u64;
+        let Some(scan) = parts.scans.note(file, range, most) else {
+            return false;
+        };
+        while let Some(ahead) = parts.scans.take_ahead(scan, READ_CHUNK) {
+            // An error is left for the read that needs those blocks.
+            let _ = self.foresee(file, ahead);
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn foresee(&self, (view, ino): (View, Ino), range: Range<u64>) -> Result<()> {
+        let list = |txn: &mut Transaction<'_>| stored_mappings(txn, ino, range.clone());
+        let stretches = stretches(&self.inspect(view, list)?)?;
+        let mut reading = self.store.reader().reading();
+        reading.find(view, stretches)?;
+        reading.foresee()
     }
 
     /// The file blocks that seem to be compressed in one run with block `index`, if it is in one.

@@ -18,6 +18,7 @@
 //! that needs the device gives up, and starts again once that has been read with no lock held.
 
 mod cache;
+pub(crate) mod chains;
 pub(crate) mod charges;
 pub(crate) mod healing;
 pub(crate) mod index;
@@ -30,6 +31,7 @@ mod pins;
 mod reader;
 pub(crate) mod resize;
 pub(crate) mod rewrite;
+mod scans;
 pub(crate) mod scrub;
 pub(crate) mod snapshots;
 pub(crate) mod space;

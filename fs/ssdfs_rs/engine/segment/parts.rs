@@ -4,13 +4,14 @@
 
 use super::cache::Cache;
 use super::index::Index;
+use super::scans::Scans;
 use super::space::Accountant;
 use super::staging::Staging;
 use super::status::Status;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::{Options, Result};
-use crate::platform::{Arc, Codecs};
+use crate::platform::{new_mutex, Arc, Codecs, Mutex, Vec};
 
 /// Each part has its own lock. The [layer](super) gives their order.
 pub(crate) struct Parts {
@@ -21,6 +22,9 @@ pub(crate) struct Parts {
     pub(crate) space: Accountant,
     pub(crate) status: Status,
     pub(crate) codecs: Codecs,
+    pub(crate) scans: Scans,
+    /// Room for an unpacked run, which saves clearing 64 KiB for each random read.
+    pub(super) spare_run: Mutex<Vec<u8>>,
     #[cfg(facade)]
     pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
@@ -38,6 +42,8 @@ impl Parts {
             space: Accountant::new(&flash.geometry(), flash.layout())?,
             status: Status::new(options)?,
             codecs: Codecs::new()?,
+            scans: Scans::new()?,
+            spare_run: new_mutex!(Vec::new())?,
             #[cfg(facade)]
             node_verifier: Default::default(),
         })

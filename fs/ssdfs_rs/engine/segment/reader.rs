@@ -3,49 +3,138 @@
 //! Reading logical blocks: from the batches, or through the offset table from the device.
 
 use super::cache::Stored;
-use super::index::state::IndexState;
-use super::index::table::Lookup;
+use super::chains::{Chains, Stretch};
 use super::parts::Parts;
 use super::piece::unpacker::{Unpacked, Unpacker};
 use super::View;
-use crate::engine::flash::ReadPlan;
+use crate::engine::few::Few;
+use crate::engine::flash::{Fetched, LogReader, ReadPlan};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::Class;
 use crate::engine::format::{node, BlockNo};
-use crate::engine::{Error, Result};
+use crate::engine::media::Destination;
+use crate::engine::{Error, FileBlock, Result};
 use crate::platform::{Arc, Block, Vec};
 
 type Sink<'s> = dyn FnMut(usize, Unpacked<'_>) -> Result<()> + 's;
-
-/// The rows of several blocks, and where each block's end.
-#[derive(Default)]
-struct Chains {
-    rows: Vec<Row>,
-    ends: Vec<usize>,
-}
-
-impl Chains {
-    #[inline(never)]
-    fn look_up(&mut self, state: &IndexState, view: View, blocks: &[BlockNo]) -> Lookup<()> {
-        self.rows.clear();
-        self.ends.clear();
-        self.rows.reserve(blocks.len())?;
-        self.ends.reserve(blocks.len())?;
-        for block in blocks {
-            state
-                .chain(view, *block)?
-                .try_for_each(|row| self.rows.push(*row))?;
-            self.ends.push(self.rows.len())?;
-        }
-        Ok(())
-    }
-}
 
 /// Reads blocks. It holds no lock while it waits for the device.
 #[derive(Clone, Copy)]
 pub(crate) struct BlockReader<'a>(pub(super) &'a Parts);
 
-impl BlockReader<'_> {
+/// A read whose blocks have been found. What they are does not change from here on.
+pub(crate) struct Reading<'a> {
+    parts: &'a Parts,
+    /// Those that are not yet committed.
+    staged: Vec<(FileBlock, Arc<Block>)>,
+    chains: Chains,
+    plan: Option<ReadPlan<'a>>,
+}
+
+impl<'a> Reading<'a> {
+    /// Finds the blocks of `stretches` as the offset table has them.
+    #[inline(never)]
+    fn look_up(&mut self, view: View, stretches: &[Stretch]) -> Result<()> {
+        if stretches.is_empty() {
+            return Ok(());
+        }
+        self.parts.index.read(|state| {
+            let pieces = self.chains.look_up(state, view, stretches)?;
+            self.plan = Some(LogReader(&self.parts.flash).plan_pieces(pieces)?);
+            Ok(())
+        })
+    }
+
+    /// Takes from the batches what they have of `stretches`, and returns the rest.
+    #[inline(never)]
+    fn take_staged(&mut self, view: View, stretches: Few<Stretch>) -> Result<Few<Stretch>> {
+        let batches = self.parts.staging.lock_shared();
+        if view != View::LIVE || batches.running.is_empty() && batches.committing.is_empty() {
+            return Ok(stretches);
+        }
+        let mut stored = Few::default();
+        for single in stretches.iter().flat_map(Stretch::singles) {
+            match batches.staged(single.extent.start) {
+                Some(write) => self.staged.push((single.index, write.content.clone()))?,
+                None => single.append_to(&mut stored)?,
+            }
+        }
+        Ok(stored)
+    }
+
+    /// Finds the blocks of `stretches`, which are in ascending order. It is called once.
+    pub(crate) fn find(&mut self, view: View, stretches: Few<Stretch>) -> Result<()> {
+        let stored = self.take_staged(view, stretches)?;
+        self.look_up(view, &stored)
+    }
+
+    /// Whether it takes many requests that each bring little.
+    pub(crate) fn is_scattered(&self) -> bool {
+        self.plan.as_ref().is_some_and(ReadPlan::is_scattered)
+    }
+
+    /// Only tells the cache that these blocks will be read soon.
+    pub(crate) fn foresee(&self) -> Result<()> {
+        self.plan.as_ref().map_or(Ok(()), ReadPlan::foresee)
+    }
+
+    /// Gives the blocks to `destination`. A free one gives [`Error::NotFound`]. Unless it
+    /// `may_guess`, the cache loads only pages that are wanted or foreseen.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self, may_guess: bool, to: &mut dyn Destination) -> Result<()> {
+        (self.staged.iter()).for_each(|(index, content)| to.put(*index, content));
+        let Some(plan) = &mut self.plan else {
+            return Ok(());
+        };
+        plan.use_cache(may_guess)?;
+        if to.takes_transfers() {
+            if plan.deliver(to)? && !self.chains.has_free_block() {
+                return Ok(());
+            }
+            self.chains.skip(plan);
+        }
+        let fetched = plan.fetch_rest()?;
+        self.unpack(&fetched, &mut |index, unpacked| {
+            to.put(index, unpacked.content);
+            Ok(())
+        })
+    }
+
+    #[inline(never)]
+    fn unpack(
+        &mut self,
+        fetched: &Fetched,
+        sink: &mut dyn FnMut(FileBlock, Unpacked<'_>) -> Result<()>,
+    ) -> Result<()> {
+        // Its erase blocks need not wait for this.
+        self.plan = None;
+        let (mut unpacker, has_runs) = (Unpacker::default(), self.chains.has_runs());
+        let swap_run = |unpacker: &mut Unpacker| {
+            if has_runs {
+                unpacker.swap_run(&mut self.parts.spare_run.lock());
+            }
+        };
+        swap_run(&mut unpacker);
+        for (index, chain) in self.chains.iter() {
+            let piece = |row: &Row| fetched.piece(row.address, row.checksum);
+            sink(index, unpacker.unpack(&self.parts.codecs, chain, piece)?)?;
+        }
+        swap_run(&mut unpacker);
+        Ok(())
+    }
+}
+
+impl<'a> BlockReader<'a> {
+    /// A read that has no blocks yet.
+    pub(crate) fn reading(self) -> Reading<'a> {
+        Reading {
+            parts: self.0,
+            staged: Vec::new(),
+            chains: Chains::default(),
+            plan: None,
+        }
+    }
+
     /// Reads blocks as the offset table has them, each with its position in `blocks`.
     pub(crate) fn read_stored(
         self,
@@ -53,30 +142,14 @@ impl BlockReader<'_> {
         blocks: &[BlockNo],
         sink: &mut Sink<'_>,
     ) -> Result<()> {
-        if blocks.is_empty() {
+        let mut reading = self.reading();
+        reading.look_up(view, &Stretch::list(blocks)?)?;
+        let Some(plan) = &mut reading.plan else {
             return Ok(());
-        }
-        let mut chains = Chains::default();
-        let plan = self.0.index.read(|state| {
-            chains.look_up(state, view, blocks)?;
-            Ok(self.0.index.plan(chains.rows.iter())?)
-        })?;
-        self.unpack(&chains, plan, sink)
-    }
-
-    #[inline(never)]
-    fn unpack(self, chains: &Chains, plan: ReadPlan<'_>, sink: &mut Sink<'_>) -> Result<()> {
-        let fetched = plan.fetch_cached()?;
-        let (mut unpacker, mut start) = (Unpacker::default(), 0);
-        for (nth, &end) in chains.ends.iter().enumerate() {
-            let piece = |row: &Row| fetched.piece(row.address, row.checksum);
-            sink(
-                nth,
-                unpacker.unpack(&self.0.codecs, &chains.rows[start..end], piece)?,
-            )?;
-            start = end;
-        }
-        Ok(())
+        };
+        plan.use_cache(true)?;
+        let fetched = plan.fetch_rest()?;
+        reading.unpack(&fetched, &mut |nth, it| sink(nth.0 as usize, it))
     }
 
     /// Gives `sink` the position of each of `blocks` and its contents, less any trailing zeros.
@@ -88,21 +161,10 @@ impl BlockReader<'_> {
         blocks: &[BlockNo],
         sink: &mut dyn FnMut(usize, &[u8]),
     ) -> Result<()> {
-        let (mut staged, mut stored, mut positions) = (Vec::new(), Vec::new(), Vec::new());
-        stored.reserve(blocks.len())?;
-        positions.reserve(blocks.len())?;
-        let batches = self.0.staging.lock_shared();
-        for (nth, block) in blocks.iter().enumerate() {
-            match batches.staged(*block).filter(|_| view == View::LIVE) {
-                Some(write) => staged.push((nth, write.content.clone()))?,
-                None => stored.push(*block).and_then(|()| positions.push(nth))?,
-            }
-        }
-        drop(batches);
-        staged.iter().for_each(|(nth, content)| sink(*nth, content));
-        self.read_stored(view, &stored, &mut |nth, unpacked| {
-            sink(positions[nth], unpacked.content);
-            Ok(())
+        let mut reading = self.reading();
+        reading.find(view, Stretch::list(blocks)?)?;
+        reading.finish(true, &mut |nth: FileBlock, bytes: &[u8]| {
+            sink(nth.0 as usize, bytes);
         })
     }
 

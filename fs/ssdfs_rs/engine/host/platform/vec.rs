@@ -41,6 +41,13 @@ impl<T> Vec<T> {
         Ok(())
     }
 
+    /// Appends `items`, which is quicker than pushing each.
+    pub(crate) fn extend(&mut self, items: impl ExactSizeIterator<Item = T>) -> Result<()> {
+        self.reserve(items.len())?;
+        self.0.extend(items);
+        Ok(())
+    }
+
     /// Inserts `item` at `index`, which is at most the length.
     pub fn insert(&mut self, index: usize, item: T) -> Result<()> {
         self.reserve(1)?;

@@ -32,6 +32,12 @@ pub struct Unpacker {
 }
 
 impl Unpacker {
+    /// Exchanges its memory for runs with `spare`.
+    pub(crate) fn swap_run(&mut self, spare: &mut Vec<u8>) {
+        core::mem::swap(&mut self.run, spare);
+        self.run_address = None;
+    }
+
     /// Unpacks a base and its diffs, whose checked bytes `piece` gives.
     pub fn unpack<'a, 'p: 'a>(
         &'a mut self,
