@@ -66,5 +66,10 @@ class Volume:
         columns = self._attribute("stat").split()
         return int(columns[6]) * SECTOR, int(columns[15])
 
+    def reads(self) -> tuple[int, int]:
+        """The read requests that have reached the device and their bytes, since boot."""
+        columns = self._attribute("stat").split()
+        return int(columns[0]), int(columns[2]) * SECTOR
+
     def _attribute(self, name: str) -> str:
         return Path("/sys/class/block", self.device.resolve().name, name).read_text()
