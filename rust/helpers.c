@@ -40,10 +40,10 @@ void fs_helper_ratelimit_state_init(struct ratelimit_state *state, int interval,
 unsigned int fs_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void fs_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 bool fs_helper_fatal_signal_pending(struct task_struct *task) { return fatal_signal_pending(task); }
+bool fs_helper_in_kernel_thread(void) { return current->flags & PF_KTHREAD; }
 void fs_helper_cond_resched(void) { cond_resched(); }
 void fs_helper_set_freezable(void) { set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
-bool fs_helper_is_kernel_thread(void) { return current->flags & PF_KTHREAD; }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
 void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function) { INIT_WORK_ONSTACK(work, function); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }

@@ -11,10 +11,10 @@ pub(crate) fn is_administrator() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
-/// Whether the task is one of the kernel's own.
-pub(super) fn is_kernel_thread() -> bool {
+/// Whether the task is one of the kernel's own, and no thread of a program.
+pub(crate) fn is_kernel_thread() -> bool {
     // SAFETY: The function only looks at the current task.
-    unsafe { bindings::is_kernel_thread() }
+    unsafe { bindings::in_kernel_thread() }
 }
 
 /// Fails with `EINTR` if the task is being killed.

@@ -39,6 +39,17 @@ pub const DEFRAG_DRY_RUN: u32 = 1;
 pub const DEFRAG_ESTIMATE: u32 = 2;
 /// In [`Defrag::flags`]: rewrite blocks that snapshots have too.
 pub const DEFRAG_UNSHARE: u32 = 4;
+/// Reads an [`FsyncState`].
+pub const GET_FSYNC: u8 = 15;
+/// Writes an [`FsyncRequest`].
+pub const SET_FSYNC: u8 = 16;
+
+/// The folder follows the one above it, or else the mount.
+pub const FSYNC_INHERIT: u32 = 0;
+/// An `fsync` waits for the device.
+pub const FSYNC_DURABLE: u32 = 1;
+/// An `fsync` only keeps changes in order.
+pub const FSYNC_ORDERED: u32 = 2;
 
 /// In [`List::flags`], asks for [`Snapshot::held_bytes`].
 pub const LIST_HELD_BYTES: u32 = 1;
@@ -251,6 +262,29 @@ pub struct EnableParity {
     pub flags: u64,
 }
 
+/// What an `fsync` in a folder does.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct FsyncState {
+    /// [`FSYNC_DURABLE`] or [`FSYNC_ORDERED`].
+    pub mode: u32,
+    /// Zero.
+    pub reserved: u32,
+    /// The inode of the folder whose setting that is, or 0 for the mount's.
+    pub folder: u64,
+}
+
+/// A new setting for a folder.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct FsyncRequest {
+    /// Any of the `FSYNC_*` values.
+    pub mode: u32,
+    /// Zero.
+    pub flags: u32,
+}
+
+const _: () = assert!(size_of::<FsyncState>() == 16 && size_of::<FsyncRequest>() == 8);
 const _: () = assert!(
     size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16
 );

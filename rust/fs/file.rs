@@ -44,6 +44,20 @@ impl<T: FileSystem> File<T> {
         unsafe { Inode::from_raw((*self.0.get()).f_inode) }
     }
 
+    /// The number of the directory that has the name by which it was opened. It is the inode's own
+    /// for the root, and for a file that a handle has found without a path.
+    pub(crate) fn parent_number(&self) -> u64 {
+        // SAFETY: The file is open.
+        unsafe { bindings::file_parent_number(self.0.get()) }
+    }
+
+    /// Fails unless the task owns the inode, or may act as if it did.
+    pub(crate) fn check_owner(&self) -> Result {
+        // SAFETY: The file is open.
+        let is_owner = unsafe { bindings::file_owner_or_capable(self.0.get()) };
+        is_owner.then_some(()).ok_or(EPERM)
+    }
+
     /// Keeps the mount writable and not frozen until the guard is dropped. The VFS does this for
     /// every operation that changes something, except an ioctl.
     pub(crate) fn want_write(&self) -> Result<impl Sized + '_> {

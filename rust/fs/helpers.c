@@ -27,6 +27,8 @@ int fs_helper_security_inode_init_security(struct inode *inode, struct inode *di
 /* Files */
 struct dentry *fs_helper_dget(struct dentry *dentry) { return dget(dentry); }
 int fs_helper_finish_open_simple(struct file *file, int error) { return finish_open_simple(file, error); }
+u64 fs_helper_file_parent_number(struct file *file) { return d_parent_ino(file_dentry(file)); }
+bool fs_helper_file_owner_or_capable(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
 void fs_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t fs_helper_take_from_iter(void *to, size_t count, struct iov_iter *from) { return copy_from_iter(to, count, from); }

@@ -23,8 +23,8 @@ pub(crate) struct Remap<'a, T: FileSystem> {
     pub target_offset: u64,
     /// The number of bytes, which is not zero.
     pub length: u64,
-    /// Whether the target was opened, mounted or flagged so that each change is durable at once.
-    pub is_synchronous: bool,
+    /// The target, as it was opened.
+    pub target_file: &'a File<T>,
     locks: &'a PairLock<'a, T>,
 }
 
@@ -140,7 +140,7 @@ pub(super) unsafe extern "C" fn remap_file_range<T: Operations>(
         target: unsafe { LockedInode::from_raw(target.inode().as_raw()) },
         target_offset: target_offset as u64,
         length: length as u64,
-        is_synchronous: target.is_synchronous(),
+        target_file: target,
         locks: &locks,
     };
     match prepared.and_then(|()| {

@@ -11,7 +11,7 @@ from volume import VolumeTest, cut_power, run
 
 CONTROL, CACHES = Path("/proc/fs/nfsd"), Path("/proc/net/rpc")
 NFS_PROGRAM, COMPOUND = 100003, 1
-LOOKUP, PUTROOTFH, SETATTR = 15, 24, 34
+COMMIT, LOOKUP, PUTROOTFH, SETATTR = 5, 15, 24, 34
 MODE = 33
 INSECURE_PORT, NO_SUBTREE_CHECK, FSID = 0x2, 0x400, 0x2000
 LAST_FRAGMENT, NEVER = 1 << 31, 2**31 - 1
@@ -69,3 +69,11 @@ class SyncExport(VolumeTest):
         cut_power(self.root)
         self.remount()
         self.assertEqual(path.stat().st_mode & 0o777, 0o600)
+
+    def test_a_commit_is_durable_where_syncs_are_only_ordered(self):
+        run("mount", "-o", "remount,fsync=ordered", self.root)
+        (self.root / "file").write_bytes(b"text")
+        self.call(words(PUTROOTFH), words(LOOKUP) + opaque(b"file"), words(COMMIT, 0, 0, 0))
+        cut_power(self.root)
+        self.remount()
+        self.assertEqual((self.root / "file").read_bytes(), b"text")

@@ -241,6 +241,7 @@ impl<'a> Admin<'a> {
     /// `NoSpace` means that later snapshots leave no room to delete the files of this one.
     pub fn roll_back(self, name: &[u8]) -> Result<()> {
         Snapshots(self.store()).roll_back(name)?;
+        self.parts().sync_modes.forget();
         // It has happened, so a passing shortage must not make it look as if it had not.
         retry_alloc(|| self.0.count_preallocated())
     }

@@ -36,6 +36,7 @@ mod policy;
 mod segment;
 mod service;
 mod sort;
+mod sync_mode;
 mod units;
 
 pub use admin::{Admin, PebStatus};
@@ -59,6 +60,7 @@ pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;
 pub use service::{Milliseconds, Pace, Service};
+pub use sync_mode::SyncMode;
 pub use units::{FileBlock, FlashPage};
 
 // Only in the deprecated crate `ssdfs-engine`.

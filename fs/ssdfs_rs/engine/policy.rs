@@ -3,6 +3,7 @@
 //! How one mount treats its device.
 
 use super::format::log::HEADS;
+use super::SyncMode;
 use core::ops::RangeInclusive;
 
 /// The settings that suit a volume to a card.
@@ -14,6 +15,8 @@ pub struct Policy {
     pub heads: u32,
     /// Move cold data off erase blocks that are little worn.
     pub levels_wear: bool,
+    /// What an `fsync` waits for, where no folder says.
+    pub sync_mode: SyncMode,
 }
 
 impl Policy {
@@ -27,6 +30,7 @@ impl Default for Policy {
             falls_back: true,
             heads: HEADS as u32,
             levels_wear: true,
+            sync_mode: SyncMode::Durable,
         }
     }
 }

@@ -61,6 +61,8 @@ struct Progress {
     last_used: Milliseconds,
     /// Every change from before this is durable.
     last_clean: Milliseconds,
+    /// How long the last sync took that the service made.
+    sync_time: Milliseconds,
     /// Bytes that may still be spent. A step can overdraw it, and later ticks pay that back.
     allowance: i64,
     /// If the last discard was slow, when the next may be made although the volume is in use.
@@ -93,6 +95,7 @@ impl Service {
                 last_tick: now,
                 last_used: now,
                 last_clean: now,
+                sync_time: 0,
                 allowance: 0,
                 next_slow_discard: None,
                 next_health: now,
@@ -145,25 +148,40 @@ impl Service {
         let earned = pace.earnings((now - progress.last_tick).min(BUSY_TICK), idle);
         progress.allowance = progress.allowance.min(0).saturating_add_unsigned(earned);
         progress.last_tick = now;
+        // Before the other work, so that it is on time, and after it, for what came due meanwhile.
+        self.sync_if_due(volume, &mut progress, clock);
         let has_more = self.clean_up(volume, idle, clock)
             | (pace.budget != 0 && self.collect(volume, idle, &mut progress.allowance))
             | self.discard(volume, &mut progress, clock);
         self.save_health(volume, &mut progress, clock);
-
-        let interval = u64::from(pace.commit_interval) * SECOND;
-        if !volume.is_dirty() {
-            progress.last_clean = now;
-        } else if now - progress.last_clean >= interval {
-            self.step(|| volume.sync());
-            progress.last_clean = now;
-        }
+        let until_sync = self.sync_if_due(volume, &mut progress, clock);
         *self.progress.lock() = progress;
-        let until_sync = (progress.last_clean + interval).saturating_sub(clock());
         until_sync.min(if has_more {
             BUSY_TICK
         } else {
             Self::QUIET_TICK
         })
+    }
+
+    /// Syncs if a change would otherwise outlast the commit interval, and returns the time until
+    /// the next one could.
+    fn sync_if_due(
+        &self,
+        volume: &Volume,
+        progress: &mut Progress,
+        clock: &impl Fn() -> Milliseconds,
+    ) -> Milliseconds {
+        let interval = u64::from(self.pace().commit_interval) * SECOND;
+        // It has to have ended by then. The limit keeps a slow device from doing nothing else.
+        let due = |it: &Progress| it.last_clean + interval - it.sync_time.min(interval / 2);
+        let now = clock();
+        if !volume.is_dirty() {
+            progress.last_clean = now;
+        } else if now >= due(progress) {
+            self.step(|| volume.sync());
+            (progress.last_clean, progress.sync_time) = (now, clock() - now);
+        }
+        due(progress).saturating_sub(clock())
     }
 
     /// Commits a batch that is [nearly full](Volume::is_nearly_full), for a writer that has woken

@@ -46,7 +46,7 @@ pub(super) fn run(file: &File, mode: Allocation, range: Range<u64>) -> Result {
     if file.is_synchronous() {
         inode.write_back(0..u64::MAX)?;
         inode.store_attributes()?;
-        inode.mount().sync()?;
+        super::fsync::finish(file)?;
     }
     Ok(())
 }

@@ -4,7 +4,7 @@
 
 use super::inode::while_growing;
 use super::space::with_space;
-use super::{extents, fallocate, ioctl, uncached, File, Inode, Ssdfs};
+use super::{extents, fallocate, fsync, ioctl, uncached, File, Inode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use core::ops::Range;
@@ -82,7 +82,7 @@ impl FileOperations for Ssdfs {
         if (!data_only || inode.is_synchronous()) && inode.mount().writer().is_ok() {
             inode.store_attributes()?;
         }
-        inode.mount().sync()
+        fsync::finish(file)
     }
 
     fn seek(inode: &Inode, offset: u64, sought: Sought) -> Result<u64> {
@@ -126,9 +126,9 @@ impl FileOperations for Ssdfs {
         let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
         target.set_size(target.size().max(stored.size));
         cloned?;
-        if request.is_synchronous {
+        if request.target_file.is_synchronous() {
             target.store_attributes()?;
-            mount.sync()?;
+            fsync::finish(request.target_file)?;
         }
         Ok(())
     }

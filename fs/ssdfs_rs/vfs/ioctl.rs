@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{defrag, health, upkeep, File};
+use super::{File, defrag, fsync, health, upkeep};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -36,6 +36,8 @@ const GET_HEALTH: u32 = _IOR::<uapi::Health>(OURS, uapi::GET_HEALTH as u32);
 const CHECK_PARITY: u32 = _IOWR::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY as u32);
 const HEAL: u32 = _IOWR::<uapi::Heal>(OURS, uapi::HEAL as u32);
 const ENABLE_PARITY: u32 = _IOW::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY as u32);
+const GET_FSYNC: u32 = _IOR::<uapi::FsyncState>(OURS, uapi::GET_FSYNC as u32);
+const SET_FSYNC: u32 = _IOW::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -45,6 +47,8 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         LIST_PEBS => return upkeep::list_pebs(file, argument),
         GET_COMPRESSION => return upkeep::get_compression(file, argument),
         GET_HEALTH => return health::get(file, argument),
+        GET_FSYNC => return fsync::get_mode(file, argument),
+        SET_FSYNC => return fsync::set_mode(file, argument),
         FITRIM => trim,
         FS_IOC_SHUTDOWN => shut_down,
         FS_IOC_SETFSLABEL => set_label,

@@ -18,6 +18,7 @@ mod errno;
 mod extents;
 mod fallocate;
 mod file;
+mod fsync;
 mod health;
 mod inode;
 mod ioctl;

@@ -217,4 +217,28 @@ struct ssdfs_rs_defrag {
  */
 #define SSDFS_RS_IOC_DEFRAG _IOWR(0xd5, 13, struct ssdfs_rs_defrag)
 
+enum {
+	SSDFS_RS_FSYNC_INHERIT,		/* from the directory above, or else the mount */
+	SSDFS_RS_FSYNC_DURABLE,		/* fsync waits for the device */
+	SSDFS_RS_FSYNC_ORDERED,		/* fsync only keeps changes in order */
+};
+
+struct ssdfs_rs_fsync_state {
+	__u32 mode;		/* durable or ordered */
+	__u32 reserved;
+	__u64 folder;		/* the inode whose setting that is; 0 for the mount's */
+};
+
+struct ssdfs_rs_fsync_request {
+	__u32 mode;
+	__u32 flags;		/* 0 */
+};
+
+/*
+ * These two are about the directory that takes them, and all that is below it.
+ * A file gives ENOTDIR. Setting is for its owner, or needs CAP_FOWNER.
+ */
+#define SSDFS_RS_IOC_GET_FSYNC _IOR(0xd5, 15, struct ssdfs_rs_fsync_state)
+#define SSDFS_RS_IOC_SET_FSYNC _IOW(0xd5, 16, struct ssdfs_rs_fsync_request)
+
 #endif

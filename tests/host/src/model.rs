@@ -6,7 +6,7 @@ use crate::content::{is_zeros, Bytes, Data, ZEROS};
 use crate::op::{Op, Path, Rename, Template};
 use ssdfs_core::format::inode::{flags, FileType, Ino, Inode, Timestamp};
 use ssdfs_core::format::{Extent, BLOCK_SIZE};
-use ssdfs_core::{Attributes, Error, Result, XattrMode};
+use ssdfs_core::{Attributes, Error, Result, SyncMode, XattrMode};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -149,6 +149,16 @@ impl Tree {
             dir = self.nodes[&dir].inode.parent;
         }
         dir == ancestor
+    }
+
+    /// Whether syncs in `dir` are only ordered, if it or a folder above has a setting.
+    pub fn orders_syncs(&self, dir: Ino) -> Option<bool> {
+        let node = &self.nodes[&dir];
+        match node.xattrs.get(&Bytes::from(SyncMode::ATTRIBUTE)) {
+            Some(value) => Some(**value == *b"ordered"),
+            None if dir == Ino::ROOT => None,
+            None => self.orders_syncs(node.inode.parent),
+        }
     }
 
     fn node(&mut self, ino: Ino) -> &mut Node {

@@ -117,6 +117,8 @@ pub enum Op {
     RollBack(Bytes),
     Resize(u64),
     Sync,
+    /// Writes a file or a folder back, and syncs it in the mode of the second, its folder.
+    Fsync(Ino, Ino),
     Commit,
     Checkpoint,
     Trim(Range<u64>),
@@ -287,6 +289,7 @@ impl Op {
             Self::RollBack(name) => volume.admin().roll_back(name),
             Self::Resize(size) => volume.admin().resize(*size),
             Self::Sync => volume.sync(),
+            Self::Fsync(_, folder) => volume.fsync(volume.sync_mode(*folder)),
             Self::Commit => volume.commit(),
             Self::Checkpoint => admin.checkpoint(),
             Self::Trim(bytes) => admin.trim(bytes.clone()).map(drop),

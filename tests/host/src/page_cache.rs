@@ -337,6 +337,7 @@ impl PageCache {
             Op::WriteBlocks(ino, ..)
             | Op::WriteAt(ino, ..)
             | Op::Defrag(ino, _)
+            | Op::Fsync(ino, _)
             | Op::Collapse(ino, _)
             | Op::InsertHole(ino, _) => open(ino).write_back(WHOLE_FILE),
             Op::CreateSnapshot(_) | Op::RollBack(_) | Op::Remount | Op::Reopen => {

@@ -11,7 +11,9 @@ use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::offline::{Inspector, BLOCK_RESERVE, ROW_CHARGE};
 use ssdfs_core::platform::faults;
-use ssdfs_core::{Blueprint, Error, Milliseconds, Options, Policy, Result, Service, View, Volume};
+use ssdfs_core::{
+    Blueprint, Error, Milliseconds, Options, Policy, Result, Service, SyncMode, View, Volume,
+};
 
 /// When every test volume is made.
 pub const START: Timestamp = Timestamp {
@@ -332,11 +334,25 @@ impl Rig {
         }
         self.end_call();
         if result != Err(Error::Io) {
-            let syncs = result.is_ok() && op.syncs();
-            self.note_durable(syncs, syncs && !matches!(op, Op::Sync));
+            let syncs = result.is_ok() && (op.syncs() || self.is_durable_fsync(op));
+            self.note_durable(syncs, syncs && !matches!(op, Op::Sync | Op::Fsync(..)));
         }
         let result = result.and_then(|()| self.mount_after(op));
         (result, was_starved)
+    }
+
+    /// An ordered one promises only what the history does anyway: it has the file's blocks from
+    /// here on, and forgets what is older than the commit interval.
+    fn is_durable_fsync(&self, op: &Op) -> bool {
+        let Op::Fsync(_, folder) = op else {
+            return false;
+        };
+        let mount_orders = self.volume.admin().policy().sync_mode == SyncMode::Ordered;
+        !self
+            .model()
+            .live
+            .orders_syncs(*folder)
+            .unwrap_or(mount_orders)
     }
 
     /// Does what the page cache and the service do ahead of `op`.

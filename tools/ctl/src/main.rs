@@ -7,6 +7,7 @@
 mod defrag;
 mod dump;
 mod extract;
+mod fsync;
 mod fuse;
 mod identity;
 mod mount;
@@ -33,6 +34,9 @@ enum Command {
     Mount(fuse::Arguments),
     /// Show a volume's space, compression, writes, wear and faults
     Status(status::Arguments),
+    /// Show or set whether syncs below a folder are durable, or only ordered
+    #[command(long_about = fsync::DESCRIPTION)]
+    Fsync(fsync::Arguments),
     /// Take, list, delete or return to snapshots
     #[command(subcommand)]
     Snapshot(snapshot::Action),
@@ -62,6 +66,7 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return fuse::run(&arguments, daemon),
         Command::Status(arguments) => status::run(&arguments, out),
+        Command::Fsync(arguments) => fsync::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
         Command::Scrub(arguments) => scrub::run(&arguments, out),

@@ -22,6 +22,12 @@ impl Caller<'_> {
         Some(value.trim().into())
     }
 
+    /// Whether it is known to be a program, and not one of the kernel's threads.
+    pub fn is_program(self) -> bool {
+        // Those have no memory of their own.
+        self.status("VmSize:").is_some()
+    }
+
     /// Whether it shares the daemon's namespace of this kind.
     pub fn shares_namespace(self, kind: &str) -> bool {
         let of = |process: &str| fs::read_link(format!("/proc/{process}/ns/{kind}")).ok();

@@ -93,7 +93,8 @@ impl Mount {
         self.options.may_write_through && !self.hears_sync.load(Relaxed)
     }
 
-    fn is_synchronous(&self, inode: &Inode) -> bool {
+    /// Whether an option or a flag asks for its changes to be durable at once.
+    pub fn is_synchronous(&self, inode: &Inode) -> bool {
         let has = |option, flag| self.options.flags.contains(option) || inode.flags & flag != 0;
         has(MountFlags::SYNCHRONOUS, flags::SYNC)
             || inode.is_directory() && has(MountFlags::DIRSYNC, flags::DIR_SYNC)

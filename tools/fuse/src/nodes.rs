@@ -26,6 +26,10 @@ struct Entry {
     mappable_opens: u32,
     /// Made at the first change.
     node: Option<Node>,
+    /// The name by which the kernel last came to it, and the folder of that.
+    place: Option<(Ino, Box<[u8]>)>,
+    /// Whether it had no other then. A request does not say which name it came by.
+    has_one_name: bool,
 }
 
 #[derive(Default)]
@@ -46,6 +50,21 @@ impl Nodes {
     pub fn remember(&self, inode: &Inode) {
         let mut table = self.table.lock();
         table.entries.entry(inode.ino).or_default().lookups += 1;
+    }
+
+    /// Takes in that the kernel knows `inode` by `name` in `folder`.
+    pub fn note_place(&self, inode: &Inode, (folder, name): (Ino, &[u8])) {
+        let mut table = self.table.lock();
+        let entry = table.entries.entry(inode.ino).or_default();
+        entry.place = Some((folder, name.into()));
+        entry.has_one_name = inode.links <= 1;
+    }
+
+    /// The folder that a file is in, unless it may be in several.
+    pub fn only_folder(&self, ino: Ino) -> Option<Ino> {
+        let table = self.table.lock();
+        let entry = table.entries.get(&ino).filter(|it| it.has_one_name)?;
+        entry.place.as_ref().map(|(folder, _)| *folder)
     }
 
     /// Takes in that `inode` has gained or lost a name.

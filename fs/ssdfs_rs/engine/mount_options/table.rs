@@ -6,7 +6,7 @@ use super::settings::{ErrorPolicy, Settings};
 use super::syntax::{Syntax, LEVEL};
 use crate::engine::format::Codec;
 use crate::engine::options::VictimPolicy;
-use crate::engine::{Pace, Policy, ZstdLevel};
+use crate::engine::{Pace, Policy, SyncMode, ZstdLevel};
 
 /// When an option is listed among those in force.
 #[derive(Clone, Copy)]
@@ -136,6 +136,13 @@ pub(super) const TABLE: &[Row] = &[
         "continue" => ErrorPolicy::Continue,
         "panic" => ErrorPolicy::Panic,
     }),
+    Row {
+        shown: Shown::IfChanged,
+        ..choice!("fsync", policy.sync_mode, {
+            "durable" => SyncMode::Durable,
+            "ordered" => SyncMode::Ordered,
+        })
+    },
     boolean!("fallback", Switch, IfChanged, policy.falls_back),
     Row {
         name: "heads",

@@ -15,6 +15,7 @@ mod defrag;
 pub(super) mod dictionary;
 mod directory;
 pub(super) mod extents;
+mod fsync;
 mod invalidation;
 mod lifecycle;
 mod orphans;

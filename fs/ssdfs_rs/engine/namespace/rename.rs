@@ -59,7 +59,7 @@ impl Volume {
         mode: RenameMode<'_>,
         now: Timestamp,
     ) -> Result<Renamed> {
-        self.change_inode(Budget::Growing, old_dir, |txn| {
+        let renamed = self.change_inode(Budget::Growing, old_dir, |txn| {
             let mut moved = lookup(txn, old_dir, old_name)?.ok_or(Error::NotFound)?;
             let mut displaced = lookup(txn, new_dir, new_name)?;
             match (mode, &displaced) {
@@ -92,6 +92,11 @@ impl Volume {
                 old_directory,
                 new_directory,
             })
-        })
+        })?;
+        let mut inodes = renamed.displaced.iter().chain([&renamed.moved]);
+        if old_dir != new_dir && inodes.any(Inode::is_directory) {
+            self.store.parts.sync_modes.forget();
+        }
+        Ok(renamed)
     }
 }

@@ -42,7 +42,7 @@ pub struct Usage {
 ///   to write it with. Writeback hands copies to [`Volume::write_blocks`], which spends those and
 ///   moves the stored size up. Reservations overestimate, so whatever needs space goes through
 ///   [`Volume::with_writeback`].
-/// - **`fsync`** is writeback, [`Volume::set_attributes`] for the times, and [`Volume::sync`].
+/// - **`fsync`** is writeback, [`Volume::set_attributes`] for the times, and [`Volume::fsync`].
 /// - **An inode with no links** lives until [`Volume::release`].
 /// - **One thread** calls [`Volume::background_step`], and [`Volume::sync`] every few seconds,
 ///   which writes nothing if nothing changed.

@@ -11,7 +11,7 @@ use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::xattr::{self, Value, Xattr};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Transaction, View};
-use crate::engine::{Error, Result};
+use crate::engine::{Error, Result, SyncMode};
 use crate::platform::Vec;
 use core::ops::ControlFlow;
 
@@ -171,12 +171,16 @@ impl Volume {
         attributes: &Attributes,
     ) -> Result<Inode> {
         let change = |budget, condition: &dyn Fn(&mut Transaction<'_>) -> Result<()>| {
-            self.change_inode(budget, ino, |txn| {
+            let changed = self.change_inode(budget, ino, |txn| {
                 let inode = txn.inode(ino)?;
                 condition(txn)?;
                 set(txn, ino, name, value, mode)?;
                 attributes.store(txn, inode)
-            })
+            });
+            if name == SyncMode::ATTRIBUTE {
+                self.store.parts.sync_modes.forget();
+            }
+            changed
         };
         let Some(value) = value else {
             return change(Budget::Paid, &|_| Ok(()));

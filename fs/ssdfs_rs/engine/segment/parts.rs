@@ -10,6 +10,7 @@ use super::staging::Staging;
 use super::status::Status;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::Roots;
+use crate::engine::sync_mode::SyncModeCache;
 use crate::engine::{Options, Result};
 use crate::platform::{new_mutex, Arc, Codecs, Mutex, Vec};
 
@@ -25,6 +26,7 @@ pub(crate) struct Parts {
     pub(crate) scans: Scans,
     /// Room for an unpacked run, which saves clearing 64 KiB for each random read.
     pub(super) spare_run: Mutex<Vec<u8>>,
+    pub(crate) sync_modes: SyncModeCache,
     #[cfg(facade)]
     pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
@@ -44,6 +46,7 @@ impl Parts {
             codecs: Codecs::new()?,
             scans: Scans::new()?,
             spare_run: new_mutex!(Vec::new())?,
+            sync_modes: SyncModeCache::new()?,
             #[cfg(facade)]
             node_verifier: Default::default(),
         })

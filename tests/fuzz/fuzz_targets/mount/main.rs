@@ -138,6 +138,7 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
     }
     _ = volume.sync();
     for (dir, entry) in entries {
+        _ = volume.fsync(volume.sync_mode(*dir));
         _ = volume.unlink(*dir, &entry.name, NOW);
         _ = volume.release(entry.ino);
     }

@@ -10,7 +10,7 @@ use crate::{one_in, pick, up_to};
 use fastrand::Rng;
 use ssdfs_core::format::inode::{flags, FileType, Ino, Timestamp, MAX_INLINE, MAX_SYMLINK};
 use ssdfs_core::format::{xattr, BLOCK_SIZE};
-use ssdfs_core::{Attributes, XattrMode, MAX_BATCH};
+use ssdfs_core::{Attributes, SyncMode, XattrMode, MAX_BATCH};
 use std::ops::Range;
 
 pub(super) struct Dice<'a> {
@@ -193,6 +193,33 @@ impl<'a> Dice<'a> {
                 pick(self.rng, &[Any, Any, Create, Replace]),
             ),
         })
+    }
+
+    /// Syncs a folder, or something in it.
+    pub fn fsync(&mut self) -> Option<Op> {
+        let path = self.old_path();
+        let is_file = |ino: &Ino| !self.tree.nodes[ino].inode.is_directory();
+        let synced = self.tree.find(&path).filter(is_file).unwrap_or(path.0);
+        let is_linked = self.tree.nodes[&path.0].inode.links > 0;
+        is_linked.then_some(Op::Fsync(synced, path.0))
+    }
+
+    pub fn set_sync_mode(&mut self) -> Option<Op> {
+        let values = [
+            Some("ordered"),
+            Some("ordered"),
+            Some("durable"),
+            Some("?"),
+            None,
+        ];
+        let (name, value) = (SyncMode::ATTRIBUTE.into(), pick(self.rng, &values));
+        let mode = value.map_or(XattrMode::Replace, |_| XattrMode::Any);
+        Some(Op::SetXattr(
+            self.directory(),
+            name,
+            value.map(Bytes::from),
+            mode,
+        ))
     }
 
     fn index(&mut self) -> u64 {

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::format::Codec;
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::{Defrag, DefragMode, Options, Policy, ZstdLevel};
+use ssdfs_core::{Defrag, DefragMode, Options, Policy, SyncMode, ZstdLevel};
 use std::collections::BTreeSet;
 
 /// How much a workload stores.
@@ -68,7 +68,9 @@ const KINDS: &[(u32, Draw)] = &[
     (5, |dice| dice.snapshot_name().map(Op::CreateSnapshot)),
     (5, |dice| dice.snapshot_name().map(Op::DeleteSnapshot)),
     (2, |dice| dice.snapshot_name().map(Op::RollBack)),
-    (90, |_| Some(Op::Sync)),
+    (60, |_| Some(Op::Sync)),
+    (60, |dice| dice.fsync()),
+    (10, |dice| dice.set_sync_mode()),
     (60, |_| Some(Op::Commit)),
     (40, |dice| {
         Some(Op::Background(1 + up_to(dice.rng, 16), dice.rng.bool()))
@@ -137,6 +139,7 @@ pub fn policy(rng: &mut Rng) -> Policy {
     Policy {
         heads: pick(rng, &[usual.heads, fewer]),
         levels_wear: !one_in(rng, 4),
+        sync_mode: pick(rng, &[SyncMode::Durable, SyncMode::Ordered]),
         ..usual
     }
 }

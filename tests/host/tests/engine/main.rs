@@ -17,6 +17,7 @@ mod fallback;
 mod features;
 mod folding;
 mod formats;
+mod fsync;
 mod harm;
 mod links;
 mod locks;

@@ -5,13 +5,13 @@
 use ssdfs_core::format::Codec;
 use ssdfs_core::mount_options::{MountOptions, OptionError, OptionList, Settings};
 use ssdfs_core::options::VictimPolicy;
-use ssdfs_core::{Options, Pace, ZstdLevel};
+use ssdfs_core::{Options, Pace, SyncMode, ZstdLevel};
 
 const DEFAULTS: &str = ",compress=zstd,diffs,inline_data,dictionary,nodedup,grouping,discard,\
     gc_policy=cost-benefit,gc_budget=4096,commit=5,errors=remount-ro";
 const OPPOSITES: &str = ",compress=lzo,nodiffs,noinline_data,nodictionary,dedup,nogrouping,\
-    nodiscard,gc_policy=greedy,gc_budget=16777216,commit=3600,errors=continue,noacl,nouser_xattr,\
-    norecovery";
+    nodiscard,gc_policy=greedy,gc_budget=16777216,commit=3600,errors=continue,fsync=ordered,noacl,\
+    nouser_xattr,norecovery";
 
 fn parse(text: &str) -> Result<MountOptions, OptionError> {
     let mut options = MountOptions::default();
@@ -69,6 +69,10 @@ fn each_option_changes_its_own_setting() {
         ("commit=1", |it| it.pace.commit_interval = 1),
         ("errors=continue", |it| it.engine.stop_on_damage = false),
         ("errors=panic", |it| it.panics = true),
+        ("fsync=ordered", |it| {
+            it.policy.sync_mode = SyncMode::Ordered
+        }),
+        ("fsync=ordered,fsync=durable", |_| {}),
         ("noacl", |it| it.acls = false),
         ("nouser_xattr", |it| it.user_xattrs = false),
         ("norecovery", |it| it.never_writes = true),
@@ -139,6 +143,7 @@ fn a_refusal_says_why() {
             "must be one of: cost-hotness cost-benefit greedy",
         ),
         ("errors=ignore", "must be one of: remount-ro continue panic"),
+        ("fsync fsync=never", "must be one of: durable ordered"),
         ("data=journal", "must be one of: ordered writeback"),
         (
             "test_dummy_encryption",

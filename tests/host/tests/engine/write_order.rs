@@ -19,7 +19,7 @@ fn cut_often(rng: &mut Rng, scenario: Scenario, left_out: Option<Policy>) -> usi
         // The rig has checked that a refusal is right.
         let _ = rig.apply(&op);
         let mut cuts = rig.take_cuts();
-        let has_settled = matches!(op, Op::Sync | Op::Wait(_));
+        let has_settled = matches!(op, Op::Sync | Op::Fsync(..) | Op::Wait(_));
         cuts.extend((has_settled && one_in(rng, 2)).then(|| rig.cut()));
         count += cuts.len();
         cuts.into_iter().for_each(|cut| drop(cut.recover()));

@@ -29,6 +29,8 @@ const GET_HEALTH: Opcode = read::<uapi::Health>(OURS, uapi::GET_HEALTH);
 const CHECK_PARITY: Opcode = read_write::<uapi::ParityCheck>(OURS, uapi::CHECK_PARITY);
 const HEAL: Opcode = read_write::<uapi::Heal>(OURS, uapi::HEAL);
 const ENABLE_PARITY: Opcode = write::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY);
+const GET_FSYNC: Opcode = read::<uapi::FsyncState>(OURS, uapi::GET_FSYNC);
+const SET_FSYNC: Opcode = write::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC);
 const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
 const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
 const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
@@ -183,6 +185,17 @@ impl Mount {
         let request = uapi::EnableParity { flags: 0 };
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<ENABLE_PARITY, _>(&self.directory, request) }.map(drop)
+    }
+
+    pub fn fsync_state(&self) -> Result<uapi::FsyncState> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<GET_FSYNC, _>(&self.directory, FromZeros::new_zeroed()) }
+    }
+
+    pub fn set_fsync(&self, mode: u32) -> Result<()> {
+        let request = uapi::FsyncRequest { mode, flags: 0 };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<SET_FSYNC, _>(&self.directory, request) }.map(drop)
     }
 
     pub fn label(&self) -> Result<Vec<u8>> {

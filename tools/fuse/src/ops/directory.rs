@@ -33,7 +33,9 @@ impl Wish<'_> {
 
 impl Mount {
     pub(super) fn lookup(&self, (directory, name): Place<'_>) -> Result<Inode> {
-        Ok(self.reader().lookup(self.view, directory, name)?)
+        let inode = self.reader().lookup(self.view, directory, name)?;
+        self.nodes.note_place(&inode, (directory, name));
+        Ok(inode)
     }
 
     /// Calls `make` with the group, the mode and the ACLs that a new inode gets in `parent`.
@@ -86,6 +88,10 @@ impl Mount {
                 })
             })?;
             self.nodes.note_links(&inode);
+            // As the kernel calls a file that has no name.
+            let unnamed = format!("#{}", inode.ino.0);
+            self.nodes
+                .note_place(&inode, (directory, name.unwrap_or(unnamed.as_bytes())));
             self.publish(&[&parent]).map(|()| inode)
         })
     }
@@ -99,7 +105,9 @@ impl Mount {
         self.change(|engine| {
             check_mutable(&self.inode(directory)?)?;
             check_editable(&self.inode(ino)?)?;
-            self.publish_name(self.with_space(|| engine.link(directory, name, ino, now()))?)
+            let linked = self.with_space(|| engine.link(directory, name, ino, now()))?;
+            self.nodes.note_place(&linked.inode, (directory, name));
+            self.publish_name(linked)
         })
     }
 
@@ -147,6 +155,10 @@ impl Mount {
             let renamed = self.with_space(|| engine.rename(from, to, mode, now()))?;
             let displaced = renamed.displaced.as_ref();
             displaced.inspect(|inode| self.nodes.note_links(inode));
+            self.nodes.note_place(&renamed.moved, to);
+            if let (Some(swapped), RenameMode::Exchange) = (displaced, mode) {
+                self.nodes.note_place(swapped, from);
+            }
             self.publish(&[
                 &renamed.old_directory,
                 &renamed.new_directory,

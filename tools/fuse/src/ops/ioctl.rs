@@ -86,6 +86,8 @@ impl Mount {
             (OURS, uapi::GET_HEALTH) => {
                 return Ok(health::describe(self.reader()).as_bytes().into())
             }
+            (OURS, uapi::GET_FSYNC) => return self.sync_mode(ino),
+            (OURS, uapi::SET_FSYNC) => return self.set_sync_mode(caller, ino, input).map(nothing),
             (OURS, control::MESSAGE) => return self.answer(caller, ino, decode(input)?),
             (OURS, uapi::DEFRAG) => {
                 require(caller.is_administrator(), Errno::EPERM)?;

@@ -4,6 +4,7 @@
 
 mod directory;
 mod file;
+mod fsync;
 pub mod health;
 mod inode;
 mod ioctl;
@@ -409,12 +410,19 @@ impl Filesystem for Files {
         respond!(reply, self.mount.clone_range(from, to, len), len => reply.written(len));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        respond!(reply, self.mount.sync());
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        respond!(reply, self.mount.fsync(Caller(request), ino(node)));
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        respond!(reply, self.mount.sync());
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        respond!(reply, self.mount.fsync(Caller(request), ino(node)));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
