@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
 obj-m := ssdfs_rs.o
-ssdfs_rs-y := rust/helpers.o
+ssdfs_rs-y := rust/helpers.o rust/trace.o
 
 generated := $(obj)/rust/generated
 bindings := $(generated)/bindings.rs
@@ -19,7 +19,9 @@ quiet_cmd_probe = PROBE   $@
 $(probed).h: $(src)/rust/compat/probe $(src)/rust/compat/probes.c FORCE
 	$(call if_changed_dep,probe)
 
-$(obj)/rust/helpers.o: $(probed).h
+CFLAGS_rust/trace.o := -I$(src)/include
+
+$(obj)/rust/helpers.o $(obj)/rust/trace.o: $(probed).h
 
 # Only the compiler flags that change what a header declares or how it is laid
 # out: libclang rejects many of the others when the compiler is GCC.

@@ -61,3 +61,8 @@ CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_RDONLY);
 CONSTANT(xa_mark_t, PAGECACHE_TAG_DIRTY);
+
+/* In trace.c. */
+void fs_helper_trace_commit(dev_t dev, u64 version, u32 pieces, u64 bytes);
+void fs_helper_trace_migration(dev_t dev, u32 victim, bool levelling, u64 bytes);
+void fs_helper_trace_checkpoint(dev_t dev, u64 number, bool closing, u64 bytes);

@@ -41,6 +41,9 @@ unsigned int fs_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void fs_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 bool fs_helper_fatal_signal_pending(struct task_struct *task) { return fatal_signal_pending(task); }
 bool fs_helper_in_kernel_thread(void) { return current->flags & PF_KTHREAD; }
+u32 fs_helper_process_id(void) { return current->tgid; }
+u32 fs_helper_process_user(void) { return from_kuid_munged(&init_user_ns, current_fsuid()); }
+void fs_helper_process_name(char *name, size_t size) { char whole[TASK_COMM_LEN]; rcu_read_lock(); get_task_comm(whole, current->group_leader); rcu_read_unlock(); strscpy_pad(name, whole, size); }
 void fs_helper_cond_resched(void) { cond_resched(); }
 void fs_helper_set_freezable(void) { set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }

@@ -2,7 +2,7 @@
 
 //! Safe abstractions over the parts of Linux that a file system needs and the `kernel` crate lacks.
 //!
-//! All of the module's unsafe code is here, and nothing here knows which file system it serves.
+//! All of the module's unsafe code is here, and only [`trace`] knows which file system it serves.
 //! Start at [`fs`].
 
 mod bindings;
@@ -19,4 +19,5 @@ pub(crate) mod shrinker;
 pub(crate) mod sysfs;
 pub(crate) mod task;
 pub(crate) mod time;
+pub(crate) mod trace;
 pub(crate) mod workqueue;

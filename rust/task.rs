@@ -17,6 +17,26 @@ pub(crate) fn is_kernel_thread() -> bool {
     unsafe { bindings::in_kernel_thread() }
 }
 
+/// The number of the task's process, outside any container.
+pub(crate) fn process_id() -> u32 {
+    // SAFETY: The function only looks at the current task.
+    unsafe { bindings::process_id() }
+}
+
+/// The user as whom the task reaches files, outside any container.
+pub(crate) fn user_id() -> u32 {
+    // SAFETY: The function only looks at the current task.
+    unsafe { bindings::process_user() }
+}
+
+/// The name of the task's process, padded with NUL.
+pub(crate) fn process_name() -> [u8; 16] {
+    let mut name = [0; 16];
+    // SAFETY: The function writes no more than it is told.
+    unsafe { bindings::process_name(name.as_mut_ptr().cast(), name.len()) };
+    name
+}
+
 /// Fails with `EINTR` if the task is being killed.
 pub(crate) fn check_not_killed() -> Result {
     // SAFETY: The current task is valid.

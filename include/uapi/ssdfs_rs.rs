@@ -43,6 +43,21 @@ pub const DEFRAG_UNSHARE: u32 = 4;
 pub const GET_FSYNC: u8 = 15;
 /// Writes an [`FsyncRequest`].
 pub const SET_FSYNC: u8 = 16;
+/// Writes and reads a [`List`] of [`Cost`].
+pub const LIST_COSTS: u8 = 17;
+
+/// What one program has cost with one file.
+pub const COST_FILE: u32 = 0;
+/// What one program has cost with all.
+pub const COST_PROGRAM: u32 = 1;
+/// Commits that no program was charged for.
+pub const COST_METADATA: u32 = 2;
+/// The collector's copies.
+pub const COST_MIGRATION: u32 = 3;
+/// Checkpoints.
+pub const COST_CHECKPOINTS: u32 = 4;
+/// In [`Cost::flags`]: the path lacks its start.
+pub const COST_PATH_CUT: u32 = 1;
 
 /// The folder follows the one above it, or else the mount.
 pub const FSYNC_INHERIT: u32 = 0;
@@ -284,6 +299,33 @@ pub struct FsyncRequest {
     pub flags: u32,
 }
 
+/// What something has cost since the mount.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Cost {
+    /// Sent to the device.
+    pub bytes: u64,
+    /// Those of them that are headers, padding and parity.
+    pub padding_bytes: u64,
+    /// Calls of `fsync` and its like.
+    pub syncs: u64,
+    /// The most that can have been forgotten.
+    pub missed_bytes: u64,
+    /// What it is about: [`COST_FILE`] or one of those after it.
+    pub kind: u32,
+    /// [`COST_PATH_CUT`], or zero.
+    pub flags: u32,
+    /// The program's last process.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// Its name, padded with NUL.
+    pub program: [u8; 16],
+    /// From the volume's root, padded with NUL.
+    pub path: [u8; 256],
+}
+
+const _: () = assert!(size_of::<Cost>() == 320);
 const _: () = assert!(size_of::<FsyncState>() == 16 && size_of::<FsyncRequest>() == 8);
 const _: () = assert!(
     size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16

@@ -20,6 +20,7 @@ void fs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 ts) 
 u32 fs_helper_new_encode_dev(dev_t dev) { return new_encode_dev(dev); }
 dev_t fs_helper_new_decode_dev(u32 dev) { return new_decode_dev(dev); }
 void fs_helper_mark_inode_dirty(struct inode *inode) { mark_inode_dirty(inode); }
+char *fs_helper_inode_path(struct inode *inode, char *buffer, int size) { struct dentry *name = d_find_any_alias(inode); char *path = name ? dentry_path_raw(name, buffer, size) : NULL; dput(name); return IS_ERR(path) ? NULL : path; }
 struct posix_acl *fs_helper_posix_acl_dup(struct posix_acl *acl) { return posix_acl_dup(acl); }
 void fs_helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 int fs_helper_security_inode_init_security(struct inode *inode, struct inode *dir, const struct qstr *name, initxattrs set, void *data) { return security_inode_init_security(inode, dir, name, set, data); }

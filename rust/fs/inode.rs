@@ -6,6 +6,7 @@ use super::{to_loff, FileSystem, SuperBlock};
 use crate::linux::{bindings, time::Timestamp};
 use core::{marker::PhantomData, mem::ManuallyDrop, ops::Deref};
 use kernel::{
+    alloc::flags::__GFP_NOWARN,
     prelude::*,
     types::{NotThreadSafe, Opaque, ScopeGuard},
 };
@@ -154,6 +155,21 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn number(&self) -> u64 {
         // SAFETY: The inode is valid, and its number never changes.
         unsafe { bindings::inode_number(self.as_raw()) }
+    }
+
+    /// Runs `work` on a path that it has or last had, from the root of its file system. The path is
+    /// empty if none is known or fits `PATH_MAX`. Without memory, nothing is run.
+    pub(crate) fn with_path<R>(&self, work: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        const SIZE: usize = 4096;
+        let mut buffer = KVec::<u8>::with_capacity(SIZE, GFP_KERNEL | __GFP_NOWARN).ok()?;
+        let start = buffer.as_mut_ptr().cast();
+        // SAFETY: The inode is valid, and the buffer has room for that much.
+        let path = unsafe { bindings::inode_path(self.as_raw(), start, SIZE as c_int) };
+        if path.is_null() {
+            return Some(work(&[]));
+        }
+        // SAFETY: The function has written a string there, within the buffer.
+        Some(work(unsafe { CStr::from_ptr(path.cast()) }.to_bytes()))
     }
 
     /// What tells this inode from earlier ones with its number.

@@ -2,7 +2,7 @@
 
 //! A volume as a whole: its settings, its figures, its snapshots and its upkeep.
 
-use super::counters::Counters;
+use super::counters::{Counter, Counters};
 use super::flash::census::Census;
 use super::flash::mender::Mender;
 use super::format::anchor::{Features, Identity};
@@ -14,8 +14,8 @@ use super::segment::parts::Parts;
 use super::segment::snapshots::Snapshots;
 use super::segment::{healing, resize, scrub, upkeep, Store};
 use super::{
-    retry_alloc, Health, Layout, Options, Parity, Policy, Result, Scrubbed, Space, View, Volume,
-    ZstdLevel,
+    retry_alloc, CostReport, Health, Layout, Options, Parity, Policy, Result, Scrubbed, Space,
+    View, Volume, Wear, ZstdLevel,
 };
 use crate::platform::Vec;
 use core::ops::Range;
@@ -158,6 +158,19 @@ impl<'a> Admin<'a> {
     /// The totals since the volume was made.
     pub fn counters(self) -> Counters {
         self.parts().flash.counters()
+    }
+
+    /// How much flash the volume has programmed, and how fast.
+    pub fn wear(self) -> Wear {
+        let flash = &self.parts().flash;
+        let sent = flash.total(Counter::DeviceBytes);
+        flash.wear_history(|history| history.wear(sent))
+    }
+
+    /// The files and the programs that have cost the most since the volume was opened.
+    pub fn costs(self) -> Result<CostReport> {
+        let parts = self.parts();
+        parts.costs.report(parts.flash.bytes_by_cause())
     }
 
     /// The space in use and left.

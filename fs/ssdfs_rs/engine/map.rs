@@ -11,6 +11,12 @@ pub(crate) trait Key: Copy + Eq {
     fn bits(self) -> u64;
 }
 
+impl Key for u64 {
+    fn bits(self) -> u64 {
+        self
+    }
+}
+
 /// An unordered map, by open addressing with linear probing.
 pub(crate) struct Map<K, V> {
     /// Empty or a power of two long, and never more than half full.

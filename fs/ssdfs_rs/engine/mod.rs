@@ -18,6 +18,7 @@
 
 mod admin;
 mod btree;
+mod costs;
 pub mod counters;
 mod error;
 mod few;
@@ -37,13 +38,16 @@ mod segment;
 mod service;
 mod sort;
 mod sync_mode;
+mod trace;
 mod units;
 
 pub use admin::{Admin, PebStatus};
+pub use costs::{Author, Cost, CostReport, Program};
 pub use error::{retry_alloc, Error, Result};
 pub use flash::census::Census;
 pub use flash::mender::Parity;
 pub use flash::recovery::Fallback;
+pub use flash::wear::Wear;
 pub use format::geometry::Zones;
 pub use format::health::{Fault, Health, Incident};
 pub use format::layout::Layout;
@@ -61,6 +65,7 @@ pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;
 pub use service::{Milliseconds, Pace, Service};
 pub use sync_mode::SyncMode;
+pub use trace::Event;
 pub use units::{FileBlock, FlashPage};
 
 // Only in the deprecated crate `ssdfs-engine`.

@@ -6,6 +6,7 @@
 //! It only works ahead. A writer that runs short of clean erase blocks does its own share of the
 //! copying, so no budget can stall one.
 
+use super::segment::upkeep;
 use super::{Result, Volume};
 use crate::platform::{check_not_killed, new_mutex, relax, AtomicCount, AtomicFlag, Mutex};
 use core::ops::RangeInclusive;
@@ -26,6 +27,10 @@ const SLOW_DISCARD: Milliseconds = 20;
 const SLOW_DISCARD_REST: u64 = 20;
 /// The least time between two writes that only record faults.
 const HEALTH_INTERVAL: Milliseconds = 60 * SECOND;
+/// A machine that is always unplugged, and writes little, would never have a checkpoint to keep its
+/// history of wear. So it gets one this long after its mount, and then at gaps that double.
+const FIRST_WEAR_GAP: Milliseconds = 15 * 60 * SECOND;
+const LONGEST_WEAR_GAP: Milliseconds = 86_400 * SECOND;
 
 /// How hard the service works.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +74,9 @@ struct Progress {
     next_slow_discard: Option<Milliseconds>,
     next_health: Milliseconds,
     was_stopped: bool,
+    /// How long the volume has been writable, and at which such time its wear is saved next.
+    writable_for: Milliseconds,
+    next_wear: Milliseconds,
 }
 
 /// The deferred work of one volume. One thread calls [`Service::tick`], and any may call the rest.
@@ -100,6 +108,8 @@ impl Service {
                 next_slow_discard: None,
                 next_health: now,
                 was_stopped: false,
+                writable_for: 0,
+                next_wear: FIRST_WEAR_GAP,
             })?,
             was_used: AtomicFlag::new(false),
             budget: AtomicCount::new(Pace::DEFAULT.budget as usize),
@@ -147,13 +157,14 @@ impl Service {
         // Nothing is saved up, so that a quiet spell does not end in a burst.
         let earned = pace.earnings((now - progress.last_tick).min(BUSY_TICK), idle);
         progress.allowance = progress.allowance.min(0).saturating_add_unsigned(earned);
-        progress.last_tick = now;
+        let passed = now - core::mem::replace(&mut progress.last_tick, now);
         // Before the other work, so that it is on time, and after it, for what came due meanwhile.
         self.sync_if_due(volume, &mut progress, clock);
         let has_more = self.clean_up(volume, idle, clock)
             | (pace.budget != 0 && self.collect(volume, idle, &mut progress.allowance))
             | self.discard(volume, &mut progress, clock);
         self.save_health(volume, &mut progress, clock);
+        self.track_wear(volume, &mut progress, passed);
         let until_sync = self.sync_if_due(volume, &mut progress, clock);
         *self.progress.lock() = progress;
         until_sync.min(if has_more {
@@ -237,6 +248,21 @@ impl Service {
             // A device that has failed it gets another chance sooner.
             let saved = self.step(|| volume.save_health());
             progress.next_health = clock() + saved.map_or(SECOND, |()| HEALTH_INTERVAL);
+        }
+    }
+
+    /// Adds the time that has `passed` to the history of wear, and saves that now and then.
+    #[inline(never)]
+    fn track_wear(&self, volume: &Volume, progress: &mut Progress, passed: Milliseconds) {
+        if !volume.is_writable() {
+            return;
+        }
+        upkeep::pass_time(&volume.store, passed);
+        progress.writable_for += passed;
+        if progress.writable_for >= progress.next_wear {
+            self.step(|| upkeep::save_wear(&volume.store));
+            progress.next_wear =
+                progress.writable_for + progress.writable_for.min(LONGEST_WEAR_GAP);
         }
     }
 

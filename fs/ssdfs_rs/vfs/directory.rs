@@ -4,7 +4,7 @@
 
 use super::inode::sync_if_asked;
 use super::space::with_space;
-use super::{inode, Inode, InodeRef, LockedInode, Ssdfs};
+use super::{costs, inode, Inode, InodeRef, LockedInode, Ssdfs};
 use crate::engine::format::inode::{self as stored, Timestamp};
 use crate::engine::Error as EngineError;
 use crate::engine::{self, NewInode};
@@ -166,6 +166,7 @@ impl DirectoryOperations for Ssdfs {
                 rename(engine::RenameMode::Whiteout(whiteout))
             }),
         }?;
+        costs::note_rename(engine, inode, displaced.filter(|_| !swaps));
         update_directory(from.directory, old_parent);
         update_directory(to.directory, new_parent);
         inode.mark_changed();

@@ -4,7 +4,7 @@
 
 use super::inode::while_growing;
 use super::space::with_space;
-use super::{extents, fallocate, fsync, ioctl, uncached, File, Inode, Ssdfs};
+use super::{costs, extents, fallocate, fsync, ioctl, uncached, File, Inode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Allocation, FileOperations, Kiocb, Remap, Sought};
 use core::ops::Range;
@@ -34,6 +34,7 @@ impl FileOperations for Ssdfs {
             return Ok(0);
         }
         file.mark_modified(&inode)?;
+        costs::note_writer(&inode);
         let start = request.position();
         let mut write = || uncached::write_with_fallback(request, &inode, source);
         match start > inode.size() {

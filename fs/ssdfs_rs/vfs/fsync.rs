@@ -5,7 +5,7 @@
 use super::inode::sync_if_asked;
 use super::ioctl::{copy_in, copy_out};
 use super::space::with_space;
-use super::File;
+use super::{costs, File};
 use crate::engine::format::inode::Ino;
 use crate::engine::SyncMode;
 use crate::linux::fs::FileType;
@@ -26,6 +26,7 @@ pub(super) fn finish(file: &File) -> Result {
         false if inode.is(FileType::Directory) => engine.sync_mode(inode.ino()),
         false => engine.sync_mode(Ino(file.parent_number())),
     };
+    costs::note_sync(inode, mode);
     Ok(engine.fsync(mode)?)
 }
 

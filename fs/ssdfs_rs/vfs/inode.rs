@@ -2,6 +2,7 @@
 
 //! Loading inodes, and keeping their attributes in step with the engine's.
 
+use super::costs::LastAuthor;
 use super::mount::Mount;
 use super::space::with_space;
 use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock};
@@ -46,6 +47,8 @@ pub(crate) struct InodeState {
     is_growing: AtomicFlag,
     /// Whether closing it has to write it back.
     pub(super) emptied: Emptied,
+    /// Who is charged for its writeback.
+    pub(super) last_author: LastAuthor,
 }
 
 impl InodeState {
@@ -65,6 +68,7 @@ impl InodeState {
             advisers: Atomic::new(0),
             is_growing: AtomicFlag::new(false),
             emptied: Emptied::default(),
+            last_author: LastAuthor::new()?,
         })
     }
 }

@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{File, defrag, fsync, health, upkeep};
+use super::{File, costs, defrag, fsync, health, upkeep};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -38,6 +38,7 @@ const HEAL: u32 = _IOWR::<uapi::Heal>(OURS, uapi::HEAL as u32);
 const ENABLE_PARITY: u32 = _IOW::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY as u32);
 const GET_FSYNC: u32 = _IOR::<uapi::FsyncState>(OURS, uapi::GET_FSYNC as u32);
 const SET_FSYNC: u32 = _IOW::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC as u32);
+const LIST_COSTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_COSTS as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -57,6 +58,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         SCRUB_VIEW => upkeep::scrub_view,
         DEFRAG => defrag::step,
         RESIZE => upkeep::resize,
+        LIST_COSTS => costs::list,
         SCRUB => upkeep::scrub,
         CHECK_PARITY => health::check_parity,
         HEAL => health::heal,

@@ -7,7 +7,7 @@
 //! is up to date as a whole, but is written back by blocks.
 
 use super::credits::{self, Change};
-use super::{Inode, LockedInode, Ssdfs};
+use super::{costs, Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
 use crate::engine::{BlockCheck, Destination, Transfer};
 use crate::linux::fs::{
@@ -161,6 +161,7 @@ impl<'a> Batch<'a> {
         let (inode, mount) = (self.inode, self.inode.mount());
         let mut outcome = Ok(());
         for blocks in self.blocks.chunks_mut(MAX_BATCH) {
+            costs::note_writeback(inode);
             let written = mount.reader().and_then(|engine| {
                 let file = inode.file()?;
                 Ok(retry_alloc(|| {
@@ -300,6 +301,7 @@ impl PageCacheOperations for Ssdfs {
         // Waits for a clone of this file. No other can start during the fault.
         drop(inode.data().cloning.lock());
         inode.mount().writer()?;
+        costs::note_writer(inode);
         // Blocks past the end need no space. Growing the file makes the next store fault again.
         let within_file = || 0..inode.mappable_size();
         credits::lock_with_credits(inode, Change::WITHIN_PAGE, within_file, || {

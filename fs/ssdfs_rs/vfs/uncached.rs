@@ -7,7 +7,7 @@
 //! go through such a page block by block.
 
 use super::space::with_space;
-use super::{LockedInode, Ssdfs};
+use super::{costs, LockedInode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Kiocb, PAGE_BLOCKS};
 use crate::linux::task;
@@ -119,6 +119,7 @@ fn write_block(
         let _faults = inode.block_faults();
         // Like any writeback, this takes along what was appended before.
         inode.drop_cache(start..end)?;
+        costs::note_writeback(inode);
         let written = with_space(inode.super_block(), |engine| {
             engine.write_at(file, start, bytes)
         });

@@ -4,14 +4,15 @@
 
 use super::faults::Faults;
 use crate::engine::{
-    BlockCheck, Device, Error, FileBlock, FlashPage, Incident, IoError, IoResult, Milliseconds,
-    PendingReads, PendingWrite, ReadRequest, Result, Transfer, Zones,
+    BlockCheck, Device, Error, Event, FileBlock, FlashPage, Incident, IoError, IoResult,
+    Milliseconds, PendingReads, PendingWrite, ReadRequest, Result, Transfer, Zones,
 };
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
 use crate::linux::fs::{self, DeviceRange, LockedFolio};
 use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
 use crate::linux::time::Timestamp;
+use crate::linux::trace;
 use crate::linux::workqueue::OwnedQueue;
 use crate::platform::{allocate, Arc, Buffer, Vec};
 use core::fmt;
@@ -314,6 +315,27 @@ impl Device for Disk {
 
     fn now(&self) -> i64 {
         Timestamp::now().seconds
+    }
+
+    fn trace(&self, event: Event) {
+        let device = &self.device;
+        match event {
+            Event::Commit {
+                version,
+                pieces,
+                bytes,
+            } => trace::commit(device, version, pieces, bytes),
+            Event::Migration {
+                victim,
+                is_levelling,
+                bytes,
+            } => trace::migration(device, victim.0, is_levelling, bytes),
+            Event::Checkpoint {
+                number,
+                is_closing,
+                bytes,
+            } => trace::checkpoint(device, number, is_closing, bytes),
+        }
     }
 
     fn notify(&self, incident: Incident) {

@@ -53,6 +53,15 @@ const STATE: &[Field<OpenDevice, u64>] = &[
     ("parity_width_bytes", |volume| {
         volume.admin().layout().parity_bytes()
     }),
+    ("programmed_bytes", |volume| {
+        volume.admin().wear().programmed_bytes
+    }),
+    ("history_seconds", |volume| {
+        volume.admin().wear().history_seconds
+    }),
+    ("history_bytes", |volume| {
+        volume.admin().wear().history_bytes
+    }),
     ("exposed_pebs", |volume| {
         volume.admin().exposed_pebs().into()
     }),

@@ -241,4 +241,36 @@ struct ssdfs_rs_fsync_request {
 #define SSDFS_RS_IOC_GET_FSYNC _IOR(0xd5, 15, struct ssdfs_rs_fsync_state)
 #define SSDFS_RS_IOC_SET_FSYNC _IOW(0xd5, 16, struct ssdfs_rs_fsync_request)
 
+/* Later versions may add kinds. The last three have only bytes. */
+enum {
+	SSDFS_RS_COST_FILE,		/* one program, with one file */
+	SSDFS_RS_COST_PROGRAM,		/* one program, with all */
+	SSDFS_RS_COST_METADATA,		/* commits that no program was charged for */
+	SSDFS_RS_COST_MIGRATION,
+	SSDFS_RS_COST_CHECKPOINTS,
+};
+
+/* The path lacks its start. */
+#define SSDFS_RS_COST_PATH_CUT 1
+
+/* The two names are padded with NUL, and have none if they fill their fields. */
+struct ssdfs_rs_cost {
+	__u64 bytes;		/* sent to the device since the mount */
+	__u64 padding_bytes;	/* of those: headers, padding and parity */
+	__u64 syncs;
+	__u64 missed_bytes;	/* the most that can have been forgotten */
+	__u32 kind;
+	__u32 flags;
+	__u32 pid;		/* the last one; these two are as outside any container */
+	__u32 uid;
+	__u8 program[16];
+	__u8 path[256];		/* from the volume's root */
+};
+
+/*
+ * Gives as many struct ssdfs_rs_cost as fit, in no order. It takes no flags,
+ * and needs CAP_SYS_ADMIN.
+ */
+#define SSDFS_RS_IOC_LIST_COSTS _IOWR(0xd5, 17, struct ssdfs_rs_list)
+
 #endif

@@ -18,6 +18,7 @@ mod resize;
 mod scrub;
 mod snapshot;
 mod status;
+mod top;
 
 use clap::{Parser, Subcommand};
 use ssdfs_fuse::daemon::Daemon;
@@ -34,6 +35,9 @@ enum Command {
     Mount(fuse::Arguments),
     /// Show a volume's space, compression, writes, wear and faults
     Status(status::Arguments),
+    /// Show the files and the programs that have cost the most flash since the mount
+    #[command(long_about = top::DESCRIPTION)]
+    Top(top::Arguments),
     /// Show or set whether syncs below a folder are durable, or only ordered
     #[command(long_about = fsync::DESCRIPTION)]
     Fsync(fsync::Arguments),
@@ -66,6 +70,7 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return fuse::run(&arguments, daemon),
         Command::Status(arguments) => status::run(&arguments, out),
+        Command::Top(arguments) => top::run(&arguments, out),
         Command::Fsync(arguments) => fsync::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),

@@ -146,6 +146,43 @@ fn status_reads_an_image_and_shows_its_faults() {
 }
 
 #[test]
+fn a_new_volume_looks_new_in_every_form_of_status() {
+    let bench = Bench::new();
+    let screen = bench.run("status image");
+    assert!(screen.contains("too early to tell"), "{screen}");
+    let (_, map) = screen.split_once("in tenths of those)\n").unwrap();
+    assert_eq!(map.replace([' ', '\n'], ""), "0".repeat(256));
+    assert!(bench.run("status image --brief").lines().count() < 16);
+
+    let keys = |arguments| {
+        let report: serde_json::Value = serde_json::from_str(&bench.run(arguments)).unwrap();
+        assert!(report["years_left"].is_null() && report["bytes_per_day"] == 0.0);
+        Vec::from_iter(report.as_object().unwrap().keys().cloned())
+    };
+    let (mut all, brief) = (
+        keys("status image --json"),
+        keys("status image --json --brief"),
+    );
+    all.retain(|key| !brief.contains(key));
+    all.sort();
+    assert_eq!(all, ["migration_pairs", "pebs"]);
+
+    fs::rename(bench.path("image"), bench.path("a\"b")).unwrap();
+    let (metrics, mut family) = (bench.run("status a\"b --prometheus"), "");
+    for line in metrics.lines().filter(|line| !line.starts_with("# HELP ")) {
+        if let Some(declared) = line.strip_prefix("# TYPE ") {
+            family = declared.split(' ').next().unwrap();
+            continue;
+        }
+        let (series, value) = line.rsplit_once(' ').unwrap();
+        let is_sound = series.starts_with(&format!(r#"{family}{{device="a\"b""#));
+        assert!(is_sound && value.parse::<f64>().is_ok(), "{line}");
+    }
+    assert!(metrics.contains(",kind=\"lost_writes\"} 0\n"), "{metrics}");
+    assert!(!metrics.contains("life_left"), "{metrics}");
+}
+
+#[test]
 fn a_shrunk_image_can_be_cut_short() {
     let bench = Bench::new();
     assert!(bench.run("resize image 1g").contains("1 GiB: 8192 erase"));

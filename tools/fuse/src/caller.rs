@@ -2,8 +2,10 @@
 
 //! The process behind a request. FUSE gives only its user and its group, and `/proc` the rest.
 
+use crate::convert::padded;
 use fuser::Request;
 use rustix::process::geteuid;
+use ssdfs_core::Program;
 use std::fs;
 
 const CAP_FOWNER: u32 = 3;
@@ -20,6 +22,20 @@ impl Caller<'_> {
         let status = String::from_utf8_lossy(&status);
         let value = status.lines().find_map(|line| line.strip_prefix(field))?;
         Some(value.trim().into())
+    }
+
+    /// Its process. One that cannot be seen from here has no name.
+    pub fn program(self) -> Program {
+        let pid = self
+            .status("Tgid:")
+            .and_then(|it| it.parse().ok())
+            .unwrap_or(0);
+        let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+        Program {
+            name: padded(name.strip_suffix(b"\n").unwrap_or_default()),
+            pid,
+            uid: self.0.uid().unwrap_or(u32::MAX),
+        }
     }
 
     /// Whether it is known to be a program, and not one of the kernel's threads.

@@ -23,10 +23,8 @@ pub const SNAPSHOTS_HELD: &str = "snapshots_held";
 pub const EXTENTS: &str = "extents";
 /// As text: the size of the device or the image.
 pub const DISK_BYTES: &str = "disk_bytes";
-/// As text: the bytes that the daemon has written to it.
-pub const WRITTEN_BYTES: &str = "written_bytes";
-/// As text: for how many seconds the daemon has had it.
-pub const SECONDS: &str = "seconds";
+/// Every [`Cost`](crate::uapi::Cost).
+pub const COSTS: &str = "costs";
 /// Mounts a snapshot, given options, NUL and a directory. The answer is why that failed, if it did.
 pub(crate) const MOUNT_BESIDE: &str = "mount_beside";
 

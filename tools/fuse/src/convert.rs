@@ -59,6 +59,10 @@ pub fn ino(node: INodeNo) -> Ino {
     }
 }
 
+pub fn padded<const SIZE: usize>(text: &[u8]) -> [u8; SIZE] {
+    std::array::from_fn(|at| text.get(at).copied().unwrap_or(0))
+}
+
 pub fn timestamp(time: SystemTime) -> Timestamp {
     let nanoseconds = match time.duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,

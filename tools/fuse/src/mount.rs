@@ -14,8 +14,10 @@
 use crate::convert::{require, Result};
 use crate::nodes::Nodes;
 use crate::options::Options;
+use crate::uapi;
 use crate::volume::OpenVolume;
 use fuser::Errno;
+use parking_lot::Mutex;
 use rustix::mount::MountFlags;
 use ssdfs_core::format::inode::{flags, Ino, Inode};
 use ssdfs_core::{Error, View, Volume};
@@ -37,6 +39,8 @@ pub struct Mount {
     pub options: Options,
     pub nodes: Nodes,
     pub mount_beside: MountBeside,
+    /// The costs, as `ssdfsctl top` last began to read them.
+    pub listed_costs: Mutex<Vec<uapi::Cost>>,
     /// Whether the kernel has shown that it passes `sync` on.
     hears_sync: AtomicBool,
 }
@@ -49,6 +53,7 @@ impl Mount {
             options,
             nodes: Nodes::default(),
             mount_beside: beside,
+            listed_costs: Mutex::default(),
             hears_sync: AtomicBool::new(false),
         }
     }

@@ -5,7 +5,7 @@
 use fuser::{OpenAccMode, OpenFlags};
 use parking_lot::{Condvar, Mutex};
 use ssdfs_core::format::inode::{FileType, Ino, Inode};
-use ssdfs_core::{FileHandle, Result};
+use ssdfs_core::{platform, Author, FileHandle, Result};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +16,9 @@ const FORGET_TIME: Duration = Duration::from_millis(250);
 /// Its lock is held while the inode is changed. The kernel's own lock would do, but for the
 /// writeback of mappings.
 pub type Node = Arc<Mutex<FileHandle>>;
+
+/// The last thread that wrote or synced a file, and who is charged for that.
+pub type LastAuthor = (u32, platform::Arc<Author>);
 
 #[derive(Default)]
 struct Entry {
@@ -30,6 +33,7 @@ struct Entry {
     place: Option<(Ino, Box<[u8]>)>,
     /// Whether it had no other then. A request does not say which name it came by.
     has_one_name: bool,
+    author: Option<LastAuthor>,
 }
 
 #[derive(Default)]
@@ -58,6 +62,30 @@ impl Nodes {
         let entry = table.entries.entry(inode.ino).or_default();
         entry.place = Some((folder, name.into()));
         entry.has_one_name = inode.links <= 1;
+        entry.author = None;
+    }
+
+    /// The path by which the kernel last came to `ino`.
+    pub fn path(&self, mut ino: Ino) -> Vec<u8> {
+        let (table, mut names) = (self.table.lock(), Vec::new());
+        while let Some((folder, name)) = table.entries.get(&ino).and_then(|it| it.place.as_ref()) {
+            // Two renames can be taken in out of order, and make a circle for a moment.
+            if names.len() > table.entries.len() {
+                break;
+            }
+            names.push(&name[..]);
+            ino = *folder;
+        }
+        names.reverse();
+        [&b"/"[..], &names.join(&b'/')].concat()
+    }
+
+    pub fn author(&self, ino: Ino) -> Option<LastAuthor> {
+        self.table.lock().entries.get(&ino)?.author.clone()
+    }
+
+    pub fn set_author(&self, ino: Ino, author: LastAuthor) {
+        self.table.lock().entries.entry(ino).or_default().author = Some(author);
     }
 
     /// The folder that a file is in, unless it may be in several.

@@ -6,7 +6,6 @@ use crate::device::MountedDisk;
 use anyhow::{bail, Context, Result};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use ssdfs_common::Disk;
-use ssdfs_core::counters::Counter;
 use ssdfs_core::mount_options::Settings;
 use ssdfs_core::{platform, Device, Milliseconds, Service, View, Volume};
 use std::path::{Path, PathBuf};
@@ -30,8 +29,6 @@ pub struct OpenVolume {
     /// Whether a read-write mount is under way, even if a fault has stopped it.
     may_write: AtomicBool,
     opened: Instant,
-    /// What the device had been sent by then.
-    earlier_bytes: u64,
 }
 
 impl OpenVolume {
@@ -45,7 +42,6 @@ impl OpenVolume {
         let service = Service::new(0)?;
         service.set_pace(settings.pace);
         Ok(Self {
-            earlier_bytes: engine.admin().counters()[Counter::DeviceBytes],
             engine,
             service,
             device,
@@ -137,11 +133,5 @@ impl OpenVolume {
             true => Ok(self.device.flush()?),
             false => self.sync(),
         }
-    }
-
-    /// The bytes that the device has been sent since the volume was opened, and the time since.
-    pub fn writes(&self) -> (u64, Duration) {
-        let total = self.engine.admin().counters()[Counter::DeviceBytes];
-        (total - self.earlier_bytes, self.opened.elapsed())
     }
 }

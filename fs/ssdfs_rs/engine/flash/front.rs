@@ -4,6 +4,7 @@
 
 use super::mapping::MappingTable;
 use super::settling::Span;
+use super::wear::WearHistory;
 use crate::engine::counters::Counters;
 use crate::engine::error::ensure;
 use crate::engine::format::anchor::Anchor;
@@ -20,7 +21,7 @@ use crate::platform::{Buffer, Vec};
 use zerocopy::IntoBytes;
 
 /// The longest copy of an anchor, in numbers. A checkpoint has room for 255 in all.
-const MAX_ANCHOR_NUMBERS: usize = 192;
+const MAX_ANCHOR_NUMBERS: usize = 187;
 
 /// The logs before a checkpoint that a card could still lose.
 #[derive(Default)]
@@ -86,6 +87,13 @@ impl Front {
             true => Ok(()),
             false => self.notes.add(Tag::Unsettled, &unsettled.encode()?),
         }
+    }
+
+    /// Adds the history of wear to the notes, if there is one.
+    pub(super) fn add_wear(&mut self, history: &WearHistory) -> Result<()> {
+        history
+            .encode()
+            .map_or(Ok(()), |note| self.notes.add(Tag::Wear, &note))
     }
 
     /// Adds a copy of `anchor` to the notes, unless it is too long.

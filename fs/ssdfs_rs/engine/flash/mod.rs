@@ -40,6 +40,7 @@ mod settling;
 mod stripes;
 mod superblock;
 pub(crate) mod walk;
+pub(crate) mod wear;
 mod window;
 
 pub(crate) use builder::{LogBuilder, LARGE_PAGES};
@@ -60,6 +61,7 @@ use crate::platform::{new_mutex, Arc, AtomicFlag, Buffer, Mutex, Vec};
 use chunks::Chunks;
 use mapping::MappingTable;
 use stripes::OpenStripes;
+use wear::WearHistory;
 
 /// A log that has been handed to the device. Until it is known to be there, it is read from here.
 #[derive(Clone)]
@@ -96,6 +98,7 @@ pub(crate) struct Flash {
     stripes: Mutex<OpenStripes>,
     counters: Mutex<Counters>,
     health: Mutex<Health>,
+    wear: Mutex<WearHistory>,
     /// The last checkpoint does not know of some fault.
     pub(crate) has_unsaved_fault: AtomicFlag,
     /// What the next anchor says.
@@ -119,6 +122,7 @@ impl Flash {
             stripes: new_mutex!(OpenStripes::default())?,
             counters: new_mutex!(*counters)?,
             health: new_mutex!(Health::default())?,
+            wear: new_mutex!(WearHistory::default())?,
             has_unsaved_fault: AtomicFlag::new(false),
             description: new_mutex!((anchor.identity, anchor.features))?,
         })
@@ -159,6 +163,27 @@ impl Flash {
     /// The totals since the volume was made.
     pub(crate) fn counters(&self) -> Counters {
         *self.counters.lock()
+    }
+
+    /// One of them.
+    pub(crate) fn total(&self, counter: Counter) -> u64 {
+        self.counters.lock()[counter]
+    }
+
+    /// What has been written for commits, for migration and for checkpoints.
+    pub(crate) fn bytes_by_cause(&self) -> [u64; 3] {
+        let counters = self.counters.lock();
+        [
+            Counter::CommitBytes,
+            Counter::MigrationBytes,
+            Counter::CheckpointBytes,
+        ]
+        .map(|cause| counters[cause])
+    }
+
+    /// Runs `work` on the history of wear.
+    pub(crate) fn wear_history<T>(&self, work: impl FnOnce(&mut WearHistory) -> T) -> T {
+        work(&mut self.wear.lock())
     }
 
     /// Adds to a total.

@@ -137,6 +137,7 @@ impl Saved {
     pub(crate) fn resume(self, device: Arc<dyn Device>) -> Result<SegmentConstructor> {
         let flash = Flash::new(device, &self.anchor, self.mapping, &self.front.counters)?;
         flash.health(|health| health.decode(self.front.notes.get(Tag::Health)));
+        flash.wear_history(|history| history.decode(self.front.notes.get(Tag::Wear)));
         let superblock = Superblock::new(self.anchor, self.good_anchor);
         Ok(SegmentConstructor::new(
             flash,

@@ -236,6 +236,7 @@ impl Superblock {
         let ((front, unsettled), mut entries) = (&mut self.fronts[nth], Vec::new());
         flash.has_unsaved_fault.swap(false);
         flash.health(|health| front.annotate(health, unsettled))?;
+        flash.wear_history(|history| front.add_wear(history))?;
         let (room, mut spare) = (usable_pages(&self.anchor).saturating_sub(page), 0);
         if nth == 1 {
             front.counters = flash.counters();

@@ -17,6 +17,8 @@ pub(crate) enum Tag {
     Anchor = 3,
     /// How many bytes at the end of the roots only pad the record.
     Padding = 4,
+    /// The history of wear.
+    Wear = 5,
 }
 
 /// The notes of one checkpoint. Each is its tag, its length and its numbers.

@@ -4,7 +4,7 @@
 
 use crate::engine::format::geometry::Zones;
 use crate::engine::format::health::Incident;
-use crate::engine::{Error, Milliseconds};
+use crate::engine::{Error, Event, Milliseconds};
 use crate::platform::{Arc, Box, Buffer};
 use core::fmt;
 
@@ -165,6 +165,9 @@ pub trait Device: Send + Sync {
 
     /// Tells programs of a fault. It must not call the volume.
     fn notify(&self, _incident: Incident) {}
+
+    /// Tells a tracer of a step that has been written. It must not call the volume.
+    fn trace(&self, _event: Event) {}
 
     /// The seconds since 1970, for the record of faults.
     fn now(&self) -> i64 {

@@ -7,6 +7,7 @@
 //! [`segment`](super::segment) layer. The engine takes none of the caller's.
 
 mod attributes;
+mod authors;
 mod cached_file;
 mod candidates;
 mod clone;

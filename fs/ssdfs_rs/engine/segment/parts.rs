@@ -8,6 +8,7 @@ use super::scans::Scans;
 use super::space::Accountant;
 use super::staging::Staging;
 use super::status::Status;
+use crate::engine::costs::Costs;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::sync_mode::SyncModeCache;
@@ -27,6 +28,7 @@ pub(crate) struct Parts {
     /// Room for an unpacked run, which saves clearing 64 KiB for each random read.
     pub(super) spare_run: Mutex<Vec<u8>>,
     pub(crate) sync_modes: SyncModeCache,
+    pub(crate) costs: Costs,
     #[cfg(facade)]
     pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
@@ -47,6 +49,7 @@ impl Parts {
             scans: Scans::new()?,
             spare_run: new_mutex!(Vec::new())?,
             sync_modes: SyncModeCache::new()?,
+            costs: Costs::new(flash.bytes_by_cause())?,
             #[cfg(facade)]
             node_verifier: Default::default(),
         })

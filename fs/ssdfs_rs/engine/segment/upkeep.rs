@@ -4,12 +4,13 @@
 
 use super::writer::Scheduler;
 use super::Store;
+use crate::engine::counters::Counter;
 use crate::engine::error::pause;
 use crate::engine::flash::eraser;
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::layout::Layout;
 use crate::engine::format::Peb;
-use crate::engine::{Error, Policy, Result};
+use crate::engine::{Error, Milliseconds, Policy, Result};
 use crate::platform::check_not_killed;
 use core::ops::Range;
 
@@ -23,6 +24,22 @@ pub(crate) fn set_policy(store: &Store, policy: Policy) {
         .constructor
         .limit_heads(policy.heads);
     store.parts.status.set_policy(policy);
+}
+
+/// Adds `time` to the history of wear.
+pub(crate) fn pass_time(store: &Store, time: Milliseconds) {
+    let flash = &store.parts.flash;
+    let sent = flash.total(Counter::DeviceBytes);
+    flash.wear_history(|history| history.pass(time, sent));
+}
+
+/// Writes a checkpoint for the sake of that history, unless no log has followed the last.
+pub(crate) fn save_wear(store: &Store) -> Result<()> {
+    let has_logs = store.lock_writer().steps.constructor.backlog().logs > 0;
+    match has_logs && !store.parts.space.is_overfull() {
+        true => store.checkpoint(),
+        false => Ok(()),
+    }
 }
 
 /// Writes the record of faults, if the device lacks some of it and can be written.

@@ -60,7 +60,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
 /// Returns every entry that it found, with its directory.
 fn read_all(volume: &Volume, view: View) -> Vec<(Ino, DirEntry)> {
-    _ = volume.usage(view);
+    _ = (volume.usage(view), volume.admin().wear());
     let (mut found, mut seen) = (Vec::new(), BTreeSet::new());
     let mut pending = vec![(Ino::ROOT, 0)];
     while let Some((dir, position)) = pending.pop() {

@@ -5,6 +5,7 @@
 mod bad_media;
 mod btree;
 mod cards;
+mod costs;
 mod crashes;
 mod damage;
 mod dedup;
@@ -40,5 +41,6 @@ mod support;
 mod unchanged;
 mod upkeep;
 mod way_out;
+mod wear;
 mod workloads;
 mod write_order;

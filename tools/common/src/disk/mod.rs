@@ -9,7 +9,7 @@ pub mod serve;
 mod sysfs;
 
 pub use open::{Access, InUse};
-pub use sysfs::Limits;
+pub use sysfs::{EmmcLife, Limits};
 
 use anyhow::{ensure, Context};
 use ioctl::Zone;

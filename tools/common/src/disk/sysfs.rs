@@ -6,7 +6,7 @@ use super::ioctl::SECTOR;
 use super::mounts;
 use rustix::fs::{major, minor};
 use std::fs::{self, Metadata};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// How a device is laid out. An image file has the default, as has a device without sysfs.
@@ -44,15 +44,53 @@ fn whole_disk(own: &Path) -> PathBuf {
     own.join(if is_partition { ".." } else { "." })
 }
 
-/// Whether the device with this folder is on an SD card or eMMC.
-pub fn is_card(own: &Path) -> bool {
+/// The folder of the SD card or eMMC that the device with this folder is on.
+fn card(own: &Path) -> Option<PathBuf> {
     // A hardware partition of an eMMC is a disk of its own, whose parent is the main one.
-    ["device", "device/device"].iter().any(|parent| {
-        let parent = whole_disk(own).join(parent);
+    let parents = ["device", "device/device"].map(|parent| whole_disk(own).join(parent));
+    parents.into_iter().find(|parent| {
         let bus = fs::read_link(parent.join("subsystem")).unwrap_or_default();
         let kind = fs::read_to_string(parent.join("type")).unwrap_or_default();
         bus.ends_with("mmc") && matches!(kind.trim(), "SD" | "SDcombo" | "MMC")
     })
+}
+
+/// Whether the device with this folder is on an SD card or eMMC.
+pub fn is_card(own: &Path) -> bool {
+    card(own).is_some()
+}
+
+/// What an eMMC said of its own wear when the kernel found it. A 0 says nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EmmcLife {
+    /// For its two kinds of memory: 1 for the first tenth of their life, and 11 for past the last.
+    pub bands: [u8; 2],
+    /// Its spare blocks: 1 normal, 2 warning, 3 urgent.
+    pub reserve: u8,
+}
+
+impl EmmcLife {
+    /// That of the device with this folder, if it is on an eMMC that says anything.
+    pub fn in_folder(own: &Path) -> Option<Self> {
+        let card = card(own)?;
+        let code = |file: &str, nth| {
+            let text = fs::read_to_string(card.join(file)).ok()?;
+            let digits = text.split_whitespace().nth(nth)?.strip_prefix("0x")?;
+            u8::from_str_radix(digits, 16).ok()
+        };
+        let bands = [code("life_time", 0)?, code("life_time", 1)?];
+        let reserve = code("pre_eol_info", 0)?;
+        (bands != [0; 2] || reserve != 0).then_some(Self { bands, reserve })
+    }
+
+    /// The same for a path, which may be of an image.
+    pub fn of_device(path: &Path) -> Option<Self> {
+        let metadata = path
+            .metadata()
+            .ok()
+            .filter(|it| it.file_type().is_block_device())?;
+        Self::in_folder(&folder(metadata.rdev()))
+    }
 }
 
 /// The limits of the device with this number.
@@ -106,19 +144,27 @@ mod tests {
 
     /// Whether a disk, a partition and a hardware partition are found to be on a card.
     fn found_on(bus: &str, kind: &str) -> [bool; 3] {
+        ask_each(bus, kind, &[], is_card)
+    }
+
+    /// Asks those three, on a device that has `files`.
+    fn ask_each<T>(bus: &str, kind: &str, files: &[(&str, &str)], ask: fn(&Path) -> T) -> [T; 3] {
         let root = TempDir::new().unwrap();
         let at = |path: &str| root.path().join(path);
         for folder in ["card/block/disk/p1", "card/block/disk/gp0"] {
             fs::create_dir_all(at(folder)).unwrap();
         }
         fs::write(at("card/type"), format!("{kind}\n")).unwrap();
+        for (name, text) in files {
+            fs::write(at("card").join(name), text).unwrap();
+        }
         fs::write(at("card/block/disk/p1/partition"), "1\n").unwrap();
         symlink(format!("../bus/{bus}"), at("card/subsystem")).unwrap();
         symlink("../../../card", at("card/block/disk/device")).unwrap();
         symlink("../../disk", at("card/block/disk/gp0/device")).unwrap();
         [("179:0", ""), ("179:1", "p1"), ("179:8", "gp0")].map(|(number, name)| {
             symlink(format!("card/block/disk/{name}"), at(number)).unwrap();
-            is_card(&at(number))
+            ask(&at(number))
         })
     }
 
@@ -126,6 +172,22 @@ mod tests {
     fn finds_a_card_through_its_partitions() {
         assert_eq!(found_on("mmc", "SD"), [true; 3]);
         assert_eq!(found_on("mmc", "MMC"), [true; 3]);
+    }
+
+    #[test]
+    fn reads_what_an_emmc_says_of_its_life() {
+        let says = |life, reserve| {
+            let files = [("life_time", life), ("pre_eol_info", reserve)];
+            ask_each("mmc", "MMC", &files, EmmcLife::in_folder)
+        };
+        let (bands, reserve) = ([1, 11], 2);
+        assert_eq!(
+            says("0x01 0x0b\n", "0x02\n"),
+            [Some(EmmcLife { bands, reserve }); 3]
+        );
+        assert_eq!(says("0x00 0x00\n", "0x00\n"), [None; 3]);
+        assert_eq!(says("0x01\n", "high\n"), [None; 3]);
+        assert_eq!(ask_each("mmc", "SD", &[], EmmcLife::in_folder), [None; 3]);
     }
 
     #[test]

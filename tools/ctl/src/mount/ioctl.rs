@@ -31,6 +31,7 @@ const HEAL: Opcode = read_write::<uapi::Heal>(OURS, uapi::HEAL);
 const ENABLE_PARITY: Opcode = write::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY);
 const GET_FSYNC: Opcode = read::<uapi::FsyncState>(OURS, uapi::GET_FSYNC);
 const SET_FSYNC: Opcode = write::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC);
+const LIST_COSTS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_COSTS);
 const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
 const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
 const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
@@ -102,6 +103,14 @@ impl Mount {
         }
         // SAFETY: It lists erase blocks.
         unsafe { self.list::<LIST_PEBS, _>(0) }
+    }
+
+    pub fn costs(&self) -> Result<Vec<uapi::Cost>> {
+        if self.is_fuse() {
+            return control::list(&self.directory, control::COSTS);
+        }
+        // SAFETY: It lists costs.
+        unsafe { self.list::<LIST_COSTS, _>(0) }
     }
 
     /// The logical addresses of the extents of one of its files, in bytes.

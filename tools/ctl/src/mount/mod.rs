@@ -8,6 +8,7 @@ use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{major, minor};
 use rustix::io::Errno;
 use ssdfs_common::disk::mounts::{self, MountEntry};
+use ssdfs_common::disk::EmmcLife;
 use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::Volume;
@@ -133,8 +134,10 @@ impl Mount {
     /// A daemon has no such files, and is asked instead.
     pub fn text(&self, name: &str) -> Result<Option<String>> {
         if self.is_fuse() {
-            let text = control::ask(&self.directory, name, &[]).map_err(explain)?;
-            return Ok(Some(String::from_utf8(text)?));
+            return match control::ask(&self.directory, name, &[]) {
+                Err(Errno::NOENT) => Ok(None),
+                text => Ok(Some(String::from_utf8(text.map_err(explain)?)?)),
+            };
         }
         let folder = Path::new("/sys/fs/ssdfs_rs").join(self.device_name()?);
         let path = folder.join(name);
@@ -147,7 +150,13 @@ impl Mount {
     /// The size of the device.
     pub fn device_size(&self) -> Result<u64> {
         match &self.server {
-            Server::Module(block) => Ok(field(&block.join("size"), 0)? * 512),
+            Server::Module(block) => {
+                let path = block.join("size");
+                let sectors = about(&path, || {
+                    Ok(fs::read_to_string(&path)?.trim().parse::<u64>()?)
+                });
+                Ok(sectors? * 512)
+            }
             Server::Daemon(_) => self.number(control::DISK_BYTES),
         }
     }
@@ -161,27 +170,11 @@ impl Mount {
         fs::read_to_string(block.join("queue/zoned")).is_ok_and(|it| it.trim() == "host-managed")
     }
 
-    /// The bytes that the device has been sent, and in how many seconds: since the machine started,
-    /// or the daemon.
-    pub fn device_writes(&self) -> Result<(u64, u64)> {
-        Ok(match &self.server {
-            Server::Module(block) => (
-                field(&block.join("stat"), 6)? * 512,
-                field(Path::new("/proc/uptime"), 0)?,
-            ),
-            Server::Daemon(_) => (
-                self.number(control::WRITTEN_BYTES)?,
-                self.number(control::SECONDS)?,
-            ),
-        })
+    /// What the device says of its own wear, if it is an eMMC.
+    pub fn emmc_life(&self) -> Option<EmmcLife> {
+        match &self.server {
+            Server::Module(block) => EmmcLife::in_folder(block),
+            Server::Daemon(source) => EmmcLife::of_device(source),
+        }
     }
-}
-
-/// The whole part of the `nth` number in a file of the kernel's.
-fn field(path: &Path, nth: usize) -> Result<u64> {
-    about(path, || {
-        let text = fs::read_to_string(path)?;
-        let word = text.split_whitespace().nth(nth).unwrap_or_default();
-        Ok(word.split('.').next().unwrap_or_default().parse()?)
-    })
 }

@@ -52,17 +52,17 @@ impl Incident {
 
 #[derive(Serialize)]
 pub struct Health {
-    needs_check: bool,
+    pub needs_check: bool,
     /// Whether the device has ever lost writes that it had flushed.
-    loses_writes: bool,
+    pub loses_writes: bool,
     /// Whether the next read-write mount will count another such loss.
     fell_back: bool,
     parity_width_bytes: u32,
     parity_bytes: u64,
     raid_members: Option<u32>,
     aligned: bool,
-    exposed_pebs: u32,
-    faults: BTreeMap<&'static str, u64>,
+    pub exposed_pebs: u32,
+    pub faults: BTreeMap<&'static str, u64>,
     incidents: Vec<Incident>,
 }
 

@@ -3,12 +3,15 @@
 //! `ssdfsctl status`: the report, and what it derives from a volume's figures.
 
 mod health;
+mod life;
+mod prometheus;
 mod screen;
 mod source;
 
 use crate::mount::about;
 use anyhow::Result;
 use health::Health;
+use life::{Emmc, Life};
 use serde::Serialize;
 use source::Figures;
 use ssdfs_common::text::escape;
@@ -19,8 +22,6 @@ use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-const YEAR: f64 = 365.25 * 86_400.0;
-
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A mount point, an unmounted device or an image file
@@ -28,6 +29,12 @@ pub struct Arguments {
     /// Print JSON, one line for each report
     #[arg(long)]
     json: bool,
+    /// Leave out what lists erase blocks: the maps, and in JSON `pebs` and `migration_pairs`
+    #[arg(long)]
+    brief: bool,
+    /// Print metrics for the text file collector of a Prometheus node exporter
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    prometheus: bool,
     /// Report again every few seconds
     #[arg(short, long, value_name = "SECONDS", num_args = 0..=1, require_equals = true)]
     #[arg(default_missing_value = "2", value_parser = clap::value_parser!(u64).range(1..))]
@@ -46,6 +53,19 @@ enum State {
     Bad,
 }
 
+impl State {
+    const ALL: [Self; 4] = [Self::Clean, Self::Used, Self::Reserved, Self::Bad];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Clean => "clean",
+            Self::Used => "used",
+            Self::Reserved => "reserved",
+            Self::Bad => "bad",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Serialize)]
 struct Peb {
     state: State,
@@ -58,6 +78,14 @@ struct Peb {
 struct Pair {
     source: u32,
     destination: u32,
+}
+
+/// The part of a report that grows with the volume.
+#[derive(Serialize)]
+struct Lists {
+    pebs: Vec<Peb>,
+    /// Unknown with an older module.
+    migration_pairs: Option<Vec<Pair>>,
 }
 
 #[derive(Serialize)]
@@ -75,26 +103,30 @@ struct Status {
     counters: BTreeMap<&'static str, u64>,
     mean_erases: f64,
     endurance: u32,
+    /// These two are 0 and unknown while it is too early to tell.
     bytes_per_day: f64,
     years_left: Option<f64>,
     peb_bytes: u64,
-    pebs: Vec<Peb>,
+    #[serde(flatten)]
+    lists: Option<Lists>,
     /// These two are unknown with an older module.
-    migration_pairs: Option<Vec<Pair>>,
     health: Option<Health>,
+    life: Option<Life>,
+    emmc: Option<Emmc>,
+    most_erases: u32,
+    peb_counts: BTreeMap<&'static str, usize>,
 }
 
 fn ratio(above: u64, below: u64) -> Option<f64> {
     (below > 0).then(|| above as f64 / below as f64)
 }
 
-/// How long `size` bytes of flash last at `rate` bytes a second, with wear spread evenly.
-fn years_left(endurance: u32, mean_erases: f64, size: u64, rate: f64) -> Option<f64> {
-    let cycles = (f64::from(endurance) - mean_erases).max(0.0);
-    (rate > 0.0).then(|| cycles * size as f64 / rate / YEAR)
-}
-
-fn derive(figures: Figures, endurance: u32) -> Status {
+fn derive(
+    figures: Figures,
+    &Arguments {
+        endurance, brief, ..
+    }: &Arguments,
+) -> Status {
     let pebs = figures.pebs.iter().map(|it| Peb {
         state: match PebState::decode(it.state as u8) {
             Ok(PebState::Clean) => State::Clean,
@@ -109,14 +141,20 @@ fn derive(figures: Figures, endurance: u32) -> Status {
     let count = |counter: Counter| figures.counters[counter.name()];
     let erases = pebs.iter().map(|peb| u64::from(peb.erases)).sum();
     let mean_erases = ratio(erases, pebs.len() as u64).unwrap_or(0.0);
-    let rate = figures
-        .writes
-        .and_then(|(bytes, seconds)| ratio(bytes, seconds));
-    let rate = rate.unwrap_or(0.0);
+    let size = pebs.len() as u64 * peb_bytes;
+    let life = figures
+        .wear
+        .map(|wear| Life::new(wear, endurance, mean_erases, size));
+    let count_of = |state: State| {
+        (
+            state.name(),
+            pebs.iter().filter(|it| it.state == state).count(),
+        )
+    };
     Status {
         device: figures.device,
         label: escape(&figures.label),
-        mounted: figures.writes.is_some(),
+        mounted: figures.is_mounted,
         failed: figures.failed,
         snapshots: figures.snapshots,
         total_bytes: figures.space.map(|(total, _)| total),
@@ -128,11 +166,17 @@ fn derive(figures: Figures, endurance: u32) -> Status {
         counters: figures.counters,
         mean_erases,
         endurance,
-        bytes_per_day: rate * 86_400.0,
-        years_left: years_left(endurance, mean_erases, pebs.len() as u64 * peb_bytes, rate),
+        bytes_per_day: life.as_ref().and_then(Life::bytes_per_day).unwrap_or(0.0),
+        years_left: life.as_ref().and_then(Life::years_left),
+        life,
+        emmc: figures.emmc.map(Emmc::from),
         peb_bytes,
-        pebs,
-        migration_pairs: figures.pairs,
+        most_erases: pebs.iter().map(|peb| peb.erases).max().unwrap_or(0),
+        peb_counts: State::ALL.map(count_of).into(),
+        lists: (!brief).then_some(Lists {
+            pebs,
+            migration_pairs: figures.pairs,
+        }),
         health: figures.health.map(Health::from),
     }
 }
@@ -141,8 +185,10 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     loop {
         // Opened each time, so that watching does not keep the volume from being unmounted.
         let figures = about(&arguments.target, || source::read(&arguments.target))?;
-        let status = derive(figures, arguments.endurance);
-        if arguments.json {
+        let status = derive(figures, arguments);
+        if arguments.prometheus {
+            write!(out, "{}", prometheus::render(&status))?;
+        } else if arguments.json {
             writeln!(out, "{}", serde_json::to_string(&status)?)?;
         } else {
             let clears = arguments.watch.is_some() && io::stdout().is_terminal();
@@ -168,14 +214,5 @@ mod tests {
         let long = line(&"1048574 1048575\n".repeat(250));
         assert!(long.len() <= 80 && long.ends_with("5, ...)"), "{long}");
         assert!(parse_pairs("7\n").is_err());
-    }
-
-    #[test]
-    fn counts_the_years_from_the_cycles_that_are_left() {
-        let a_fill_a_year = 1e9 / YEAR;
-        let years = |erases, rate| years_left(3000, erases, 1_000_000_000, rate).map(f64::round);
-        assert_eq!(years(1000.0, 100.0 * a_fill_a_year), Some(20.0));
-        assert_eq!(years(4000.0, a_fill_a_year), Some(0.0));
-        assert_eq!(years(0.0, 0.0), None);
     }
 }

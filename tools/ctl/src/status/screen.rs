@@ -2,7 +2,7 @@
 
 //! `ssdfsctl status`: the figures on a screen of 80 by 24. Faults add lines.
 
-use super::{Pair, Peb, State, Status};
+use super::{Life, Lists, Pair, Peb, State, Status};
 use ssdfs_common::text::Size;
 use ssdfs_core::counters::Counter;
 use std::fmt;
@@ -66,25 +66,25 @@ impl Status {
         });
         shares.collect::<Vec<_>>().join(", ")
     }
+}
 
-    fn map(&self, f: &mut fmt::Formatter<'_>, symbol: impl Fn(&[Peb]) -> char) -> fmt::Result {
-        let per_cell = self.pebs.len().div_ceil(COLUMNS * ROWS).max(1);
-        self.pebs.chunks(per_cell * COLUMNS).try_for_each(|row| {
-            let row: String = row.chunks(per_cell).map(&symbol).collect();
-            writeln!(f, "  {row}")
-        })
-    }
+fn map(f: &mut fmt::Formatter<'_>, pebs: &[Peb], symbol: impl Fn(&[Peb]) -> char) -> fmt::Result {
+    let per_cell = pebs.len().div_ceil(COLUMNS * ROWS).max(1);
+    pebs.chunks(per_cell * COLUMNS).try_for_each(|row| {
+        let row: String = row.chunks(per_cell).map(&symbol).collect();
+        writeln!(f, "  {row}")
+    })
 }
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let times = |ratio: Option<f64>| ratio.map_or("unknown".into(), |it| format!("{it:.2}x"));
-        let pebs = |state| self.pebs.iter().filter(|peb| peb.state == state).count();
         let Self {
             device,
             label,
             snapshots,
             mean_erases,
+            most_erases: most,
             endurance,
             ..
         } = self;
@@ -113,36 +113,42 @@ impl fmt::Display for Status {
             "  by area     {}",
             self.shares("area_").replace("superblock", "super")
         )?;
-        let rate = Size(self.bytes_per_day as u64);
-        match self.years_left {
-            Some(years) => writeln!(
-                f,
-                "Life left     {years:.1} years at {rate} a day and {endurance} cycles"
-            ),
-            None if !self.mounted => writeln!(f, "Life left     unknown: it is not mounted"),
-            None => writeln!(f, "Life left     unknown: nothing was written since boot"),
-        }?;
+        let forecast = self.life.as_ref().map(Life::forecast);
+        let forecast = forecast.unwrap_or("unknown: the module is older than this tool".into());
+        writeln!(f, "Life left     {forecast}")?;
+        if let Some(emmc) = &self.emmc {
+            write!(f, "{emmc}")?;
+        }
         if let Some(health) = &self.health {
             write!(f, "{health}")?;
         }
 
-        let [clean, used, reserved, bad] =
-            [State::Clean, State::Used, State::Reserved, State::Bad].map(pebs);
+        let [clean, used, reserved, bad] = State::ALL.map(|state| self.peb_counts[state.name()]);
         let size = Size(self.peb_bytes);
+        let erases = format!("mean {mean_erases:.1}, most {most}, of {endurance} cycles");
+        let Some(Lists {
+            pebs,
+            migration_pairs,
+        }) = &self.lists
+        else {
+            let counts = format!("{used} used, {clean} clean, {reserved} superblock, {bad} bad");
+            return writeln!(
+                f,
+                "Erase blocks  {counts}, of {size}\nErases        {erases}"
+            );
+        };
         writeln!(
             f,
             "\nErase blocks of {size}: {used} used (0-9, in tenths live), {clean} clean (.),"
         )?;
         writeln!(f, "{reserved} superblock (S), {bad} bad (X)")?;
-        self.map(f, |cell| fill(cell, self.peb_bytes))?;
-        if let Some(pairs) = &self.migration_pairs {
+        map(f, pebs, |cell| fill(cell, self.peb_bytes))?;
+        if let Some(pairs) = migration_pairs {
             writeln!(f, "{}", pairs_line(pairs))?;
         }
-        let most = most_erases(&self.pebs);
-        writeln!(
-            f,
-            "Erases: mean {mean_erases:.1}, most {most} (0-9, in tenths of the most)"
-        )?;
-        self.map(f, |cell| tenth(most_erases(cell), most))
+        writeln!(f, "Erases: {erases} (0-9, in tenths of those)")?;
+        map(f, pebs, |cell| {
+            tenth(most_erases(cell), (*endurance).into())
+        })
     }
 }

@@ -8,10 +8,10 @@ use crate::uapi;
 use anyhow::{anyhow, Context, Result};
 use rustix::fs::fstatvfs;
 use rustix::io::Errno;
-use ssdfs_common::disk::InUse;
+use ssdfs_common::disk::{EmmcLife, InUse};
 use ssdfs_common::Access;
 use ssdfs_core::counters::Counter;
-use ssdfs_core::{FileBlock, View};
+use ssdfs_core::{FileBlock, View, Wear};
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -26,11 +26,12 @@ pub struct Figures {
     /// The bytes in a sample of the files, and those that store them.
     pub sample: Option<(u64, u64)>,
     pub counters: BTreeMap<&'static str, u64>,
-    /// The bytes that the device has lately been sent, and in how many seconds.
-    pub writes: Option<(u64, u64)>,
+    pub is_mounted: bool,
+    pub emmc: Option<EmmcLife>,
     pub peb_bytes: u64,
     pub pebs: Vec<uapi::Peb>,
-    /// These two are unknown with an older module.
+    /// These three are unknown with an older module.
+    pub wear: Option<Wear>,
     pub pairs: Option<Vec<Pair>>,
     pub health: Option<uapi::Health>,
 }
@@ -50,6 +51,17 @@ pub fn parse_pairs(text: &str) -> Result<Vec<Pair>> {
         .collect()
 }
 
+fn wear_of(mount: &Mount) -> Result<Option<Wear>> {
+    if mount.text("history_seconds")?.is_none() {
+        return Ok(None);
+    }
+    Ok(Some(Wear {
+        programmed_bytes: mount.number("programmed_bytes")?,
+        history_seconds: mount.number("history_seconds")?,
+        history_bytes: mount.number("history_bytes")?,
+    }))
+}
+
 fn of_mount(path: &Path) -> Result<Figures> {
     let mount = Mount::open(path)?;
     let pebs = mount.pebs().map_err(explain)?;
@@ -67,7 +79,9 @@ fn of_mount(path: &Path) -> Result<Figures> {
         space: space.map(|it| (it.f_blocks * it.f_frsize, it.f_bavail * it.f_frsize)),
         sample: sample.map(|it| (it.plain_bytes, it.stored_bytes)),
         counters,
-        writes: Some(mount.device_writes()?),
+        is_mounted: true,
+        emmc: mount.emmc_life(),
+        wear: wear_of(&mount)?,
         peb_bytes: mount.number("peb_bytes")?,
         pebs,
         pairs: pairs.as_deref().map(parse_pairs).transpose()?,
@@ -116,7 +130,9 @@ fn of_device(path: &Path) -> Result<Figures> {
             .iter()
             .map(|it| (it.name(), counters[*it]))
             .collect(),
-        writes: None,
+        is_mounted: false,
+        emmc: EmmcLife::of_device(path),
+        wear: Some(admin.wear()),
         peb_bytes: admin.geometry().peb_size,
         pebs: listed.collect(),
         pairs: Some(pairs.collect()),

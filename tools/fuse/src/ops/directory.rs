@@ -155,9 +155,15 @@ impl Mount {
             let renamed = self.with_space(|| engine.rename(from, to, mode, now()))?;
             let displaced = renamed.displaced.as_ref();
             displaced.inspect(|inode| self.nodes.note_links(inode));
+            let author = self.nodes.author(renamed.moved.ino);
             self.nodes.note_place(&renamed.moved, to);
-            if let (Some(swapped), RenameMode::Exchange) = (displaced, mode) {
-                self.nodes.note_place(swapped, from);
+            match (displaced, mode, author) {
+                (Some(swapped), RenameMode::Exchange, _) => self.nodes.note_place(swapped, from),
+                (Some(_), _, Some((_, author))) => {
+                    let ino = renamed.moved.ino;
+                    engine.note_replacement(ino, &author, &self.nodes.path(ino));
+                }
+                _ => {}
             }
             self.publish(&[
                 &renamed.old_directory,

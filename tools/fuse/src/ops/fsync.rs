@@ -30,6 +30,8 @@ impl Mount {
             }
             _ => SyncMode::Durable,
         };
+        self.author(caller, ino)
+            .inspect(|author| engine.note_sync(author, mode));
         Ok(engine.fsync(mode)?)
     }
 

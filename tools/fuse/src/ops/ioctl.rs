@@ -5,7 +5,7 @@
 use super::health;
 use crate::caller::Caller;
 use crate::control;
-use crate::convert::{now, require, Failure, Result};
+use crate::convert::{now, padded, require, Failure, Result};
 use crate::mount::Mount;
 use crate::uapi::{self, IOCTL_TYPE as OURS};
 use fuser::Errno;
@@ -41,10 +41,6 @@ const EXTENDED_FLAGS: [(u32, u32); 5] = [
 
 pub fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
     T::read_from_bytes(input).or(Err(Failure(Errno::EINVAL)))
-}
-
-pub fn padded<const SIZE: usize>(text: &[u8]) -> [u8; SIZE] {
-    std::array::from_fn(|at| text.get(at).copied().unwrap_or(0))
 }
 
 pub fn unpadded(field: &[u8]) -> &[u8] {

@@ -2,10 +2,10 @@
 
 //! The daemon's answers to a [`Message`].
 
-use super::ioctl::{padded, unpadded};
+use super::ioctl::unpadded;
 use crate::caller::Caller;
 use crate::control::{self, Message, CAPACITY};
-use crate::convert::{require, Result};
+use crate::convert::{padded, require, Result};
 use crate::mount::Mount;
 use crate::uapi;
 use fuser::Errno;
@@ -49,6 +49,10 @@ impl Mount {
                 require(caller.is_administrator(), Errno::EPERM)?;
                 self.snapshots(from, &self.reader().admin().space_held()?)?
             }
+            control::COSTS => {
+                require(caller.is_administrator(), Errno::EPERM)?;
+                self.costs_from(from)?
+            }
             control::EXTENTS => self.extents(ino, FileBlock(from))?,
             control::MOUNT_BESIDE => (self.mount_snapshot(caller, message.data())?, 0),
             "migration_pairs" => (self.migration_pairs()?.into(), 0),
@@ -69,8 +73,9 @@ impl Mount {
             "peb_shift_bytes" => admin.geometry().shift,
             "failed" => self.reader().failure().is_some().into(),
             control::DISK_BYTES => self.volume.device.size(),
-            control::WRITTEN_BYTES => self.volume.writes().0,
-            control::SECONDS => self.volume.writes().1.as_secs(),
+            "programmed_bytes" => admin.wear().programmed_bytes,
+            "history_seconds" => admin.wear().history_seconds,
+            "history_bytes" => admin.wear().history_bytes,
             _ => {
                 let counter = Counter::ALL.iter().find(|it| it.name() == name);
                 admin.counters()[*counter.ok_or(Errno::ENOENT)?]
@@ -87,6 +92,16 @@ impl Mount {
             live_bytes: peb.live_bytes,
         });
         Ok(part_of(first.into(), entries))
+    }
+
+    /// The list has no order and keeps changing, so its later parts come from a copy.
+    fn costs_from(&self, first: u64) -> Result<Part> {
+        let mut listed = self.listed_costs.lock();
+        if first == 0 {
+            *listed = self.costs()?;
+        }
+        let rest = listed.iter().skip(first.try_into().unwrap_or(usize::MAX));
+        Ok(part_of(first, rest.copied()))
     }
 
     fn migration_pairs(&self) -> Result<String> {

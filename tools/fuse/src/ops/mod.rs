@@ -2,6 +2,7 @@
 
 //! The kernel's requests. Each is put in the engine's terms here, and carried out in a file beside.
 
+mod costs;
 mod directory;
 mod file;
 mod fsync;
@@ -349,7 +350,7 @@ impl Filesystem for Files {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -360,6 +361,7 @@ impl Filesystem for Files {
         reply: ReplyWrite,
     ) {
         let is_mapped = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        self.mount.note_write(Caller(request), ino(node));
         let written = self.mount.write(ino(node), offset, data, is_mapped);
         respond!(reply, written, len => reply.written(len));
     }

@@ -16,7 +16,7 @@ use crate::engine::segment::piece::packer::{self, Diff, DiffChain, Encoded, Pack
 use crate::engine::segment::piece::Packed;
 use crate::engine::segment::{Staged, View};
 use crate::engine::sort::sort_by_key;
-use crate::engine::Result;
+use crate::engine::{Event, Result};
 use crate::platform::{Arc, Vec};
 
 /// Space is short if it would not take the diffs of this many batches, which nothing has reserved.
@@ -293,6 +293,18 @@ impl Committer<'_> {
                 (chain, is_kept && staged.class == Class::Data)
             }))
         })
+    }
+
+    /// Charges the authors of `commit` with the `bytes` that it took, and tells a tracer.
+    #[inline(never)]
+    pub(super) fn account(self, commit: &Commit, bytes: u64) {
+        let pieces = commit.pieces.iter().map(|(_, piece, _)| piece);
+        self.0.costs.end_commit(pieces, bytes);
+        self.0.flash.media.device().trace(Event::Commit {
+            version: commit.version,
+            pieces: commit.pieces.len() as u32,
+            bytes,
+        });
     }
 
     /// Lets readers go to the cache and the offset table for what was committed.

@@ -159,6 +159,7 @@ impl Scheduler {
     #[inline(never)]
     fn try_to_write_batch(&mut self, folding: Folding) -> Result<bool> {
         let committer = Committer(self.parts());
+        self.parts().costs.begin_commit();
         let commit = self.parts().flash.media.patiently(|| committer.encode())?;
         if !commit.is_empty() {
             let (needs, clock) = (commit.needs(), self.parts().index.lock_shared().clock);
@@ -180,8 +181,10 @@ impl Scheduler {
                 clock: commit.version,
                 ..self.steps.context(Counter::CommitBytes)
             };
-            self.steps
+            let bytes = self
+                .steps
                 .write(&context, &mut |builder| commit.fill(builder))?;
+            Committer(self.parts()).account(&commit, bytes);
         }
         self.parts()
             .flash

@@ -10,7 +10,7 @@ use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
 use crate::engine::flash::{Ending, Fill, LogContext, Occasion, SegmentConstructor};
 use crate::engine::segment::parts::Parts;
-use crate::engine::Result;
+use crate::engine::{Event, FlashPage, Result};
 use crate::platform::Arc;
 
 /// What a checkpoint says of the read-write mount.
@@ -45,11 +45,21 @@ impl Steps {
     }
 
     /// Writes the logs of one step, and applies it as recovery would. Every log passes here.
+    ///
+    /// Returns their bytes.
     #[inline(never)]
-    pub(crate) fn write(&mut self, context: &LogContext, fill: &mut Fill<'_, '_>) -> Result<()> {
+    pub(crate) fn write(&mut self, context: &LogContext, fill: &mut Fill<'_, '_>) -> Result<u64> {
         let logs = self.constructor.write(context, fill)?;
         let applied = logs.iter().try_for_each(|log| self.parts.index.apply(log));
-        applied.inspect_err(|_| self.is_torn = true)
+        applied.inspect_err(|_| self.is_torn = true)?;
+        let mut pages = 0;
+        self.parts.flash.wear_history(|history| {
+            for log in logs.iter() {
+                history.count(log.page..log.end());
+                pages += u64::from(log.end() - log.page);
+            }
+        });
+        Ok(pages * FlashPage::SIZE)
     }
 
     /// Writes a checkpoint of all that has been committed.
@@ -61,6 +71,7 @@ impl Steps {
     #[inline(never)]
     pub(super) fn checkpoint_on(&mut self, occasion: Occasion) -> Result<()> {
         let (parts, ending) = (self.parts.clone(), self.checkpoint_ending(occasion));
+        let earlier_bytes = parts.flash.total(Counter::CheckpointBytes);
         let is_raid = parts.flash.layout().members().is_some();
         let context = LogContext {
             ending: if is_raid { Ending::NandPage } else { ending },
@@ -74,7 +85,31 @@ impl Steps {
         let roots = retry_alloc(|| checkpointer.encode_roots())?;
         self.constructor.checkpoint(&roots, occasion)?;
         self.collector.checkpointed();
+        self.trace_checkpoint(occasion, earlier_bytes);
         Ok(())
+    }
+
+    #[inline(never)]
+    fn trace_checkpoint(&self, occasion: Occasion, earlier_bytes: u64) {
+        let flash = &self.parts.flash;
+        flash.media.device().trace(Event::Checkpoint {
+            number: flash.total(Counter::Checkpoints),
+            is_closing: occasion == Occasion::Closing,
+            bytes: flash
+                .total(Counter::CheckpointBytes)
+                .wrapping_sub(earlier_bytes),
+        });
+    }
+
+    #[inline(never)]
+    fn trace_migration(&self, context: &LogContext, bytes: u64) {
+        if let Some(victim) = context.victim.filter(|_| bytes > 0) {
+            self.parts.flash.media.device().trace(Event::Migration {
+                victim,
+                is_levelling: context.is_static,
+                bytes,
+            });
+        }
     }
 
     /// The parity of a RAID could take all that migration gains, so it waits while room is short.
@@ -168,9 +203,10 @@ impl Steps {
             ..self.context(Counter::MigrationBytes)
         };
         let mut left = 0;
-        self.write(&context, &mut |builder| {
+        let bytes = self.write(&context, &mut |builder| {
             migration.fill(builder).map(|count| left = count)
         })?;
+        self.trace_migration(&context, bytes);
         self.collector.end(&self.parts, migration, left).map(Some)
     }
 }
