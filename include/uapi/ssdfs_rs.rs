@@ -32,6 +32,8 @@ pub const ENABLE_PARITY: u8 = 11;
 pub const SCRUB_VIEW: u8 = 12;
 /// Writes and reads a [`Defrag`].
 pub const DEFRAG: u8 = 13;
+/// Writes an [`EnableDeltas`].
+pub const ENABLE_DELTAS: u8 = 18;
 
 /// In [`Defrag::flags`]: do all but the writing.
 pub const DEFRAG_DRY_RUN: u32 = 1;
@@ -276,6 +278,9 @@ pub struct EnableParity {
     /// Zero.
     pub flags: u64,
 }
+
+/// A request to turn deltas on.
+pub type EnableDeltas = EnableParity;
 
 /// What an `fsync` in a folder does.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]

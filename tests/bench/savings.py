@@ -10,7 +10,15 @@ from peers import Volume, call
 from workloads import MIB, WORKLOADS, Trial, Work
 
 STEPS = 300
-OPTIONS = ("defaults", "compress=none", "nodiffs", "noinline_data", "nodictionary", "dedup")
+OPTIONS = (
+    "defaults",
+    "compress=none",
+    "nodiffs",
+    "nodeltas",
+    "noinline_data",
+    "nodictionary",
+    "dedup",
+)
 
 
 def small_updates(trial: Trial) -> Work:

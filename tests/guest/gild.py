@@ -114,11 +114,31 @@ def stripes(volume: Volume) -> None:
     cut_power(volume.root)
 
 
+def deltas(volume: Volume) -> None:
+    """Leaves deltas of each codec against every kind of source, some in the last logs alone."""
+    root, dice = volume.root, random.Random(0)
+    contents = TEXT[: 12 * PAGE] + noise(0, 6 * PAGE) + bytes(3000) + noise(1, 2000)
+    for number, codec in enumerate(("zstd", "zstd", "lz4", "lzo", "zlib", "zstd", "zstd")):
+        run("mount", "-o", f"remount,compress={codec}", root)
+        at = dice.randrange(len(contents))
+        news = b"".join(b"%d news %d; " % (number, nth) for nth in range(60))
+        contents = dice.randbytes(number) + contents[:at] + news + contents[at + 100 :]
+        write_synced(root / str(number), contents)
+        if number == 2:
+            (root / "0").unlink()
+            run("ssdfsctl", "snapshot", "create", root, "first")
+            (root / "1").unlink()
+    (root / "5").unlink()
+    patch(root / "6", 13 * PAGE, b"a diff on a delta")
+    cut_power(root)
+
+
 IMAGES = {
-    "features": (features, []),
-    "migration": (migration, []),
-    "parity": (stripes, ["--parity", "--page-size", "16K", "-e", "512K"]),
-    "raid": (stripes, ["--raid", "4", "-e", "128K"]),
+    "features": (features, ["--no-deltas"]),
+    "migration": (migration, ["--no-deltas"]),
+    "parity": (stripes, ["--no-deltas", "--parity", "--page-size", "16K", "-e", "512K"]),
+    "raid": (stripes, ["--no-deltas", "--raid", "4", "-e", "128K"]),
+    "deltas": (deltas, []),
 }
 
 if __name__ == "__main__":

@@ -43,3 +43,6 @@ class Golden(Test):
 
     def test_format_1_as_a_raid(self):
         self.check("1-raid", lost=128 << 10)
+
+    def test_format_1_with_deltas(self):
+        self.check("1-deltas")

@@ -16,7 +16,7 @@ from volume import MIB, PAGE, Volume, VolumeTest, noise, run
 NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 LIST_PEBS, RESIZE, SCRUB = 0xC010D504, 0x4010D506, 0xC028D507
 CHECK_PARITY, HEAL, ENABLE_PARITY = 0xC018D509, 0xC010D50A, 0x4008D50B
-SCRUB_VIEW = 0xC020D50C
+SCRUB_VIEW, ENABLE_DELTAS = 0xC020D50C, 0x4008D512
 
 
 class Upkeep(VolumeTest):
@@ -167,6 +167,7 @@ class Upkeep(VolumeTest):
             (errno.ENOENT, CHECK_PARITY, struct.pack("IIQII", 2**32 - 1, 0, 0, 0, 0)),
             (errno.EINVAL, HEAL, struct.pack("QII", 1, 0, 0)),
             (errno.EINVAL, ENABLE_PARITY, struct.pack("Q", 1)),
+            (errno.EINVAL, ENABLE_DELTAS, struct.pack("Q", 1)),
             (errno.EINVAL, SCRUB_VIEW, struct.pack("QII2Q", 0, 0, 1, 0, 0)),
             (errno.EINVAL, SCRUB_VIEW, struct.pack("QII2Q", 2**64 - 1, 0, 0, 1, 0)),
             (errno.ENOENT, SCRUB_VIEW, struct.pack("QII2Q", 0, 99, 0, 1, 0)),
@@ -180,11 +181,11 @@ class Upkeep(VolumeTest):
         directory = os.open(self.root, os.O_RDONLY)
         self.addCleanup(os.close, directory)
         fcntl.ioctl(directory, CHECK_PARITY, bytes(24))
-        for request in (HEAL, ENABLE_PARITY):
+        for request in (HEAL, ENABLE_PARITY, ENABLE_DELTAS):
             with self.fails_with(errno.EROFS):
                 fcntl.ioctl(directory, request, bytes(24))
         os.seteuid(65534)
         self.addCleanup(os.seteuid, 0)
-        for request in (CHECK_PARITY, HEAL, ENABLE_PARITY):
+        for request in (CHECK_PARITY, HEAL, ENABLE_PARITY, ENABLE_DELTAS):
             with self.fails_with(errno.EPERM):
                 fcntl.ioctl(directory, request, bytes(24))

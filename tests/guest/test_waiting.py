@@ -86,18 +86,19 @@ class Waiting(MappedTest):
         self.assertEqual(buffer.raw, DATA[4:9] + DATA[:4])
 
     def test_direct_writes_are_completed_once_the_device_has_them(self):
-        new = noise("new", 128 << 10)
-        buffer = ctypes.create_string_buffer(new, len(new))
+        size = 128 << 10
+        new = noise("new", 2 * size)
+        buffers = [ctypes.create_string_buffer(it, size) for it in (new[:size], new[size:])]
         files = [self.open(os.O_RDWR | os.O_DIRECT | flags) for flags in (0, os.O_DSYNC)]
         self.path.read_bytes()
         before = self.volume.bytes_written()
         with self.mapper.stalled():
             for nth, file in enumerate(files):
-                self.submit(aio.WRITE, file, buffer, nth * len(new))
+                self.submit(aio.WRITE, file, buffers[nth], nth * size)
             self.assertEqual(self.aio.results(0), [])
-        self.assertEqual(self.aio.results(2), [len(new)] * 2)
-        self.assertGreaterEqual(self.volume.bytes_written() - before, 2 * len(new))
-        self.assert_holds(self.path, 2 * new + DATA[2 * len(new) :])
+        self.assertEqual(self.aio.results(2), [size] * 2)
+        self.assertGreaterEqual(self.volume.bytes_written() - before, len(new))
+        self.assert_holds(self.path, new + DATA[len(new) :])
 
     def test_requests_outlive_their_file_and_their_mount(self):
         file, buffer = self.open(os.O_RDWR | os.O_DIRECT), ctypes.create_string_buffer(PAGE)

@@ -17,6 +17,8 @@ pub struct Policy {
     pub levels_wear: bool,
     /// What an `fsync` waits for, where no folder says.
     pub sync_mode: SyncMode,
+    /// Store blocks as deltas against others, if the volume has that feature.
+    pub makes_deltas: bool,
 }
 
 impl Policy {
@@ -31,6 +33,7 @@ impl Default for Policy {
             heads: HEADS as u32,
             levels_wear: true,
             sync_mode: SyncMode::Durable,
+            makes_deltas: true,
         }
     }
 }

@@ -5,6 +5,7 @@
 use super::ioctl::{copy_in, copy_out, zeroed};
 use super::File;
 use crate::engine::format::Peb;
+use crate::engine::format::{anchor::Features, delta::DELTAS};
 use crate::engine::{Fault, Layout, Volume};
 use crate::uapi;
 use kernel::prelude::*;
@@ -78,12 +79,21 @@ pub(super) fn heal(file: &File, argument: UserPtr) -> Result {
 
 pub(super) fn enable_parity(file: &File, argument: UserPtr) -> Result {
     let request: uapi::EnableParity = copy_in(argument)?;
-    if request.flags != 0 {
+    enable(file, request.flags, Layout::PARITY)
+}
+
+pub(super) fn enable_deltas(file: &File, argument: UserPtr) -> Result {
+    let request: uapi::EnableDeltas = copy_in(argument)?;
+    enable(file, request.flags, DELTAS)
+}
+
+fn enable(file: &File, flags: u64, features: Features) -> Result {
+    if flags != 0 {
         return Err(EINVAL);
     }
     let _writable = file.want_write()?;
     let admin = file.inode().mount().writer()?.admin();
-    admin.enable_features(Layout::PARITY)?;
+    admin.enable_features(features)?;
     // The anchors have changed, and programs read those from the device.
     file.inode().super_block().invalidate_device_cache();
     Ok(())

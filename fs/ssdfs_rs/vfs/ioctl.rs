@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{File, costs, defrag, fsync, health, upkeep};
+use super::{costs, defrag, fsync, health, upkeep, File};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -39,6 +39,7 @@ const ENABLE_PARITY: u32 = _IOW::<uapi::EnableParity>(OURS, uapi::ENABLE_PARITY 
 const GET_FSYNC: u32 = _IOR::<uapi::FsyncState>(OURS, uapi::GET_FSYNC as u32);
 const SET_FSYNC: u32 = _IOW::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC as u32);
 const LIST_COSTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_COSTS as u32);
+const ENABLE_DELTAS: u32 = _IOW::<uapi::EnableDeltas>(OURS, uapi::ENABLE_DELTAS as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -63,6 +64,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         CHECK_PARITY => health::check_parity,
         HEAL => health::heal,
         ENABLE_PARITY => health::enable_parity,
+        ENABLE_DELTAS => health::enable_deltas,
         _ => return Err(ENOTTY),
     };
     require_administrator()?;

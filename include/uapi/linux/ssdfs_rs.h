@@ -177,6 +177,16 @@ struct ssdfs_rs_enable_parity {
  */
 #define SSDFS_RS_IOC_ENABLE_PARITY _IOW(0xd5, 11, struct ssdfs_rs_enable_parity)
 
+struct ssdfs_rs_enable_deltas {
+	__u64 flags;		/* 0 */
+};
+
+/*
+ * Lets new writes be stored as deltas, after which versions without them refuse
+ * the volume. Needs CAP_SYS_ADMIN.
+ */
+#define SSDFS_RS_IOC_ENABLE_DELTAS _IOW(0xd5, 18, struct ssdfs_rs_enable_deltas)
+
 struct ssdfs_rs_scrub_view {
 	__u64 segment;
 	__u32 snapshot;		/* its ID, or 0 for what this mount shows */

@@ -11,6 +11,7 @@
 
 use crate::device::{Defect, Request};
 use crate::escape::expect_within_capacity;
+use crate::observe::count_links;
 use crate::rig::Cut;
 use crate::scenario::{raid, ALIGNED_PARITY};
 use crate::{
@@ -20,6 +21,7 @@ use crate::{
 use fastrand::Rng;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::{Codec, Peb};
+use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{Error, Fault, Incident, Layout, Options};
 use std::ops::AddAssign;
 
@@ -74,6 +76,8 @@ pub struct Tally {
     pub when_full: u64,
     /// Those of a volume with parity.
     pub with_parity: u64,
+    /// Those of a volume that holds deltas.
+    pub with_deltas: u64,
     /// Those that cost something which had been synced.
     pub lost_synced: u64,
     /// Those at which recovery said that it fell back.
@@ -93,6 +97,7 @@ impl AddAssign for Tally {
         self.in_recovery += other.in_recovery;
         self.when_full += other.when_full;
         self.with_parity += other.with_parity;
+        self.with_deltas += other.with_deltas;
         self.lost_synced += other.lost_synced;
         self.fallbacks += other.fallbacks;
         self.older_checkpoints += other.older_checkpoints;
@@ -216,6 +221,7 @@ impl Life {
             assert!(!rig.has_lost_synced && !is_older, "a cut goes back too far");
         }
         self.tally.with_parity += u64::from(rig.volume.admin().layout().has_parity());
+        self.tally.with_deltas += u64::from(count_links(&rig.volume) > 0);
         self.tally.lost_synced += u64::from(rig.has_lost_synced);
         self.tally.fallbacks += u64::from(fallback.is_some());
         self.tally.older_checkpoints += u64::from(is_older);
@@ -328,8 +334,12 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     ));
     let (scenario, cuts) = plan(seed, settings);
     let mut rng = seeded(seed);
-    let features = features(scenario, &mut rng);
-    let shape = scenario.device(&mut rng, features, settings.is_dishonest);
+    let layout = features(scenario, &mut rng);
+    let shape = scenario.device(&mut rng, layout, settings.is_dishonest);
+    let features = match one_in(&mut rng, 4) {
+        true => layout,
+        false => layout.with(DELTAS),
+    };
     let policy = workload::policy(&mut rng);
     let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);

@@ -5,7 +5,7 @@
 use crate::content::{is_zeros, Bytes, Data};
 use crate::model::{Model, Node, Tree};
 use ssdfs_core::format::inode::{FileType, Ino, Inode, VolumeRecord};
-use ssdfs_core::format::Extent;
+use ssdfs_core::format::{Extent, Segment};
 use ssdfs_core::offline::{Inodes, Inspector};
 use ssdfs_core::{FileBlock, Result, View, Volume};
 use std::collections::BTreeMap;
@@ -170,4 +170,22 @@ fn blocks(
         })?;
     }
     Ok(blocks)
+}
+
+/// The contents of a file that is small.
+pub fn read_all(volume: &Volume, view: View, ino: Ino) -> Vec<u8> {
+    let mut bytes = vec![0; volume.inode(view, ino).expect("an inode").size as usize];
+    assert_eq!(volume.read_at(view, ino, 0, &mut bytes), Ok(bytes.len()));
+    bytes
+}
+
+/// The links from deltas to their sources.
+pub fn count_links(volume: &Volume) -> usize {
+    let (inspector, mut from, mut links) = (Inspector(volume), Segment(0), 0);
+    while let Ok(Some(segment)) = inspector.next_segment(from) {
+        let ties = inspector.ties(segment).unwrap_or_default();
+        links += ties.iter().filter(|tie| tie.source().is_some()).count();
+        from = Segment(segment.0 + 1);
+    }
+    links
 }

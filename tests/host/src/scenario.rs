@@ -6,6 +6,7 @@ use crate::workload::{self, Limits};
 use crate::{one_in, pick, Op, Rig, Shape, Workload, KIB, MIB};
 use fastrand::Rng;
 use ssdfs_core::format::anchor::Features;
+use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{Error, Layout, Result};
 
 /// The smallest conventional device.
@@ -145,8 +146,9 @@ impl Scenario {
 
     /// An empty volume with random settings, and a workload for it.
     pub fn start(self, rng: &mut Rng) -> (Rig, Workload) {
+        let features = pick(rng, &[Features::default(), DELTAS]);
         (
-            Rig::new(self.shape(rng), workload::options(rng)),
+            Rig::with_features(self.shape(rng), features, workload::options(rng)),
             self.workload(rng),
         )
     }

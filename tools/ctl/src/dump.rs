@@ -15,8 +15,10 @@ use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::log::{flags, Head};
 use ssdfs_core::format::piece::Address;
 use ssdfs_core::format::record::Record;
-use ssdfs_core::format::Peb;
-use ssdfs_core::offline::{peek_anchor, Inspector, Summary};
+use ssdfs_core::format::{Peb, Segment};
+use ssdfs_core::offline::{
+    allows_deltas, peek_anchor, Bond, Inspector, Summary, TieRecord, TieRecords,
+};
 use ssdfs_core::{Fault, Layout, View, Volume};
 use std::fmt::Debug;
 use std::io::{self, Write};
@@ -46,6 +48,8 @@ enum What {
         /// The physical erase block
         peb: Option<u32>,
     },
+    /// The links from deltas to their sources, and the pins that count them
+    Ties,
     /// All inodes, or one with its entries, extents and extended attributes
     Inodes {
         /// The inode number
@@ -120,6 +124,7 @@ fn anchor(anchor: &Anchor, which: u32, out: &mut Printer<'_>) -> io::Result<()> 
         parity_width: layout.parity_bytes(),
         raid_members: layout.members(),
         aligned_logs: layout.aligns_logs(),
+        deltas: allows_deltas(features),
     )
 }
 
@@ -216,6 +221,35 @@ fn record(record: Record, address: Address, out: &mut Printer<'_>) -> io::Result
     }
 }
 
+fn tie_record(record: TieRecord, out: &mut Printer<'_>) -> io::Result<()> {
+    match record {
+        TieRecord::Link(block, it) => {
+            row!(out, "link", block: block.0, source: it.block.0, source_version: it.version)
+        }
+        TieRecord::SweepFrom(segment) => row!(out, "sweep_from", segment: segment.0),
+    }
+}
+
+fn ties(volume: &Volume, out: &mut Printer<'_>) -> Result<()> {
+    let (inspector, mut from) = (Inspector(volume), Segment(0));
+    while let Some(segment) = inspector.next_segment(from)? {
+        for tie in inspector.ties(segment)? {
+            let (block, version) = (segment.block(tie.slot).0, tie.version);
+            match tie.bond {
+                Bond::Pin(links) => row!(out, "pin", block: block, version: version, links: links),
+                Bond::Link(it) => row!(out, "link",
+                    block: block,
+                    version: version,
+                    source: it.block.0,
+                    source_version: it.version,
+                ),
+            }?;
+        }
+        from = Segment(segment.0 + 1);
+    }
+    Ok(())
+}
+
 fn logs(volume: &Volume, only: Option<u32>, out: &mut Printer<'_>) -> Result<()> {
     let count = volume.admin().geometry().pebs;
     ensure!(
@@ -240,6 +274,10 @@ fn logs(volume: &Volume, only: Option<u32>, out: &mut Printer<'_>) -> Result<()>
                 migrated: header.has(flags::MIGRATED),
                 records: log.entries().count(),
             )?;
+            let ties = TieRecords::new(&log.records, header.clock.get());
+            for tie in ties.take_while(|_| only.is_some()) {
+                tie_record(tie?, out)?;
+            }
             for entry in log.entries().take_while(|_| only.is_some()) {
                 let (entry, address) = entry?;
                 record(entry, address, out)?;
@@ -320,6 +358,7 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
         None | Some(What::Superblock) => roots(volume, out),
         Some(What::Pebs) => pebs(volume, out),
         Some(What::Logs { peb }) => logs(volume, *peb, out),
+        Some(What::Ties) => ties(volume, out),
         Some(What::Inodes { ino, snapshot }) => {
             let view = snapshot
                 .as_ref()

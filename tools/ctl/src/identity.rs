@@ -7,7 +7,7 @@ use crate::parity;
 use anyhow::{ensure, Result};
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::offline::peek_anchor;
+use ssdfs_core::offline::{peek_anchor, DELTAS};
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -28,6 +28,9 @@ pub struct Tune {
     /// Turn parity on for good, and rewrite what has none; run it again if it is interrupted
     #[arg(long, group = "changes")]
     parity: bool,
+    /// Let new writes be stored as deltas against other blocks; older versions then refuse the volume
+    #[arg(long, group = "changes")]
+    deltas: bool,
 }
 
 #[derive(clap::Args)]
@@ -49,6 +52,7 @@ pub fn tune(
         label,
         uuid,
         parity,
+        deltas,
     }: &Tune,
 ) -> Result<()> {
     let label = label.as_deref().map(OsStrExt::as_bytes);
@@ -63,6 +67,9 @@ pub fn tune(
                 let checked = Identity::new([0; 16], label)?;
                 mount.set_label(checked.label()).map_err(explain)?;
             }
+            if *deltas {
+                mount.enable_deltas().map_err(explain)?;
+            }
             return if *parity {
                 parity::add_mounted(&mount)
             } else {
@@ -76,6 +83,9 @@ pub fn tune(
         change(&volume, || {
             if new != old {
                 volume.admin().set_identity(new)?;
+            }
+            if *deltas {
+                volume.admin().enable_features(DELTAS)?;
             }
             if *parity {
                 parity::add(&volume)

@@ -252,7 +252,7 @@ impl Store {
     /// Packs those of up to 64 blocks of one file that will not be diffs. It may read.
     pub fn prepare(&self, staged: &mut [Staged], habit: &mut Habit) -> Result<()> {
         let mut blocks: std::vec::Vec<_> = staged.iter().cloned().map(Staged::into_inner).collect();
-        inner::prepare(self.parts(), &mut blocks, &mut habit.0)?;
+        inner::prepare(self.parts(), &mut blocks, None, &mut habit.0)?;
         for (write, prepared) in staged.iter_mut().zip(blocks) {
             *write = Staged::wrap(prepared);
         }

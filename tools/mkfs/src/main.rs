@@ -64,6 +64,9 @@ struct Arguments {
     /// What every write is padded to: 4K or 16K [default: 16K on SD and eMMC, else 4K]
     #[arg(long = "page-size", value_name = "SIZE", value_parser = parse_page_size)]
     aligns_logs: Option<bool>,
+    /// Never store a block as a delta against others
+    #[arg(long)]
+    no_deltas: bool,
     /// Fill the volume with a copy of this directory
     #[arg(short, long, value_name = "DIR")]
     root: Option<PathBuf>,
@@ -110,6 +113,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         parity: (arguments.parity || arguments.no_parity).then_some(arguments.parity),
         raid: arguments.raid,
         aligns_logs: arguments.aligns_logs,
+        lacks_deltas: arguments.no_deltas,
     };
     let device = &arguments.device;
     let volume = match &arguments.root {

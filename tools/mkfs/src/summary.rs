@@ -7,7 +7,7 @@ use ssdfs_common::mkfs::{smallest_volume, suited_erase_size, Choices, PARITY_ERA
 use ssdfs_common::text::{escape, Size};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::{Geometry, BLOCK_SIZE};
-use ssdfs_core::offline::capacity;
+use ssdfs_core::offline::{allows_deltas, capacity};
 use ssdfs_core::{Layout, View, Volume};
 use uuid::Uuid;
 
@@ -67,7 +67,8 @@ pub fn summary(volume: &Volume, choices: &Choices) -> Result<String> {
     let free = volume.usage(View::LIVE)?.free_blocks * BLOCK_SIZE as u64;
     let mut text = format!(
         "Label:         {}\nUUID:          {}\nSize:          {}\nErase blocks:  {} of {}\n\
-         Available:     {} before compression\nPage size:     {}\nParity:        {}\n",
+         Available:     {} before compression\nPage size:     {}\nParity:        {}\n\
+         Deltas:        {}\n",
         escape(identity.label()),
         Uuid::from_bytes(identity.uuid),
         Size(geometry.size()),
@@ -76,6 +77,11 @@ pub fn summary(volume: &Volume, choices: &Choices) -> Result<String> {
         Size(free),
         pages(layout, choices),
         parity(layout, &geometry, choices),
+        if allows_deltas(admin.features()) {
+            "on"
+        } else {
+            "off"
+        },
     );
     if let Some(grown) = choices.grow_to {
         text += &format!("Grows to:      {}\n", growth(grown, &geometry)?);

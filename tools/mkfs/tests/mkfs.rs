@@ -4,6 +4,7 @@
 
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Features;
+use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{Layout, Volume};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -117,8 +118,13 @@ fn has_the_features_that_suit_it_or_were_asked_for() {
         let image = Image::missing();
         let printed = image.format(&Vec::from_iter(arguments.split(' ')));
         assert!(printed.contains(words), "{arguments}: {printed}");
-        assert_eq!(image.volume().admin().features(), features, "{arguments}");
+        let expected = features.with(DELTAS);
+        assert_eq!(image.volume().admin().features(), expected, "{arguments}");
     }
+    let image = Image::missing();
+    let printed = image.format(&["64M", "--no-deltas"]);
+    assert!(printed.contains("Deltas:        off"), "{printed}");
+    assert_eq!(image.volume().admin().features(), none);
 }
 
 #[test]

@@ -143,6 +143,12 @@ impl<'h, 'a> LogBuilder<'h, 'a> {
         draft.encode(record)
     }
 
+    /// Adds encoded records about ties. They come before all others of the transaction.
+    pub(crate) fn push_ties(&mut self, head: Head, records: &[u8]) -> Result<()> {
+        let draft = self.draft(head, records.len(), 0)?;
+        retry_alloc(|| draft.records.extend_from_slice(records))
+    }
+
     /// The head of the last log, if that has a main page to spare before the end of its NAND page.
     pub(crate) fn head_with_padding(&self) -> Option<Head> {
         let draft = self.draft.as_ref()?;

@@ -3,6 +3,7 @@
 //! The anchor: one page, at the start of each of the first two erase blocks, that names the
 //! volume and points to its superblock segment.
 
+use super::delta::DELTAS_BIT;
 use super::geometry::{ANCHOR_PEBS, MIN_PEBS};
 use super::layout::Layout;
 use super::wire::Reader;
@@ -79,7 +80,10 @@ fn refuse(unknown: u64, messages: &[&'static str; 64]) -> Result<()> {
 
 impl Features {
     /// Those that this version knows.
-    pub const SUPPORTED: Self = Layout::FEATURES;
+    pub const SUPPORTED: Self = Self {
+        incompatible: Layout::FEATURES.incompatible | DELTAS_BIT,
+        ..Layout::FEATURES
+    };
 
     /// These and `others`.
     pub fn with(self, others: Self) -> Self {

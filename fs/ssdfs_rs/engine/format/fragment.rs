@@ -109,6 +109,8 @@ const NEW_FORM: u8 = 16;
 const NEW_LEN: u8 = 32;
 const NEW_WRITES: u8 = 64;
 const NEW_ADDRESS: u8 = 128;
+/// No row has this tag. The rest of the piece is [ties](super::tie).
+pub(super) const TIES_FOLLOW: u8 = SAME_SLOT | FAR_SLOT;
 
 impl Row {
     /// What the first row of a piece is stored as a difference from.
@@ -296,15 +298,25 @@ fn take_successors(reader: &mut Reader<'_>, mut row: Row, rows: &mut Vec<Row>) -
 /// Applies one piece to a fragment's rows, and returns its bitmap.
 pub fn apply(piece: &[u8], rows: &mut Vec<Row>) -> Result<u128> {
     let mut reader = Reader(piece);
+    let bitmap = apply_rows(&mut reader, rows)?;
+    ensure(
+        reader.is_empty(),
+        "a table fragment has ties where none belong",
+    )
+    .map(|()| bitmap)
+}
+
+/// Like [`apply`], and leaves any ties in `reader`.
+pub(super) fn apply_rows(reader: &mut Reader<'_>, rows: &mut Vec<Row>) -> Result<u128> {
     let bitmap = u128::from_le_bytes(reader.fixed()?);
     rows.retain(|row| bitmap >> row.slot & 1 == 0);
     let mut row = Row::FIRST;
-    while !reader.is_empty() {
-        row = Row::decode(&mut reader, &row)?;
+    while reader.0.first().is_some_and(|tag| *tag != TIES_FOLLOW) {
+        row = Row::decode(reader, &row)?;
         ensure(rows.len() < MAX_ROWS, "a table fragment has too many rows")?;
         if rows.last().is_none_or(|last| last.slot <= row.slot) {
             rows.push(row)?;
-            row = take_successors(&mut reader, row, rows)?;
+            row = take_successors(reader, row, rows)?;
         } else {
             rows.insert(rows.partition_point(|other| other.slot <= row.slot), row)?;
         }

@@ -11,6 +11,7 @@
 
 use super::piece::Address;
 use super::record::{Area, Context, Record, VERSION_END};
+use super::tie::skip_ties;
 use super::wire::Reader;
 use super::{pages_for, stored_enum, BlockNo, Peb, Place, PAGE_SIZE};
 use crate::engine::error::ensure;
@@ -257,7 +258,9 @@ impl Log {
     /// Each record, with the address of its piece. It ends after the first error.
     pub fn entries(&self) -> impl Iterator<Item = Result<(Record, Address)>> + '_ {
         let header = &self.header;
-        let mut reader = Reader(&self.records);
+        // If the records about ties are not sound, the first of them is refused as unknown.
+        let records = skip_ties(&self.records, header.clock.get());
+        let mut reader = Reader(records.unwrap_or(&self.records));
         let mut context = Context::new(header.clock.get());
         let mut packed = header.packed_start()..header.records().start;
         let mut main = header.main_start()..header.pages() * PAGE_SIZE;

@@ -7,6 +7,7 @@
 
 pub mod anchor;
 pub mod checkpoint;
+pub(crate) mod delta;
 pub mod dentry;
 pub mod dictionary;
 pub mod diff;
@@ -23,6 +24,7 @@ pub(crate) mod notes;
 pub mod piece;
 pub mod record;
 pub mod snapshot;
+pub(crate) mod tie;
 pub mod wire;
 pub mod xattr;
 

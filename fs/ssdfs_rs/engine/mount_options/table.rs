@@ -152,6 +152,7 @@ pub(super) const TABLE: &[Row] = &[
         set: |settings, heads| settings.policy.heads = heads,
     },
     boolean!("levelling", Switch, IfChanged, policy.levels_wear),
+    boolean!("deltas", Switch, IfChanged, policy.makes_deltas),
     boolean!("acl", Switch, IfChanged, acls),
     boolean!("user_xattr", Switch, IfChanged, user_xattrs),
     boolean!("norecovery", Flag, IfChanged, never_writes),

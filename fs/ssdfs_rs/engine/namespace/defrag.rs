@@ -272,13 +272,13 @@ impl Step<'_> {
     #[inline(never)]
     fn tidy(&mut self, mut window: Window) -> Result<()> {
         self.done.blocks += window.len() as u64;
-        window.retain(|it| !it.1.base.is_lost());
+        window.retain(|it| !it.1.base.is_lost() && !it.1.is_whole_source());
         let recompresses = self.request.zstd_level.is_some() && self.codec != Codec::None;
         if !recompresses && !is_untidy(&window)? {
             return Ok(());
         }
         let count = window.len();
-        window.retain(|it| it.1.is_replaceable || self.request.unshares);
+        window.retain(|it| !it.1.is_frozen || self.request.unshares);
         self.done.in_snapshots += (count - window.len()) as u64;
         let is_untidy = is_untidy(&window)?;
         if window.is_empty() || !recompresses && !is_untidy {
@@ -287,7 +287,7 @@ impl Step<'_> {
         let held: u64 = window.iter().map(|it| it.1.charge).sum();
         let freed = window
             .iter()
-            .filter(|it| it.1.is_replaceable)
+            .filter(|it| it.1.is_replaceable())
             .map(|it| it.1.charge)
             .sum();
         let (mut written, mut added) = (held, held);

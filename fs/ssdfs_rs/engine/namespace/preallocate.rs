@@ -108,7 +108,7 @@ impl Volume {
             return Ok(end);
         };
         let mut staged = self.copies_in_full(&inode, &mapping)?;
-        segment::prepare(&self.store.parts, &mut staged, history)?;
+        segment::prepare(&self.store.parts, &mut staged, None, history)?;
         let filled = Mapping {
             state: ExtentState::Filled,
             ..mapping
@@ -127,6 +127,7 @@ impl Volume {
     /// Copies, to be charged in full, of those blocks of `mapping` that are charged less.
     fn copies_in_full(&self, inode: &Inode, mapping: &Mapping) -> Result<Vec<Staged>> {
         let (mut wanted, mut contents) = (Vec::new(), Vec::new());
+        self.store.withdraw_sources(mapping.extent);
         for nth in 0..mapping.extent.len {
             let is_clipped = matches!(mapping.state, ExtentState::Clipped(_));
             if is_clipped

@@ -359,10 +359,10 @@ impl Volume {
     ) -> Result<Prepared<'a>> {
         let options = self.store.parts.status.options();
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
-        let (codec, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
+        let (codec, user, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
             let inode = txn.inode(ino)?;
             let planned = plan(txn, &inode, blocks, may_inline, matches)?;
-            Ok((codec_for(&inode, options.codec), planned))
+            Ok((codec_for(&inode, options.codec), inode.uid, planned))
         })?;
         let mut staged = Vec::with_capacity(blocks.len())?;
         for (block, target) in blocks.iter().zip(targets.iter()) {
@@ -386,7 +386,7 @@ impl Volume {
             write.is_verbatim = codec == Codec::None && !write.is_tail;
             staged.push(write)?;
         }
-        segment::prepare(&self.store.parts, &mut staged, history)?;
+        segment::prepare(&self.store.parts, &mut staged, Some(user), history)?;
         Ok(Prepared {
             blocks,
             targets,

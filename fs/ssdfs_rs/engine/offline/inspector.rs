@@ -2,7 +2,7 @@
 
 //! Looking at the tables, the logs and the b-trees of an open volume.
 
-use super::{Transaction, Unpacked, Views};
+use super::{Tie, Transaction, Unpacked, Views};
 use crate::engine::counters::BlockCounts;
 use crate::engine::flash::mender::Mender;
 use crate::engine::flash::LogReader;
@@ -95,6 +95,13 @@ impl<'a> Inspector<'a> {
             .read(|state| Ok(state.table.rows(key)?.to_vec()))
     }
 
+    /// The ties of the rows of `segment`.
+    pub fn ties(self, segment: Segment) -> Result<Vec<Tie>> {
+        self.parts()
+            .index
+            .read(|state| Ok(state.table.leaf(segment)?.1.to_vec()))
+    }
+
     /// The slots of an index fragment below which there may be rows, a bit each.
     pub fn children(self, key: FragmentKey) -> Result<u128> {
         self.parts().index.read(|state| state.table.children(key))
@@ -149,10 +156,19 @@ impl<'a> Inspector<'a> {
 
     /// Reads the pieces of `rows` together, and says of each whether it has its checksum.
     pub fn verify(self, rows: &[Row]) -> Result<Vec<Result<()>>> {
+        self.verify_with(rows, &|_, _| Ok(()))
+    }
+
+    /// Like [`Inspector::verify`], and has `judge` look at those that do.
+    pub fn verify_with(
+        self,
+        rows: &[Row],
+        judge: &dyn Fn(&Row, &[u8]) -> Result<()>,
+    ) -> Result<Vec<Result<()>>> {
         let fetched = self.parts().index.plan(rows.iter())?.fetch()?;
         Ok(rows
             .iter()
-            .map(|row| fetched.piece(row.address, row.checksum).map(drop))
+            .map(|row| judge(row, fetched.piece(row.address, row.checksum)?))
             .collect())
     }
 

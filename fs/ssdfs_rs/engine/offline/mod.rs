@@ -20,7 +20,7 @@ pub use inspector::{Inspector, PebDetail, Summary};
 pub use newer::peek_anchor;
 pub use rebuild::{last_checkpoint, rebuild, sound_checkpoint, Checkpoint};
 pub use requests::{ended_write, reads_in_turn};
-pub use rows::{by_block, count_ledger, pieces, rows_of, tombstone};
+pub use rows::{by_block, count_ledger, count_ties, pieces, rows_of, tombstone};
 pub use spare::spare_anchor;
 
 pub use super::btree::{check_child, check_keys, check_root, Tree};
@@ -30,14 +30,23 @@ pub use super::flash::checkpoints::{pebs_per_copy, read_record};
 pub use super::flash::foreign::{identify, Contents};
 pub use super::flash::parity::{rebuild_pages, rebuild_piece, ReadStripe};
 pub use super::flash::walk::{ReadPages, Walker};
+pub use super::format::delta::{
+    allows_deltas, Delta, Source, DELTAS, FORM as DELTA_FORM, MAX_SOURCES,
+};
+pub use super::format::tie::{
+    apply_fragment, encode_fragment, slot_ties, Bond, Tie, TieRecord, TieRecords,
+};
 pub use super::namespace::dictionary::spell_name;
 pub use super::namespace::extents::{count_blocks as count_mapped, forks, put_fork};
 pub use super::namespace::slots::{find_slot, Slot};
 pub use super::namespace::Inodes;
 pub use super::segment::charges::{piece_charge, BLOCK_RESERVE, ROW_CHARGE};
 pub use super::segment::index::counting::count_blocks;
+pub use super::segment::index::ties::{
+    is_pinned, kept, loose_links, source_row, sources_of, NO_SOURCE,
+};
 pub use super::segment::index::versions::{
     piece_range, run_range, slot_range, slot_rows, Chain, Lineage, Views,
 };
-pub use super::segment::piece::unpacker::{Unpacked, Unpacker};
+pub use super::segment::piece::unpacker::{unpack_linked, Unpacked, Unpacker};
 pub use super::segment::{Budget, Transaction};

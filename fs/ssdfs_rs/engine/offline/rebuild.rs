@@ -12,6 +12,7 @@ use crate::engine::format::anchor::Anchor;
 use crate::engine::format::checkpoint::{LogPosition, PebRecord, Roots};
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::notes::Tag;
+use crate::engine::format::tie::Tie;
 use crate::engine::format::Segment;
 use crate::engine::segment::Store;
 use crate::engine::{Device, Health, Layout, Options, Result, Volume};
@@ -80,7 +81,7 @@ fn take_apart(saved: Saved) -> Result<Checkpoint> {
 pub fn rebuild<'r>(
     device: Arc<dyn Device>,
     checkpoint: Checkpoint,
-    segments: impl Iterator<Item = (Segment, &'r [Row])>,
+    segments: impl Iterator<Item = (Segment, &'r [Row], &'r [Tie])>,
     options: Options,
 ) -> Result<Volume> {
     let geometry = checkpoint.anchor.geometry;
@@ -108,9 +109,11 @@ pub fn rebuild<'r>(
         .parts
         .flash
         .health(|health| *health = checkpoint.health);
-    for (segment, rows) in segments {
+    for (segment, rows, ties) in segments {
         store.parts.index.change(|state| {
-            state.table.edit(FragmentKey::leaf(segment))?.rows = platform::Vec::copy_of(rows)?;
+            let fragment = state.table.edit(FragmentKey::leaf(segment))?;
+            fragment.rows = platform::Vec::copy_of(rows)?;
+            fragment.ties = platform::Vec::copy_of(ties)?;
             Ok(())
         })?;
     }

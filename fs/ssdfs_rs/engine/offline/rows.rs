@@ -2,11 +2,12 @@
 
 //! The rows of one segment, apart from any volume: making them, and counting what they hold.
 
-use super::{piece_charge, Lineage, ROW_CHARGE};
+use super::{piece_charge, slot_rows, Lineage, Tie, ROW_CHARGE};
 use crate::engine::format::checkpoint::Ledger;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Address, Class, Form, Kind};
 use crate::engine::format::record::Descriptor;
+use crate::engine::segment::index::ties::tie_charge;
 use std::collections::HashSet;
 
 /// The rows of each block.
@@ -59,4 +60,12 @@ pub fn count_ledger(live: &Lineage, live_first: u64, rows: &[Row], ledger: &mut 
         ledger.nodes += 1;
         ledger.frozen_nodes += u64::from(base.version < live_first);
     }
+}
+
+/// Adds the `ties` of `rows` to `ledger`.
+pub fn count_ties(rows: &[Row], ties: &[Tie], ledger: &mut Ledger) {
+    let slots = ties.chunk_by(|left, right| left.slot == right.slot);
+    ledger.bytes += slots
+        .map(|own| tie_charge(own, slot_rows(rows, own[0].slot)))
+        .sum::<u64>();
 }

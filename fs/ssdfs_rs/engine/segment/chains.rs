@@ -4,14 +4,18 @@
 
 use super::index::state::IndexState;
 use super::index::table::Lookup;
+use super::index::ties::{each_source, NO_SOURCE};
 use super::index::versions::{slot_range, Lineage};
 use super::View;
 use crate::engine::few::Few;
 use crate::engine::flash::{Piece, ReadPlan};
-use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::delta::Source;
+use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Class, Kind};
+use crate::engine::format::tie::Tie;
 use crate::engine::format::{BlockNo, Codec, Extent};
 use crate::engine::{FileBlock, Result};
+use crate::platform::Vec;
 
 /// Logical blocks, and where the first of them goes in what is being read.
 #[derive(Clone, Copy)]
@@ -77,6 +81,8 @@ pub(super) struct Chains {
     rows: Few<Row>,
     /// In ascending order.
     links: Few<Link>,
+    /// Those of the deltas, in ascending order.
+    sources: Vec<(Source, Row)>,
     has_free_block: bool,
 }
 
@@ -91,6 +97,7 @@ impl Chains {
     ) -> Lookup<Few<Piece>> {
         let count = stretches.iter().map(|it| it.extent.len as usize).sum();
         (self.rows, self.links) = (Few::with_capacity(count)?, Few::with_capacity(count)?);
+        self.sources.clear();
         let (lineage, mut pieces) = (state.views.get(view)?, Few::with_capacity(count)?);
         // The blocks of a run have one piece between them.
         let mut last_run = None;
@@ -100,9 +107,7 @@ impl Chains {
         } in stretches.iter().copied()
         {
             while extent.len > 0 {
-                let fragment = state
-                    .table
-                    .rows(FragmentKey::leaf(extent.start.segment()))?;
+                let (fragment, ties) = state.table.leaf(extent.start.segment())?;
                 let own = slot_range(fragment, extent.start.slot());
                 let plain = count_plain(&fragment[own.start..], extent, lineage);
                 if plain > 0 {
@@ -111,6 +116,9 @@ impl Chains {
                     let rows = &fragment[own];
                     let chain = lineage.chain(rows)?;
                     self.add(rows, chain.positions(), index, &mut last_run, &mut pieces)?;
+                    if let Some(base) = chain.positions().first().filter(|_| !ties.is_empty()) {
+                        self.add_sources(state, ties, &rows[*base], &mut pieces)?;
+                    }
                 }
                 let len = plain.max(1) as u64;
                 (extent.start, extent.len, index) =
@@ -153,6 +161,30 @@ impl Chains {
             }
         }
         self.links.push(Link::new(index, self.rows.len()))
+    }
+
+    /// Adds the sources of `base`, whose fragment has `ties`.
+    #[inline(never)]
+    fn add_sources(
+        &mut self,
+        state: &IndexState,
+        ties: &[Tie],
+        base: &Row,
+        pieces: &mut Few<Piece>,
+    ) -> Lookup<()> {
+        each_source(&state.table, ties, base, &mut |source, row| {
+            let Err(place) = self.sources.binary_search_by_key(&source, |it| it.0) else {
+                return Ok(());
+            };
+            self.sources.insert(place, (source, *row))?;
+            pieces.push(piece_of(row, None))
+        })
+    }
+
+    /// The row of a source of one of its deltas.
+    pub(super) fn source(&self, source: Source) -> Result<&Row> {
+        let place = self.sources.binary_search_by_key(&source, |it| it.0);
+        place.map(|place| &self.sources[place].1).or(Err(NO_SOURCE))
     }
 
     pub(super) fn has_free_block(&self) -> bool {

@@ -20,6 +20,7 @@
 mod cache;
 pub(crate) mod chains;
 pub(crate) mod charges;
+mod delta;
 pub(crate) mod healing;
 pub(crate) mod index;
 pub(crate) mod limits;

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Readying a file's blocks to be staged: those that resemble what they overwrite wait for a diff,
-//! and the others are compressed at once.
+//! those that resemble other blocks become deltas, and the others are compressed at once.
 
+use super::delta::drafter::{Drafter, MatchHistory};
 use super::parts::Parts;
 use super::piece::noise::NoiseHistory;
-use super::piece::packer::{Packer, MAX_DIFF_BYTES};
+use super::piece::packer::{Packer, MAX_DIFF_BYTES, SHORT_DIFF};
 use super::{BlockReader, Staged, View};
 use crate::engine::format::{diff, BlockNo};
 use crate::engine::{Error, Result};
@@ -19,9 +20,10 @@ const SAMPLE_INTERVAL: u32 = 128;
 /// Whether reading a file's old contents has lately paid off in diffs, and compressing its new ones.
 #[derive(Default)]
 pub(crate) struct OverwriteHistory {
-    /// Overwritten blocks since the last one that resembled its old contents.
+    /// Overwritten blocks that were unlike their old contents, since reading those last paid off.
     misses: u32,
     noise: NoiseHistory,
+    matches: MatchHistory,
 }
 
 impl OverwriteHistory {
@@ -61,13 +63,21 @@ pub(crate) fn read_old_contents(
     Ok(())
 }
 
-/// Which of `staged` resemble what they overwrite, as one bit each.
+/// Which blocks resemble what they overwrite, as one bit each.
+#[derive(Clone, Copy, Default)]
+struct Similar {
+    all: u64,
+    /// Those whose diffs are too short for a delta to beat.
+    close: u64,
+}
+
+#[inline(never)]
 fn find_similar(
     parts: &Parts,
     staged: &mut [Staged],
     history: &mut OverwriteHistory,
-) -> Result<u64> {
-    let mut similar = 0;
+) -> Result<Similar> {
+    let (mut similar, mut has_read) = (Similar::default(), false);
     for nth in 0..staged.len() {
         if !staged[nth].overwrites {
             continue;
@@ -75,6 +85,7 @@ fn find_similar(
         let block = staged[nth].block;
         let mut old = old_content(parts, block);
         if old.is_none() && history.is_worth_reading() {
+            has_read = true;
             // While reading pays, the rest of the batch shares its requests and its runs.
             let count = if history.is_sampling() {
                 1
@@ -93,8 +104,14 @@ fn find_similar(
         }
         // The new contents take their place in the cache, so a journal is read back only once.
         staged[nth].may_grow |= old.is_some();
-        if old.is_some_and(|old| diff::estimate(&old, &staged[nth].content) <= MAX_DIFF_BYTES) {
-            (similar, history.misses) = (similar | 1 << nth, 0);
+        let changed = old.map_or(usize::MAX, |old| diff::estimate(&old, &staged[nth].content));
+        if changed <= MAX_DIFF_BYTES {
+            similar.all |= 1 << nth;
+            similar.close |= u64::from(changed <= SHORT_DIFF) << nth;
+            // The last block of a log is cached and similar, whatever the others are.
+            if has_read {
+                history.misses = 0;
+            }
         } else {
             history.misses = history.misses.wrapping_add(1);
         }
@@ -102,17 +119,46 @@ fn find_similar(
     Ok(similar)
 }
 
-/// Packs those of up to 64 blocks of one file that will not be diffs. It may read.
+/// Drafts deltas for those of `staged` where that pays, and returns which, as one bit each.
+#[inline(never)]
+fn draft_deltas(
+    parts: &Parts,
+    drafter: &mut Drafter<'_>,
+    staged: &mut [Staged],
+    similar: Similar,
+) -> Result<u64> {
+    let mut drafted = 0;
+    for nth in (0..staged.len()).filter(|nth| similar.close >> nth & 1 == 0) {
+        let Staged { block, content, .. } = &staged[nth];
+        let old = (similar.all >> nth & 1 == 1).then(|| old_content(parts, *block));
+        let rival = old.flatten().map(|old| diff::estimate(&old, content));
+        drafted |= u64::from(drafter.draft(&mut staged[..=nth], rival)?) << nth;
+    }
+    Ok(drafted)
+}
+
+/// Packs those of up to 64 blocks of one file that will be neither diffs nor deltas. It may read.
+///
+/// Without the `user` who owns the file, they take no part in deltas.
 pub(crate) fn prepare(
     parts: &Parts,
     staged: &mut [Staged],
+    user: Option<u32>,
     history: &mut OverwriteHistory,
 ) -> Result<()> {
-    let similar = if parts.status.options().diffs {
-        find_similar(parts, staged, history)?
-    } else {
-        0
+    let similar = match parts.status.options().diffs {
+        true => find_similar(parts, staged, history)?,
+        false => Similar::default(),
+    };
+    let mut drafter = user.and_then(|user| Drafter::new(parts, user, &mut history.matches));
+    let drafted = match &mut drafter {
+        Some(drafter) => draft_deltas(parts, drafter, staged, similar)?,
+        None => 0,
     };
     let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece);
-    Packer { codecs, max_piece }.pack_all(staged, similar, &mut history.noise)
+    Packer { codecs, max_piece }.pack_all(staged, similar.all | drafted, &mut history.noise)?;
+    if let Some(drafter) = drafter {
+        drafter.offer(staged);
+    }
+    Ok(())
 }

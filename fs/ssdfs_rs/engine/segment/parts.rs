@@ -3,6 +3,7 @@
 //! The parts of a store that readers and the writer share.
 
 use super::cache::Cache;
+use super::delta::recent::Recent;
 use super::index::Index;
 use super::scans::Scans;
 use super::space::Accountant;
@@ -14,6 +15,9 @@ use crate::engine::format::checkpoint::Roots;
 use crate::engine::sync_mode::SyncModeCache;
 use crate::engine::{Options, Result};
 use crate::platform::{new_mutex, Arc, Codecs, Mutex, Vec};
+
+/// Space is short if it would not take the diffs of this many batches, which nothing has reserved.
+const BATCHES_OF_DIFFS: u64 = 2;
 
 /// Each part has its own lock. The [layer](super) gives their order.
 pub(crate) struct Parts {
@@ -29,6 +33,7 @@ pub(crate) struct Parts {
     pub(super) spare_run: Mutex<Vec<u8>>,
     pub(crate) sync_modes: SyncModeCache,
     pub(crate) costs: Costs,
+    pub(crate) recent: Recent,
     #[cfg(facade)]
     pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
@@ -50,6 +55,7 @@ impl Parts {
             spare_run: new_mutex!(Vec::new())?,
             sync_modes: SyncModeCache::new()?,
             costs: Costs::new(flash.bytes_by_cause())?,
+            recent: Recent::new()?,
             #[cfg(facade)]
             node_verifier: Default::default(),
         })
@@ -75,6 +81,11 @@ impl Parts {
         self.status.options().grouping && !self.space.is_overfull()
     }
 
+    /// Whether there is room for diffs and deltas, which keep what they build on.
+    pub(super) fn has_ample_space(&self) -> bool {
+        self.space.space().available() > BATCHES_OF_DIFFS * self.space.limits().batch_bytes
+    }
+
     /// Whether saving the offset table cannot be put off any longer.
     pub(super) fn is_table_backlog_full(&self) -> bool {
         let (fragments, cost) = self.index.lock_shared().table.backlog();
@@ -90,15 +101,17 @@ impl Parts {
 
     /// The number of cached blocks, pages and table fragments that [`Parts::shrink`] could free.
     pub(crate) fn cached(&self) -> usize {
-        self.flash.chunks.evictable() + self.cache.evictable() + self.index.evictable()
+        let copies = self.flash.chunks.evictable() + self.recent.evictable();
+        copies + self.cache.evictable() + self.index.evictable()
     }
 
     /// Frees up to `count` of them, without waiting for a lock, and returns how many.
     pub(crate) fn shrink(&self, count: usize) -> usize {
         // Chunks go first, as the page cache has most of what was wanted of them.
         let mut freed = self.flash.chunks.shrink(count);
-        // Each other cache gives half, or more if the other cannot.
-        for wanted in [count.div_ceil(2), count] {
+        // Each other cache gives a third, or more if the others cannot.
+        for wanted in [count.div_ceil(3), count] {
+            freed += self.recent.shrink(wanted.min(count - freed));
             freed += self.cache.shrink(wanted.min(count - freed));
             freed += self.index.shrink(count - freed);
         }

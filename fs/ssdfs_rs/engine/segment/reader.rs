@@ -5,7 +5,7 @@
 use super::cache::Stored;
 use super::chains::{Chains, Stretch};
 use super::parts::Parts;
-use super::piece::unpacker::{Unpacked, Unpacker};
+use super::piece::unpacker::{unpack_linked, Unpacked, Unpacker};
 use super::View;
 use crate::engine::few::Few;
 use crate::engine::flash::{Fetched, LogReader, ReadPlan};
@@ -117,7 +117,11 @@ impl<'a> Reading<'a> {
         swap_run(&mut unpacker);
         for (index, chain) in self.chains.iter() {
             let piece = |row: &Row| fetched.piece(row.address, row.checksum);
-            sink(index, unpacker.unpack(&self.parts.codecs, chain, piece)?)?;
+            let (codecs, source) = (&self.parts.codecs, |source| self.chains.source(source));
+            sink(
+                index,
+                unpack_linked(&mut unpacker, codecs, chain, &piece, &source)?,
+            )?;
         }
         swap_run(&mut unpacker);
         Ok(())

@@ -5,12 +5,13 @@
 use super::charges::{new_piece_charge, piece_charge, PIECE_OVERHEAD, ROW_CHARGE};
 use super::index::state::IndexState;
 use super::index::table::Lookup;
+use super::index::ties::{is_pinned, sources_of};
 use super::index::versions::run_range;
 use super::parts::Parts;
 use super::piece::noise::NoiseHistory;
 use super::piece::packer::Packer;
 use super::{Staged, View};
-use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::Address;
 use crate::engine::format::BlockNo;
 use crate::engine::sort::sort_by_key;
@@ -30,12 +31,14 @@ const BYTES_PER_REQUEST: u64 = 64 << 10;
 #[derive(Clone, Copy)]
 pub(crate) struct Footprint {
     pub(crate) base: Row,
+    /// Or is a delta.
     has_diffs: bool,
     /// Its share of what its pieces and rows are charged, and the part of that for dead blocks.
     pub(crate) charge: u64,
     dead_bytes: u64,
-    /// Whether a new base frees its pieces, which it does not if a snapshot has them.
-    pub(crate) is_replaceable: bool,
+    /// Whether a snapshot has its pieces, and whether a delta copies from them.
+    pub(crate) is_frozen: bool,
+    is_source: bool,
 }
 
 impl Footprint {
@@ -43,11 +46,12 @@ impl Footprint {
     #[inline(never)]
     pub(crate) fn of(state: &IndexState, block: BlockNo) -> Lookup<Self> {
         let mut chain = state.chain(View::LIVE, block)?;
-        let is_replaceable = chain.clone().all(|row| state.is_replaceable(row));
+        let (rows, ties) = state.table.leaf(block.segment())?;
+        let is_frozen = !chain.clone().all(|row| state.is_replaceable(row));
+        let is_source = chain.clone().any(|row| is_pinned(ties, row));
         let base = *chain
             .next()
             .ok_or(Error::Corrupt("an extent maps a free block"))?;
-        let rows = state.table.rows(FragmentKey::leaf(block.segment()))?;
         let sharers = rows[run_range(rows, &base)]
             .iter()
             .filter(|row| row.address == base.address);
@@ -55,11 +59,22 @@ impl Footprint {
         let diffs: u64 = chain.map(|row| piece_charge(row) + ROW_CHARGE).sum();
         Ok(Self {
             base,
-            has_diffs: diffs > 0,
+            has_diffs: diffs > 0 || sources_of(ties, &base).next().is_some(),
             charge: piece_charge(&base) / sharers + ROW_CHARGE + diffs,
             dead_bytes: (len / sharers).saturating_sub(len / u64::from(base.form.blocks.max(1))),
-            is_replaceable,
+            is_frozen,
+            is_source,
         })
+    }
+
+    /// Whether a new base frees its pieces.
+    pub(crate) fn is_replaceable(&self) -> bool {
+        !self.is_frozen && !self.is_source
+    }
+
+    /// Whether a new base would only be a second copy of what deltas keep.
+    pub(crate) fn is_whole_source(&self) -> bool {
+        self.is_source && !self.has_diffs
     }
 }
 

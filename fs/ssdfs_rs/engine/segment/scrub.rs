@@ -2,6 +2,7 @@
 
 //! Looking over all that a mounted volume stores: is it intact, and how well does it compress?
 
+use super::index::ties::each_source;
 use super::index::Index;
 use super::parts::Parts;
 use super::{Store, View};
@@ -68,17 +69,26 @@ pub(crate) fn scrub_step(store: &Store, from: Segment) -> Result<Option<Scrubbed
 /// Checks whole slots from `first` on, to about [`SCRUB_ROWS`], and returns the next slot.
 fn scrub_slots(index: &Index, found: &mut Scrubbed, first: u8) -> Result<u8> {
     let (rows, end, plan) = index.read(|state| {
-        let all = state.table.rows(FragmentKey::leaf(found.segment))?;
+        let (all, ties) = state.table.leaf(found.segment)?;
         let rest = &all[all.partition_point(|row| row.slot < first)..];
         let last = rest.get(SCRUB_ROWS - 1);
         let end = last.map_or(SEGMENT_BLOCKS as u8, |row| row.slot + 1);
         let mut rows = Vec::copy_of(&rest[..rest.partition_point(|row| row.slot < end)])?;
-        // What only a deleted snapshot had waits for the sweep, and its damage touches nobody.
-        if state.sweep.is_some() {
+        // What only a deleted snapshot had waits for the sweep, and its damage touches nobody. That
+        // of a source touches its deltas.
+        if state.sweep.is_some() || !ties.is_empty() {
             let mut needed = state.views.needed(&rows)?.into_iter();
             rows.retain(|_| needed.next() == Some(true));
         }
         rows.retain(|row| row.address.len > 0);
+        let mut sources = Vec::new();
+        for base in rows.iter() {
+            let slot = base.slot;
+            each_source(&state.table, ties, base, &mut |_, row| {
+                sources.push(Row { slot, ..*row })
+            })?;
+        }
+        rows.extend_from_slice(&sources)?;
         let plan = index.plan(rows.iter())?;
         Ok((rows, end, plan))
     })?;
@@ -116,7 +126,7 @@ pub(crate) fn scrub_view(
     Ok(damaged)
 }
 
-/// Reads the pieces of `block`, past every cache. A free block has none.
+/// Reads the pieces of `block` and its sources, past every cache. A free block has none.
 #[inline(never)]
 fn verify_block(index: &Index, view: View, block: BlockNo) -> Result<()> {
     let (rows, plan) = index.read(|state| {
@@ -124,6 +134,10 @@ fn verify_block(index: &Index, view: View, block: BlockNo) -> Result<()> {
         state
             .chain(view, block)?
             .try_for_each(|row| rows.push(*row))?;
+        if let Some(&base) = rows.first() {
+            let (_, ties) = state.table.leaf(block.segment())?;
+            each_source(&state.table, ties, &base, &mut |_, row| rows.push(*row))?;
+        }
         let plan = index.plan(rows.iter())?;
         Ok((rows, plan))
     })?;

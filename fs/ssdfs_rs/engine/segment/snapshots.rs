@@ -6,6 +6,7 @@ use super::charges::{piece_charge, BLOCK_CHARGE, ROW_CHARGE};
 use super::index::counting::{block_counts, charge_after_sweep, count_blocks, each_segment};
 use super::index::history::find;
 use super::index::state::IndexState;
+use super::index::ties::is_pinned;
 use super::index::versions::Views;
 use super::index::Index;
 use super::{Budget, Store, View};
@@ -13,6 +14,7 @@ use crate::engine::counters::BlockCounts;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::inode::Timestamp;
 use crate::engine::format::snapshot::{is_valid_name, History, Snapshot, MAX_SNAPSHOTS};
+use crate::engine::format::tie::Tie;
 use crate::engine::format::Segment;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
@@ -129,8 +131,8 @@ impl<'a> Snapshots<'a> {
     fn check_rollback(self, history: &History, to: &Snapshot) -> Result<Option<BlockCounts>> {
         let (views, mut blocks) = (Views::of(history)?, BlockCounts::default());
         let mut needed = to.nodes.saturating_mul(BLOCK_CHARGE);
-        let counted = each_segment(self.index(), &mut |_, rows| {
-            needed = needed.saturating_add(charge_after_sweep(&views, rows)?);
+        let counted = each_segment(self.index(), &mut |_, rows, ties| {
+            needed = needed.saturating_add(charge_after_sweep(&views, rows, ties)?);
             count_blocks(&views, history.live_first, rows, &mut blocks)
         });
         // A volume that is past the limit already may come closer to it.
@@ -157,16 +159,17 @@ impl<'a> Snapshots<'a> {
         self.list()?
             .iter()
             .try_for_each(|it| held.push((View(it.id), 0)))?;
-        each_segment(self.index(), &mut |views, rows| {
+        each_segment(self.index(), &mut |views, rows, ties| {
             let mut blocks = rows.chunk_by(|left, right| left.slot == right.slot);
-            blocks.try_for_each(|block| count_held(views, block, &mut held))
+            blocks.try_for_each(|block| count_held(views, block, ties, &mut held))
         })?;
         Ok(held)
     }
 }
 
-/// Adds the rows of one block that a single snapshot sees to that snapshot's count.
-fn count_held(views: &Views, block: &[Row], held: &mut [(View, u64)]) -> Result<()> {
+/// Adds the rows of one block that a single snapshot sees to that snapshot's count. A source may be
+/// needed by others, and is left out.
+fn count_held(views: &Views, block: &[Row], ties: &[Tie], held: &mut [(View, u64)]) -> Result<()> {
     let live = views.live.chain(block)?;
     if live.positions().len() == block.len() {
         return Ok(());
@@ -187,7 +190,7 @@ fn count_held(views: &Views, block: &[Row], held: &mut [(View, u64)]) -> Result<
     for (row, (_, view)) in block
         .iter()
         .zip(users)
-        .filter(|(_, (count, _))| *count == 1)
+        .filter(|(row, (count, _))| *count == 1 && !is_pinned(ties, row))
     {
         if let Some((_, bytes)) = held.iter_mut().find(|(other, _)| *other == view) {
             *bytes += ROW_CHARGE + piece_charge(row) / u64::from(row.form.blocks.max(1));

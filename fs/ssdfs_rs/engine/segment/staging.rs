@@ -2,6 +2,7 @@
 
 //! Changes that wait in memory for their commit.
 
+use super::delta::{Draft, RecentId};
 use super::limits::Limits;
 use super::piece::Packed;
 use crate::engine::format::piece::Class;
@@ -41,6 +42,10 @@ pub(crate) struct Staged {
     pub(crate) is_verbatim: bool,
     /// Its piece, unless that is left to the commit.
     pub(crate) packed: Option<Arc<Packed>>,
+    /// The delta that it is to be, if its sources are still there at the commit.
+    pub(crate) draft: Option<Arc<Draft>>,
+    /// What later deltas know it as.
+    pub(crate) recent: Option<RecentId>,
 }
 
 impl Staged {
@@ -63,6 +68,8 @@ impl Staged {
             is_tail: false,
             is_verbatim: false,
             packed: None,
+            draft: None,
+            recent: None,
         }
     }
 

@@ -10,7 +10,7 @@ use super::writer::{Caller, Scheduler};
 use super::{BlockReader, Budget, View};
 use crate::engine::flash::{eraser, SegmentConstructor};
 use crate::engine::format::checkpoint::Roots;
-use crate::engine::format::BlockNo;
+use crate::engine::format::{BlockNo, Extent};
 use crate::engine::{Error, Options, Result};
 use crate::platform::{new_mutex, Arc, Condvar, Guard, Mutex};
 
@@ -306,6 +306,14 @@ impl Store {
         match is_staged {
             true => self.commit(),
             false => Ok(()),
+        }
+    }
+
+    /// Sees to it that `extent` gains no more deltas, which would keep its blocks from being freed.
+    pub(crate) fn withdraw_sources(&self, extent: Extent) {
+        if self.parts.recent.forget(extent) {
+            // A commit that is under way may have found them already.
+            drop(self.lock_writer());
         }
     }
 

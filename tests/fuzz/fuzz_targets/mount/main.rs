@@ -15,6 +15,7 @@ use samples::{blocks, Sample, BLOCK, NOW};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Codec, Peb};
+use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{
     Attributes, Defrag, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode,
     Result, View, Volume,
@@ -23,7 +24,7 @@ use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 /// Most are not compressed, so that one changed byte changes one field.
-static SAMPLES: LazyLock<[Sample; 8]> = LazyLock::new(|| {
+static SAMPLES: LazyLock<[Sample; 10]> = LazyLock::new(|| {
     let (plain, raid) = (Features::default(), Layout::raid(4).expect("a RAID"));
     [
         (Codec::None, plain, true),
@@ -34,6 +35,8 @@ static SAMPLES: LazyLock<[Sample; 8]> = LazyLock::new(|| {
         (Codec::None, Layout::PARITY, false),
         (Codec::None, Layout::ALIGNED, false),
         (Codec::None, raid, false),
+        (Codec::Lz4, DELTAS, true),
+        (Codec::Zstd, DELTAS, false),
     ]
     .map(|(codec, features, is_unmounted)| {
         Sample::new(codec, features, is_unmounted).expect("a sample volume")

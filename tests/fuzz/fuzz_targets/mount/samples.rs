@@ -6,6 +6,7 @@ use crate::device::{Memory, Pages, SIZE};
 use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
+use ssdfs_core::offline::allows_deltas;
 use ssdfs_core::{
     Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume,
 };
@@ -118,6 +119,19 @@ fn populate(volume: &Volume) -> Result<()> {
     volume.preallocate(&first, FileBlock(12)..FileBlock(16), &unchanged)?;
     volume.write_at(&make(Ino::ROOT, "copy", regular)?, 0, &blocks(1, 4))?;
     volume.create_unnamed(dir, &regular, NOW)?;
+    let mut shifted: Vec<u8> = (0..2 * BLOCK_SIZE).map(|_| fastrand::u8(..)).collect();
+    // Each has literals that the next one copies, and the first is then only a source.
+    let mut save = |name: &str| {
+        shifted.splice(300..310, (0..100).map(|_| fastrand::u8(..)));
+        volume.write_at(&make(Ino::ROOT, name, regular)?, 0, &shifted)
+    };
+    let has_deltas = allows_deltas(volume.admin().features());
+    if has_deltas {
+        save("source").and_then(|()| save("delta"))?;
+        volume.commit()?;
+        volume.release(volume.unlink(Ino::ROOT, b"source", NOW)?.inode.ino)?;
+        volume.reclaim_space()?;
+    }
     volume.admin().create_snapshot(b"snapshot", NOW)?;
     // This also keeps the next mask from looking like padding, which is never mutated.
     volume.admin().enable_features(Features {
@@ -125,6 +139,9 @@ fn populate(volume: &Volume) -> Result<()> {
         ..Features::default()
     })?;
 
+    if has_deltas {
+        save("later")?;
+    }
     for nth in 0..5 {
         volume.write_at(&first, 7 * BLOCK + nth * 100, b"a diff")?;
         volume.sync()?;

@@ -63,6 +63,7 @@ fn main() -> ExitCode {
                 in_recovery,
                 when_full,
                 with_parity,
+                with_deltas,
                 lost_synced,
                 fallbacks,
                 older_checkpoints,
@@ -71,8 +72,8 @@ fn main() -> ExitCode {
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
                  followed, {escapes} emptied, {in_recovery} in recovery, {when_full} when full, \
-                 {with_parity} with parity, {lost_synced} lost something synced, {fallbacks} fell \
-                 back, {older_checkpoints} to an older checkpoint), {resumed} resumed",
+                 {with_parity} with parity, {with_deltas} with deltas, {lost_synced} lost \
+                 something synced, {fallbacks} fell back, {older_checkpoints} to an older checkpoint), {resumed} resumed",
                 start.elapsed().as_secs(),
                 arguments.seed,
             );

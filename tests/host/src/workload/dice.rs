@@ -19,6 +19,11 @@ pub(super) struct Dice<'a> {
     pub limits: Limits,
 }
 
+/// Mostly the same one, as deltas stay among the files of a user.
+fn user(rng: &mut Rng) -> u32 {
+    Some(rng.u32(..)).filter(|it| it % 8 == 0).unwrap_or(0)
+}
+
 impl<'a> Dice<'a> {
     /// An inode that is `wanted`. Old ones come more often, so that some are hot.
     pub fn node(&mut self, wanted: impl Fn(&Node) -> bool) -> Option<&'a Node> {
@@ -91,7 +96,7 @@ impl<'a> Dice<'a> {
     pub fn regular_template(&mut self) -> Template {
         Template {
             permissions: self.rng.u16(..0o10000),
-            owner: (self.rng.u32(..), self.rng.u32(..)),
+            owner: (user(self.rng), self.rng.u32(..)),
             xattrs: (0..pick(self.rng, &[0, 0, 0, 0, 0, 1, 3]))
                 .map(|_| self.xattr())
                 .collect(),
@@ -173,7 +178,7 @@ impl<'a> Dice<'a> {
             mtime: time(),
             ctime: time(),
             permissions: rng.bool().then(|| rng.u16(..0o10000)),
-            uid: rng.bool().then(|| rng.u32(..)),
+            uid: rng.bool().then(|| user(rng)),
             gid: rng.bool().then(|| rng.u32(..)),
             flags: one_in(rng, 4).then(|| rng.u32(..) & flags::ALL),
             min_size: (inode.kind == FileType::Regular && one_in(rng, 4)).then_some(size),
@@ -319,6 +324,31 @@ impl<'a> Dice<'a> {
         let blocks: Vec<(u64, Data)> = (to..).zip(copied.cloned()).collect();
         let size = target.size.max((to + blocks.len() as u64) * BLOCK);
         Some(Op::WriteBlocks(target.ino, blocks, size))
+    }
+
+    /// Writes what some file has already, a little changed and at any offset, which makes deltas.
+    pub fn copy_changed(&mut self) -> Option<Op> {
+        let source = self.node(|it| it.inode.kind == FileType::Regular && !it.blocks.is_empty())?;
+        let skipped = self.rng.usize(..source.blocks.len());
+        let blocks = source
+            .blocks
+            .values()
+            .skip(skipped)
+            .take(1 + up_to(self.rng, 15) as usize);
+        let mut bytes: Vec<u8> = blocks.flat_map(|block| *block.0).collect();
+        for _ in 0..up_to(self.rng, 16) {
+            let start = self.rng.usize(..=bytes.len());
+            let end = bytes.len().min(start + up_to(self.rng, 300) as usize);
+            let len = 1 + up_to(self.rng, 600) as usize;
+            bytes.splice(start..end, Texture::random(self.rng).bytes(self.rng, len));
+        }
+        let target = self.file()?.inode;
+        let offset = if one_in(self.rng, 4) {
+            target.size
+        } else {
+            self.size()
+        };
+        Some(Op::WriteAt(target.ino, offset, Bytes::from(&bytes)))
     }
 
     /// Appends blocks of `texture`.

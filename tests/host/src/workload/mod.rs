@@ -56,6 +56,7 @@ const KINDS: &[(u32, Draw)] = &[
     (80, |dice| dice.overwrite()),
     (80, |dice| dice.write_at()),
     (60, |dice| dice.copy()),
+    (120, |dice| dice.copy_changed()),
     (30, |dice| dice.truncate()),
     (20, |dice| dice.preallocate()),
     (20, |dice| {
@@ -140,6 +141,7 @@ pub fn policy(rng: &mut Rng) -> Policy {
         heads: pick(rng, &[usual.heads, fewer]),
         levels_wear: !one_in(rng, 4),
         sync_mode: pick(rng, &[SyncMode::Durable, SyncMode::Ordered]),
+        makes_deltas: !one_in(rng, 8),
         ..usual
     }
 }

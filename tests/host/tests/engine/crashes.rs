@@ -18,6 +18,7 @@ fn survives(seeds: impl Iterator<Item = u64>, settings: Settings) -> Tally {
         tally.in_recovery,
         tally.when_full,
         tally.with_parity,
+        tally.with_deltas,
     ];
     let is_varied = kinds.iter().all(|count| *count >= 100) && tally.resumed > 0;
     assert!(tally.cuts >= 2500 && is_varied, "{tally:?}");

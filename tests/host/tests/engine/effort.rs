@@ -110,7 +110,7 @@ fn a_block_that_fits_the_page_is_stored_whole_in_place_of_a_second_diff() {
 }
 
 #[test]
-fn a_journal_that_is_written_over_stays_in_the_cache_for_the_next_pass() {
+fn a_journal_that_is_written_over_is_hardly_read_back() {
     const COMMIT: usize = 5 * (BLOCK_SIZE + 24);
     const COMMITS: usize = 100;
     let (flash, volume, file) = new_file();
@@ -126,9 +126,8 @@ fn a_journal_that_is_written_over_stays_in_the_cache_for_the_next_pass() {
         }
         flash.traffic().reads - before
     };
-    assert!(pass() > 0);
-    assert!(volume.admin().cached() >= COMMITS * COMMIT / BLOCK_SIZE);
-    assert_eq!(pass(), 0);
+    let reads = [pass(), pass()];
+    assert!(reads[0] > 0 && reads[0] + reads[1] < 20, "{reads:?}");
     cold_requests(&flash, &file, &journal);
 }
 

@@ -164,8 +164,8 @@ fn an_unknown_read_only_compatible_feature_allows_only_reading() {
 
 #[test]
 fn an_unknown_incompatible_feature_is_refused() {
-    // The lowest three are known.
-    for bit in BITS.map(|bit| bit.max(3)) {
+    // The lowest four are known.
+    for bit in BITS.map(|bit| bit.max(4)) {
         let (image, _) = image_with(Features {
             incompatible: 1 << bit,
             ..compatible(2)

@@ -10,6 +10,7 @@ mod crashes;
 mod damage;
 mod dedup;
 mod defrag;
+mod deltas;
 mod device;
 mod device_failures;
 mod dictionary;

@@ -4,6 +4,7 @@
 
 mod anchors;
 mod damage;
+mod deltas;
 mod fallback;
 mod faults;
 mod features;

@@ -13,6 +13,7 @@ pub(crate) mod ownership;
 mod report;
 mod superblock;
 mod table;
+mod ties;
 
 pub use health::check_parity;
 pub use report::{Kind, Problem, Report};

@@ -3,6 +3,7 @@
 //! The offset table against itself, the mapping table, the ledger and the pieces' checksums.
 
 use super::ownership::{Content, Runs};
+use super::ties::{check_piece, possible_deltas, Sources};
 use super::{Kind, Report, Settings};
 use ssdfs_core::counters::BlockCounts;
 use ssdfs_core::format::checkpoint::{Ledger, Live, PebState};
@@ -11,7 +12,8 @@ use ssdfs_core::format::piece::{Address, Class};
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{Segment, PAGE_SIZE, SEGMENT_BLOCKS};
 use ssdfs_core::offline::{
-    by_block, count_blocks, count_ledger, ensure, pieces, run_range, Inspector, Summary, Views,
+    allows_deltas, by_block, count_blocks, count_ledger, count_ties, ensure, kept, loose_links,
+    pieces, run_range, Inspector, Summary, Tie, Views,
 };
 use ssdfs_core::{Error, Result, View, Volume};
 use std::collections::{HashMap, HashSet};
@@ -23,6 +25,7 @@ pub(super) struct Findings {
     segments: Vec<Segment>,
     /// The pieces that cannot be read, and why.
     damaged: HashMap<Address, Error>,
+    sources: Sources,
     /// The sums over the pieces in each PEB.
     pub live: Vec<Live>,
     /// Whether a fragment is lost, so that no sum is complete.
@@ -94,11 +97,18 @@ pub(super) fn check(volume: &Volume, settings: &Settings, report: &mut Report) -
         }
     }
     checker.check_ledger();
+    checker.check_sources();
     checker.findings
 }
 
 /// Checks the rows of one segment against each other.
-fn check_rows(summary: &Summary, views: &Views, segment: Segment, rows: &[Row]) -> Result<()> {
+fn check_rows(
+    summary: &Summary,
+    views: &Views,
+    segment: Segment,
+    rows: &[Row],
+    ties: &[Tie],
+) -> Result<()> {
     let is_sound = |row: &Row| row.version <= summary.clock && row.form.class != Class::Table;
     ensure(
         rows.iter().all(is_sound),
@@ -120,11 +130,15 @@ fn check_rows(summary: &Summary, views: &Views, segment: Segment, rows: &[Row]) 
             "the rows of a run disagree",
         )?;
     }
-    let needed = views.needed(rows)?;
+    let needed = kept(views, rows, ties)?;
     let awaits_sweep = summary.sweep.is_some_and(|from| from <= segment);
     ensure(
         awaits_sweep || !needed.contains(&false),
         "a row is kept that no view needs",
+    )?;
+    ensure(
+        awaits_sweep || loose_links(views, rows, ties)?.is_empty(),
+        "a link is kept that no view needs",
     )
 }
 
@@ -169,12 +183,15 @@ impl Checker<'_> {
         let segment = key.first_segment();
         let rows = Inspector(self.volume).rows(key)?;
         let (views, live_first) = (&self.views, self.history.live_first);
+        let ties = Inspector(self.volume).ties(segment)?;
         count_ledger(&views.live, live_first, &rows, &mut self.ledger);
+        count_ties(&rows, &ties, &mut self.ledger);
         for block in by_block(&rows) {
             // A broken chain is no block, and `check_rows` reports it.
             let _ = count_blocks(views, live_first, block, &mut self.blocks);
         }
-        check_rows(&self.summary, &self.views, segment, &rows)
+        check_rows(&self.summary, &self.views, segment, &rows, &ties)
+            .and(self.findings.sources.add(segment, &rows, &ties))
             .unwrap_or_else(|error| self.complain(key, error));
         self.findings.segments.push(segment);
         let mut located = Vec::new();
@@ -188,9 +205,14 @@ impl Checker<'_> {
             }
         }
         if self.settings.read_data {
+            let deltas = possible_deltas(&self.views, &rows);
+            let judge = |row: &Row, piece: &[u8]| match deltas.contains(&row.address) {
+                true => check_piece(&ties, row, piece),
+                false => Ok(()),
+            };
             located
                 .chunks(SEGMENT_BLOCKS as usize)
-                .for_each(|rows| self.verify(rows));
+                .for_each(|rows| self.verify(rows, &judge));
         }
         Ok(())
     }
@@ -208,16 +230,32 @@ impl Checker<'_> {
         )
     }
 
-    fn verify(&mut self, rows: &[Row]) {
-        let verdicts = match Inspector(self.volume).verify(rows) {
+    fn verify(&mut self, rows: &[Row], judge: &dyn Fn(&Row, &[u8]) -> Result<()>) {
+        let verdicts = match Inspector(self.volume).verify_with(rows, judge) {
             Ok(verdicts) => verdicts,
             // One bad sector fails a whole request.
-            Err(_) if rows.len() > 1 => return rows.chunks(1).for_each(|row| self.verify(row)),
+            Err(_) if rows.len() > 1 => {
+                return rows.chunks(1).for_each(|row| self.verify(row, judge))
+            }
             Err(error) => vec![Err(error)],
         };
         let damaged = rows.iter().zip(verdicts);
         let damaged = damaged.filter_map(|(row, verdict)| Some((row.address, verdict.err()?)));
         self.findings.damaged.extend(damaged);
+    }
+
+    fn check_sources(&mut self) {
+        let sources = &self.findings.sources;
+        if !sources.is_empty() && !allows_deltas(self.volume.admin().features()) {
+            self.report.add(
+                Kind::Table,
+                None,
+                "the volume has deltas, and lacks that feature",
+            );
+        }
+        for complaint in sources.complaints() {
+            self.report.add(Kind::Table, None, complaint);
+        }
     }
 
     fn check_ledger(&mut self) {
@@ -273,6 +311,7 @@ impl Findings {
             let rows = inspector
                 .rows(FragmentKey::leaf(*segment))
                 .unwrap_or_default();
+            let ties = inspector.ties(*segment).unwrap_or_default();
             for block in by_block(&rows) {
                 let holds = lineage.chain(block).and_then(|chain| {
                     let damage = chain
@@ -280,9 +319,13 @@ impl Findings {
                         .filter_map(|row| self.damaged.get(&row.address));
                     let is_lost = chain.rows(block).any(Row::is_lost);
                     let mut damage = damage.chain(is_lost.then_some(&Error::LOST));
+                    let base = chain.rows(block).next();
+                    let borrowed =
+                        base.and_then(|base| self.sources.damage(&ties, base, &self.damaged));
                     let class = chain.rows(block).next_back().map(|row| row.form.class);
                     damage
                         .next()
+                        .or(borrowed.as_ref())
                         .map_or(Ok(class.map(Content::of)), |error| Err(*error))
                 });
                 if let Some(holds) = holds.unwrap_or_else(|error| Some(Content::Damage(error))) {

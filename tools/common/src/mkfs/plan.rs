@@ -8,7 +8,7 @@ use anyhow::{ensure, Context, Result};
 use ssdfs_core::format::anchor::{Features, MAX_SUPERBLOCK_PEBS};
 use ssdfs_core::format::geometry::{strides, MAX_PEBS, MIN_PEBS, MIN_PEB_SIZE, MIN_VOLUME_SIZE};
 use ssdfs_core::format::Geometry;
-use ssdfs_core::offline::pebs_per_copy;
+use ssdfs_core::offline::{pebs_per_copy, DELTAS};
 use ssdfs_core::{Layout, Zones};
 
 /// The smallest erase block that gets parity unasked. It takes under 2% from there on.
@@ -25,6 +25,8 @@ pub struct Choices {
     pub raid: Option<u32>,
     /// Whether every log ends on a NAND page.
     pub aligns_logs: Option<bool>,
+    /// Whether no block may be stored as a delta against others.
+    pub lacks_deltas: bool,
 }
 
 impl Choices {
@@ -34,6 +36,7 @@ impl Choices {
         parity: Some(false),
         raid: None,
         aligns_logs: Some(false),
+        lacks_deltas: true,
     };
 }
 
@@ -180,9 +183,14 @@ fn features(geometry: &Geometry, choices: &Choices, medium: &Medium) -> Result<F
         None if has_parity => Layout::PARITY,
         None => Features::default(),
     };
-    Ok(match choices.aligns_logs.unwrap_or(medium.is_card) {
+    let layout = match choices.aligns_logs.unwrap_or(medium.is_card) {
         true => parity.with(Layout::ALIGNED),
         false => parity,
+    };
+    Ok(if choices.lacks_deltas {
+        layout
+    } else {
+        layout.with(DELTAS)
     })
 }
 
@@ -240,9 +248,12 @@ mod tests {
             ..Medium::default()
         };
         let features = |choices, medium| plan(GIB, None, &choices, &medium).unwrap().1;
-        let both = Layout::PARITY.with(Layout::ALIGNED);
-        assert_eq!(features(Choices::default(), card), both);
-        assert_eq!(features(Choices::default(), device(0, 0)), Layout::PARITY);
+        let usual = Layout::PARITY.with(DELTAS);
+        assert_eq!(
+            features(Choices::default(), card),
+            usual.with(Layout::ALIGNED)
+        );
+        assert_eq!(features(Choices::default(), device(0, 0)), usual);
         assert_eq!(features(Choices::NO_FEATURES, card), Features::default());
     }
 

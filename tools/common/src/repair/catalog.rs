@@ -6,12 +6,13 @@ use super::scan::{FoundLog, Scan};
 use crate::check::ownership::{Content, Runs};
 use crate::progress::Progress;
 use crate::survey::Blocks;
-use ssdfs_core::format::fragment::{self, FragmentKey, Row};
+use ssdfs_core::format::fragment::{FragmentKey, Row};
 use ssdfs_core::format::piece::{Address, Class};
 use ssdfs_core::format::record::{Descriptor, Record};
 use ssdfs_core::format::{BlockNo, Segment, BLOCK_SIZE, SEGMENT_BLOCKS};
 use ssdfs_core::offline::{
-    by_block, ensure, rows_of, slot_rows, tombstone, Lineage, Unpacked, Unpacker,
+    apply_fragment, by_block, ensure, rows_of, slot_rows, source_row, tombstone, unpack_linked,
+    Delta, Lineage, Source, Unpacked, Unpacker, DELTA_FORM, NO_SOURCE,
 };
 use ssdfs_core::platform::{self, Codecs};
 use ssdfs_core::{Error, Result};
@@ -89,10 +90,12 @@ impl<'a> Evidence<'a> {
     fn load(&mut self, key: FragmentKey, rows: &[Row], seen: &mut HashSet<Address>) {
         for pieces in by_block(rows) {
             let (child, mut rows) = (key.child(pieces[0].slot), platform::Vec::new());
+            // They are made anew, from what the deltas say.
+            let mut ties = platform::Vec::new();
             let read = pieces.iter().try_for_each(|piece| {
                 ensure(seen.insert(piece.address), "a piece is two fragments")?;
-                fragment::apply(&self.scan.piece(piece.address, piece.checksum)?, &mut rows)
-                    .map(|_| ())
+                let bytes = self.scan.piece(piece.address, piece.checksum)?;
+                apply_fragment(&bytes, &mut rows, &mut ties).map(drop)
             });
             let first = child.first_segment();
             match read {
@@ -216,7 +219,32 @@ pub struct Catalog<'a> {
     pub rows: Rows,
 }
 
+/// The sources that the `piece` of `base` names. Only a delta has any.
+fn sources_in(base: &Row, piece: &[u8]) -> Result<Vec<Source>> {
+    Ok(Delta::decode(base.form, piece)?.map_or(Vec::new(), |it| it.sources.to_vec()))
+}
+
 impl Catalog<'_> {
+    /// The sources of `base`, if it is a delta that can be read.
+    pub fn sources_of(&self, base: &Row) -> Vec<Source> {
+        let piece = || self.evidence.scan.piece(base.address, base.checksum).ok();
+        let piece = (base.form == DELTA_FORM && !base.is_lost())
+            .then(piece)
+            .flatten();
+        piece
+            .and_then(|piece| sources_in(base, &piece).ok())
+            .unwrap_or_default()
+    }
+
+    /// The row of `source`.
+    pub fn source(&self, source: Source) -> Result<&Row> {
+        let rows = self.rows.get(&source.block.segment()).ok_or(NO_SOURCE)?;
+        let own = slot_rows(rows, source.block.slot());
+        // An earlier repair may have left a marker with the same version.
+        let mut found = own.chunks(1).filter_map(|row| source_row(row, source));
+        found.find(|row| !row.is_lost()).ok_or(NO_SOURCE)
+    }
+
     /// The most blocks without rows that one view gets markers for. An extent can claim any number.
     pub fn most_missing(&self) -> u64 {
         self.evidence.scan.anchor.geometry.size() / BLOCK_SIZE as u64
@@ -290,15 +318,22 @@ impl CatalogView<'_> {
         sink: &mut dyn FnMut(Unpacked<'_>),
     ) -> Result<()> {
         let (evidence, chain) = (self.catalog.evidence, self.chain(block)?);
-        let pieces = chain
-            .iter()
-            .map(|row| Ok((row, evidence.scan.piece(row.address, row.checksum)?)));
-        let pieces: Vec<_> = pieces.collect::<Result<_>>()?;
+        let read = |row: &Row| evidence.scan.piece(row.address, row.checksum);
+        let pieces = chain.iter().map(|row| Ok((row, read(row)?)));
+        let mut pieces: Vec<_> = pieces.collect::<Result<_>>()?;
+        for source in pieces
+            .first()
+            .map_or(Ok(Vec::new()), |it| sources_in(it.0, &it.1))?
+        {
+            let row = self.catalog.source(source)?;
+            pieces.push((row, read(row)?));
+        }
         let piece = |row: &Row| {
             let found = pieces.iter().find(|(its, _)| *its == row);
             found.map(|(_, bytes)| &bytes[..]).ok_or(Error::NotFound)
         };
-        unpacker.unpack(&evidence.codecs, &chain, piece).map(sink)
+        let source = |source| self.catalog.source(source);
+        unpack_linked(unpacker, &evidence.codecs, &chain, &piece, &source).map(sink)
     }
 }
 

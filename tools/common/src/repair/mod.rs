@@ -5,7 +5,8 @@
 //! 1. `scan` and `select` find the logs that count, and `catalog` every version of every block.
 //!    They rebuild from parity what they can.
 //! 2. `plan`, `gaps` and `relink` read the trees through that, and work out the namespace in memory.
-//! 3. `prune` and `rebuild` make new tables of the blocks that the trees own, and mark the lost ones.
+//! 3. `prune`, `sources` and `rebuild` make new tables of the blocks that the trees own and of what
+//!    their deltas need, and mark the lost ones.
 //! 4. `rewrite` changes the trees by ordinary transactions, and what is left over is freed.
 //!
 //! Nothing is written in place, so a repair that is cut short can be run again. All
@@ -24,6 +25,7 @@ mod retry;
 mod rewrite;
 mod scan;
 mod select;
+mod sources;
 mod stripes;
 mod tidy;
 
@@ -218,7 +220,8 @@ fn repair_scanned(
         missing: std::mem::take(&mut plan.missing),
         is_partial: false,
     });
-    let rows = prune::prune(&catalog, &views, &plan.runs);
+    let mut rows = prune::prune(&catalog, &views, &plan.runs);
+    let ties = sources::tie(&catalog, &mut rows);
     if device.has_regained()? {
         return Ok(None);
     }
@@ -230,7 +233,13 @@ fn repair_scanned(
     actions.append(&mut plan.actions);
 
     progress.begin("Writing", 3);
-    let volume = rebuild::rebuild(&catalog, history, &rows, &views[views.len() - 1], health)?;
+    let volume = rebuild::rebuild(
+        &catalog,
+        history,
+        (&rows, &ties),
+        &views[views.len() - 1],
+        health,
+    )?;
     progress.advance(1);
     rewrite::rewrite(&volume, &plan)?;
     progress.advance(1);

@@ -7,6 +7,7 @@
 use super::catalog::{Catalog, Evidence, Rows};
 use super::prune::ViewBlocks;
 use super::scan::{Scan, Source};
+use super::sources::Ties;
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::{Ledger, LogPosition, PebRecord, PebState, Roots};
 use ssdfs_core::format::fragment::{Row, MAX_ROW_LEN};
@@ -16,12 +17,17 @@ use ssdfs_core::format::record::{Descriptor, Owner, MAX_RECORD_LEN};
 use ssdfs_core::format::snapshot::History;
 use ssdfs_core::format::{BlockNo, Peb, Segment, PAGE_SIZE};
 use ssdfs_core::offline::{
-    self, count_ledger, pebs_per_copy, pieces, slot_rows, Checkpoint, Editor, Inspector,
+    self, count_ledger, count_ties, pebs_per_copy, pieces, slot_rows, Checkpoint, Editor,
+    Inspector, Tie, DELTAS,
 };
 use ssdfs_core::{platform, Health, Result, Volume};
 use std::collections::HashMap;
 
-fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
+fn ties_of(ties: &Ties, segment: Segment) -> &[Tie] {
+    ties.get(&segment).map_or(&[], |it| it)
+}
+
+fn mapping_table(scan: &Scan, rows: &Rows, ties: &Ties) -> Result<Vec<PebRecord>> {
     let geometry = scan.anchor.geometry;
     let mut mapping = vec![PebRecord::new(PebState::Anchor, 0); geometry.pebs as usize];
     for peb in (ANCHOR_PEBS..geometry.pebs).map(Peb) {
@@ -60,8 +66,8 @@ fn mapping_table(scan: &Scan, rows: &Rows) -> Result<Vec<PebRecord>> {
     // Dead erase blocks hold the old table, which a repair that is cut short needs again. So only
     // as many are given up as the new one can take, the oldest first.
     let table_bytes = rows
-        .values()
-        .map(|rows| (rows.len() + 8) * MAX_ROW_LEN)
+        .iter()
+        .map(|(segment, rows)| (rows.len() + ties_of(ties, *segment).len() + 8) * MAX_ROW_LEN)
         .sum::<usize>() as u64;
     let needed = table_bytes.div_ceil(geometry.peb_size) as usize
         + 2 * pebs_per_copy(&geometry) as usize
@@ -93,10 +99,11 @@ fn keep_parity(scan: &Scan, records: &mut [PebRecord]) -> Vec<u32> {
     ends.collect()
 }
 
-fn ledger(rows: &Rows, live: &ViewBlocks<'_>) -> Ledger {
+fn ledger(rows: &Rows, ties: &Ties, live: &ViewBlocks<'_>) -> Ledger {
     let mut ledger = Ledger::default();
-    for rows in rows.values() {
+    for (segment, rows) in rows {
         count_ledger(live.lineage, live.versions.start, rows, &mut ledger);
+        count_ties(rows, ties_of(ties, *segment), &mut ledger);
     }
     ledger
 }
@@ -133,7 +140,8 @@ fn write_markers(volume: &Volume, catalog: &Catalog<'_>, rows: &Rows) -> Result<
     for (segment, rows) in rows {
         for row in rows.iter().filter(|row| row.is_lost()) {
             let is_it = |it: &Row| (it.slot, it.version) == (row.slot, row.version);
-            let described = Inspector(volume).describe(*segment, &is_it)?;
+            let described =
+                Inspector(volume).describe(*segment, &|it| is_it(it) && it.is_lost())?;
             // Salvage goes by the owner, should the extents be lost some day.
             let old = slot_rows(catalog.rows.get(segment).map_or(&[], |it| it), row.slot);
             let owner = old.iter().filter(|old| is_it(old)).find_map(|old| {
@@ -190,7 +198,7 @@ fn redescribe(volume: &Volume, evidence: &Evidence<'_>, rows: &Rows) -> Result<(
 pub fn rebuild(
     catalog: &Catalog<'_>,
     history: &History,
-    rows: &Rows,
+    (rows, ties): (&Rows, &Ties),
     live: &ViewBlocks<'_>,
     health: Health,
 ) -> Result<Volume> {
@@ -207,7 +215,7 @@ pub fn rebuild(
         next_block: fresh
             .map_or(0, |last| last.0 + 1)
             .max(next_block(catalog).0),
-        ledger: ledger(rows, live),
+        ledger: ledger(rows, ties, live),
         sweep: Some(Segment(0)),
         history: History {
             snapshots: platform::Vec::copy_of(&history.snapshots)?,
@@ -215,11 +223,18 @@ pub fn rebuild(
         },
         table: platform::Vec::new(),
     };
+    let features = scan.anchor.features;
     let anchor = Anchor {
+        // Anchors that were made from the logs lack it.
+        features: if ties.is_empty() {
+            features
+        } else {
+            features.with(DELTAS)
+        },
         superblock: platform::Vec::copy_of(&scan.anchor.superblock)?,
         ..scan.anchor
     };
-    let mut records = mapping_table(scan, rows)?;
+    let mut records = mapping_table(scan, rows, ties)?;
     let protected = keep_parity(scan, &mut records);
     let rebuilt = Checkpoint {
         anchor,
@@ -237,7 +252,9 @@ pub fn rebuild(
         protected,
         health,
     };
-    let segments = rows.iter().map(|(segment, rows)| (*segment, &rows[..]));
+    let segments = rows
+        .iter()
+        .map(|(segment, rows)| (*segment, &rows[..], ties_of(ties, *segment)));
     let device = scan.pages.device.clone();
     let volume = offline::rebuild(device, rebuilt, segments, crate::machine::options())?;
     redescribe(&volume, catalog.evidence, rows)?;

@@ -7,7 +7,9 @@ use crate::convert::{require, Result};
 use crate::mount::Mount;
 use crate::uapi;
 use fuser::Errno;
+use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::Peb;
+use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{Fault, Layout, Volume};
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -68,8 +70,17 @@ impl Mount {
 
     pub(super) fn enable_parity(&self, input: &[u8]) -> Result<Vec<u8>> {
         let request: uapi::EnableParity = decode(input)?;
-        require(request.flags == 0, Errno::EINVAL)?;
-        self.change(|engine| Ok(engine.admin().enable_features(Layout::PARITY)?))?;
+        self.enable(request.flags, Layout::PARITY)
+    }
+
+    pub(super) fn enable_deltas(&self, input: &[u8]) -> Result<Vec<u8>> {
+        let request: uapi::EnableDeltas = decode(input)?;
+        self.enable(request.flags, DELTAS)
+    }
+
+    fn enable(&self, flags: u64, features: Features) -> Result<Vec<u8>> {
+        require(flags == 0, Errno::EINVAL)?;
+        self.change(|engine| Ok(engine.admin().enable_features(features)?))?;
         Ok(Vec::new())
     }
 }

@@ -99,6 +99,7 @@ impl Mount {
             (OURS, uapi::CHECK_PARITY) => Self::check_parity,
             (OURS, uapi::HEAL) => Self::heal,
             (OURS, uapi::ENABLE_PARITY) => Self::enable_parity,
+            (OURS, uapi::ENABLE_DELTAS) => Self::enable_deltas,
             _ => return Err(Errno::ENOTTY.into()),
         };
         require(caller.is_administrator(), Errno::EPERM)?;

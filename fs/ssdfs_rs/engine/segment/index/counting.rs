@@ -2,23 +2,27 @@
 
 //! Counting what the whole offset table holds, which is otherwise kept up as the table changes.
 
+use super::ties::{is_pinned, sources_of};
 use super::versions::{run_range, Views};
 use super::Index;
 use crate::engine::counters::BlockCounts;
-use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::fragment::Row;
+use crate::engine::format::tie::Tie;
 use crate::engine::format::Segment;
 use crate::engine::segment::charges::{piece_charge, ROW_CHARGE};
 use crate::engine::Result;
 use crate::platform::relax;
 
-/// What `rows`, which are one segment's, are charged once those that no view needs are swept.
-pub(crate) fn charge_after_sweep(views: &Views, rows: &[Row]) -> Result<u64> {
-    let needed = views.needed(rows)?;
+/// About what `rows`, which are one segment's, are charged once those that no view needs are swept.
+/// A source counts as long as some view might have a delta against it.
+pub(crate) fn charge_after_sweep(views: &Views, rows: &[Row], ties: &[Tie]) -> Result<u64> {
+    let may_be_source = |row: &Row| is_pinned(ties, row) && views.lineages().any(|it| it.sees(row));
+    let needed = views.needed_with(rows, &may_be_source)?;
     let mut bytes = 0;
     for (position, row) in rows.iter().enumerate().filter(|(at, _)| needed[*at]) {
         let shares_piece = |earlier: usize| needed[earlier] && rows[earlier].address == row.address;
         let is_counted = (run_range(rows, row).start..position).any(shares_piece);
-        bytes += ROW_CHARGE;
+        bytes += ROW_CHARGE * (1 + sources_of(ties, row).count() as u64);
         if row.has_piece() && !is_counted {
             bytes += piece_charge(row);
         }
@@ -43,16 +47,16 @@ pub fn count_blocks(
     Ok(())
 }
 
-/// Shows `visit` the views and the rows of each segment, under the index's lock.
+/// Shows `visit` the views, and the rows and the ties of each segment, under the index's lock.
 pub(crate) fn each_segment(
     index: &Index,
-    visit: &mut dyn FnMut(&Views, &[Row]) -> Result<()>,
+    visit: &mut dyn FnMut(&Views, &[Row], &[Tie]) -> Result<()>,
 ) -> Result<()> {
     let mut from = Segment(0);
     while let Some(segment) = index.read(|state| state.table.next_segment(from))? {
         index.read(|state| {
-            let rows = state.table.rows(FragmentKey::leaf(segment))?;
-            Ok(visit(&state.views, rows)?)
+            let (rows, ties) = state.table.leaf(segment)?;
+            Ok(visit(&state.views, rows, ties)?)
         })?;
         from = Segment(segment.0 + 1);
         relax();
@@ -71,7 +75,7 @@ pub(crate) fn block_counts(index: &Index) -> Result<BlockCounts> {
         return Ok(counts);
     }
     let mut counts = BlockCounts::default();
-    each_segment(index, &mut |views, rows| {
+    each_segment(index, &mut |views, rows, _| {
         count_blocks(views, live_first, rows, &mut counts)
     })?;
     Ok(*index.lock().blocks.insert(counts))

@@ -3,9 +3,11 @@
 //! Blocks that are stored loosely: under a chain of diffs, or in a run that is partly dead.
 
 use super::state::IndexState;
+use super::ties::is_tied;
 use super::versions::run_range;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Class, Codec, Kind};
+use crate::engine::format::tie::Tie;
 use crate::engine::segment::charges::{piece_charge, BLOCK_CHARGE, ROW_CHARGE};
 use crate::engine::Result;
 
@@ -71,9 +73,13 @@ impl IndexState {
     }
 
     /// What is made from the piece of `base`, if that is stored loosely and can be replaced. `rows`
-    /// are those of its segment.
+    /// and `ties` are those of its segment.
     #[inline(never)]
-    pub(crate) fn find_loose(&self, rows: &[Row], base: &Row) -> Result<Option<Loose>> {
+    pub(crate) fn find_loose(
+        &self,
+        (rows, ties): (&[Row], &[Tie]),
+        base: &Row,
+    ) -> Result<Option<Loose>> {
         if base.form.kind != Kind::Whole || !self.is_replaceable(base) {
             return Ok(None);
         }
@@ -89,7 +95,9 @@ impl IndexState {
                 continue;
             };
             let mut chain = self.views.live.chain(own)?.rows(own);
-            if !chain.clone().all(|it| self.is_replaceable(it)) || chain.next() != Some(row) {
+            // A source would stay, and only a commit drops the links of a delta.
+            let is_free = |it: &Row| self.is_replaceable(it) && !is_tied(ties, it);
+            if !chain.clone().all(is_free) || chain.next() != Some(row) {
                 return Ok(None);
             }
             loose.parts |= 1 << row.part;

@@ -4,11 +4,13 @@
 
 pub(crate) mod counting;
 pub(super) mod history;
+mod linking;
 pub(crate) mod loose;
 pub(super) mod saving;
 pub(crate) mod state;
 pub(crate) mod strays;
 pub(crate) mod table;
+pub(crate) mod ties;
 pub(crate) mod versions;
 
 use super::pins::{Pin, Pins, MISSES_BEFORE_PIN};
@@ -19,6 +21,7 @@ use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::{flags, Log};
 use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::Record;
+use crate::engine::format::tie::{TieRecord, TieRecords};
 use crate::engine::format::{Extent, SEGMENT_BLOCKS};
 use crate::engine::{FlashPage, Result};
 use crate::platform::{new_rwlock, Arc, AtomicCount, ReadGuard, RwLock, Vec, WriteGuard};
@@ -211,6 +214,7 @@ impl Index {
         ensure(clock >= state.clock, "a log turns the clock back")?;
         state.clock = clock;
         drop(state);
+        self.apply_ties(log)?;
         for entry in log.entries() {
             let (record, address) = entry?;
             match record {
@@ -230,7 +234,26 @@ impl Index {
                         (rest.start, rest.len) = (rest.start.plus(len), rest.len - len);
                     }
                 }
-                Record::Sweep(segment) => self.change(|state| state.sweep(flash, segment))?,
+                Record::Sweep(segment) => self.change(|state| {
+                    linking::drop_loose_links(state, flash, segment)?;
+                    state.sweep(flash, segment)
+                })?,
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn apply_ties(&self, log: &Log) -> Result<()> {
+        for record in TieRecords::new(&log.records, log.header.clock.get()) {
+            match record? {
+                TieRecord::Link(block, source) => {
+                    self.change(|state| linking::link(state, block, source))?;
+                }
+                TieRecord::SweepFrom(from) => {
+                    let sweep = &mut self.state.write().sweep;
+                    *sweep = Some(sweep.unwrap_or(from).min(from));
+                }
             }
         }
         Ok(())

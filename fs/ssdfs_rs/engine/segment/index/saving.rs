@@ -6,8 +6,9 @@ use super::state::IndexState;
 use super::table::Lookup;
 use super::versions::slot_range;
 use crate::engine::flash::Flash;
-use crate::engine::format::fragment::{self, FragmentKey, Row};
+use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::piece::{Kind, MAX_DIFFS};
+use crate::engine::format::tie;
 use crate::platform::Vec;
 
 /// A fragment is written whole up to this many times its diff, as that also frees its old pieces.
@@ -38,11 +39,15 @@ impl IndexState {
             stored.iter().filter(|row| row.form.is_diff()).count(),
         );
         let fragment = self.table.edit(key)?;
-        let rows = &fragment.rows;
+        let (rows, ties) = (&fragment.rows, &fragment.ties);
         let of_slots = |slots: u128| {
-            fragment::encode(slots, rows.iter().filter(|row| slots >> row.slot & 1 == 1))
+            let rows = rows.iter().filter(|row| slots >> row.slot & 1 == 1);
+            let ties = ties.iter().filter(|tie| slots >> tie.slot & 1 == 1);
+            tie::encode_fragment(slots, rows, ties)
         };
-        let whole = of_slots(rows.iter().fold(0, |slots, row| slots | 1 << row.slot))?;
+        let slots = rows.iter().map(|row| row.slot);
+        let slots = slots.chain(ties.iter().map(|tie| tie.slot));
+        let whole = of_slots(slots.fold(0, |slots, slot| slots | 1 << slot))?;
         let whole = EncodedFragment {
             kind: Kind::Whole,
             pieces: whole,

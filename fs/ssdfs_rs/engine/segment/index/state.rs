@@ -3,16 +3,17 @@
 //! The state that the logs amount to, and what each kind of record does to it.
 
 use super::loose::added_waste;
-use super::table::{Lookup, OffsetTable};
+use super::table::{Fragment, Lookup, OffsetTable};
+use super::ties::{is_tied, kept, tie_charge};
 use super::versions::{piece_range, run_range, slot_range, slot_rows, View, Views};
 use crate::engine::counters::{BlockCounts, Counter};
-use crate::engine::error::ensure;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::{Ledger, Roots};
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::piece::{Address, Class, Form, Kind};
 use crate::engine::format::record::Descriptor;
 use crate::engine::format::snapshot::History;
+use crate::engine::format::tie::slot_ties;
 use crate::engine::format::{BlockNo, Extent, Segment};
 use crate::engine::segment::charges::{piece_charge, BLOCK_CHARGE, ROW_CHARGE};
 use crate::engine::segment::space::TableUsage;
@@ -72,17 +73,17 @@ fn release_piece(flash: &Flash, ledger: &mut Ledger, row: &Row) -> Result<()> {
     Ok(())
 }
 
-/// Removes the rows of one block that no view needs, without allocating.
-fn prune(
+/// Removes the rows of one block that no view needs and nothing ties, without allocating.
+pub(super) fn prune(
     views: &Views,
     flash: &Flash,
     ledger: &mut Ledger,
-    rows: &mut Vec<Row>,
+    Fragment { rows, ties, .. }: &mut Fragment,
     slot: u8,
 ) -> Result<()> {
     for position in slot_range(rows, slot).rev() {
         let own = slot_range(rows, slot);
-        let mut is_needed = false;
+        let mut is_needed = is_tied(ties, &rows[position]);
         for lineage in views.lineages() {
             let chain = lineage.chain(&rows[own.clone()])?;
             is_needed |= chain.needed().any(|needed| own.start + needed == position);
@@ -97,6 +98,20 @@ fn prune(
         }
     }
     Ok(())
+}
+
+/// Runs `change` on `slot`, and keeps the charge for its ties up.
+pub(super) fn recharging(
+    ledger: &mut Ledger,
+    fragment: &mut Fragment,
+    slot: u8,
+    change: &mut dyn FnMut(&mut Ledger, &mut Fragment) -> Result<()>,
+) -> Result<()> {
+    let charge = |it: &Fragment| tie_charge(slot_ties(&it.ties, slot), slot_rows(&it.rows, slot));
+    let before = charge(fragment);
+    let changed = change(ledger, fragment);
+    ledger.bytes = (ledger.bytes + charge(fragment)).saturating_sub(before);
+    changed
 }
 
 impl IndexState {
@@ -142,7 +157,10 @@ impl IndexState {
 
     /// Whether overwriting `block` frees as much as any contents can take.
     pub(crate) fn releases_whole_block(&self, block: BlockNo) -> Lookup<bool> {
-        let is_own = |row: &&Row| row.version >= self.history.live_first && row.form.blocks == 1;
+        let (_, ties) = self.table.leaf(block.segment())?;
+        let is_own = |row: &&Row| {
+            row.version >= self.history.live_first && row.form.blocks == 1 && !is_tied(ties, row)
+        };
         let own = self.chain(View::LIVE, block)?.filter(is_own);
         Ok(own.map(|row| piece_charge(row) + ROW_CHARGE).sum::<u64>() >= BLOCK_CHARGE)
     }
@@ -161,7 +179,8 @@ impl IndexState {
     /// The fragment is cached, and has room for the row.
     fn supersede(&mut self, flash: &Flash, key: FragmentKey, row: Row) -> Lookup<()> {
         let (ledger, live_first) = (&mut self.ledger, self.history.live_first);
-        let rows = &mut self.table.edit(key)?.rows;
+        let fragment = self.table.edit(key)?;
+        let rows = &mut fragment.rows;
         let own = slot_range(rows, row.slot);
         let old = self.views.live.chain(&rows[own.clone()])?;
         let old_base = old.rows(&rows[own.clone()]).next().copied();
@@ -185,6 +204,9 @@ impl IndexState {
             ledger.nodes += u64::from(row.form.class == Class::Node);
         }
 
+        if !slot_ties(&fragment.ties, row.slot).is_empty() {
+            return self.supersede_tied(flash, key, &row);
+        }
         let is_replaced =
             |old: &Row| own.len() == 1 && old.form.blocks == 1 && old.version >= live_first;
         if let Some(old) = old_base.filter(|old| row.form.kind == Kind::Whole && is_replaced(old)) {
@@ -215,8 +237,21 @@ impl IndexState {
         // A parent that is not deleted sees every frozen row that the live volume did.
         let parent = self.history.get(self.history.live_parent);
         if hides_frozen && parent.is_some_and(|parent| parent.name().is_empty()) {
-            prune(&self.views, flash, ledger, rows, row.slot)?;
+            prune(&self.views, flash, ledger, fragment, row.slot)?;
         }
+        self.table.touch(key, row.slot);
+        Ok(())
+    }
+
+    /// The rest of [`IndexState::supersede`], for a block that has ties.
+    #[inline(never)]
+    fn supersede_tied(&mut self, flash: &Flash, key: FragmentKey, row: &Row) -> Lookup<()> {
+        let (views, fragment) = (&self.views, self.table.edit(key)?);
+        recharging(&mut self.ledger, fragment, row.slot, &mut |ledger, it| {
+            it.rows.insert(slot_range(&it.rows, row.slot).end, *row)?;
+            ledger.bytes += ROW_CHARGE;
+            prune(views, flash, ledger, it, row.slot)
+        })?;
         self.table.touch(key, row.slot);
         Ok(())
     }
@@ -276,14 +311,12 @@ impl IndexState {
         let rows = &mut self.table.edit(key)?.rows;
         let run = piece_range(rows, piece);
         let (mut old, mut slots) = (None, 0_u128);
+        // A repair can leave a source and the loss marker that hides it with one version.
+        let wanted = (piece.version, piece.form, piece.len);
         for row in rows[run]
             .iter_mut()
-            .filter(|row| row.version == piece.version && row.has_piece())
+            .filter(|row| (row.version, row.form, row.address.len) == wanted)
         {
-            ensure(
-                (row.form, row.address.len) == (piece.form, piece.len),
-                "a copy differs from its piece",
-            )?;
             old = Some(*row);
             row.address = address;
             slots |= 1 << row.slot;
@@ -303,15 +336,16 @@ impl IndexState {
     /// Frees blocks of one segment.
     pub(crate) fn free(&mut self, flash: &Flash, extent: Extent, version: u64) -> Lookup<()> {
         let key = FragmentKey::leaf(extent.start.segment());
-        if self.table.rows(key)?.is_empty() {
+        let (rows, ties) = self.table.leaf(extent.start.segment())?;
+        if rows.is_empty() {
             return Ok(());
         }
-        let frozen = if self.history.live_first > 0 {
+        let tombstones = if self.history.live_first > 0 || !ties.is_empty() {
             extent.len as usize
         } else {
             1
         };
-        self.table.edit(key)?.rows.reserve(frozen)?;
+        self.table.edit(key)?.rows.reserve(tombstones)?;
         let form = Form {
             kind: Kind::Tombstone,
             ..Form::PLAIN
@@ -328,17 +362,20 @@ impl IndexState {
         slots.try_for_each(|slot| self.supersede(flash, key, Row { slot, ..tombstone }))
     }
 
-    /// Drops the rows of `segment` that no view needs.
+    /// Drops the rows of `segment` that no view needs and nothing ties.
     pub(crate) fn sweep(&mut self, flash: &Flash, segment: Segment) -> Lookup<()> {
         let key = FragmentKey::leaf(segment);
-        let needed = self.views.needed(self.table.rows(key)?)?;
+        let (rows, ties) = self.table.leaf(segment)?;
+        let needed = kept(&self.views, rows, ties)?;
         for position in (0..needed.len())
             .rev()
             .filter(|position| !needed[*position])
         {
-            let rows = &mut self.table.edit(key)?.rows;
-            let slot = rows[position].slot;
-            remove_row(flash, &mut self.ledger, rows, position)?;
+            let fragment = self.table.edit(key)?;
+            let slot = fragment.rows[position].slot;
+            recharging(&mut self.ledger, fragment, slot, &mut |ledger, it| {
+                remove_row(flash, ledger, &mut it.rows, position)
+            })?;
             self.table.touch(key, slot);
         }
         Ok(())

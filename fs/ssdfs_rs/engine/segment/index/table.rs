@@ -5,8 +5,9 @@
 
 use super::versions::slot_rows;
 use crate::engine::flash::Fetched;
-use crate::engine::format::fragment::{self, FragmentKey, Row, BITMAP_LEN, MAX_ROW_LEN};
+use crate::engine::format::fragment::{FragmentKey, Row, BITMAP_LEN, MAX_ROW_LEN};
 use crate::engine::format::record::MAX_RECORD_LEN;
+use crate::engine::format::tie::{apply_fragment, slot_ties, Tie};
 use crate::engine::format::{Segment, SEGMENT_BLOCKS};
 use crate::engine::map::{Key, Map};
 use crate::engine::sort::sort_by_key;
@@ -14,7 +15,7 @@ use crate::engine::{Error, Result};
 use crate::platform::{AtomicFlag, Vec};
 
 /// What saving a changed fragment can cost besides its rows: a piece, and its parent's rows.
-const FRAGMENT_COST: u64 = (BITMAP_LEN + MAX_RECORD_LEN + 4 * MAX_ROW_LEN) as u64;
+pub(crate) const FRAGMENT_COST: u64 = (BITMAP_LEN + MAX_RECORD_LEN + 4 * MAX_ROW_LEN) as u64;
 
 /// Why work on the offset table has ended early.
 pub(crate) enum Miss {
@@ -45,6 +46,8 @@ impl Key for FragmentKey {
 pub struct Fragment {
     /// By slot.
     pub rows: Vec<Row>,
+    /// By slot. Only a leaf has any.
+    pub(crate) ties: Vec<Tie>,
     /// The slots that have changed since the last checkpoint.
     pub(crate) changed: u128,
     /// The slots that its stored diffs replace.
@@ -65,7 +68,7 @@ impl Fragment {
         };
         for row in pieces {
             let bytes = fetched.piece(row.address, row.checksum)?;
-            let slots = fragment::apply(bytes, &mut decoded.rows)?;
+            let slots = apply_fragment(bytes, &mut decoded.rows, &mut decoded.ties)?;
             decoded.in_diffs |= if row.form.is_diff() { slots } else { 0 };
         }
         Ok(decoded)
@@ -138,6 +141,16 @@ impl OffsetTable {
         Ok(&fragment.rows)
     }
 
+    /// The rows and the ties of `segment`.
+    pub(crate) fn leaf(&self, segment: Segment) -> Lookup<(&[Row], &[Tie])> {
+        let key = FragmentKey::leaf(segment);
+        let Some(fragment) = self.cached(key) else {
+            return self.prove_empty(key).map(|()| (&[][..], &[][..]));
+        };
+        fragment.was_used.raise();
+        Ok((&fragment.rows, &fragment.ties))
+    }
+
     /// The rows that locate the pieces of the fragment `key`.
     pub(crate) fn pieces_of(&self, key: FragmentKey) -> Lookup<&[Row]> {
         let (parent, slot) = key.parent();
@@ -180,7 +193,7 @@ impl OffsetTable {
         let rows = slot_rows(&fragment.rows, slot).len();
         // A slot that is counted already has gained at most a diff.
         let new_rows = if fragment.changed >> slot & 1 == 0 {
-            rows
+            rows + slot_ties(&fragment.ties, slot).len()
         } else {
             usize::from(rows > 1)
         };
@@ -188,11 +201,22 @@ impl OffsetTable {
         self.save_cost += (new_rows * MAX_ROW_LEN) as u64;
     }
 
+    /// Like [`OffsetTable::touch`], for a slot that has gained no row and `new` ties.
+    pub(crate) fn touch_ties(&mut self, key: FragmentKey, slot: u8, new: u64) {
+        match self
+            .cached(key)
+            .is_some_and(|it| it.changed >> slot & 1 == 1)
+        {
+            true => self.save_cost += new * MAX_ROW_LEN as u64,
+            false => self.touch(key, slot),
+        }
+    }
+
     /// Makes the next checkpoint write a fragment whole.
     pub(crate) fn relocate(&mut self, key: FragmentKey) -> Lookup<()> {
         let fragment = self.edit(key)?;
         if !core::mem::replace(&mut fragment.must_move, true) {
-            let rows = fragment.rows.len();
+            let rows = fragment.rows.len() + fragment.ties.len();
             self.save_cost += (rows * MAX_ROW_LEN) as u64;
         }
         Ok(())
@@ -254,6 +278,7 @@ impl OffsetTable {
         };
         *fragment = Fragment {
             rows: core::mem::take(&mut fragment.rows),
+            ties: core::mem::take(&mut fragment.ties),
             in_diffs,
             ..Fragment::default()
         };

@@ -50,6 +50,11 @@ impl Lineage {
         self.0.iter().any(|range| range.contains(&row.version))
     }
 
+    /// Whether `rows` are just a base, and the view has it. Most blocks are like that.
+    pub(crate) fn sees_alone(&self, rows: &[Row]) -> bool {
+        matches!(rows, [row] if row.form.kind == Kind::Whole && self.sees(row))
+    }
+
     /// What this view makes of `rows`, which are one block's.
     pub fn chain(&self, rows: &[Row]) -> Result<Chain> {
         let mut chain = Chain {
@@ -128,10 +133,23 @@ impl Views {
 
     /// Which of one segment's `rows` some view needs.
     pub fn needed(&self, rows: &[Row]) -> Result<Vec<bool>> {
+        self.needed_with(rows, &|_| false)
+    }
+
+    /// Like [`Views::needed`], where the rows that are `held` stay in any case.
+    pub(crate) fn needed_with(
+        &self,
+        rows: &[Row],
+        held: &dyn Fn(&Row) -> bool,
+    ) -> Result<Vec<bool>> {
         let mut needed = Vec::with_capacity(rows.len())?;
         for block in rows.chunk_by(|left, right| left.slot == right.slot) {
+            if self.live.sees_alone(block) {
+                needed.push(true)?;
+                continue;
+            }
             let first = needed.len();
-            needed.resize(first + block.len(), false)?;
+            block.iter().try_for_each(|row| needed.push(held(row)))?;
             let marks = &mut needed[first..];
             for lineage in self.lineages() {
                 lineage

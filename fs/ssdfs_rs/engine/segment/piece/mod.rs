@@ -2,6 +2,7 @@
 
 //! Pieces: packing blocks, by compression or as diffs, and unpacking them.
 
+mod assembler;
 pub(super) mod noise;
 mod packed;
 pub(super) mod packer;

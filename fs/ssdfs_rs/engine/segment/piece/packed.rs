@@ -30,6 +30,11 @@ impl Packed {
         Arc::new(packed)
     }
 
+    /// A piece of these bytes.
+    pub(crate) fn of(form: Form, bytes: Vec<u8>) -> Result<Arc<Self>> {
+        Self::new(form, Bytes::Packed(bytes))
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         match &self.bytes {
             Bytes::Packed(bytes) => bytes,

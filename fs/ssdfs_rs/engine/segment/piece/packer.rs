@@ -22,7 +22,7 @@ const DIFF_QUARTERS: usize = 3;
 /// The most bytes in a block's diffs together.
 pub(crate) const MAX_DIFF_BYTES: usize = BLOCK_SIZE * DIFF_QUARTERS / 4;
 /// A diff this short is taken as it is, without trying compression.
-const SHORT_DIFF: usize = 384;
+pub(crate) const SHORT_DIFF: usize = 384;
 /// A longer one is stored compressed if that leaves at most this many eighths.
 const PACKED_DIFF_EIGHTHS: usize = 7;
 /// A diff of at most this many thirds of its block's contents is sure to beat the block whole.
@@ -111,7 +111,7 @@ fn is_zero(word: &[u8]) -> bool {
 }
 
 /// The length of `block` without its trailing zeros, and at least 1.
-fn significant_len(block: &[u8]) -> usize {
+pub(crate) fn significant_len(block: &[u8]) -> usize {
     let is_blank = |line: &&[u8]| line.chunks_exact(8).all(is_zero);
     let rest = &block[..block.len() - block.rchunks_exact(64).take_while(is_blank).count() * 64];
     let zero_words = rest.rchunks_exact(8).take_while(|it| is_zero(it)).count();
@@ -167,6 +167,16 @@ impl Packer<'_> {
         let len = self.codecs.compress(codec, input, &mut front[start..])?;
         len.map(|len| Vec::copy_of(&front[..start + len]))
             .transpose()
+    }
+
+    /// `edits` with their length in front and compressed, if that pays.
+    pub(crate) fn compress_edits(&self, codec: Codec, edits: &[u8]) -> Result<Option<Vec<u8>>> {
+        if edits.len() <= SHORT_DIFF {
+            return Ok(None);
+        }
+        let mut front = Vec::new();
+        front.number(edits.len() as u64)?;
+        self.compress(codec, edits, front, edits.len() * PACKED_DIFF_EIGHTHS / 8)
     }
 
     /// Packs one block whole.
@@ -260,13 +270,8 @@ impl Packer<'_> {
     #[inline(never)]
     pub(crate) fn pack_tightly(&self, staged: &Staged, mut diff: Diff) -> Result<Encoded> {
         let (plain_len, mut codec) = (diff.edits.len(), Codec::None);
-        if plain_len > SHORT_DIFF {
-            let mut front = Vec::new();
-            front.number(plain_len as u64)?;
-            let limit = plain_len * PACKED_DIFF_EIGHTHS / 8;
-            if let Some(packed) = self.compress(staged.codec, &diff.edits, front, limit)? {
-                (diff.edits, codec) = (packed, staged.codec);
-            }
+        if let Some(packed) = self.compress_edits(staged.codec, &diff.edits)? {
+            (diff.edits, codec) = (packed, staged.codec);
         }
         let len = diff.edits.len();
         let is_doubtful = || plain_len * 3 > content_len(&staged.content) * CLEAR_DIFF_THIRDS;

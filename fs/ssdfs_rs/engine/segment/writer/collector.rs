@@ -157,8 +157,8 @@ fn claim(state: &mut IndexState, piece: &Descriptor, address: Address) -> Lookup
 #[inline(never)]
 fn find_foldable(parts: &Parts, piece: &Descriptor, row: &Row) -> Option<Loose> {
     let state = parts.index.lock_shared();
-    let rows = state.table.rows(FragmentKey::leaf(piece.block.segment()));
-    let loose = state.find_loose(rows.ok()?, row).ok()??;
+    let leaf = state.table.leaf(piece.block.segment());
+    let loose = state.find_loose(leaf.ok()?, row).ok()??;
     (loose.diffs > 0 || loose.waste() * MIN_DEAD_SHARE >= piece.len.into()).then_some(loose)
 }
 

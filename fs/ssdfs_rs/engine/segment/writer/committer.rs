@@ -4,13 +4,15 @@
 
 use super::room::Room;
 use crate::engine::flash::LogBuilder;
+use crate::engine::format::delta::allows_deltas;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Descriptor, Record};
-use crate::engine::format::{diff, BlockNo, Extent, BLOCK_SIZE, PAGE_SIZE};
+use crate::engine::format::{diff, BlockNo, Codec, Extent, BLOCK_SIZE, PAGE_SIZE};
 use crate::engine::segment::cache::Stored;
 use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::delta::linker::{Linked, Linker};
 use crate::engine::segment::parts::Parts;
 use crate::engine::segment::piece::packer::{self, Diff, DiffChain, Encoded, Packer};
 use crate::engine::segment::piece::Packed;
@@ -19,8 +21,6 @@ use crate::engine::sort::sort_by_key;
 use crate::engine::{Event, Result};
 use crate::platform::{Arc, Vec};
 
-/// Space is short if it would not take the diffs of this many batches, which nothing has reserved.
-const BATCHES_OF_DIFFS: u64 = 2;
 /// Nodes get a log of their own from this many bytes on. Fewer would mostly add padding.
 const SEPARATE_NODES: u64 = 16 * PAGE_SIZE as u64;
 /// A commit of more blocks is packed tightly. Its last page is too small a part of it to matter.
@@ -31,6 +31,7 @@ const SMALL_COMMIT_BLOCKS: usize = 16;
 pub(super) struct Commit {
     pieces: Vec<(Head, Descriptor, Arc<Packed>)>,
     frees: Vec<Extent>,
+    linker: Linker,
     /// What the cache is to hold of each block that was written.
     cached: Vec<(BlockNo, Option<Stored>)>,
     pub(super) unchanged: u64,
@@ -59,7 +60,10 @@ impl Commit {
         let frees = self.frees.len() as u64 * PIECE_OVERHEAD;
         [
             (Head::Nodes, at(Head::Nodes)),
-            (Head::Hot, at(Head::Hot) + frees),
+            (
+                Head::Hot,
+                at(Head::Hot) + frees + self.linker.bytes() as u64,
+            ),
         ]
     }
 
@@ -76,8 +80,8 @@ impl Commit {
             checksum: packed.checksum,
             owner: staged[0].owner,
         };
-        self.pieces.push((Head::Hot, piece, packed))?;
         for write in &staged[..form.blocks.into()] {
+            self.linker.note(write, &packed)?;
             let stored = write.may_grow.then(|| Stored {
                 version,
                 content: write.content.clone(),
@@ -89,15 +93,33 @@ impl Commit {
             });
             self.cached.push((write.block, stored))?;
         }
-        Ok(())
+        self.pieces.push((Head::Hot, piece, packed))
     }
 
     pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
+        for records in self.linker.records.iter() {
+            builder.push_ties(Head::Hot, records)?;
+        }
         for (head, piece, packed) in self.pieces.iter() {
             builder.push(*head, &Record::Piece(*piece), packed.bytes())?;
         }
+        let frees = self.frees.iter().copied().map(Record::Free);
+        let mut records = frees.chain(self.linker.sweeps.iter().copied().map(Record::Sweep));
+        records.try_for_each(|record| builder.push(Head::Hot, &record, &[]))
+    }
+
+    /// Has the links swept of the deltas that it replaces or frees.
+    #[inline(never)]
+    fn unlink(&mut self, parts: &Parts) -> Result<()> {
+        for (_, Descriptor { block, form, .. }, _) in self.pieces.iter() {
+            if !form.is_diff() && form.class != Class::Node {
+                let (start, len) = (*block, form.blocks.into());
+                self.linker.unlink(parts, Extent { start, len })?;
+            }
+        }
         let mut frees = self.frees.iter();
-        frees.try_for_each(|extent| builder.push(Head::Hot, &Record::Free(*extent), &[]))
+        frees.try_for_each(|extent| self.linker.unlink(parts, *extent))?;
+        self.linker.defer()
     }
 }
 
@@ -117,6 +139,7 @@ fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
 enum Plan {
     Whole,
     Diff(Diff),
+    Delta(Linked),
 }
 
 impl Plan {
@@ -124,6 +147,7 @@ impl Plan {
         match self {
             Self::Whole => packer::plain_len(staged),
             Self::Diff(diff) => diff.plain_len(),
+            Self::Delta(delta) => delta.plain_len(),
         }
     }
 }
@@ -173,16 +197,16 @@ impl Committer<'_> {
         let staged = batches.committing.writes()?;
         commit.frees = Vec::copy_of(&batches.committing.frees)?;
         drop(batches);
-        let ample = BATCHES_OF_DIFFS * self.0.space.limits().batch_bytes;
         let diffs = match self.0.status.options().diffs {
             false => Diffs::Never,
-            true if self.0.space.space().available() > ample => Diffs::Always,
+            true if self.0.has_ample_space() => Diffs::Always,
             true => Diffs::OnKeptBases,
         };
 
         commit.version = self.0.index.lock_shared().clock + staged.len().max(1) as u64;
         commit.pieces.reserve(staged.len())?;
         commit.cached.reserve(staged.len())?;
+        commit.linker.resolve(self.0, &staged, commit.version)?;
         let plans = self.plan(&mut commit, &staged, diffs)?;
         // Where space is short, every byte counts.
         let is_small = staged.len() <= SMALL_COMMIT_BLOCKS && matches!(diffs, Diffs::Always);
@@ -190,6 +214,9 @@ impl Committer<'_> {
         self.pack(&mut commit, plans, is_small)?;
         // In a stream those are its nodes, and with them in front there is nothing left to sort.
         commit.pieces.rotate_right(planned);
+        if allows_deltas(self.0.flash.features()) {
+            commit.unlink(self.0)?;
+        }
 
         if self.0.groups()
             && commit.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
@@ -214,12 +241,17 @@ impl Committer<'_> {
         mut staged: &'s [Staged],
         allowed: Diffs,
     ) -> Result<Vec<(&'s Staged, Plan)>> {
-        let mut plans = Vec::new();
+        let (mut plans, count) = (Vec::new(), staged.len());
         while let Some(first) = staged.first() {
-            let mut blocks = 1;
+            let (mut blocks, nth) = (1, count - staged.len());
             if let Some(packed) = intact_piece(staged) {
                 blocks = packed.form.blocks.into();
                 commit.add(staged, (packed.clone(), None))?;
+            } else if let Some(delta) = commit.linker.link(nth, first, commit.version)? {
+                plans.push((first, Plan::Delta(delta)))?;
+            } else if first.recent.is_some() || first.draft.is_some() {
+                // Other deltas may count on its bytes.
+                plans.push((first, Plan::Whole))?;
             } else if let Some(plan) = self.plan_block(first, allowed)? {
                 plans.push((first, plan))?;
             } else {
@@ -254,6 +286,7 @@ impl Committer<'_> {
         let (codecs, max_piece) = (&self.0.codecs, self.0.space.limits().max_piece);
         let packer = Packer { codecs, max_piece };
         let mut room = Room::new(commit.pieces.len() + plans.len() + commit.frees.len());
+        room.settle(0, commit.linker.bytes());
         for (_, piece, _) in commit.pieces.iter() {
             room.settle(0, piece.len.into());
         }
@@ -265,6 +298,8 @@ impl Committer<'_> {
             let encoded = match (plan, room.spare().filter(|_| is_small)) {
                 (Plan::Whole, Some(_)) if staged.is_tail => (packer::pack_plain(staged)?, None),
                 (Plan::Whole, _) => (packer.pack_one(staged)?, None),
+                (Plan::Delta(delta), None) => (delta.pack(&packer, staged.codec)?, None),
+                (Plan::Delta(delta), Some(_)) => (delta.pack(&packer, Codec::None)?, None),
                 (Plan::Diff(diff), None) => packer.pack_tightly(staged, diff)?,
                 (Plan::Diff(diff), Some(spare)) => {
                     packer.pack_loosely(staged, diff, plain_len + spare)?
@@ -319,6 +354,7 @@ impl Committer<'_> {
                 None => parts.cache.forget([block].into_iter()),
             }
         }
+        commit.linker.end(parts, commit.version);
         let committed = core::mem::take(&mut batches.committing);
         drop(batches);
         parts.recount(committed.charge);

@@ -10,10 +10,11 @@
 use super::folds::{Folds, MAX_FOLDED_BLOCKS};
 use super::victim::Victim;
 use crate::engine::error::retry_alloc;
-use crate::engine::format::fragment::{FragmentKey, Row};
+use crate::engine::format::fragment::Row;
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::Descriptor;
+use crate::engine::format::tie::Tie;
 use crate::engine::format::{Peb, Segment};
 use crate::engine::segment::charges::ROW_CHARGE;
 use crate::engine::segment::index::loose::Loose;
@@ -41,20 +42,20 @@ pub(super) struct Repacker {
 }
 
 /// What is made from the piece of `row`, if folding that is likely to pay.
-fn find_wasteful(state: &IndexState, rows: &[Row], row: &Row) -> Result<Option<Loose>> {
-    let loose = state.find_loose(rows, row)?;
+fn find_wasteful(state: &IndexState, leaf: (&[Row], &[Tie]), row: &Row) -> Result<Option<Loose>> {
+    let loose = state.find_loose(leaf, row)?;
     Ok(loose.filter(|it| it.waste() * MAX_COST >= it.live_bytes()))
 }
 
 /// Likewise for a piece of a log, which may be dead.
 #[inline(never)]
 fn look_up(state: &IndexState, piece: &Descriptor, address: Address) -> Lookup<Option<Loose>> {
-    let rows = state.table.rows(FragmentKey::leaf(piece.block.segment()))?;
+    let (rows, ties) = state.table.leaf(piece.block.segment())?;
     let is_it =
         |row: &&Row| (row.address, row.version, row.form) == (address, piece.version, piece.form);
     match rows[piece_range(rows, piece)].iter().find(is_it) {
         Some(row) if row.slot - row.part == piece.block.slot() => {
-            Ok(find_wasteful(state, rows, row)?)
+            Ok(find_wasteful(state, (rows, ties), row)?)
         }
         _ => Ok(None),
     }
@@ -91,10 +92,10 @@ impl Repacker {
             return Ok(());
         };
         self.cursor = Some(Segment(segment.0 + 1));
-        let (rows, mut last) = (state.table.rows(FragmentKey::leaf(segment))?, None);
+        let ((rows, ties), mut last) = (state.table.leaf(segment)?, None);
         for row in rows.iter().filter(|row| !row.form.is_diff()) {
             let is_seen = last.replace(row.address) == Some(row.address);
-            if is_seen || find_wasteful(state, rows, row)?.is_none() {
+            if is_seen || find_wasteful(state, (rows, ties), row)?.is_none() {
                 continue;
             }
             let peb = parts.flash.mapping(|it| it.resolve(row.address.place))?;

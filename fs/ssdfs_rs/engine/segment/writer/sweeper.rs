@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sweeper: it finds the rows that only deleted snapshots needed, a bounded part at a time.
+//! The sweeper: it finds the rows that only deleted snapshots or deltas needed, a bounded part at a
+//! time.
 
 use crate::engine::error::retry_alloc;
 use crate::engine::flash::LogBuilder;
-use crate::engine::format::fragment::FragmentKey;
 use crate::engine::format::log::Head;
 use crate::engine::format::record::Record;
 use crate::engine::format::Segment;
 use crate::engine::segment::charges::{PIECE_OVERHEAD, ROW_CHARGE};
+use crate::engine::segment::index::ties::{kept, loose_links};
 use crate::engine::segment::parts::Parts;
 use crate::engine::Result;
 use crate::platform::Vec;
@@ -17,6 +18,8 @@ use crate::platform::Vec;
 const STEP_SEGMENTS: usize = 64;
 /// One step may fill this fraction of the offset table's backlog.
 const STEPS_PER_CHECKPOINT: u64 = 4;
+/// Dropping a link changes another fragment, which costs about as much as this many rows.
+const ROWS_PER_LINK: u64 = 4;
 
 /// One step of a sweep.
 pub(super) struct Sweep {
@@ -43,11 +46,11 @@ impl Sweep {
                 let Some(segment) = state.table.next_segment(from)? else {
                     return Ok(None);
                 };
-                let needed = state
-                    .views
-                    .needed(state.table.rows(FragmentKey::leaf(segment))?)?;
-                if needed.contains(&false) {
-                    rows += needed.iter().filter(|it| **it).count() as u64;
+                let (all, ties) = state.table.leaf(segment)?;
+                let needed = kept(&state.views, all, ties)?;
+                let links = loose_links(&state.views, all, ties)?.len() as u64;
+                if needed.contains(&false) || links > 0 {
+                    rows += needed.iter().filter(|it| **it).count() as u64 + links * ROWS_PER_LINK;
                     segments.push(segment)?;
                 }
                 Ok(Some(Segment(segment.0 + 1)))
