@@ -73,6 +73,8 @@ impl<'a> Lent<'a> {
             ledger,
             sweep,
             blocks,
+            new_waste: _,
+            is_repacking: _,
         } = self.1;
         swap(&mut self.0.table.inner, table);
         swap(&mut self.0.table.blocks, blocks);
@@ -101,6 +103,8 @@ impl Tables {
             ledger,
             sweep,
             blocks,
+            new_waste: _,
+            is_repacking: _,
         } = IndexState::new(Roots::default())?;
         let table = Table {
             inner: table,

@@ -4,7 +4,8 @@
 
 use super::{faults, AtomicCount};
 use crate::format::Codec;
-use crate::{Error, Result, ZstdLevel};
+use crate::options::ZstdLevel;
+use crate::{Error, Result};
 use miniz_oxide::{deflate, inflate};
 use std::cell::RefCell;
 use zstd::zstd_safe::{CCtx, DCtx};
