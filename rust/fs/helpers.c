@@ -6,6 +6,7 @@ bool fs_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(
 bool fs_helper_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
 bool fs_helper_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
 bool fs_helper_is_immutable(const struct inode *inode) { return IS_IMMUTABLE(inode); }
+unsigned int fs_helper_inode_write_hint(const struct inode *inode) { return READ_ONCE(inode->i_write_hint); }
 loff_t fs_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
 void fs_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t fs_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }

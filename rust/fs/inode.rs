@@ -11,6 +11,20 @@ use kernel::{
     types::{NotThreadSafe, Opaque, ScopeGuard},
 };
 
+/// How long a file's data lasts, beside that of others.
+pub(crate) enum WriteHint {
+    /// No program has said.
+    None,
+    /// The shortest.
+    Short,
+    /// Longer.
+    Medium,
+    /// Longer still.
+    Long,
+    /// The longest.
+    Extreme,
+}
+
 /// What kind of object an inode is. The values are those of `d_type`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
@@ -170,6 +184,18 @@ impl<T: FileSystem> Inode<T> {
         }
         // SAFETY: The function has written a string there, within the buffer.
         Some(work(unsafe { CStr::from_ptr(path.cast()) }.to_bytes()))
+    }
+
+    /// How long a program has said that its data lasts.
+    pub(crate) fn write_hint(&self) -> WriteHint {
+        // SAFETY: The inode is valid.
+        match unsafe { bindings::inode_write_hint(self.as_raw()) } {
+            bindings::RWH_WRITE_LIFE_SHORT => WriteHint::Short,
+            bindings::RWH_WRITE_LIFE_MEDIUM => WriteHint::Medium,
+            bindings::RWH_WRITE_LIFE_LONG => WriteHint::Long,
+            bindings::RWH_WRITE_LIFE_EXTREME => WriteHint::Extreme,
+            _ => WriteHint::None,
+        }
     }
 
     /// What tells this inode from earlier ones with its number.

@@ -62,7 +62,7 @@ pub(crate) use file_operations::{Allocation, FileOperations, Sought};
 pub(crate) use folio::{LockedFolio, WritebackFolio};
 pub(crate) use folio::{BLOCK_SIZE, MAX_FOLIO_BLOCKS, MAX_FOLIO_PAGES, PAGE_BLOCKS};
 pub(crate) use in_place::{read_in_place, DeviceRange};
-pub(crate) use inode::{Attributes, FileType, Inode, InodeRef, LockedInode};
+pub(crate) use inode::{Attributes, FileType, Inode, InodeRef, LockedInode, WriteHint};
 pub(crate) use listing::Emitter;
 pub(crate) use mount::{MountContext, MountOperations, Registration};
 pub(crate) use mount_option::MountOption;

@@ -60,6 +60,7 @@ pub use namespace::{
 pub use namespace::{CachedFile, Defrag, DefragMode, Defragged, Emptied, FileExtent};
 pub use options::{Options, ZstdLevel};
 pub use policy::Policy;
+pub use segment::heat::Lifetime;
 pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;

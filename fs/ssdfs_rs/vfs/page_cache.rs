@@ -9,9 +9,9 @@
 use super::credits::{self, Change};
 use super::{costs, Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
-use crate::engine::{BlockCheck, Destination, Transfer};
+use crate::engine::{BlockCheck, Destination, Lifetime, Transfer};
 use crate::linux::fs::{
-    FileType, LockedFolio, PageCacheOperations, WriteFault, Writeback, WritebackFolio,
+    FileType, LockedFolio, PageCacheOperations, WriteFault, WriteHint, Writeback, WritebackFolio,
     MAX_FOLIO_PAGES, PAGE_BLOCKS,
 };
 use crate::linux::task::NoFsScope;
@@ -23,6 +23,17 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 
 /// Once a short read has met no compressed run, only one in this many looks for one.
 const READS_PER_LOOK: u32 = 16;
+
+/// What `F_SET_RW_HINT` has said of `inode`.
+fn lifetime(inode: &Inode) -> Lifetime {
+    match inode.write_hint() {
+        WriteHint::None => Lifetime::Unknown,
+        WriteHint::Short => Lifetime::Short,
+        WriteHint::Medium => Lifetime::Medium,
+        WriteHint::Long => Lifetime::Long,
+        WriteHint::Extreme => Lifetime::Extreme,
+    }
+}
 
 /// Folios that are being filled, in ascending order.
 struct Filling<'a, 'f> {
@@ -164,6 +175,7 @@ impl<'a> Batch<'a> {
             costs::note_writeback(inode);
             let written = mount.reader().and_then(|engine| {
                 let file = inode.file()?;
+                file.set_lifetime(lifetime(inode));
                 Ok(retry_alloc(|| {
                     engine.write_blocks(file, blocks, self.size)
                 })?)

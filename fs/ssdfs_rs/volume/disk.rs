@@ -349,6 +349,10 @@ impl Device for Disk {
         self.finish_zones(offset, offset.saturating_add(len))
     }
 
+    fn keeps_heads_apart(&self) -> bool {
+        self.zones.is_some() || self.device.write_streams() > 1
+    }
+
     fn zones(&self) -> Option<Zones> {
         self.zones
     }

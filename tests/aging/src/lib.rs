@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Ages a volume with updates to one incompressible file, and counts every page programmed.
+//! Ages a volume with updates to incompressible files, and counts every page programmed.
 
 #![forbid(unsafe_code)]
 
+mod files;
 mod pattern;
 mod ssd;
 
+pub use files::Hints;
 pub use pattern::{Pattern, Picker};
-pub use ssd::{Pages, Ssd};
+pub use ssd::{Pages, Ssd, Streams};
 
 use fastrand::Rng;
 use ssdfs_common::mkfs::PARITY_ERASE_SIZE;
@@ -17,7 +19,6 @@ use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Geometry, BLOCK_SIZE};
 use ssdfs_core::platform::Arc;
 use ssdfs_core::{Blueprint, Device, FileHandle, Layout, NewInode, Options, Result, Volume};
-use std::collections::BTreeSet;
 
 /// The updates between two syncs.
 pub const SYNC_INTERVAL: u64 = 256;
@@ -34,6 +35,12 @@ pub struct Cost {
     pub worst_sync: u64,
 }
 
+fn create(volume: &Volume, name: &str) -> Result<FileHandle> {
+    let new = NewInode::new(FileType::Regular, 0o644, 0, 0);
+    let created = volume.create(Ino::ROOT, name.as_bytes(), &new, Timestamp::default())?;
+    FileHandle::new(created.inode.ino)
+}
+
 /// A volume on an [`Ssd`], with one file.
 pub struct Aging {
     /// The volume.
@@ -47,15 +54,23 @@ pub struct Aging {
 
 impl Aging {
     /// Formats a device of `size` bytes, as mkfs does by default.
-    pub fn new(size: u64, options: Options) -> Result<Self> {
+    pub fn new(size: u64, streams: Streams, options: Options) -> Result<Self> {
         let has_parity = Geometry::plan(size, None, None, 0)?.peb_size >= PARITY_ERASE_SIZE;
         let features = has_parity.then_some(Layout::PARITY);
-        Self::with_features(size, features.unwrap_or_default(), options)
+        Self::with_features(size, streams, features.unwrap_or_default(), options)
     }
 
     /// Formats a device of `size` bytes, with `features`.
-    pub fn with_features(size: u64, features: Features, options: Options) -> Result<Self> {
-        let (ssd, now) = (std::sync::Arc::new(Ssd::new(size)), Timestamp::default());
+    pub fn with_features(
+        size: u64,
+        streams: Streams,
+        features: Features,
+        options: Options,
+    ) -> Result<Self> {
+        let (ssd, now) = (
+            std::sync::Arc::new(Ssd::new(size, streams)),
+            Timestamp::default(),
+        );
         let geometry = Geometry::plan(size, None, None, 0)?;
         let blueprint = Blueprint {
             geometry,
@@ -65,19 +80,14 @@ impl Aging {
             now,
         };
         let volume = Volume::format(Arc::from_std(ssd.clone()), &blueprint, options)?;
-        let created = volume.create(
-            Ino::ROOT,
-            b"table",
-            &NewInode::new(FileType::Regular, 0o644, 0, 0),
-            now,
-        )?;
+        let file = create(&volume, "table")?;
         let (mut rng, mut noise) = (Rng::with_seed(1), vec![0; 16 << 20]);
         rng.fill(&mut noise);
         Ok(Self {
             volume,
             rng,
             ssd,
-            file: FileHandle::new(created.inode.ino)?,
+            file,
             noise,
         })
     }
@@ -99,18 +109,17 @@ impl Aging {
         Ok(())
     }
 
-    /// Makes `count` updates. As in a page cache, those to one block between syncs are merged.
-    pub fn update(&mut self, picker: &mut Picker, count: u64) -> Result<Cost> {
+    /// The cost of `count` updates, where `round` makes those between two syncs.
+    fn cost_of(
+        &mut self,
+        count: u64,
+        mut round: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<Cost> {
         let (before, syncs) = (self.ssd.pages(), count.div_ceil(SYNC_INTERVAL));
         let mut worst_sync = 0;
         for _ in 0..syncs {
             let start = self.ssd.pages().sent;
-            let dirty: BTreeSet<u64> = (0..SYNC_INTERVAL)
-                .map(|_| picker.pick(&mut self.rng))
-                .collect();
-            dirty
-                .into_iter()
-                .try_for_each(|index| self.write(index, 1))?;
+            round(self)?;
             self.volume.sync()?;
             self.discard()?;
             worst_sync = worst_sync.max(self.ssd.pages().sent - start);
@@ -120,6 +129,16 @@ impl Aging {
             sent: (after.sent - before.sent) as f64 / updates,
             programmed: (after.programmed - before.programmed) as f64 / updates,
             worst_sync,
+        })
+    }
+
+    /// Makes `count` updates. As in a page cache, those to one block between syncs are merged.
+    pub fn update(&mut self, picker: &mut Picker, count: u64) -> Result<Cost> {
+        self.cost_of(count, |aging| {
+            let dirty = picker.pick_some(&mut aging.rng, SYNC_INTERVAL);
+            dirty
+                .into_iter()
+                .try_for_each(|index| aging.write(index, 1))
         })
     }
 

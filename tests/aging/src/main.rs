@@ -3,7 +3,7 @@
 //! Prints what updates to an aged volume cost, as a Markdown table.
 
 use clap::{Parser, ValueEnum};
-use ssdfs_aging::{Aging, Pattern};
+use ssdfs_aging::{Aging, Hints, Pattern, Streams};
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::options::VictimPolicy;
@@ -38,6 +38,12 @@ struct Arguments {
         default_value = "plain-log,greedy,cost-benefit,cost-hotness"
     )]
     policy: Vec<Policy>,
+    /// The SSD's placement streams
+    #[arg(long, default_value = "none")]
+    streams: Streams,
+    /// Write files of 64 KiB anew, in place of the blocks of one
+    #[arg(long)]
+    files: Option<Hints>,
     /// Show the counters after each run
     #[arg(long)]
     counters: bool,
@@ -58,14 +64,18 @@ fn options(policy: Policy) -> Options {
 
 fn cell(arguments: &Arguments, pattern: Pattern, fill: u64, policy: Policy) -> Result<String> {
     let size = arguments.size << 20;
-    let mut aging = Aging::new(size, options(policy))?;
+    let mut aging = Aging::new(size, arguments.streams, options(policy))?;
     let usable = aging.volume.usage(View::LIVE)?.free_blocks;
     let whole = if arguments.of_device {
         size / BLOCK_SIZE as u64
     } else {
         usable
     };
-    let cost = aging.measure(pattern, whole * fill / 100)?;
+    let blocks = whole * fill / 100;
+    let cost = match arguments.files {
+        Some(hints) => aging.measure_files(pattern, blocks, hints)?,
+        None => aging.measure(pattern, blocks)?,
+    };
     if arguments.counters {
         let counters = aging.volume.admin().counters();
         Counter::ALL

@@ -3,6 +3,7 @@
 //! Which blocks of a file are updated.
 
 use fastrand::Rng;
+use std::collections::BTreeSet;
 
 /// How updates are spread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -40,8 +41,17 @@ impl Picker {
         }
     }
 
-    /// The next block to update.
-    pub fn pick(&mut self, rng: &mut Rng) -> u64 {
+    /// The blocks, from the one that is most popular at the start.
+    pub fn by_rank(&self) -> &[u64] {
+        &self.by_rank
+    }
+
+    /// The blocks of the next `count` updates.
+    pub fn pick_some(&mut self, rng: &mut Rng, count: u64) -> BTreeSet<u64> {
+        (0..count).map(|_| self.pick(rng)).collect()
+    }
+
+    fn pick(&mut self, rng: &mut Rng) -> u64 {
         let blocks = self.by_rank.len();
         self.drawn += 1;
         let rank = match self.pattern {

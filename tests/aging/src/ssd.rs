@@ -2,8 +2,9 @@
 
 //! A device in memory that counts what an ordinary SSD would program to serve it.
 //!
-//! The SSD maps pages, has one write point, honours discards, and cleans its emptiest block.
+//! The SSD maps pages, honours discards, and cleans its emptiest block.
 
+use ssdfs_core::format::log::HEADS;
 use ssdfs_core::format::PAGE_SIZE;
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{Device, IoResult, PendingReads, PendingWrite, ReadRequest};
@@ -11,6 +12,17 @@ use std::sync::{Mutex, MutexGuard};
 
 const BLOCK_PAGES: usize = 128;
 const SPARE_PERCENT: usize = 10;
+
+/// Where the SSD puts what it is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Streams {
+    /// It has one write point.
+    None,
+    /// It has one for each placement stream, and one for its own copies.
+    Known,
+    /// The same, but it does not say so, and new data is not grouped.
+    Unknown,
+}
 
 /// Running totals, in pages.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,7 +43,9 @@ struct State {
     valid: Vec<usize>,
     is_full: Vec<bool>,
     erased: Vec<usize>,
-    write_point: usize,
+    streams: Streams,
+    /// The last is for copies, and for all if there are no streams.
+    write_points: [Option<usize>; HEADS + 1],
     pages: Pages,
 }
 
@@ -43,17 +57,16 @@ impl State {
         }
     }
 
-    fn program(&mut self, page: usize) {
+    fn program(&mut self, page: usize, point: usize) {
         self.invalidate(page);
-        let (at, block) = (self.write_point, self.write_point / BLOCK_PAGES);
+        let open = || self.erased.pop().expect("an erased block") * BLOCK_PAGES;
+        let at = self.write_points[point].unwrap_or_else(open);
+        let block = at / BLOCK_PAGES;
         (self.location[page], self.holder[at]) = (Some(at), Some(page));
         self.valid[block] += 1;
         self.pages.programmed += 1;
-        self.write_point += 1;
-        if self.write_point / BLOCK_PAGES != block {
-            self.is_full[block] = true;
-            self.write_point = self.erased.pop().expect("an erased block") * BLOCK_PAGES;
-        }
+        self.is_full[block] = (at + 1) / BLOCK_PAGES != block;
+        self.write_points[point] = (!self.is_full[block]).then_some(at + 1);
     }
 
     fn clean(&mut self) {
@@ -65,7 +78,7 @@ impl State {
             self.is_full[victim] = false;
             for at in victim * BLOCK_PAGES..(victim + 1) * BLOCK_PAGES {
                 if let Some(page) = self.holder[at] {
-                    self.program(page);
+                    self.program(page, HEADS);
                 }
             }
             self.erased.push(victim);
@@ -78,7 +91,7 @@ pub struct Ssd(Mutex<State>);
 
 impl Ssd {
     /// A new SSD of `size` bytes.
-    pub fn new(size: u64) -> Self {
+    pub fn new(size: u64, streams: Streams) -> Self {
         let pages = size as usize / PAGE_SIZE;
         let blocks = pages / BLOCK_PAGES * (100 + SPARE_PERCENT) / 100;
         Self(Mutex::new(State {
@@ -87,8 +100,9 @@ impl Ssd {
             holder: vec![None; blocks * BLOCK_PAGES],
             valid: vec![0; blocks],
             is_full: vec![false; blocks],
-            erased: (1..blocks).collect(),
-            write_point: 0,
+            erased: (0..blocks).collect(),
+            streams,
+            write_points: Default::default(),
             pages: Pages::default(),
         }))
     }
@@ -129,7 +143,7 @@ impl Device for Ssd {
         &self,
         offset: u64,
         parts: &[Arc<Buffer>],
-        _stream: u8,
+        stream: u8,
     ) -> IoResult<Arc<dyn PendingWrite>> {
         let (mut state, offset) = (self.state(), offset as usize);
         let mut end = offset;
@@ -137,9 +151,13 @@ impl Device for Ssd {
             state.bytes[end..][..part.len()].copy_from_slice(part);
             end += part.len();
         }
+        let point = match state.streams {
+            Streams::None => HEADS,
+            _ => usize::from(stream) % HEADS,
+        };
         for page in offset / PAGE_SIZE..end / PAGE_SIZE {
             state.pages.sent += 1;
-            state.program(page);
+            state.program(page, point);
             state.clean();
         }
         Ok(Arc::from_std(std::sync::Arc::new(Done)))
@@ -154,6 +172,10 @@ impl Device for Ssd {
         (offset as usize / PAGE_SIZE..(offset + len) as usize / PAGE_SIZE)
             .for_each(|page| state.invalidate(page));
         Ok(())
+    }
+
+    fn keeps_heads_apart(&self) -> bool {
+        self.state().streams == Streams::Known
     }
 
     fn can_overwrite(&self) -> bool {

@@ -229,11 +229,9 @@ impl Op {
                 .map(drop),
             Self::WriteBlocks(ino, blocks, size) => {
                 let blocks = blocks.iter().map(|(index, data)| (*index, &data.0[..]));
-                write_back(volume, &FileHandle::new(*ino)?, blocks, *size)
+                write_back(volume, &hinted(*ino)?, blocks, *size)
             }
-            Self::WriteAt(ino, offset, bytes) => {
-                volume.write_at(&FileHandle::new(*ino)?, *offset, bytes)
-            }
+            Self::WriteAt(ino, offset, bytes) => volume.write_at(&hinted(*ino)?, *offset, bytes),
             Self::Write(..) => panic!("only a rig has a page cache"),
             // The rig has done all that there is to these.
             Self::WriteBack(..) | Self::Close(_) | Self::Seek(_) | Self::Wait(_) => Ok(()),
@@ -383,4 +381,15 @@ pub fn write_back<'a>(
         "writeback met a full volume"
     );
     written
+}
+
+/// A handle for `ino`. Half of all files have a hint of their lifetime.
+pub(crate) fn hinted(ino: Ino) -> Result<FileHandle> {
+    use ssdfs_core::Lifetime::{Extreme, Long, Medium, Short};
+    let file = FileHandle::new(ino)?;
+    let hint = [Short, Medium, Long, Extreme]
+        .get(ino.0 as usize % 8)
+        .copied();
+    file.set_lifetime(hint.unwrap_or_default());
+    Ok(file)
 }

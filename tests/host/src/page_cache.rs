@@ -8,7 +8,7 @@
 use crate::content::Data;
 use crate::history::{Due, Promise};
 use crate::model::{Node, Tree, BLOCK};
-use crate::op::{file_blocks, Op, Rename};
+use crate::op::{file_blocks, hinted, Op, Rename};
 use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{
@@ -58,7 +58,7 @@ struct File {
 impl File {
     fn new(ino: Ino) -> Result<Self> {
         Ok(Self {
-            handle: FileHandle::new(ino)?,
+            handle: hinted(ino)?,
             emptied: Emptied::default(),
             was_emptied: false,
             size: 0,

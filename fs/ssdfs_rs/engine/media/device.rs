@@ -138,6 +138,11 @@ pub trait Device: Send + Sync {
         Ok(())
     }
 
+    /// Whether the writes of different heads stay in different erase blocks of the flash.
+    fn keeps_heads_apart(&self) -> bool {
+        self.zones().is_some()
+    }
+
     /// The limits of a zoned device.
     fn zones(&self) -> Option<Zones> {
         None

@@ -15,7 +15,7 @@ use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
 use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
 use crate::engine::segment::{self, Budget, OverwriteHistory, Staged, Transaction, BLOCK_RESERVE};
-use crate::engine::{Credit, Error, FileBlock, Reservation, Result};
+use crate::engine::{Credit, Error, FileBlock, Lifetime, Reservation, Result};
 use crate::platform::{new_mutex, Arc, Block, Guard, Mutex, Vec};
 
 /// The most blocks in one [`Volume::write_blocks`].
@@ -42,6 +42,11 @@ impl FileHandle {
     /// The inode.
     pub fn ino(&self) -> Ino {
         self.ino
+    }
+
+    /// Says how long what is written from now on is expected to last.
+    pub fn set_lifetime(&self, hint: Lifetime) {
+        self.lock().heat.hint = hint;
     }
 
     pub(super) fn lock(&self) -> Guard<'_, OverwriteHistory> {
@@ -365,6 +370,8 @@ impl Volume {
             Ok((codec_for(&inode, options.codec), inode.uid, planned))
         })?;
         let mut staged = Vec::with_capacity(blocks.len())?;
+        let clock = self.store.parts.index.lock_shared().clock;
+        let heat = (history.heat).write(clock, blocks.len() as u64, size / BLOCK_SIZE as u64);
         for (block, target) in blocks.iter().zip(targets.iter()) {
             let Some(new) = target.new.filter(|_| !target.is_twin) else {
                 continue;
@@ -379,6 +386,7 @@ impl Volume {
                 index: block.index.0,
             };
             let mut write = Staged::new(new.extent.start, block.data.clone(), class, owner, codec);
+            write.heat = heat;
             write.overwrites = target.old == target.new;
             write.is_tail = (block.index + 1).offset() > size;
             write.may_grow = write.is_tail;

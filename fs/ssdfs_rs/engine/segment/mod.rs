@@ -22,6 +22,7 @@ pub(crate) mod chains;
 pub(crate) mod charges;
 mod delta;
 pub(crate) mod healing;
+pub(crate) mod heat;
 pub(crate) mod index;
 pub(crate) mod limits;
 mod open;

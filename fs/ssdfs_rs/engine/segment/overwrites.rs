@@ -4,6 +4,7 @@
 //! those that resemble other blocks become deltas, and the others are compressed at once.
 
 use super::delta::drafter::{Drafter, MatchHistory};
+use super::heat::FileHeat;
 use super::parts::Parts;
 use super::piece::noise::NoiseHistory;
 use super::piece::packer::{Packer, MAX_DIFF_BYTES, SHORT_DIFF};
@@ -24,6 +25,7 @@ pub(crate) struct OverwriteHistory {
     misses: u32,
     noise: NoiseHistory,
     matches: MatchHistory,
+    pub(crate) heat: FileHeat,
 }
 
 impl OverwriteHistory {

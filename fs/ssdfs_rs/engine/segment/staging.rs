@@ -3,6 +3,7 @@
 //! Changes that wait in memory for their commit.
 
 use super::delta::{Draft, RecentId};
+use super::heat::Heat;
 use super::limits::Limits;
 use super::piece::Packed;
 use crate::engine::format::piece::Class;
@@ -40,6 +41,8 @@ pub(crate) struct Staged {
     pub(crate) is_tail: bool,
     /// Whether even its trailing zeros are stored.
     pub(crate) is_verbatim: bool,
+    /// How soon its file's blocks are replaced.
+    pub(crate) heat: Heat,
     /// Its piece, unless that is left to the commit.
     pub(crate) packed: Option<Arc<Packed>>,
     /// The delta that it is to be, if its sources are still there at the commit.
@@ -67,6 +70,7 @@ impl Staged {
             may_grow: false,
             is_tail: false,
             is_verbatim: false,
+            heat: Heat::Coldness(0),
             packed: None,
             draft: None,
             recent: None,

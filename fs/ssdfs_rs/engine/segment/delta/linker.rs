@@ -187,8 +187,12 @@ impl Linker {
 
     /// About the bytes of its records.
     pub(in crate::engine::segment) fn bytes(&self) -> usize {
-        let links: usize = self.records.iter().map(|it| it.len()).sum();
-        links + self.sweeps.len() * PIECE_OVERHEAD as usize
+        self.link_bytes() + self.sweeps.len() * PIECE_OVERHEAD as usize
+    }
+
+    /// Those of them that come before the commit's pieces.
+    pub(in crate::engine::segment) fn link_bytes(&self) -> usize {
+        self.records.iter().map(|it| it.len()).sum()
     }
 
     /// Learns that `staged` is stored as `packed`.

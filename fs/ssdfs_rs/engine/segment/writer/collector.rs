@@ -7,7 +7,7 @@
 
 use super::folds::{Folds, EXTRA_LOG_BYTES};
 use super::pacer::COST_UNIT;
-use super::placement::{footprint, pick_unworn, pick_victim, piece_room, Groups};
+use super::placement::{coldness, footprint, pick_unworn, pick_victim, piece_room, Groups};
 use super::victim::Victim;
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
@@ -507,7 +507,8 @@ impl Collector {
         folded: u64,
     ) -> Head {
         let (clock, limits) = (parts.index.lock_shared().clock, parts.space.limits());
-        self.groups.observe(moves.iter().map(|it| &it.row), clock);
+        self.groups
+            .observe(moves.iter().map(|it| coldness(&it.row, clock)));
         let mut bytes = [0; HEADS];
         for it in moves.iter_mut() {
             it.head = constructor.serving(self.groups.head(&it.row, clock));

@@ -6,7 +6,7 @@ use super::room::Room;
 use crate::engine::flash::LogBuilder;
 use crate::engine::format::delta::allows_deltas;
 use crate::engine::format::fragment::Row;
-use crate::engine::format::log::Head;
+use crate::engine::format::log::{Head, HEADS};
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::format::{diff, BlockNo, Codec, Extent, BLOCK_SIZE, PAGE_SIZE};
@@ -26,10 +26,13 @@ const SEPARATE_NODES: u64 = 16 * PAGE_SIZE as u64;
 /// A commit of more blocks is packed tightly. Its last page is too small a part of it to matter.
 const SMALL_COMMIT_BLOCKS: usize = 16;
 
+/// A new piece, with the head that takes it.
+pub(super) type Piece = (Head, Descriptor, Arc<Packed>);
+
 /// A batch, encoded.
 #[derive(Default)]
 pub(super) struct Commit {
-    pieces: Vec<(Head, Descriptor, Arc<Packed>)>,
+    pub(super) pieces: Vec<Piece>,
     frees: Vec<Extent>,
     linker: Linker,
     /// What the cache is to hold of each block that was written.
@@ -39,14 +42,10 @@ pub(super) struct Commit {
 }
 
 impl Commit {
-    fn bytes(&self, filter: impl Fn(Head, &Descriptor) -> bool) -> u64 {
-        let pieces = self
-            .pieces
-            .iter()
-            .filter(|(head, piece, _)| filter(*head, piece));
-        pieces
-            .map(|(_, piece, _)| u64::from(piece.len) + PIECE_OVERHEAD)
-            .sum()
+    fn node_bytes(&self) -> u64 {
+        let pieces = self.pieces.iter().map(|(_, piece, _)| piece);
+        let nodes = pieces.filter(|piece| piece.form.class == Class::Node);
+        nodes.map(|it| u64::from(it.len) + PIECE_OVERHEAD).sum()
     }
 
     /// Whether no block has changed after all.
@@ -54,17 +53,29 @@ impl Commit {
         self.pieces.is_empty() && self.frees.is_empty()
     }
 
+    /// The head of its last log, which takes its frees.
+    fn last_head(&self) -> Head {
+        (self.pieces.last()).map_or(Head::Hot, |(head, ..)| Head::Hot.max(*head))
+    }
+
     /// The bytes that it brings to each head.
-    pub(super) fn needs(&self) -> [(Head, u64); 2] {
-        let at = |wanted| self.bytes(|head, _| head == wanted);
-        let frees = self.frees.len() as u64 * PIECE_OVERHEAD;
-        [
-            (Head::Nodes, at(Head::Nodes)),
-            (
-                Head::Hot,
-                at(Head::Hot) + frees + self.linker.bytes() as u64,
-            ),
-        ]
+    #[inline(never)]
+    pub(super) fn needs(&self) -> [(Head, u64); HEADS] {
+        let mut needs = core::array::from_fn(|nth| (Head::ALL[nth], 0));
+        for (head, piece, _) in self.pieces.iter() {
+            needs[*head as usize].1 += u64::from(piece.len) + PIECE_OVERHEAD;
+        }
+        needs[Head::Hot as usize].1 += self.linker.link_bytes() as u64;
+        let records = self.frees.len() + self.linker.sweeps.len();
+        needs[self.last_head() as usize].1 += records as u64 * PIECE_OVERHEAD;
+        needs
+    }
+
+    /// Puts its pieces in the order of their logs.
+    pub(super) fn sort(&mut self) {
+        sort_by_key(&mut self.pieces, |(head, piece, _)| {
+            (*head, piece.area(), piece.block)
+        });
     }
 
     /// Adds the piece for the first blocks of `staged`.
@@ -105,7 +116,7 @@ impl Commit {
         }
         let frees = self.frees.iter().copied().map(Record::Free);
         let mut records = frees.chain(self.linker.sweeps.iter().copied().map(Record::Sweep));
-        records.try_for_each(|record| builder.push(Head::Hot, &record, &[]))
+        records.try_for_each(|record| builder.push(self.last_head(), &record, &[]))
     }
 
     /// Has the links swept of the deltas that it replaces or frees.
@@ -218,18 +229,14 @@ impl Committer<'_> {
             commit.unlink(self.0)?;
         }
 
-        if self.0.groups()
-            && commit.bytes(|_, piece| piece.form.class == Class::Node) >= SEPARATE_NODES
-        {
+        if self.0.groups() && commit.node_bytes() >= SEPARATE_NODES {
             let nodes = commit
                 .pieces
                 .iter_mut()
                 .filter(|(_, piece, _)| piece.form.class == Class::Node);
             nodes.for_each(|(head, ..)| *head = Head::Nodes);
         }
-        sort_by_key(&mut commit.pieces, |(head, piece, _)| {
-            (*head, piece.area(), piece.block)
-        });
+        commit.sort();
         Ok(commit)
     }
 

@@ -14,6 +14,7 @@ mod checkpointer;
 pub(crate) mod collector;
 mod committer;
 mod folds;
+mod grouping;
 mod pacer;
 mod placement;
 mod repacker;

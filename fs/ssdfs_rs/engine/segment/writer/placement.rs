@@ -12,9 +12,8 @@ use crate::engine::format::log::Head;
 use crate::engine::format::{Peb, PAGE_SIZE};
 use crate::engine::options::VictimPolicy;
 use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::heat::{coldness_of, LEVELS};
 
-/// Coldness is the logarithm of age over writes, in half octaves.
-const LEVELS: usize = 96;
 /// The heads for migrated data, from the hottest.
 const GROUP_HEADS: [Head; 3] = [Head::Warm, Head::Cold, Head::ReadOnly];
 /// Each step, the histogram forgets this fraction of what it has seen.
@@ -38,15 +37,14 @@ const CHECKPOINT_BYTES: u64 = 16 * PAGE_SIZE as u64;
 const LAG_SHARE: u32 = 8;
 const MIN_LAG: u32 = 4;
 
-fn coldness(row: &Row, clock: u64) -> usize {
-    let interval = (clock.saturating_sub(row.version) / u64::from(row.writes.max(1))).max(2);
-    let octave = interval.ilog2();
-    (2 * octave as usize + (interval >> (octave - 1) & 1) as usize).min(LEVELS - 1)
+/// The logarithm of a block's age over its writes.
+pub(super) fn coldness(row: &Row, clock: u64) -> u8 {
+    coldness_of(clock.saturating_sub(row.version) / u64::from(row.writes.max(1)))
 }
 
-/// Divides migrated pieces into groups of like hotness, by iterative quantization.
+/// Divides pieces into groups of like hotness, by iterative quantization.
 pub(super) struct Groups {
-    /// Recently migrated pieces by coldness. Older ones fade.
+    /// Recent pieces by coldness. Older ones fade.
     histogram: [u32; LEVELS],
     /// The coldness from which each group but the first starts.
     bounds: [usize; GROUP_HEADS.len() - 1],
@@ -62,14 +60,14 @@ impl Default for Groups {
 }
 
 impl Groups {
-    /// Takes in the pieces of one step, and moves the groups to fit.
-    pub(super) fn observe<'r>(&mut self, rows: impl Iterator<Item = &'r Row>, clock: u64) {
+    /// Takes in the coldness of each piece of one step, and moves the groups to fit.
+    pub(super) fn observe(&mut self, pieces: impl Iterator<Item = u8>) {
         const WEIGHT: u32 = 256;
         const ROUNDS: usize = 8;
         self.histogram
             .iter_mut()
             .for_each(|count| *count -= count.div_ceil(FADE));
-        rows.for_each(|row| self.histogram[coldness(row, clock)] += WEIGHT);
+        pieces.for_each(|coldness| self.histogram[usize::from(coldness)] += WEIGHT);
 
         let total: u64 = self.histogram.iter().map(|count| u64::from(*count)).sum();
         for (nth, bound) in (1..).zip(&mut self.bounds) {
@@ -105,9 +103,23 @@ impl Groups {
             })
     }
 
+    /// The coldness from which the last group starts, if it stands far apart from the first.
+    /// Otherwise one that nothing has.
+    pub(super) fn far_colder(&self) -> usize {
+        const FAR: usize = 6 * FRACTIONS as usize;
+        let [first, second] = self.bounds;
+        let has_hot = self.histogram.iter().take(first).any(|count| *count > 0);
+        let is_far = self.centre(second..LEVELS) >= self.centre(0..first) + FAR;
+        if has_hot && is_far {
+            second
+        } else {
+            LEVELS
+        }
+    }
+
     /// The head for a migrated piece.
     pub(super) fn head(&self, row: &Row, clock: u64) -> Head {
-        let coldness = coldness(row, clock);
+        let coldness = usize::from(coldness(row, clock));
         GROUP_HEADS[self
             .bounds
             .iter()

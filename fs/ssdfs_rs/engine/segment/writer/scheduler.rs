@@ -3,7 +3,8 @@
 //! The scheduler: when to erase, to migrate and to take a checkpoint, and who waits for it.
 
 use super::collector::{Aim, Collector, Folding, VictimRule};
-use super::committer::Committer;
+use super::committer::{Commit, Committer};
+use super::grouping::Grouping;
 use super::pacer::Pacer;
 use super::repacker::Repacker;
 use super::steps::{Mount, Steps};
@@ -54,6 +55,7 @@ fn padded_bytes(needs: &[(Head, u64)]) -> u64 {
 /// clean, unless the volume is overfull.
 pub(crate) struct Scheduler {
     pub(crate) steps: Steps,
+    grouping: Grouping,
     pacer: Pacer,
     repacker: Repacker,
     /// Healing has copied pieces that no checkpoint has given their parity yet.
@@ -70,6 +72,7 @@ impl Scheduler {
                 collector,
                 is_torn: false,
             },
+            grouping: Grouping::default(),
             pacer: Pacer::default(),
             repacker: Repacker::default(),
             has_healed: false,
@@ -160,8 +163,9 @@ impl Scheduler {
     fn try_to_write_batch(&mut self, folding: Folding) -> Result<bool> {
         let committer = Committer(self.parts());
         self.parts().costs.begin_commit();
-        let commit = self.parts().flash.media.patiently(|| committer.encode())?;
+        let mut commit = self.parts().flash.media.patiently(|| committer.encode())?;
         if !commit.is_empty() {
+            self.group(&mut commit);
             let (needs, clock) = (commit.needs(), self.parts().index.lock_shared().clock);
             // The writer has paid its share the first time.
             if folding != Folding::Never {
@@ -171,7 +175,8 @@ impl Scheduler {
             if self.parts().index.lock_shared().clock != clock {
                 return Ok(false);
             }
-            let is_large = needs[0].1 + needs[1].1 >= LARGE_PAGES as u64 * FlashPage::SIZE;
+            let is_large =
+                needs.iter().map(|it| it.1).sum::<u64>() >= LARGE_PAGES as u64 * FlashPage::SIZE;
             let context = LogContext {
                 ending: if is_large {
                     Ending::NandPage
@@ -191,6 +196,26 @@ impl Scheduler {
             .count(Counter::Unchanged, commit.unchanged);
         Committer(self.parts()).end(commit);
         Ok(true)
+    }
+
+    /// Spreads `commit` over the heads, with erase blocks that it needs no migration for.
+    #[inline(never)]
+    fn group(&mut self, commit: &mut Commit) {
+        let Steps {
+            parts, constructor, ..
+        } = &self.steps;
+        if parts.flash.media.device().keeps_heads_apart() && parts.groups() {
+            let needed = self.limits().commit_floor() + self.pebs_for(&commit.needs());
+            let spare = self.coming_clean().saturating_sub(needed);
+            // It only saves wear, so the commit can do without.
+            if self
+                .grouping
+                .place(parts, constructor, &mut commit.pieces, spare)
+                == Ok(true)
+            {
+                commit.sort();
+            }
+        }
     }
 
     /// Commits, unless another writer has since the caller found the batch full.
