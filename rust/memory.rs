@@ -2,8 +2,19 @@
 
 //! Filling memory that has not been cleared first.
 
+use crate::linux::bindings;
 use core::mem::MaybeUninit;
 use kernel::prelude::*;
+
+/// Copies `bytes` to `target`. A whole page goes by `copy_page`, which needs no care for its ends.
+///
+/// # Safety
+///
+/// `target` must have room for them, and nothing else may refer to it.
+pub(super) unsafe fn copy(target: *mut u8, bytes: &[u8]) {
+    // SAFETY: By the caller's promise.
+    unsafe { bindings::copy_bytes(target.cast(), bytes.as_ptr().cast(), bytes.len()) };
+}
 
 /// Fills `room` with as much of `bytes` as fits, and then zeros.
 pub(crate) fn fill<const N: usize>(
@@ -14,7 +25,7 @@ pub(crate) fn fill<const N: usize>(
     // SAFETY: `room` has `N` bytes that nothing else refers to, and the two steps cover them all.
     unsafe {
         let start = room.as_mut_ptr().cast::<u8>();
-        start.copy_from_nonoverlapping(bytes.as_ptr(), length);
+        copy(start, &bytes[..length]);
         start.add(length).write_bytes(0, N - length);
         room.assume_init()
     }

@@ -2,6 +2,7 @@
 
 //! Memory for transfers.
 
+use crate::linux::memory;
 use core::ops::{Deref, DerefMut};
 use kernel::{
     alloc::{AllocError, Flags},
@@ -69,7 +70,7 @@ impl IoSpace {
             let length = part.len().min(room);
             // SAFETY: There is `room` at `next`, and nothing else refers to this memory.
             unsafe {
-                next.copy_from_nonoverlapping(part.as_ptr(), length);
+                memory::copy(next, &part[..length]);
                 next = next.add(length);
             }
             room -= length;

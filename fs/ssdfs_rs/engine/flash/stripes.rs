@@ -11,6 +11,8 @@ use crate::platform::{Buffer, Vec};
 use core::num::NonZeroUsize;
 use core::ops::Range;
 
+const UNITS_AT_ONCE: usize = 8;
+
 /// Sets `sum` to its XOR with `bytes`. A kernel has no vector registers, so it goes by words.
 pub(super) fn xor(sum: &mut [u8], bytes: &[u8]) {
     const WORD: usize = size_of::<u64>();
@@ -20,6 +22,23 @@ pub(super) fn xor(sum: &mut [u8], bytes: &[u8]) {
         for (sum, bytes) in sum.chunks_exact_mut(WORD).zip(line.chunks_exact(WORD)) {
             let both = word(sum) ^ word(bytes);
             sum.copy_from_slice(&both.to_ne_bytes());
+        }
+    }
+}
+
+/// Like [`xor`], with a page at each `stride` of `units`. That saves most loads and stores of `sum`.
+fn xor_pages(sum: &mut [u8], units: &[u8], stride: usize) {
+    const WORD: usize = size_of::<u64>();
+    const LINE: usize = 8 * WORD;
+    let word = |bytes: &[u8]| bytes.try_into().map_or(0, u64::from_ne_bytes);
+    let pages: [&[u8]; UNITS_AT_ONCE] =
+        core::array::from_fn(|nth| &units[nth * stride..][..PAGE_SIZE]);
+    for (at, sum) in (0..PAGE_SIZE / LINE).zip(sum.chunks_exact_mut(LINE)) {
+        let lines = pages.map(|page| &page[at * LINE..][..LINE]);
+        for (nth, sum) in sum.chunks_exact_mut(WORD).enumerate() {
+            let all =
+                (lines.iter()).fold(word(sum), |all, it| all ^ word(&it[nth * WORD..][..WORD]));
+            sum.copy_from_slice(&all.to_ne_bytes());
         }
     }
 }
@@ -64,6 +83,21 @@ impl OpenStripes {
         if (stripe.place, stripe.pages.end) != (place, first) {
             stripe.sum.fill(0);
             (stripe.place, stripe.pages) = (place, first..first);
+        }
+        let (mut first, mut data) = (first, data);
+        let (stride, pages) = (
+            width.get() * PAGE_SIZE,
+            (width.get() * UNITS_AT_ONCE) as u32,
+        );
+        while data.len() >= stride * UNITS_AT_ONCE
+            && (parity.is_empty() || first + pages <= parity.start)
+        {
+            for nth in 0..width.get() {
+                let sum = &mut stripe.sum[(first as usize + nth) % width * PAGE_SIZE..];
+                xor_pages(sum, &data[nth * PAGE_SIZE..], stride);
+            }
+            (first, data) = (first + pages, &mut data[stride * UNITS_AT_ONCE..]);
+            stripe.pages.end = first;
         }
         for (page, bytes) in (first..).zip(data.chunks_exact_mut(PAGE_SIZE)) {
             let sum = &mut stripe.sum[page as usize % width * PAGE_SIZE..][..PAGE_SIZE];

@@ -71,6 +71,8 @@ struct Similar {
     all: u64,
     /// Those whose diffs are too short for a delta to beat.
     close: u64,
+    /// Those that it took a read to find.
+    read: u64,
 }
 
 #[inline(never)]
@@ -112,7 +114,7 @@ fn find_similar(
             similar.close |= u64::from(changed <= SHORT_DIFF) << nth;
             // The last block of a log is cached and similar, whatever the others are.
             if has_read {
-                history.misses = 0;
+                (history.misses, similar.read) = (0, similar.read | 1 << nth);
             }
         } else {
             history.misses = history.misses.wrapping_add(1);
@@ -148,6 +150,7 @@ pub(crate) fn prepare(
     user: Option<u32>,
     history: &mut OverwriteHistory,
 ) -> Result<()> {
+    let misses = history.misses;
     let similar = match parts.status.options().diffs {
         true => find_similar(parts, staged, history)?,
         false => Similar::default(),
@@ -157,6 +160,11 @@ pub(crate) fn prepare(
         Some(drafter) => draft_deltas(parts, drafter, staged, similar)?,
         None => 0,
     };
+    // Reading has not paid where deltas take the place of the diffs.
+    let beaten = (similar.read & drafted).count_ones();
+    if 2 * beaten > similar.read.count_ones() {
+        history.misses = history.misses.max(misses.wrapping_add(staged.len() as u32));
+    }
     let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece);
     Packer { codecs, max_piece }.pack_all(staged, similar.all | drafted, &mut history.noise)?;
     if let Some(drafter) = drafter {

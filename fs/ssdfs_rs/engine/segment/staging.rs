@@ -128,6 +128,16 @@ impl Batch {
             || is_near(self.blocks.len() as u64, limits.batch_blocks as u64)
     }
 
+    /// Takes it, and leaves an empty batch. After a full one that has room, as a stream will go on.
+    pub(super) fn take(&mut self, limits: &Limits) -> Self {
+        let taken = core::mem::take(self);
+        if taken.is_nearly_full(limits) {
+            // It can still grow later.
+            let _ = self.reserve(taken.blocks.len(), 0);
+        }
+        taken
+    }
+
     /// Copies of its writes, by block.
     pub(crate) fn writes(&self) -> Result<Vec<Staged>> {
         let mut writes = Vec::with_capacity(self.blocks.len())?;

@@ -24,6 +24,9 @@ use crate::platform::{Arc, Vec};
 /// After this many blocks in a row without a match, only one in that many is searched.
 const MISSES_BEFORE_SAMPLING: usize = 32;
 const SAMPLE_INTERVAL: usize = 16;
+/// And later, one in that many.
+const MISSES_OF_A_STREAM: usize = 512;
+const STREAM_INTERVAL: usize = 128;
 /// A shorter block is neither a delta nor a source.
 const MIN_LEN: usize = 256;
 /// A source that no delta uses yet has to give this fraction of itself, as all of it will be kept.
@@ -47,6 +50,19 @@ pub(crate) struct MatchHistory {
     misses: usize,
     /// Where the last delta ended, and the file block after it.
     lead: Option<(Lead, u64)>,
+}
+
+impl MatchHistory {
+    /// Counts a block as a miss, and returns whether to search it.
+    fn admit(&mut self) -> bool {
+        let misses = self.misses;
+        self.misses = misses.saturating_add(1);
+        match misses {
+            ..MISSES_BEFORE_SAMPLING => true,
+            MISSES_BEFORE_SAMPLING..MISSES_OF_A_STREAM => misses % SAMPLE_INTERVAL == 0,
+            _ => misses % STREAM_INTERVAL == 0,
+        }
+    }
 }
 
 /// A source, and what one delta makes of it.
@@ -174,9 +190,7 @@ impl<'a> Drafter<'a> {
         let Some((last, earlier)) = staged.split_last_mut() else {
             return Ok(false);
         };
-        let misses = self.history.misses;
-        self.history.misses = misses.saturating_add(1);
-        if misses >= MISSES_BEFORE_SAMPLING && misses % SAMPLE_INTERVAL != 0 || !Self::suits(last) {
+        if !self.history.admit() || !Self::suits(last) {
             return Ok(false);
         }
         // Each round but the last removes a source that is gone.

@@ -47,7 +47,8 @@ impl NoiseHistory {
     pub(super) fn is_noise(&mut self, block: &[u8]) -> bool {
         self.blocks = self.blocks.wrapping_add(1);
         if self.failures >= FAILURES_BEFORE_GLANCING && self.blocks % TEST_INTERVAL != 0 {
-            looks_random_at_a_glance(block)
+            // Noise fails a glance now and then, and the full test is far cheaper than a compressor.
+            looks_random_at_a_glance(block) || looks_random(block)
         } else {
             looks_random(block)
         }

@@ -192,10 +192,11 @@ impl Committer<'_> {
     /// changes up to its end.
     #[inline(never)]
     pub(super) fn begin(self) -> (bool, u64) {
+        let limits = self.0.space.limits();
         let batches = &mut *self.0.staging.lock();
         let has_batch = !batches.running.is_empty();
         if has_batch {
-            batches.committing = core::mem::take(&mut batches.running);
+            batches.committing = batches.running.take(&limits);
         }
         (has_batch, batches.changes)
     }
