@@ -28,7 +28,8 @@ class Context:
         checked(LIBAIO.io_destroy(self.handle))
 
     def submit(self, operation: int, file: int, address: int, count: int, offset: int) -> None:
-        request = struct.pack("<Q8xH2xIQQq16x", self.submitted, operation, file, address, count, offset)
+        fields = (self.submitted, operation, file, address, count, offset)
+        request = struct.pack("<Q8xH2xIQQq16x", *fields)
         checked(LIBAIO.io_submit(self.handle, ctypes.c_long(1), (ctypes.c_char_p * 1)(request)))
         self.submitted += 1
 

@@ -128,9 +128,10 @@ class Waiting(MappedTest):
             self.assertEqual(buffer.raw[:length], DATA[:length])
 
     def test_io_uring_reads_what_it_has_written(self):
-        job = "--ioengine=io_uring --direct=1 --iodepth=16 --rw=randwrite --bsrange=4k-128k --size=2M"
+        job = "--ioengine=io_uring --direct=1 --iodepth=16 --rw=randwrite --bsrange=4k-128k"
+        job += " --verify=crc32c"
         for buffers in ("--fixedbufs=0", "--fixedbufs=1"):
-            run("fio", "--name=a", *job.split(), buffers, "--verify=crc32c", cwd=self.root)
+            run("fio", "--name=a", "--size=2M", *job.split(), buffers, cwd=self.root)
 
     def test_a_loop_device_does_not_queue_behind_programs(self):
         image, start = self.root / "image", noise("image", PAGE)

@@ -103,8 +103,9 @@ class Events(VolumeTest):
             if not line.startswith("#"):
                 name, *fields = line.split(": ssdfs_rs_")[1].split()
                 events[name.rstrip(":")].append(dict(it.split("=") for it in fields))
+        device = f"{os.major(number)}:{os.minor(number)}"
         for cause, found in events.items():
-            self.assertEqual({it["dev"] for it in found}, {f"{os.major(number)}:{os.minor(number)}"})
+            self.assertEqual({it["dev"] for it in found}, {device})
             counted = self.volume.counter(f"cause_{cause}_bytes") - before[cause]
             traced = sum(int(it["bytes"]) for it in found)
             # The logs that only pad a head belong to no event.

@@ -15,6 +15,42 @@ use kernel::prelude::*;
 /// as a log of its own would add a page to the few that it has.
 const DIRECT_WAIT: usize = 64 << 10;
 
+#[inline(never)]
+fn clone(request: &Remap<'_, Ssdfs>) -> Result {
+    let Remap {
+        source,
+        target,
+        length,
+        ..
+    } = *request;
+    let end = request.target_offset + length;
+    let from = FileBlock::covering(request.source_offset..request.source_offset + length);
+    let to = FileBlock::covering(request.target_offset..end);
+    let (source_file, target_file) = (source.file()?, target.file()?);
+    let _unchanging = source.data().cloning.lock();
+    request.admit_readers();
+    let mount = target.mount();
+    let attributes = mount.reader()?.prepare_size::<Inode>(target, Some(end))?;
+    if end > target.size() {
+        target.prepare_growth();
+    }
+    target.drop_cache(to.start.offset()..to.end.offset())?;
+    let cloned = with_space(target.super_block(), |engine| {
+        engine.clone_range(
+            source_file,
+            from.clone(),
+            target_file,
+            to.start,
+            &attributes,
+        )
+    });
+    target.forget_block_count();
+    // A clone that failed part of the way has still made the file longer.
+    let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
+    target.set_size(target.size().max(stored.size));
+    cloned.map(drop)
+}
+
 impl FileOperations for Ssdfs {
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize> {
         request.file().inode().mount().reader()?;
@@ -95,40 +131,9 @@ impl FileOperations for Ssdfs {
     }
 
     fn remap(request: &Remap<'_, Self>) -> Result {
-        let Remap {
-            source,
-            target,
-            length,
-            ..
-        } = *request;
-        let end = request.target_offset + length;
-        let from = FileBlock::covering(request.source_offset..request.source_offset + length);
-        let to = FileBlock::covering(request.target_offset..end);
-        let (source_file, target_file) = (source.file()?, target.file()?);
-        let _unchanging = source.data().cloning.lock();
-        request.admit_readers();
-        let mount = target.mount();
-        let attributes = mount.reader()?.prepare_size::<Inode>(target, Some(end))?;
-        if end > target.size() {
-            target.prepare_growth();
-        }
-        target.drop_cache(to.start.offset()..to.end.offset())?;
-        let cloned = with_space(target.super_block(), |engine| {
-            engine.clone_range(
-                source_file,
-                from.clone(),
-                target_file,
-                to.start,
-                &attributes,
-            )
-        });
-        target.forget_block_count();
-        // A clone that failed part of the way has still made the file longer.
-        let stored = cloned.or_else(|_| mount.volume.engine.inode(mount.view(), target.ino()))?;
-        target.set_size(target.size().max(stored.size));
-        cloned?;
+        clone(request)?;
         if request.target_file.is_synchronous() {
-            target.store_attributes()?;
+            request.target.store_attributes()?;
             fsync::finish(request.target_file)?;
         }
         Ok(())

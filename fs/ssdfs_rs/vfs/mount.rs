@@ -6,7 +6,7 @@ use super::{inode, options, Inode, InodeRef, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
 use crate::engine::format::{dentry::MAX_NAME, MAGIC};
 use crate::engine::mount_options::{MountOptions, OptionList, Settings};
-use crate::engine::{self, Device, Error as EngineError, View};
+use crate::engine::{self, Device, Error as EngineError, Stack, View};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::{
     MountContext, MountOperations, MountOption, Statistics, SuperOperations, SuperParameters,
@@ -74,7 +74,9 @@ impl Mount {
     /// The same, for a caller who is deep in its stack already.
     pub(super) fn sync_aside(&self) -> Result {
         let mut done = Err(EIO);
-        self.volume.disk.on_empty_stack(&mut || done = self.sync());
+        self.volume
+            .disk
+            .on_stack(Stack::Writer, &mut || done = self.sync());
         done
     }
 

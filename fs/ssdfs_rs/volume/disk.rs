@@ -5,7 +5,7 @@
 use super::faults::Faults;
 use crate::engine::{
     BlockCheck, Device, Error, Event, FileBlock, FlashPage, Incident, IoError, IoResult,
-    Milliseconds, PendingReads, PendingWrite, ReadRequest, Result, Transfer, Zones,
+    Milliseconds, PendingReads, PendingWrite, ReadRequest, Result, Stack, Transfer, Zones,
 };
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
 use crate::linux::fs::{self, DeviceRange, LockedFolio};
@@ -46,10 +46,8 @@ pub(crate) struct Disk {
     /// When reads began to fail, in nanoseconds after `opened`. One that succeeds ends the outage.
     outage_start: Atomic<i64>,
     reports: Pin<KBox<RateLimit>>,
-    /// Its own, so that no volume waits for another.
-    commits: OwnedQueue,
-    /// Another, as a commit can wait for this work.
-    rescues: OwnedQueue,
+    /// For each [`Stack`]. They are its own, so that no volume waits for another.
+    stacks: [OwnedQueue; 4],
 }
 
 impl Disk {
@@ -61,6 +59,7 @@ impl Disk {
                 "the device's sectors are larger than 4 KiB",
             ));
         }
+        let queue = |name| OwnedQueue::new(name).or(Err(Error::NoMemory));
         Ok(Self {
             faults,
             name: device.name(),
@@ -73,8 +72,12 @@ impl Disk {
             reports: allocate(|flags| {
                 KBox::pin_init(RateLimit::new(REPORT_PERIOD, REPORTS_PER_PERIOD), flags)
             })?,
-            commits: OwnedQueue::new(c"ssdfs_rs-commit").or(Err(Error::NoMemory))?,
-            rescues: OwnedQueue::new(c"ssdfs_rs-rescue").or(Err(Error::NoMemory))?,
+            stacks: [
+                queue(c"ssdfs_rs-commit")?,
+                queue(c"ssdfs_rs-blocks")?,
+                queue(c"ssdfs_rs-table")?,
+                queue(c"ssdfs_rs-rescue")?,
+            ],
         })
     }
 
@@ -361,12 +364,8 @@ impl Device for Disk {
         self.finish(0, self.size())
     }
 
-    fn on_empty_stack(&self, work: &mut (dyn FnMut() + Send)) {
-        self.commits.run(work);
-    }
-
-    fn on_rescue_stack(&self, work: &mut (dyn FnMut() + Send)) {
-        self.rescues.run(work);
+    fn on_stack(&self, stack: Stack, work: &mut (dyn FnMut() + Send)) {
+        self.stacks[stack as usize].run(work);
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

@@ -13,7 +13,7 @@ mod tests;
 pub(crate) use background::Pace;
 pub(crate) use registry::{Registry, VolumeRef};
 
-use crate::engine::{self, Admin, Device, Fault, Options};
+use crate::engine::{self, Admin, Device, Fault, Options, Stack};
 use crate::linux::kthread;
 use crate::linux::shrinker::{total_memory, Shrink};
 use crate::platform::{Arc, AtomicFlag};
@@ -42,7 +42,7 @@ impl OpenDevice {
     fn open(disk: Disk) -> engine::Result<Self> {
         let disk = Arc::new(disk)?;
         let mut opened = Err(engine::Error::Io);
-        disk.on_empty_stack(&mut || {
+        disk.on_stack(Stack::Writer, &mut || {
             opened = engine::Volume::open(Arc(disk.0.clone()), default_options());
         });
         Ok(Self {
@@ -71,10 +71,10 @@ impl OpenDevice {
     /// Makes everything durable, so that the next mount needs no recovery, and stops writing.
     pub(crate) fn stop_writing(&self) -> engine::Result<()> {
         self.background.pause();
-        let closed = match self.engine.is_writable() {
-            true => self.engine.close(),
-            false => Ok(()),
-        };
+        let mut closed = Ok(());
+        if self.engine.is_writable() {
+            (self.disk).on_stack(Stack::Writer, &mut || closed = self.engine.close());
+        }
         self.save_health();
         self.may_write.swap(false);
         closed
@@ -84,7 +84,7 @@ impl OpenDevice {
     fn save_health(&self) {
         if self.may_write.get() {
             self.disk
-                .on_empty_stack(&mut || _ = self.engine.save_health());
+                .on_stack(Stack::Writer, &mut || _ = self.engine.save_health());
         }
     }
 

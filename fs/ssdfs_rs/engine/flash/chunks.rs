@@ -72,7 +72,11 @@ impl ChunkKey {
 
     /// The pages of this chunk that `pieces` are in.
     fn set_of(self, pieces: &[Piece]) -> PageSet {
-        pieces.iter().fold(0, |set, it| set | self.set(it.pages()))
+        pieces.iter().fold(0, |set, it| {
+            set | self.set(FlashPage::covering(
+                it.address.offset.into()..it.address.end(),
+            ))
+        })
     }
 
     /// The requests for `pages`: they read through short gaps, but not through what is `barred`.

@@ -10,7 +10,7 @@ use super::plan::{Piece, ReadPlan, Request, Source};
 use crate::engine::few::Few;
 use crate::engine::format::health::Fault;
 use crate::engine::format::{piece, PAGE_SIZE};
-use crate::engine::{Error, FlashPage, Result};
+use crate::engine::{Error, FlashPage, Result, Stack};
 use crate::platform::{Arc, Buffer, Vec};
 use core::iter::once;
 
@@ -113,9 +113,7 @@ impl ReadPlan<'_> {
 
     /// Runs `work`, which deals with a fault. That goes deep, and a read can start deep.
     fn rescue(&self, work: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
-        let (device, mut done) = (self.flash.media.device(), Err(Error::Io));
-        device.on_rescue_stack(&mut || done = work());
-        done
+        self.flash.media.aside(Stack::Rescue, work)
     }
 
     /// Makes the reads, and no more.

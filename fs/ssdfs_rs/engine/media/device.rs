@@ -76,6 +76,20 @@ pub struct ReadRequest {
 /// Reads that have been submitted. Each step waits for the next, in the order of their requests.
 pub type PendingReads<'a> = Box<dyn Iterator<Item = IoResult<Buffer>> + 'a>;
 
+/// The kinds of work that get a stack of their own. Each kind has few workers, so work may wait only
+/// for the kinds after its own. All but the first only read, and may be called with the right to write.
+#[derive(Clone, Copy)]
+pub enum Stack {
+    /// Committing, and recovery.
+    Writer,
+    /// Loading logical blocks.
+    Blocks,
+    /// Loading fragments of the offset table.
+    Table,
+    /// Repeating a read that has failed, and rebuilding from parity.
+    Rescue,
+}
+
 /// A write that has been submitted.
 pub trait PendingWrite: Send + Sync {
     /// Waits for the write. It may be called again, and then gives the same result.
@@ -154,14 +168,8 @@ pub trait Device: Send + Sync {
     }
 
     /// Runs `work`, which goes deep and ends in I/O, and waits for it. Where stacks are small, it
-    /// gets one of its own.
-    fn on_empty_stack(&self, work: &mut (dyn FnMut() + Send)) {
-        work();
-    }
-
-    /// The same for `work` that only reads, and waits for no writer. It may be called from within
-    /// [`Device::on_empty_stack`], and under any lock that is held across I/O.
-    fn on_rescue_stack(&self, work: &mut (dyn FnMut() + Send)) {
+    /// gets an empty one.
+    fn on_stack(&self, _stack: Stack, work: &mut (dyn FnMut() + Send)) {
         work();
     }
 

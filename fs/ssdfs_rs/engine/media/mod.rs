@@ -6,7 +6,7 @@ mod destination;
 mod device;
 
 pub use destination::{BlockCheck, Destination, Transfer};
-pub use device::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest};
+pub use device::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Stack};
 
 use super::error::retry_alloc;
 use super::format::geometry::ANCHOR_PEBS;
@@ -198,6 +198,17 @@ impl Media {
                 done => return done,
             }
         }
+    }
+
+    /// Runs `work` on an empty `stack`, for a caller who may be deep in its own.
+    pub(crate) fn aside(
+        &self,
+        stack: Stack,
+        work: &mut (dyn FnMut() -> Result<()> + Send),
+    ) -> Result<()> {
+        let mut done = Err(Error::Io);
+        self.device.on_stack(stack, &mut || done = work());
+        done
     }
 
     /// Like [`Media::retry_reads`], and waits for memory too: for work that has no way back.

@@ -175,9 +175,7 @@ impl Volume {
     fn foresee(&self, (view, ino): (View, Ino), range: Range<u64>) -> Result<()> {
         let list = |txn: &mut Transaction<'_>| stored_mappings(txn, ino, range.clone());
         let stretches = stretches(&self.inspect(view, list)?)?;
-        let mut reading = self.store.reader().reading();
-        reading.find(view, stretches)?;
-        reading.foresee()
+        self.store.reader().foresee(view, stretches)
     }
 
     /// The file blocks that seem to be compressed in one run with block `index`, if it is in one.
@@ -211,12 +209,14 @@ impl Volume {
         }))
     }
 
+    #[inline(never)]
+    fn stored_size(&self, view: View, ino: Ino) -> Result<u64> {
+        self.inode(view, ino).map(|inode| inode.size)
+    }
+
     /// Fills `buffer` from byte `offset` of a file, and returns the length up to the stored size.
     pub fn read_at(&self, view: View, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let end = self
-            .inode(view, ino)?
-            .size
-            .min(offset.saturating_add(buffer.len() as u64));
+        let end = (self.stored_size(view, ino)?).min(offset.saturating_add(buffer.len() as u64));
         if end <= offset {
             return Ok(0);
         }

@@ -6,6 +6,7 @@ use super::directory::{add_inode, drop_link, expect_directory, lookup, set_entry
 use super::{Inodes, NewInode, Volume};
 use crate::engine::format::inode::{Ino, Inode, Timestamp};
 use crate::engine::segment::{Budget, Transaction};
+use crate::engine::sync_mode::SyncModeCache;
 use crate::engine::{Error, Result};
 
 /// What a rename does beyond moving a name.
@@ -34,6 +35,18 @@ pub struct Renamed {
     pub new_directory: Inode,
 }
 
+/// Whether folders change their parents, and so the settings that they inherit. It acts when it is
+/// dropped, which keeps a second [`Renamed`] off the stack.
+struct FolderMoves<'a>(&'a SyncModeCache, bool);
+
+impl Drop for FolderMoves<'_> {
+    fn drop(&mut self) {
+        if self.1 {
+            self.0.forget();
+        }
+    }
+}
+
 fn move_into(
     txn: &mut Transaction<'_>,
     mut inode: Inode,
@@ -59,7 +72,8 @@ impl Volume {
         mode: RenameMode<'_>,
         now: Timestamp,
     ) -> Result<Renamed> {
-        let renamed = self.change_inode(Budget::Growing, old_dir, |txn| {
+        let mut moves = FolderMoves(&self.store.parts.sync_modes, false);
+        self.change_inode(Budget::Growing, old_dir, |txn| {
             let mut moved = lookup(txn, old_dir, old_name)?.ok_or(Error::NotFound)?;
             let mut displaced = lookup(txn, new_dir, new_name)?;
             match (mode, &displaced) {
@@ -81,6 +95,9 @@ impl Volume {
                 if let RenameMode::Whiteout(whiteout) = mode {
                     left_behind = Some(add_inode(txn, whiteout, None, now)?);
                 }
+                let has_folder =
+                    moved.is_directory() || displaced.as_ref().is_some_and(Inode::is_directory);
+                moves.1 |= has_folder && old_dir != new_dir;
                 moved = move_into(txn, moved, new_dir, now)?;
                 set_entry(txn, old_dir, old_name, left_behind.as_ref(), now)?;
                 set_entry(txn, new_dir, new_name, Some(&moved), now)?;
@@ -92,11 +109,6 @@ impl Volume {
                 old_directory,
                 new_directory,
             })
-        })?;
-        let mut inodes = renamed.displaced.iter().chain([&renamed.moved]);
-        if old_dir != new_dir && inodes.any(Inode::is_directory) {
-            self.store.parts.sync_modes.forget();
-        }
-        Ok(renamed)
+        })
     }
 }

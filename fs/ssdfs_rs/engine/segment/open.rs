@@ -13,7 +13,7 @@ use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::health::Fault;
 use crate::engine::format::Geometry;
 use crate::engine::media::Device;
-use crate::engine::{Error, Options, Result};
+use crate::engine::{Error, Options, Result, Stack};
 use crate::platform::{random_u64, Arc, Vec};
 
 /// One empty slot on the heap. A start is large, and finding it goes deep.
@@ -124,7 +124,7 @@ impl Store {
             return self.begin_epoch(random_u64(), Mount::Open);
         }
         let (device, mut done) = (self.parts.flash.media.device(), Err(Error::Io));
-        device.on_empty_stack(&mut || done = self.resume());
+        device.on_stack(Stack::Writer, &mut || done = self.resume());
         done
     }
 

@@ -4,6 +4,8 @@
 
 use super::cache::Stored;
 use super::chains::{Chains, Stretch};
+use super::index::state::IndexState;
+use super::index::table::Lookup;
 use super::parts::Parts;
 use super::piece::unpacker::{unpack_linked, Unpacked, Unpacker};
 use super::View;
@@ -13,7 +15,7 @@ use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::Class;
 use crate::engine::format::{node, BlockNo};
 use crate::engine::media::Destination;
-use crate::engine::{Error, FileBlock, Result};
+use crate::engine::{Error, FileBlock, Result, Stack};
 use crate::platform::{Arc, Block, Vec};
 
 type Sink<'s> = dyn FnMut(usize, Unpacked<'_>) -> Result<()> + 's;
@@ -38,11 +40,25 @@ impl<'a> Reading<'a> {
         if stretches.is_empty() {
             return Ok(());
         }
-        self.parts.index.read(|state| {
-            let pieces = self.chains.look_up(state, view, stretches)?;
-            self.plan = Some(LogReader(&self.parts.flash).plan_pieces(pieces)?);
-            Ok(())
-        })
+        (self.parts.index).read(|state| self.make_plan(state, view, stretches))
+    }
+
+    #[inline(never)]
+    fn make_plan(&mut self, state: &IndexState, view: View, stretches: &[Stretch]) -> Lookup<()> {
+        let pieces = self.chains.look_up(state, view, stretches)?;
+        self.plan = Some(LogReader(&self.parts.flash).plan_pieces(pieces)?);
+        Ok(())
+    }
+
+    /// Gives `sink` the blocks that the offset table has, each with its position.
+    #[inline(never)]
+    fn fetch_into(&mut self, sink: &mut Sink<'_>) -> Result<()> {
+        let Some(plan) = &mut self.plan else {
+            return Ok(());
+        };
+        plan.use_cache(true)?;
+        let fetched = plan.fetch_rest()?;
+        self.unpack(&fetched, &mut |nth, it| sink(nth.0 as usize, it))
     }
 
     /// Takes from the batches what they have of `stretches`, and returns the rest.
@@ -71,11 +87,6 @@ impl<'a> Reading<'a> {
     /// Whether it takes many requests that each bring little.
     pub(crate) fn is_scattered(&self) -> bool {
         self.plan.as_ref().is_some_and(ReadPlan::is_scattered)
-    }
-
-    /// Only tells the cache that these blocks will be read soon.
-    pub(crate) fn foresee(&self) -> Result<()> {
-        self.plan.as_ref().map_or(Ok(()), ReadPlan::foresee)
     }
 
     /// Gives the blocks to `destination`. A free one gives [`Error::NotFound`]. Unless it
@@ -139,6 +150,14 @@ impl<'a> BlockReader<'a> {
         }
     }
 
+    /// Only tells the cache that the blocks of `stretches` will be read soon.
+    #[inline(never)]
+    pub(crate) fn foresee(self, view: View, stretches: Few<Stretch>) -> Result<()> {
+        let mut reading = self.reading();
+        reading.find(view, stretches)?;
+        reading.plan.as_ref().map_or(Ok(()), ReadPlan::foresee)
+    }
+
     /// Reads blocks as the offset table has them, each with its position in `blocks`.
     pub(crate) fn read_stored(
         self,
@@ -148,12 +167,7 @@ impl<'a> BlockReader<'a> {
     ) -> Result<()> {
         let mut reading = self.reading();
         reading.look_up(view, &Stretch::list(blocks)?)?;
-        let Some(plan) = &mut reading.plan else {
-            return Ok(());
-        };
-        plan.use_cache(true)?;
-        let fetched = plan.fetch_rest()?;
-        reading.unpack(&fetched, &mut |nth, it| sink(nth.0 as usize, it))
+        reading.fetch_into(sink)
     }
 
     /// Gives `sink` the position of each of `blocks` and its contents, less any trailing zeros.
@@ -174,6 +188,13 @@ impl<'a> BlockReader<'a> {
 
     /// Reads `blocks` into the cache.
     pub(crate) fn load(self, view: View, blocks: &[BlockNo]) -> Result<()> {
+        match blocks {
+            [] => Ok(()),
+            _ => (self.0.flash.media).aside(Stack::Blocks, &mut || self.load_here(view, blocks)),
+        }
+    }
+
+    fn load_here(self, view: View, blocks: &[BlockNo]) -> Result<()> {
         let (mut wanted, mut tickets) = (Vec::new(), Vec::new());
         let limit = self.0.status.options().cache_blocks;
         for block in blocks {

@@ -11,7 +11,7 @@ use super::{BlockReader, Budget, View};
 use crate::engine::flash::{eraser, SegmentConstructor};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::{BlockNo, Extent};
-use crate::engine::{Error, Options, Result};
+use crate::engine::{Error, Options, Result, Stack};
 use crate::platform::{new_mutex, Arc, Condvar, Guard, Mutex};
 
 /// How far syncs have come.
@@ -94,9 +94,7 @@ impl Store {
 
     /// Like [`Store::as_writer`], for a caller who may be deep in its stack already.
     fn as_writer_aside(&self, work: fn(&mut Scheduler) -> Result<()>) -> Result<()> {
-        let (device, mut done) = (self.parts.flash.media.device(), Err(Error::Io));
-        device.on_empty_stack(&mut || done = self.as_writer(work));
-        done
+        (self.parts.flash.media).aside(Stack::Writer, &mut || self.as_writer(work))
     }
 
     /// Stops all writing, as a power cut would. It returns once no write can start.

@@ -47,11 +47,10 @@ pub fn count_blocks(
     Ok(())
 }
 
+type Visit<'v> = dyn FnMut(&Views, &[Row], &[Tie]) -> Result<()> + 'v;
+
 /// Shows `visit` the views, and the rows and the ties of each segment, under the index's lock.
-pub(crate) fn each_segment(
-    index: &Index,
-    visit: &mut dyn FnMut(&Views, &[Row], &[Tie]) -> Result<()>,
-) -> Result<()> {
+pub(crate) fn each_segment(index: &Index, visit: &mut Visit<'_>) -> Result<()> {
     let mut from = Segment(0);
     while let Some(segment) = index.read(|state| state.table.next_segment(from))? {
         index.read(|state| {

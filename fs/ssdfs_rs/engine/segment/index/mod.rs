@@ -23,7 +23,7 @@ use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::Record;
 use crate::engine::format::tie::{TieRecord, TieRecords};
 use crate::engine::format::{Extent, SEGMENT_BLOCKS};
-use crate::engine::{FlashPage, Result};
+use crate::engine::{FlashPage, Result, Stack};
 use crate::platform::{new_rwlock, Arc, AtomicCount, ReadGuard, RwLock, Vec, WriteGuard};
 use core::ops::Range;
 use state::IndexState;
@@ -107,7 +107,7 @@ impl Index {
             if misses == MISSES_BEFORE_PIN {
                 _pin = Some(self.pin());
             }
-            self.load(key)?;
+            self.load_aside(key)?;
         }
     }
 
@@ -115,6 +115,11 @@ impl Index {
     /// them live.
     pub(crate) fn plan<'r>(&self, rows: impl Iterator<Item = &'r Row>) -> Result<ReadPlan<'_>> {
         LogReader(&self.flash).plan(rows.map(|row| (row.address, row.checksum)))
+    }
+
+    #[inline(never)]
+    fn load_aside(&self, key: FragmentKey) -> Result<()> {
+        self.flash.media.aside(Stack::Table, &mut || self.load(key))
     }
 
     /// Reads a fragment into the cache, and those that follow it if a reader seems to go in order.

@@ -357,7 +357,7 @@ impl Collector {
     /// Counts a step that has `left` fillers, which the next one takes. Returns about how many bytes
     /// of I/O it cost: none if it had no victim.
     #[inline(never)]
-    pub(super) fn end(&mut self, parts: &Parts, step: Migration, left: usize) -> Result<u64> {
+    pub(super) fn end(&mut self, parts: &Parts, step: &Migration, left: usize) -> Result<u64> {
         let flash = &*parts.flash;
         step.folds.end(parts);
         let (left, taken) = step.fillers.split_at(left);

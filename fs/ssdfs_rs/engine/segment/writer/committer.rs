@@ -3,7 +3,8 @@
 //! The committer: it turns the running batch into the pieces and records of one transaction.
 
 use super::room::Room;
-use crate::engine::flash::LogBuilder;
+use crate::engine::counters::Counter;
+use crate::engine::flash::{Ending, LogBuilder, LARGE_PAGES};
 use crate::engine::format::delta::allows_deltas;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::{Head, HEADS};
@@ -37,7 +38,7 @@ pub(super) struct Commit {
     linker: Linker,
     /// What the cache is to hold of each block that was written.
     cached: Vec<(BlockNo, Option<Stored>)>,
-    pub(super) unchanged: u64,
+    unchanged: u64,
     pub(super) version: u64,
 }
 
@@ -69,6 +70,21 @@ impl Commit {
         let records = self.frees.len() + self.linker.sweeps.len();
         needs[self.last_head() as usize].1 += records as u64 * PIECE_OVERHEAD;
         needs
+    }
+
+    /// How far its logs are padded.
+    #[inline(never)]
+    pub(super) fn ending(&self) -> Ending {
+        let bytes: u64 = self.needs().iter().map(|(_, bytes)| bytes).sum();
+        match bytes >= (LARGE_PAGES * PAGE_SIZE) as u64 {
+            true => Ending::NandPage,
+            false => Ending::Page,
+        }
+    }
+
+    #[inline(never)]
+    fn clear(&mut self) {
+        *self = Self::default();
     }
 
     /// Puts its pieces in the order of their logs.
@@ -201,10 +217,10 @@ impl Committer<'_> {
         (has_batch, batches.changes)
     }
 
-    /// Encodes the batch that was set aside. It changes nothing, so it can be tried again.
+    /// Encodes the batch that was set aside, as `commit`. It changes nothing else, so it can be tried again.
     #[inline(never)]
-    pub(super) fn encode(self) -> Result<Commit> {
-        let mut commit = Commit::default();
+    pub(super) fn encode(self, commit: &mut Commit) -> Result<()> {
+        commit.clear();
         let batches = self.0.staging.lock_shared();
         let staged = batches.committing.writes()?;
         commit.frees = Vec::copy_of(&batches.committing.frees)?;
@@ -219,11 +235,11 @@ impl Committer<'_> {
         commit.pieces.reserve(staged.len())?;
         commit.cached.reserve(staged.len())?;
         commit.linker.resolve(self.0, &staged, commit.version)?;
-        let plans = self.plan(&mut commit, &staged, diffs)?;
+        let plans = self.plan(commit, &staged, diffs)?;
         // Where space is short, every byte counts.
         let is_small = staged.len() <= SMALL_COMMIT_BLOCKS && matches!(diffs, Diffs::Always);
         let planned = plans.len();
-        self.pack(&mut commit, plans, is_small)?;
+        self.pack(commit, plans, is_small)?;
         // In a stream those are its nodes, and with them in front there is nothing left to sort.
         commit.pieces.rotate_right(planned);
         if allows_deltas(self.0.flash.features()) {
@@ -238,7 +254,7 @@ impl Committer<'_> {
             nodes.for_each(|(head, ..)| *head = Head::Nodes);
         }
         commit.sort();
-        Ok(commit)
+        Ok(())
     }
 
     /// Adds the pieces that writers have made to `commit`, and plans the other blocks that changed.
@@ -352,8 +368,9 @@ impl Committer<'_> {
 
     /// Lets readers go to the cache and the offset table for what was committed.
     #[inline(never)]
-    pub(super) fn end(self, commit: Commit) {
-        let Self(parts) = self;
+    pub(super) fn end(self, commit: &mut Commit) {
+        let (Self(parts), commit) = (self, core::mem::take(commit));
+        parts.flash.count(Counter::Unchanged, commit.unchanged);
         let limit = parts.status.options().cache_blocks;
         let mut batches = parts.staging.lock();
         for (block, stored) in commit.cached {

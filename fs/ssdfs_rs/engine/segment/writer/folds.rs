@@ -19,7 +19,7 @@ use crate::engine::segment::piece::packer::Packer;
 use crate::engine::segment::piece::Packed;
 use crate::engine::segment::{BlockReader, Staged, View};
 use crate::engine::sort::sort_by_key;
-use crate::engine::{FlashPage, Result};
+use crate::engine::{FlashPage, Result, Stack};
 use crate::platform::{relax, Arc, Block, Vec};
 
 /// The most that ending one more log wastes.
@@ -66,9 +66,11 @@ fn read(parts: &Parts, bases: &[(Descriptor, Loose)]) -> Result<Vec<Option<Arc<B
         live_parts(loose).try_for_each(|part| blocks.push(base.block.plus(part)))?;
     }
     contents.resize(blocks.len(), None)?;
-    BlockReader(parts).read_stored(View::LIVE, &blocks, &mut |nth, unpacked| {
-        contents[nth] = Some(Arc::new(Block::copy_of(unpacked.content)?)?);
-        Ok(())
+    parts.flash.media.aside(Stack::Blocks, &mut || {
+        BlockReader(parts).read_stored(View::LIVE, &blocks, &mut |nth, unpacked| {
+            contents[nth] = Some(Arc::new(Block::copy_of(unpacked.content)?)?);
+            Ok(())
+        })
     })?;
     Ok(contents)
 }

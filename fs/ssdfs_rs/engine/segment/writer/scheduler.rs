@@ -11,7 +11,7 @@ use super::steps::{Mount, Steps};
 use super::sweeper::Sweep;
 use crate::engine::counters::Counter;
 use crate::engine::error::{pause, retry_alloc};
-use crate::engine::flash::{eraser, Ending, LogContext, Occasion, SegmentConstructor, LARGE_PAGES};
+use crate::engine::flash::{eraser, Occasion, SegmentConstructor};
 use crate::engine::format::log::{Head, HEADS};
 use crate::engine::options::VictimPolicy;
 use crate::engine::segment::index::counting::block_counts;
@@ -161,41 +161,36 @@ impl Scheduler {
     /// and its diffs are then out of date.
     #[inline(never)]
     fn try_to_write_batch(&mut self, folding: Folding) -> Result<bool> {
-        let committer = Committer(self.parts());
         self.parts().costs.begin_commit();
-        let mut commit = self.parts().flash.media.patiently(|| committer.encode())?;
+        let mut commit = Commit::default();
+        self.encode(&mut commit)?;
         if !commit.is_empty() {
             self.group(&mut commit);
-            let (needs, clock) = (commit.needs(), self.parts().index.lock_shared().clock);
-            // The writer has paid its share the first time.
-            if folding != Folding::Never {
-                self.pace(padded_bytes(&needs), folding)?;
-            }
-            self.free_by_copying(&needs, Caller::Committed, folding)?;
-            if self.parts().index.lock_shared().clock != clock {
+            if !self.make_room_for(&commit, folding)? {
                 return Ok(false);
             }
-            let is_large =
-                needs.iter().map(|it| it.1).sum::<u64>() >= LARGE_PAGES as u64 * FlashPage::SIZE;
-            let context = LogContext {
-                ending: if is_large {
-                    Ending::NandPage
-                } else {
-                    Ending::Page
-                },
-                clock: commit.version,
-                ..self.steps.context(Counter::CommitBytes)
-            };
-            let bytes = self
-                .steps
-                .write(&context, &mut |builder| commit.fill(builder))?;
-            Committer(self.parts()).account(&commit, bytes);
+            self.steps.write_commit(&commit)?;
         }
-        self.parts()
-            .flash
-            .count(Counter::Unchanged, commit.unchanged);
-        Committer(self.parts()).end(commit);
+        Committer(self.parts()).end(&mut commit);
         Ok(true)
+    }
+
+    #[inline(never)]
+    fn encode(&self, commit: &mut Commit) -> Result<()> {
+        let parts = self.parts();
+        (parts.flash.media).patiently(|| Committer(parts).encode(commit))
+    }
+
+    /// Returns whether every block still has its version.
+    #[inline(never)]
+    fn make_room_for(&mut self, commit: &Commit, folding: Folding) -> Result<bool> {
+        let (needs, clock) = (commit.needs(), self.parts().index.lock_shared().clock);
+        // The writer has paid its share the first time.
+        if folding != Folding::Never {
+            self.pace(padded_bytes(&needs), folding)?;
+        }
+        self.free_by_copying(&needs, Caller::Committed, folding)?;
+        Ok(self.parts().index.lock_shared().clock == clock)
     }
 
     /// Spreads `commit` over the heads, with erase blocks that it needs no migration for.

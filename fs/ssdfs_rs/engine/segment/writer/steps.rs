@@ -4,7 +4,8 @@
 //! scheduler's job. The only checkpoints that they add are those that recovery needs.
 
 use super::checkpointer::{Checkpointer, MAX_UNFLUSHED_PAGES, MAX_UNSETTLED_PAGES};
-use super::collector::{Collector, VictimRule};
+use super::collector::{Collector, Migration, VictimRule};
+use super::committer::{Commit, Committer};
 use super::folds::Folds;
 use crate::engine::counters::Counter;
 use crate::engine::error::retry_alloc;
@@ -60,6 +61,19 @@ impl Steps {
             }
         });
         Ok(pages * FlashPage::SIZE)
+    }
+
+    /// Writes a batch.
+    #[inline(never)]
+    pub(super) fn write_commit(&mut self, commit: &Commit) -> Result<()> {
+        let context = LogContext {
+            ending: commit.ending(),
+            clock: commit.version,
+            ..self.context(Counter::CommitBytes)
+        };
+        let bytes = self.write(&context, &mut |builder| commit.fill(builder))?;
+        Committer(&self.parts).account(commit, bytes);
+        Ok(())
     }
 
     /// Writes a checkpoint of all that has been committed.
@@ -188,9 +202,15 @@ impl Steps {
     #[inline(never)]
     fn copy(&mut self, rule: VictimRule) -> Result<Option<u64>> {
         let is_static = self.collector.is_levelling();
-        let Some(migration) = self.collector.plan(&self.parts, &self.constructor, rule)? else {
-            return Ok(None);
-        };
+        match &self.collector.plan(&self.parts, &self.constructor, rule) {
+            Ok(Some(migration)) => self.write_copies(migration, is_static).map(Some),
+            Ok(None) => Ok(None),
+            Err(error) => Err(*error),
+        }
+    }
+
+    #[inline(never)]
+    fn write_copies(&mut self, migration: &Migration, is_static: bool) -> Result<u64> {
         // Recovery would take its log for torn, so a checkpoint has to pass that before the victim
         // is erased.
         if migration.has_damage() {
@@ -207,6 +227,6 @@ impl Steps {
             migration.fill(builder).map(|count| left = count)
         })?;
         self.trace_migration(&context, bytes);
-        self.collector.end(&self.parts, migration, left).map(Some)
+        self.collector.end(&self.parts, migration, left)
     }
 }
