@@ -183,7 +183,7 @@ impl<T: FileSystem> Inode<T> {
             return Some(work(&[]));
         }
         // SAFETY: The function has written a string there, within the buffer.
-        Some(work(unsafe { CStr::from_ptr(path.cast()) }.to_bytes()))
+        Some(work(unsafe { CStr::from_char_ptr(path) }.to_bytes()))
     }
 
     /// How long a program has said that its data lasts.

@@ -11,7 +11,7 @@
 //!   keeps random reads of much more than the cache holds from paying for it.
 
 use super::fetched::Bytes;
-use super::plan::{Piece, Request, MAX_GAP, REQUEST_PAGES};
+use super::request::{Piece, Request, MAX_GAP, REQUEST_PAGES};
 use crate::engine::format::{Peb, PAGE_SIZE};
 use crate::engine::map::{Key, Map};
 use crate::engine::media::{Media, ReadRequest};
@@ -72,11 +72,7 @@ impl ChunkKey {
 
     /// The pages of this chunk that `pieces` are in.
     fn set_of(self, pieces: &[Piece]) -> PageSet {
-        pieces.iter().fold(0, |set, it| {
-            set | self.set(FlashPage::covering(
-                it.address.offset.into()..it.address.end(),
-            ))
-        })
+        pieces.iter().fold(0, |set, it| set | self.set(it.pages()))
     }
 
     /// The requests for `pages`: they read through short gaps, but not through what is `barred`.

@@ -2,7 +2,8 @@
 
 //! Reading blocks that are stored as they are straight into their destination.
 
-use super::plan::{Piece, ReadPlan, Request, Source};
+use super::plan::ReadPlan;
+use super::request::{Piece, Request, Source};
 use crate::engine::few::Few;
 use crate::engine::format::piece;
 use crate::engine::media::{Destination, Media, Transfer};

@@ -35,6 +35,7 @@ mod plan;
 mod pool;
 mod reader;
 pub(crate) mod recovery;
+mod request;
 mod retire;
 mod settling;
 mod stripes;
@@ -48,7 +49,8 @@ pub(crate) use constructor::{Fill, Occasion, SegmentConstructor};
 pub(crate) use fetched::Fetched;
 pub(crate) use frame::Ending;
 pub(crate) use heads::{Backlog, LogContext};
-pub(crate) use plan::{LogReader, Piece, ReadPlan};
+pub(crate) use plan::{LogReader, ReadPlan};
+pub(crate) use request::Piece;
 
 use super::counters::{BlockCounts, Counter, Counters};
 use super::format::anchor::{Anchor, Features, Identity};

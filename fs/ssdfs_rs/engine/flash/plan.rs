@@ -4,23 +4,17 @@
 //! blocks, so that the reads can be made without them.
 
 use super::pages::{landed, select};
+use super::request::{Piece, Request, Source, MAX_GAP, REQUEST_PAGES};
 use super::walk::Walker;
 use super::{Flash, InFlight, MappingTable, Placement};
 use crate::engine::error::ensure;
 use crate::engine::few::Few;
 use crate::engine::format::piece::Address;
-use crate::engine::format::{Peb, Place, PAGE_SIZE};
+use crate::engine::format::{Peb, PAGE_SIZE};
 use crate::engine::sort::sort_by_key;
-use crate::engine::{FileBlock, FlashPage, Result};
+use crate::engine::{FlashPage, Result};
 use crate::platform::Vec;
-use core::ops::Range;
 
-/// The pages that take as long to transfer as a request takes to start.
-pub(super) const REQUEST_PAGES: u32 = 9;
-/// A gap between pieces that costs less than a request is read too.
-pub(super) const MAX_GAP: u32 = REQUEST_PAGES - 1;
-/// A request that is longer spends most of its time on the transfer.
-const SMALL_PAGES: u32 = 32;
 /// The longest request.
 const MAX_PAGES: u32 = 512;
 /// To spare this many blocks a copy, they get a request that has no other kind of piece.
@@ -30,27 +24,6 @@ const DENSE_SHARE: u64 = 4;
 /// A read is scattered if its small requests and its gaps cost as much as this many requests.
 const SCATTERED_REQUESTS: u32 = 4;
 
-/// A piece that is to be read.
-#[derive(Clone, Copy)]
-pub(crate) struct Piece {
-    pub(crate) address: Address,
-    pub(crate) checksum: u32,
-    /// The block of the destination that these bytes are, if nothing has to be done to them.
-    pub(crate) target: Option<FileBlock>,
-}
-
-impl Piece {
-    pub(super) fn pages(&self) -> Range<FlashPage> {
-        FlashPage::covering(self.address.offset.into()..self.address.end())
-    }
-
-    /// Whether the device could put it straight into its target.
-    fn is_plain(&self) -> bool {
-        let Address { offset, len, .. } = self.address;
-        self.target.is_some() && usize::from(len) == PAGE_SIZE && offset % PAGE_SIZE as u32 == 0
-    }
-}
-
 /// Whether `pieces` start with [`LONG_PLAIN`] plain ones that lie side by side.
 #[inline(never)]
 fn starts_long_plain(pieces: &[Piece]) -> bool {
@@ -59,34 +32,6 @@ fn starts_long_plain(pieces: &[Piece]) -> bool {
         let is_close = last.end() <= u64::from(first.offset) + (LONG_PLAIN * PAGE_SIZE) as u64;
         first.place == last.place && is_close && run.iter().all(Piece::is_plain)
     })
-}
-
-/// Where the pieces of a request come from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Source {
-    Device,
-    /// The cache has them, or is loading them.
-    Cache,
-    /// Nowhere, as they are in their targets already.
-    Delivered,
-}
-
-/// Pages that are read together.
-pub(super) struct Request {
-    pub(super) place: Place,
-    pub(super) peb: Peb,
-    pub(super) erases: u32,
-    pub(super) pages: Range<FlashPage>,
-    /// How far the device has the erase block.
-    pub(super) landed: FlashPage,
-    /// Which of the plan's pieces it has, and their bytes.
-    pieces: Range<u32>,
-    bytes: u32,
-    /// Whether much of the erase block is live.
-    pub(super) is_dense: bool,
-    /// Whether each piece is a page of its own, and has a target.
-    pub(super) is_plain: bool,
-    pub(super) source: Source,
 }
 
 impl Request {
@@ -140,25 +85,6 @@ impl Request {
             is_plain,
             source: Source::Device,
         })
-    }
-
-    /// Its own among the pieces of its plan.
-    pub(super) fn pieces<'p>(&self, all: &'p [Piece]) -> &'p [Piece] {
-        &all[self.pieces.start as usize..self.pieces.end as usize]
-    }
-
-    pub(super) fn has_landed(&self) -> bool {
-        self.pages.end <= self.landed
-    }
-
-    /// Whether less than half of what it reads is wanted.
-    pub(super) fn is_sparse(&self) -> bool {
-        self.bytes < (self.pages.end - self.pages.start) * (PAGE_SIZE as u32 / 2)
-    }
-
-    /// Whether a cache could do little for it.
-    pub(super) fn is_efficient(&self) -> bool {
-        self.pages.end - self.pages.start > SMALL_PAGES && !self.is_sparse()
     }
 }
 

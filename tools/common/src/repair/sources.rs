@@ -19,9 +19,9 @@ fn add_hidden(rows: &mut Vec<Row>, source: &Row) {
     }
     let at = own.start + rows[own.clone()].partition_point(|row| row.version < source.version);
     // A loss marker in its place hides it too.
-    if !rows[at..own.end]
+    if rows[at..own.end]
         .first()
-        .is_some_and(|it| it.version == source.version)
+        .is_none_or(|it| it.version != source.version)
     {
         rows.insert(at, tombstone(source.slot, source.version));
     }
