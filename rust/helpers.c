@@ -51,4 +51,7 @@ void fs_helper_set_current_state(unsigned int state) { set_current_state(state);
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
 void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function) { INIT_WORK_ONSTACK(work, function); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }
 unsigned long fs_helper_totalram_pages(void) { return totalram_pages(); }
+unsigned int fs_helper_reclaim_limits(void) { return current->flags & (PF_MEMALLOC_NOIO | PF_MEMALLOC_NOFS); }
+unsigned int fs_helper_memalloc_flags_save(unsigned int flags) { return memalloc_flags_save(flags); }
+void fs_helper_memalloc_flags_restore(unsigned int flags) { memalloc_flags_restore(flags); }
 void fs_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }

@@ -56,6 +56,29 @@ pub(crate) fn wait_for_memory() {
     unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) };
 }
 
+/// What a task's allocations may not do to reclaim memory. A loop device's may start no I/O.
+#[derive(Clone, Copy)]
+pub(super) struct ReclaimLimits(c_uint);
+
+impl ReclaimLimits {
+    /// Those of the current task.
+    pub(super) fn current() -> Self {
+        // SAFETY: The function only looks at the current task.
+        Self(unsafe { bindings::reclaim_limits() })
+    }
+
+    /// Runs `work` under them, on a worker that acts for their task.
+    #[inline(always)]
+    pub(super) fn apply<R>(self, work: impl FnOnce() -> R) -> R {
+        // SAFETY: The function only sets flags of the current task.
+        let saved = unsafe { bindings::memalloc_flags_save(self.0) };
+        let result = work();
+        // SAFETY: It clears those that it has set.
+        unsafe { bindings::memalloc_flags_restore(saved) };
+        result
+    }
+}
+
 /// While this lives, the task's allocations do not reclaim memory by calling into a file system,
 /// which might need a lock that the task holds.
 ///

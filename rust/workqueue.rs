@@ -2,7 +2,7 @@
 
 //! A workqueue with one owner. Unlike the system's, it can be emptied before that goes.
 
-use super::bindings;
+use super::{bindings, task::ReclaimLimits};
 use core::{mem::MaybeUninit, ops::Deref, ptr::NonNull};
 use kernel::{prelude::*, workqueue::Queue};
 
@@ -36,7 +36,11 @@ impl OwnedQueue {
     /// Runs `work` on a worker, and so on an empty stack, and waits for it. It allocates nothing.
     pub(crate) fn run(&self, work: &mut (dyn FnMut() + Send)) {
         let header = MaybeUninit::uninit();
-        let mut item = Awaited { header, work };
+        let mut item = Awaited {
+            header,
+            limits: ReclaimLimits::current(),
+            work,
+        };
         // SAFETY: The queue is alive by the invariant. The helper initialises the header, with
         // which the item starts, and returns only when the worker has done with the item.
         unsafe { bindings::run_work(self.0.as_ptr(), (&raw mut item).cast(), Some(run_awaited)) };
@@ -47,6 +51,7 @@ impl OwnedQueue {
 #[repr(C)]
 struct Awaited<'a> {
     header: MaybeUninit<bindings::work_struct>,
+    limits: ReclaimLimits,
     work: &'a mut (dyn FnMut() + Send),
 }
 
@@ -55,7 +60,11 @@ struct Awaited<'a> {
 /// `header` is that of an [`Awaited`], whose owner waits until this returns.
 unsafe extern "C" fn run_awaited(header: *mut bindings::work_struct) {
     // SAFETY: By the caller's promise nobody else uses `work`, which is `Send`.
-    unsafe { ((*header.cast::<Awaited<'_>>()).work)() };
+    let (limits, work) = unsafe {
+        let item = header.cast::<Awaited<'_>>();
+        ((*item).limits, &mut *(*item).work)
+    };
+    limits.apply(work);
 }
 
 impl Deref for OwnedQueue {

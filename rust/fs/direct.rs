@@ -149,7 +149,8 @@ unsafe fn queue<T: Operations>(
     // The worker may let go of the file while this is still in the queue's code.
     let _open = request.file().hold();
     let workers = inode.super_block().direct_workers(task::is_kernel_thread());
-    workers.try_spawn(GFP_KERNEL, move || queued.complete(work))?;
+    let limits = task::ReclaimLimits::current();
+    workers.try_spawn(GFP_KERNEL, move || limits.apply(|| queued.complete(work)))?;
     Ok(QUEUED)
 }
 

@@ -70,9 +70,8 @@ void *fs_helper_folio_get_private(struct folio *folio) { return folio_get_privat
 void *fs_helper_folio_detach_private(struct folio *folio) { return folio_detach_private(folio); }
 void fs_helper_folio_zero_segment(struct folio *folio, size_t start, size_t end) { folio_zero_segment(folio, start, end); }
 void fs_helper_copy_bytes(void *to, const void *from, size_t len) { if (len == PAGE_SIZE && PAGE_ALIGNED(to) && PAGE_ALIGNED(from)) copy_page(to, (void *)from); else memcpy(to, from, len); }
-/* The module is for 64-bit machines, where every folio has an address. */
-void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { fs_helper_copy_bytes(to, folio_address(folio) + offset, len); }
-void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { fs_helper_copy_bytes(folio_address(folio) + offset, from, len); flush_dcache_folio(folio); }
+void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len) { if (folio_test_highmem(folio)) memcpy_from_folio(to, folio, offset, len); else fs_helper_copy_bytes(to, folio_address(folio) + offset, len); }
+void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len) { if (folio_test_highmem(folio)) memcpy_to_folio(folio, offset, from, len); else fs_helper_copy_bytes(folio_address(folio) + offset, from, len); flush_dcache_folio(folio); }
 void *fs_helper_kmap_local_folio(struct folio *folio, size_t offset) { return kmap_local_folio(folio, offset); }
 void fs_helper_kunmap_local(void *address) { kunmap_local(address); }
 struct folio *fs_helper_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }

@@ -3,6 +3,7 @@
 """The volume beside other parts of Linux: 32-bit programs, overlays, suspend, placement streams."""
 
 import ctypes
+import fcntl
 import mmap
 import os
 import re
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from volume import MIB, PAGE, VolumeTest, noise, run
 
-MAP_32BIT = 0x40
+MAP_32BIT, F_SET_RW_HINT = 0x40, 1036
 I386_LSEEK, I386_IOCTL, I386_STAT, I386_GETDENTS = 19, 54, 106, 141
 CREATE_SNAPSHOT, LIST_SNAPSHOTS = 0x4048D501, 0xC010D503
 # push rbx; mov eax, edi; mov ebx, esi; xchg ecx, edx; int 0x80; pop rbx; ret
@@ -137,3 +138,20 @@ class Streams(VolumeTest):
         writes = re.findall(r"nvme_cmd_write .*dsmgmt=(\d+)", (tracing / "trace").read_text())
         self.assertGreaterEqual(len({int(word) >> 16 for word in writes}), 2, writes)
         self.assert_holds(self.root / "file", noise(0, MIB))
+
+    def test_write_hints_pick_the_stream(self):
+        tracing, short, long, extreme = Path("/sys/kernel/tracing"), 2, 4, 5
+        (tracing / "events/nvme/nvme_setup_cmd/enable").write_text("1")
+        streams = set()
+        for hint in (short, long, extreme):
+            (tracing / "trace").write_text("")
+            with (self.root / str(hint)).open("wb", buffering=0) as file:
+                fcntl.fcntl(file, F_SET_RW_HINT, struct.pack("Q", hint))
+                file.write(noise(hint, MIB))
+                os.fsync(file.fileno())
+            trace = (tracing / "trace").read_text()
+            writes = re.findall(r"nvme_cmd_write .* len=(\d+),.*dsmgmt=(\d+)", trace)
+            streams.add(int(max(writes, key=lambda it: int(it[0]))[1]) >> 16)
+        self.assertEqual(len(streams), 3)
+        self.remount()
+        self.assert_holds(self.root / str(long), noise(long, MIB))

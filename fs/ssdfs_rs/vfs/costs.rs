@@ -66,7 +66,10 @@ pub(super) fn note_writeback(inode: &Inode) {
 /// Comes before the engine syncs for the current task. The file's changes are written back, so the
 /// task can take their writer's place.
 pub(super) fn note_sync(inode: &Inode, mode: SyncMode) {
-    note_writer(inode);
+    // A worker ends an asynchronous write for the program that has made it.
+    if !task::is_kernel_thread() || inode.data().last_author.pid.load(Relaxed) == NOBODY {
+        note_writer(inode);
+    }
     if let Some(author) = &*inode.data().last_author.author.lock() {
         inode.mount().volume.engine.note_sync(author, mode);
     }

@@ -127,7 +127,7 @@ impl Volume {
     /// Copies, to be charged in full, of those blocks of `mapping` that are charged less.
     fn copies_in_full(&self, inode: &Inode, mapping: &Mapping) -> Result<Vec<Staged>> {
         let (mut wanted, mut contents) = (Vec::new(), Vec::new());
-        self.store.withdraw_sources(mapping.extent);
+        self.store.withdraw_sources(mapping.extent)?;
         for nth in 0..mapping.extent.len {
             let is_clipped = matches!(mapping.state, ExtentState::Clipped(_));
             if is_clipped

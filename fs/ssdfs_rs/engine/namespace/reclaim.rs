@@ -59,8 +59,12 @@ impl Volume {
     pub fn reclaim_space(&self) -> Result<bool> {
         let available = || self.store.parts.space.space().available();
         let before = available();
-        while self.reclaim_step()? {}
-        self.store.commit()?;
-        Ok(available() > before)
+        loop {
+            while self.reclaim_step()? {}
+            self.store.commit()?;
+            if !self.store.is_sweeping() {
+                return Ok(available() > before);
+            }
+        }
     }
 }

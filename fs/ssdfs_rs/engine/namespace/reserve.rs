@@ -70,7 +70,7 @@ impl Volume {
             }
         })?;
         mapping.map_or(Ok(false), |it| {
-            self.store.withdraw_sources(it.extent);
+            self.store.withdraw_sources(it.extent)?;
             self.store.releases_whole_block(it.extent.start)
         })
     }

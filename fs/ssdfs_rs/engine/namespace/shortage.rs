@@ -43,7 +43,10 @@ impl Volume {
             for _ in 0..STEPS_PER_TRY {
                 *is_freeing = *is_freeing && self.reclaim_step()?;
             }
-            return self.store.commit().map(|()| true);
+            self.store.commit()?;
+            // A commit that frees many deltas leaves their sources to a sweep.
+            *is_freeing |= self.store.is_sweeping();
+            return Ok(true);
         }
         if *passes == MAX_PASSES {
             return Ok(false);

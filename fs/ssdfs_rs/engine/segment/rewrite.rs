@@ -36,7 +36,7 @@ pub(crate) struct Footprint {
     /// Its share of what its pieces and rows are charged, and the part of that for dead blocks.
     pub(crate) charge: u64,
     dead_bytes: u64,
-    /// Whether a snapshot has its pieces, and whether a delta copies from them.
+    /// Whether a snapshot has its pieces, and whether a delta copies from its base or run.
     pub(crate) is_frozen: bool,
     is_source: bool,
 }
@@ -48,13 +48,13 @@ impl Footprint {
         let mut chain = state.chain(View::LIVE, block)?;
         let (rows, ties) = state.table.leaf(block.segment())?;
         let is_frozen = !chain.clone().all(|row| state.is_replaceable(row));
-        let is_source = chain.clone().any(|row| is_pinned(ties, row));
         let base = *chain
             .next()
             .ok_or(Error::Corrupt("an extent maps a free block"))?;
         let sharers = rows[run_range(rows, &base)]
             .iter()
             .filter(|row| row.address == base.address);
+        let is_source = sharers.clone().any(|row| is_pinned(ties, row));
         let (sharers, len) = (sharers.count().max(1) as u64, u64::from(base.address.len));
         let diffs: u64 = chain.map(|row| piece_charge(row) + ROW_CHARGE).sum();
         Ok(Self {

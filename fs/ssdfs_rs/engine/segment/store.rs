@@ -10,6 +10,7 @@ use super::writer::{Caller, Scheduler};
 use super::{BlockReader, Budget, View};
 use crate::engine::flash::{eraser, SegmentConstructor};
 use crate::engine::format::checkpoint::Roots;
+use crate::engine::format::delta::allows_deltas;
 use crate::engine::format::{BlockNo, Extent};
 use crate::engine::{Error, Options, Result, Stack};
 use crate::platform::{new_mutex, Arc, Condvar, Guard, Mutex};
@@ -277,9 +278,14 @@ impl Store {
         })
     }
 
-    /// Drops a bounded part of what deleted snapshots held, and returns whether there was any.
+    /// Whether deleted snapshots or deltas may still hold space.
+    pub(crate) fn is_sweeping(&self) -> bool {
+        self.parts.index.lock_shared().sweep.is_some()
+    }
+
+    /// Drops a bounded part of what those held, and returns whether there was any.
     pub(crate) fn sweep_step(&self) -> Result<bool> {
-        if self.parts.index.lock_shared().sweep.is_none() {
+        if !self.is_sweeping() {
             return Ok(false);
         }
         self.as_writer_aside(Scheduler::sweep).map(|()| true)
@@ -308,11 +314,15 @@ impl Store {
     }
 
     /// Sees to it that `extent` gains no more deltas, which would keep its blocks from being freed.
-    pub(crate) fn withdraw_sources(&self, extent: Extent) {
-        if self.parts.recent.forget(extent) {
-            // A commit that is under way may have found them already.
+    pub(crate) fn withdraw_sources(&self, extent: Extent) -> Result<()> {
+        if allows_deltas(self.parts.flash.features()) {
+            // A commit can make sources of its blocks.
+            self.commit_if_staged((0..extent.len).map(|nth| extent.start.plus(nth)))?;
+            self.parts.recent.forget(extent);
+            // One that is under way may have found them already.
             drop(self.lock_writer());
         }
+        Ok(())
     }
 
     /// Whether overwriting `block` frees as much as any contents can take.

@@ -2,7 +2,7 @@
 
 //! Deltas: what they save, whom they depend on, and that their sources are kept and then freed.
 
-use crate::support::{create, delete, fill, open, settle};
+use crate::support::{create, delete, fill, open, settle, write_noise};
 use fastrand::Rng;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::fragment::FragmentKey;
@@ -253,6 +253,79 @@ fn deleting_more_deltas_than_a_commit_can_unlink_leaves_the_rest_to_a_sweep() {
     fsck(&recovered);
     recovered.make_writable(true).unwrap();
     assert!(!holds_data(&recovered));
+}
+
+#[test]
+fn a_writer_waits_for_the_sources_that_a_deletion_has_left_to_a_sweep() {
+    let ((_, volume), mut state) = (volume(), State::new(Texture::Noise));
+    let history = create(&volume, "history").unwrap();
+    for nth in 0..100 {
+        volume
+            .write_at(&history, nth * 256 * KIB, &state.next())
+            .unwrap();
+    }
+    let held = used_bytes(&volume);
+    fill(&volume, &create(&volume, "filler").unwrap(), 0);
+    let file = FileHandle::new(history.ino()).unwrap();
+    volume.truncate(&file, 0, &Attributes::default()).unwrap();
+    write_noise(&volume, &file, 1, 0..held * 3 / 4 / BLOCK_SIZE as u64).unwrap();
+}
+
+#[test]
+fn pre_allocated_blocks_are_no_sources_even_if_they_were_drafts() {
+    let ((_, volume), mut rng) = (volume(), Rng::with_seed(4));
+    let [file, copy] = ["file", "copy"].map(|name| create(&volume, name).unwrap());
+    let block = Texture::Noise.bytes(&mut rng, BLOCK_SIZE + 8);
+    volume.write_at(&file, 0, &block[..BLOCK_SIZE]).unwrap();
+    volume
+        .write_at(&file, BLOCK_SIZE as u64, &block[8..])
+        .unwrap();
+    let both = FileBlock(0)..FileBlock(2);
+    volume
+        .preallocate(&file, both, &Attributes::default())
+        .unwrap();
+    volume.sync().unwrap();
+    volume.write_at(&copy, 0, &block[8..]).unwrap();
+    volume.sync().unwrap();
+    let ties = Inspector(&volume).ties(Segment(0)).unwrap();
+    let last = Inspector(&volume).summary().clock;
+    let links = ties.iter().filter(|tie| tie.source().is_some());
+    assert_eq!(links.filter(|tie| tie.version == last).count(), 0);
+}
+
+#[test]
+fn a_delta_can_be_deleted_although_the_fragment_of_its_source_is_damaged() {
+    let (flash, volume) = volume();
+    let bytes = Texture::Noise.bytes(&mut Rng::with_seed(5), 4 * MIB as usize);
+    for (name, skipped) in [("source", 0), ("delta", 8)] {
+        let file = create(&volume, name).unwrap();
+        volume.write_at(&file, 0, &bytes[skipped..]).unwrap();
+        volume.sync().unwrap();
+    }
+    volume.close().unwrap();
+    let (inspector, mut image) = (Inspector(&volume), flash.cut());
+    let is_pinned = |it: &u64| {
+        let ties = inspector.ties(Segment(*it)).unwrap();
+        let rows = inspector.rows(FragmentKey::leaf(Segment(*it))).unwrap();
+        let is_data = rows.iter().all(|row| row.form.class == Class::Data);
+        is_data && !ties.is_empty() && ties.iter().all(|tie| tie.source().is_none())
+    };
+    let (parent, slot) = FragmentKey::leaf(Segment((0..16).find(is_pinned).unwrap())).parent();
+    let rows = inspector.rows(parent).unwrap();
+    let address = rows.iter().find(|row| row.slot == slot).unwrap().address;
+    let peb = inspector.resolve(address.place).unwrap();
+    image.flip(
+        volume.admin().geometry().offset(peb) + u64::from(address.offset),
+        1,
+    );
+
+    let (flash, damaged) = open(image);
+    damaged.make_writable(true).unwrap();
+    delete(&damaged, "delta").unwrap();
+    damaged.reclaim_space().unwrap();
+    damaged.sync().unwrap();
+    let (_, recovered) = open(flash.cut());
+    assert!(recovered.lookup(View::LIVE, Ino::ROOT, b"delta").is_err());
 }
 
 #[test]

@@ -211,11 +211,9 @@ impl Recent {
         self.0.write()
     }
 
-    /// Keeps any more deltas from depending on `extent`, and returns whether any could have.
-    pub(crate) fn forget(&self, extent: Extent) -> bool {
-        self.lock()
-            .remove_if(usize::MAX, |it| extent.contains(it.block))
-            > 0
+    /// Keeps any more deltas from depending on `extent`.
+    pub(crate) fn forget(&self, extent: Extent) {
+        (self.lock()).remove_if(usize::MAX, |it| extent.contains(it.block));
     }
 
     /// The number of entries, or 0 if finding out would mean waiting.

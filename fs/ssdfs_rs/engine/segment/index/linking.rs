@@ -19,6 +19,7 @@ use crate::engine::format::tie::{Bond, Tie};
 use crate::engine::format::{BlockNo, Segment};
 use crate::engine::segment::charges::ROW_CHARGE;
 use crate::engine::Result;
+use crate::platform::Vec;
 use core::ops::Range;
 
 fn key_of(block: BlockNo) -> FragmentKey {
@@ -127,6 +128,15 @@ fn untie(state: &mut IndexState, flash: &Flash, segment: Segment, tie: Tie) -> L
     Ok(())
 }
 
+/// What a sweep has learnt of the segments that its links lead to.
+#[derive(Default)]
+pub(super) struct FarSegments {
+    /// The one that its last try lacked.
+    pub(super) missing: Option<Segment>,
+    /// Those that cannot be read.
+    pub(super) damaged: Vec<Segment>,
+}
+
 /// Drops the links of the deltas in `segment` that no view needs. It goes link by link, so it can be
 /// started again after a miss.
 #[inline(never)]
@@ -134,14 +144,20 @@ pub(super) fn drop_loose_links(
     state: &mut IndexState,
     flash: &Flash,
     segment: Segment,
+    far: &mut FarSegments,
 ) -> Lookup<()> {
+    far.missing = None;
     let (rows, ties) = state.table.leaf(segment)?;
     for link in loose_links(&state.views, rows, ties)?.iter().rev() {
         let Some(Source { block, version }) = link.source() else {
             continue;
         };
         let (slot, bond) = (block.slot(), Bond::Pin(1));
-        state.table.edit(key_of(block))?;
+        if far.damaged.contains(&block.segment()) {
+            untie(state, flash, segment, *link)?;
+            continue;
+        }
+        (state.table.edit(key_of(block))).inspect_err(|_| far.missing = Some(block.segment()))?;
         untie(state, flash, segment, *link)?;
         untie(
             state,

@@ -14,7 +14,7 @@ pub(crate) mod ties;
 pub(crate) mod versions;
 
 use super::pins::{Pin, Pins, MISSES_BEFORE_PIN};
-use crate::engine::error::ensure;
+use crate::engine::error::{ensure, retry_alloc};
 use crate::engine::flash::{Fetched, Flash, LogReader, ReadPlan};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::fragment::{FragmentKey, Row};
@@ -22,8 +22,8 @@ use crate::engine::format::log::{flags, Log};
 use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::Record;
 use crate::engine::format::tie::{TieRecord, TieRecords};
-use crate::engine::format::{Extent, SEGMENT_BLOCKS};
-use crate::engine::{FlashPage, Result, Stack};
+use crate::engine::format::{Extent, Segment, SEGMENT_BLOCKS};
+use crate::engine::{Error, FlashPage, Result, Stack};
 use crate::platform::{new_rwlock, Arc, AtomicCount, ReadGuard, RwLock, Vec, WriteGuard};
 use core::ops::Range;
 use state::IndexState;
@@ -239,13 +239,28 @@ impl Index {
                         (rest.start, rest.len) = (rest.start.plus(len), rest.len - len);
                     }
                 }
-                Record::Sweep(segment) => self.change(|state| {
-                    linking::drop_loose_links(state, flash, segment)?;
-                    state.sweep(flash, segment)
-                })?,
+                Record::Sweep(segment) => self.apply_sweep(segment)?,
             }
         }
         Ok(())
+    }
+
+    /// A source whose fragment is damaged keeps its pin. Failing would fail every later mount too.
+    #[inline(never)]
+    fn apply_sweep(&self, segment: Segment) -> Result<()> {
+        let (flash, mut sources) = (&*self.flash, linking::FarSegments::default());
+        loop {
+            let swept = self.change(|state| {
+                linking::drop_loose_links(state, flash, segment, &mut sources)?;
+                state.sweep(flash, segment)
+            });
+            match (swept, sources.missing) {
+                (Err(Error::Damaged(_) | Error::Corrupt(_)), Some(far)) => {
+                    retry_alloc(|| sources.damaged.push(far))?;
+                }
+                _ => return swept,
+            }
+        }
     }
 
     #[inline(never)]

@@ -54,6 +54,11 @@ impl Commit {
         self.pieces.is_empty() && self.frees.is_empty()
     }
 
+    /// The head of its first log, which takes its links.
+    fn first_head(&self) -> Head {
+        self.pieces.first().map_or(Head::Hot, |(head, ..)| *head)
+    }
+
     /// The head of its last log, which takes its frees.
     fn last_head(&self) -> Head {
         (self.pieces.last()).map_or(Head::Hot, |(head, ..)| Head::Hot.max(*head))
@@ -66,7 +71,7 @@ impl Commit {
         for (head, piece, _) in self.pieces.iter() {
             needs[*head as usize].1 += u64::from(piece.len) + PIECE_OVERHEAD;
         }
-        needs[Head::Hot as usize].1 += self.linker.link_bytes() as u64;
+        needs[self.first_head() as usize].1 += self.linker.link_bytes() as u64;
         let records = self.frees.len() + self.linker.sweeps.len();
         needs[self.last_head() as usize].1 += records as u64 * PIECE_OVERHEAD;
         needs
@@ -125,7 +130,7 @@ impl Commit {
 
     pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
         for records in self.linker.records.iter() {
-            builder.push_ties(Head::Hot, records)?;
+            builder.push_ties(self.first_head(), records)?;
         }
         for (head, piece, packed) in self.pieces.iter() {
             builder.push(*head, &Record::Piece(*piece), packed.bytes())?;
