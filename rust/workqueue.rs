@@ -34,7 +34,9 @@ impl OwnedQueue {
     }
 
     /// Runs `work` on a worker, and so on an empty stack, and waits for it. It allocates nothing.
-    pub(crate) fn run(&self, work: &mut (dyn FnMut() + Send)) {
+    ///
+    /// Work that waits for other work has another `level`, of four, so that lockdep tells them apart.
+    pub(crate) fn run(&self, level: usize, work: &mut (dyn FnMut() + Send)) {
         let header = MaybeUninit::uninit();
         let mut item = Awaited {
             header,
@@ -43,7 +45,14 @@ impl OwnedQueue {
         };
         // SAFETY: The queue is alive by the invariant. The helper initialises the header, with
         // which the item starts, and returns only when the worker has done with the item.
-        unsafe { bindings::run_work(self.0.as_ptr(), (&raw mut item).cast(), Some(run_awaited)) };
+        unsafe {
+            bindings::run_work(
+                self.0.as_ptr(),
+                (&raw mut item).cast(),
+                Some(run_awaited),
+                level,
+            )
+        };
     }
 }
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# vm: --disk 128M --mem 512M
+# vm: --kernel stock --disk 128M --mem 512M
 """`ssdfsctl defrag` and the levels of zstd, with the module and through FUSE."""
 
 import errno

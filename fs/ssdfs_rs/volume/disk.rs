@@ -365,7 +365,7 @@ impl Device for Disk {
     }
 
     fn on_stack(&self, stack: Stack, work: &mut (dyn FnMut() + Send)) {
-        self.stacks[stack as usize].run(work);
+        self.stacks[stack as usize].run(stack as usize, work);
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {
