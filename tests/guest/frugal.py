@@ -64,6 +64,6 @@ def idle(volume: Volume) -> None:
 
 if __name__ == "__main__":
     disk = Volume()
-    disk.mkfs()
+    disk.mkfs("--no-deltas")
     disk.mount()
     {"churn": churn, "idle": idle}[sys.argv[1]](disk)

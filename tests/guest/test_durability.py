@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from oracles import write_synced
-from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, cut_power, fallocate, fill, noise, run
+from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, cut_power, fallocate, fill_plainly, noise, run
 
 FICLONE, FS_IOC_GETFLAGS = 0x40049409, 0x80086601
 ACCESS = "system.posix_acl_access"
@@ -159,7 +159,7 @@ class Acls(CutTest):
         other.touch()
         run("setfacl", "-m", ",".join(f"u:{user}:rwx" for user in range(1000, 2100)), other)
         longer = os.getxattr(other, name)
-        fill(self.root / "filler", DATA)
+        fill_plainly(self.root / "filler", DATA)
         with self.fails_with(errno.ENOSPC):
             for number in range(10_000):
                 os.setxattr(self.root / "filler", f"user.{number}", noise(number, 2000))

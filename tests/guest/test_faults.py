@@ -148,8 +148,8 @@ class FailingDevice(MappedTest):
             f"{start} {length} error\n"
             f"{start + length} {rest} linear {disk} {start + length}"
         )
-        data = noise(0, MIB) * 10
         for turn in range(4):
+            data = noise(turn, 10 * MIB)
             (self.root / str(turn - 1)).unlink(missing_ok=True)
             write_synced(self.root / str(turn), data)
         self.assertIn("PEB 128 cannot be written", kernel_log())
@@ -281,7 +281,7 @@ class Cuts(VolumeTest):
     def test_a_file_that_was_unlinked_and_open_is_freed(self) -> None:
         empty = self.volume.available()
         with (self.root / "file").open("wb", buffering=0) as file:
-            file.write(noise(0, MIB) * 4)
+            file.write(noise(0, 4 * MIB))
             (self.root / "file").unlink()
             os.fsync(file.fileno())
             cut_power(self.root)

@@ -17,7 +17,7 @@ from volume import (
     VolumeTest,
     drop_caches,
     fallocate,
-    fill,
+    fill_plainly,
     noise,
     run,
 )
@@ -136,7 +136,7 @@ class LargeFolios(FileTest):
         self.check()
 
     def test_a_large_folio_can_be_overwritten_on_a_full_volume(self):
-        fill(self.root / "filler", noise("filler", MIB))
+        fill_plainly(self.root / "filler", noise("filler", MIB))
         self.assertLess(self.volume.available(), FOLIO)
         self.write(FOLIO, noise("new", 2 * FOLIO))
         self.check()
@@ -272,7 +272,7 @@ class BlocksOfOnePage(FileTest):
         fallocate(self.file, 0, 0, PAGE + 10)
         os.fsync(self.file)
         for chunk in (MIB, PAGE):
-            fill(self.root / "filler", noise("filler", chunk))
+            fill_plainly(self.root / "filler", noise("filler", chunk))
         # What is left would be enough for a block.
         with self.fails_with(errno.ENOSPC), (self.root / "rest").open("wb") as rest:
             for start in range(0, MIB, PAGE):

@@ -22,7 +22,7 @@ from typing import Any
 from daemon import NOBODY, FuseTest, FuseVolume
 from manifest import GOLDEN, describe, manifest
 from oracles import Oracles, UnmappedWalDatabase, write_synced
-from volume import MIB, PAGE, PUNCH_HOLE, Volume, fallocate, fill, noise, run
+from volume import MIB, PAGE, PUNCH_HOLE, Volume, fallocate, fill_plainly, noise, run
 
 IMAGE = "/tmp/card.img"
 BOTH = ("/dev/disk0", IMAGE)
@@ -435,7 +435,7 @@ class Files(FuseTest):
         volume.mount()
         path, chunk = volume.root / "filler", noise(0, MIB)
         promised = volume.available()
-        size = fill(path, chunk)
+        size = fill_plainly(path, chunk)
         self.assertGreaterEqual(size, promised)
         with path.open("r+b", buffering=0) as file:
             self.assertEqual(file.write(chunk), MIB)

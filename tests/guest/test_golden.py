@@ -7,7 +7,7 @@ import lzma
 
 from manifest import GOLDEN, manifest
 from oracles import write_synced
-from volume import Test, Volume, fill, noise
+from volume import Test, Volume, fill_plainly, noise
 
 
 class Golden(Test):
@@ -26,7 +26,7 @@ class Golden(Test):
         # Enough to have the collector move what the image holds.
         volume.mount("noatime")
         for _ in range(3):
-            fill(volume.root / "filler", noise(0, 1 << 18))
+            fill_plainly(volume.root / "filler", noise(0, 1 << 18))
             (volume.root / "filler").unlink()
         volume.unmount()
         self.assertEqual(manifest(volume), expected)

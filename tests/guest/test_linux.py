@@ -105,7 +105,7 @@ class Neighbours(VolumeTest):
         self.assert_holds(lower / "changed", b"old")
 
     def test_tasks_freeze_for_suspend_while_the_collector_is_busy(self):
-        path, data = self.root / "file", noise(0, MIB) * 96
+        path, data = self.root / "file", noise(0, 96 * MIB)
         path.write_bytes(data)
 
         def churn():

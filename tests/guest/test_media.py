@@ -8,12 +8,13 @@ import threading
 from pathlib import Path
 
 from mapper import SECTOR, MappedTest
-from volume import MIB, PAGE, Test, Volume, fill, kernel_log, noise, run
+from volume import MIB, NO_DELTAS, PAGE, Test, Volume, fill, kernel_log, noise, run
 
 CHUNK = noise("chunk", MIB)
 
 
 class AgedVolume(MappedTest):
+    mkfs_arguments = NO_DELTAS
     mount_options = "nodiffs"
 
     def setUp(self) -> None:
@@ -113,7 +114,7 @@ class ReadOnlyZones(Test):
         self.assert_holds(path, CHUNK * 20)
 
     def test_they_are_retired_at_a_mount_and_in_use(self) -> None:
-        self.volume.mkfs()
+        self.volume.mkfs(*NO_DELTAS)
         self.wear_out(9, 10, 40)
         self.use_every_zone()
         self.assertEqual(self.volume.counter("pebs_bad"), 3)
@@ -122,6 +123,6 @@ class ReadOnlyZones(Test):
 
     def test_mkfs_steps_over_them(self) -> None:
         self.wear_out(2, 3, 63)
-        self.volume.mkfs()
+        self.volume.mkfs(*NO_DELTAS)
         self.use_every_zone()
         self.assertEqual(self.volume.counter("pebs_bad"), 3)

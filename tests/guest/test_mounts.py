@@ -243,7 +243,7 @@ class StoppedBesideASnapshot(MappedTest):
         self.assertIn("unmount it", refusal)
         # A shrink moves blocks from where the old engines knew them.
         for turn in range(5):
-            write_synced(self.file, noise(turn, MIB) * 8)
+            write_synced(self.file, noise(turn, 8 * MIB))
         run("ssdfsctl", "resize", self.root, "32M")
         drop_caches()
         self.assert_holds(self.view.root / "file", noise("old", MIB))
@@ -305,7 +305,7 @@ class SmallestVolume(VolumeTest):
     device = "/dev/disk2"
 
     def test_32_mib_hold_16(self) -> None:
-        data = noise(0, MIB) * 16
+        data = noise(0, 16 * MIB)
         (self.root / "file").write_bytes(data)
         self.remount()
         self.assert_holds(self.root / "file", data)

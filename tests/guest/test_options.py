@@ -98,7 +98,7 @@ class NoBudget(VolumeTest):
     def setUp(self):
         super().setUp()
         self.empty = self.volume.available()
-        (self.root / "file").write_bytes(noise(0, MIB) * 24)
+        (self.root / "file").write_bytes(noise(0, 24 * MIB))
         # Erase blocks that were written since the last checkpoint are kept for recovery.
         self.remount()
 

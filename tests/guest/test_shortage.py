@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from volume import MIB, PAGE, VolumeTest, fill, noise, run
+from volume import MIB, NO_DELTAS, PAGE, VolumeTest, fill, noise, run
 
 CHUNK = noise("chunk", MIB)
 WEDGED = Path(__file__).parents[1] / "faults/wedged.img.xz"
@@ -24,6 +24,7 @@ def readings(seed: object, length: int) -> bytes:
 
 
 class Shortage(VolumeTest):
+    mkfs_arguments = NO_DELTAS
     mkfs_arguments = ("-e", "1M")
 
     def test_a_volume_that_tombstones_have_overfilled_comes_back_to_life(self) -> None:

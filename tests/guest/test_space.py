@@ -10,7 +10,7 @@ import signal
 import time
 from pathlib import Path
 
-from volume import MIB, PAGE, PUNCH_HOLE, VolumeTest, fallocate, fill, noise, run
+from volume import MIB, NO_DELTAS, PAGE, PUNCH_HOLE, VolumeTest, fallocate, fill, noise, run
 
 # Blocks are compressed one by one and never merged, so copies of this cost their full size.
 CHUNK = noise("chunk", MIB)
@@ -21,6 +21,8 @@ def chunks(size: int) -> bytes:
 
 
 class Space(VolumeTest):
+    mkfs_arguments = NO_DELTAS
+
     def test_what_df_shows_can_be_written_and_deleted_space_returns_at_once(self) -> None:
         path, shown = self.root / "file", self.volume.available()
         first = fill(path, CHUNK)
@@ -47,6 +49,8 @@ class ZonedSpace(Space):
 
 
 class FullVolume(VolumeTest):
+    mkfs_arguments = NO_DELTAS
+
     def fill_with_small_files(self, size: int = 1000, prefix: str = "small") -> int:
         with self.fails_with(errno.ENOSPC):
             for count in range(1_000_000):
@@ -171,6 +175,7 @@ class FullVolume(VolumeTest):
 
 
 class Trimming(VolumeTest):
+    mkfs_arguments = NO_DELTAS
     mount_options = "nodiscard"
 
     def test_fstrim_discards_deleted_space_and_reports_no_more_than_is_free(self) -> None:
@@ -195,6 +200,8 @@ class Trimming(VolumeTest):
 
 
 class Writes(VolumeTest):
+    mkfs_arguments = NO_DELTAS
+
     def test_a_small_append_and_fsync_is_one_page_and_one_flush(self) -> None:
         costs = []
         with (self.root / "log").open("ab", buffering=0) as file:

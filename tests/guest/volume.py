@@ -21,6 +21,10 @@ PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x3, 0x8, 0x10
 FS_IOC_SHUTDOWN, SHUTDOWN_NOLOGFLUSH = 0x8004587D, 2
 
 
+# For mkfs, where copies of one chunk have to take their full room.
+NO_DELTAS = ("--no-deltas",)
+
+
 def run(*command: str | Path, status: int = 0, cwd: Path | None = None) -> str:
     """Returns what the command printed on both streams, having checked its status."""
     words = [str(word) for word in command]
@@ -54,6 +58,13 @@ def fill(path: Path, chunk: bytes) -> int:
                 raise
         os.fsync(file.fileno())
         return file.tell()
+
+
+def fill_plainly(path: Path, chunk: bytes) -> int:
+    """Like `fill`, with no compression or deltas, so that each copy takes its full room."""
+    path.touch()
+    run("chattr", "+m", path)
+    return fill(path, chunk)
 
 
 def fallocate(file: int, mode: int, offset: int, length: int) -> None:

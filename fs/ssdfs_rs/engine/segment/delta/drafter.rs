@@ -209,11 +209,13 @@ impl<'a> Drafter<'a> {
 
     #[inline(never)]
     fn search(&self, staged: &Staged, rival: Option<usize>) -> Result<Option<Match>> {
+        let may_diff = self.parts.status.options().diffs;
         let ring = &*self.parts.recent.lock();
         let is_next = |(_, index): &(Lead, u64)| *index == staged.owner.index;
         let mut matcher = Matcher {
             ring,
             block: staged.block,
+            may_diff,
             user: self.user,
             bytes: &staged.content[..significant_len(&staged.content)],
             lead: self.history.lead.filter(is_next).map(|it| it.0),

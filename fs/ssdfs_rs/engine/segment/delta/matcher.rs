@@ -62,6 +62,8 @@ fn common_suffix(left: &[u8], right: &[u8]) -> usize {
 pub(super) struct Matcher<'a> {
     pub(super) ring: &'a Ring,
     pub(super) block: BlockNo,
+    /// Whether it may copy from its own old contents, which amounts to a diff.
+    pub(super) may_diff: bool,
     pub(super) user: u32,
     /// The block, less its trailing zeros.
     pub(super) bytes: &'a [u8],
@@ -73,8 +75,9 @@ impl<'a> Matcher<'a> {
     fn source(&self, place: usize) -> Option<&'a Entry> {
         // This very write would take its place in the batch.
         let is_doomed = |it: &Entry| it.block == self.block && it.version.is_none();
+        let is_barred = |it: &Entry| is_doomed(it) || it.block == self.block && !self.may_diff;
         let entry = self.ring.at(place);
-        entry.filter(|it| it.user == self.user && it.rent <= it.cost && !is_doomed(it))
+        entry.filter(|it| it.user == self.user && it.rent <= it.cost && !is_barred(it))
     }
 
     /// All that is the same around `at` and `from` of the source at `place`, if that is `least` long.
