@@ -24,8 +24,7 @@ def readings(seed: object, length: int) -> bytes:
 
 
 class Shortage(VolumeTest):
-    mkfs_arguments = NO_DELTAS
-    mkfs_arguments = ("-e", "1M")
+    mkfs_arguments = ("-e", "1M", *NO_DELTAS)
 
     def test_a_volume_that_tombstones_have_overfilled_comes_back_to_life(self) -> None:
         self.volume.unmount()

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# vm: --disk 64M
+# vm: --kernel stock --disk 64M
 """Watching a mounted volume: who wears it, how fast, and its trace events."""
 
 import json
