@@ -78,8 +78,7 @@ def read_blocks(trial: Trial, blocks: list[int]) -> Work:
 
 def write_blocks(trial: Trial, blocks: list[int], blocks_per_sync: int) -> Work:
     """Writes noise to these blocks of the file `data`."""
-    noise = memoryview(trial.dice.randbytes(MIB))
-    writes = [(noise[trial.dice.randrange(MIB - BLOCK) :][:BLOCK], it * BLOCK) for it in blocks]
+    writes = [(trial.dice.randbytes(BLOCK), it * BLOCK) for it in blocks]
     (trial.root / "data").touch()
     trial.start(cold=True)
     with (trial.root / "data").open("r+b", buffering=0) as file:

@@ -8,7 +8,7 @@ import random
 import sqlite3
 import tarfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -92,11 +92,19 @@ class Trial:
         jobs: list[dict[str, Any]] = json.loads(output[output.index("{") :])["jobs"]
         return jobs
 
+    def noise(self, size: int) -> Iterator[bytes]:
+        """Chunks that do not compress. Copies of one would be stored as deltas."""
+        chunk = self.dice.randbytes(MIB)
+        for _ in range(size // MIB):
+            yield chunk.translate(bytes(self.dice.sample(range(256), 256)))
+
+    def write(self, chunks: Iterable[bytes]) -> None:
+        with (self.root / "data").open("wb", buffering=0) as file:
+            file.writelines(chunks)
+
     def fill(self, size: int) -> None:
         """Writes the incompressible file `data`."""
-        chunk = self.dice.randbytes(MIB)
-        with (self.root / "data").open("wb", buffering=0) as file:
-            file.writelines(chunk for _ in range(size // MIB))
+        self.write(self.noise(size))
 
 
 @dataclass(frozen=True)
@@ -212,8 +220,9 @@ def fsyncs(trial: Trial, jobs: int, size: int) -> Work:
 
 
 def sequential_write(trial: Trial) -> Work:
+    chunks = list(trial.noise(128 * MIB))
     trial.start()
-    trial.fill(128 * MIB)
+    trial.write(chunks)
     return Work(128)
 
 

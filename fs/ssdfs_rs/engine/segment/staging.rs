@@ -18,6 +18,10 @@ const MAX_FREED_BLOCKS: u64 = 32768;
 const MAX_FREED_EXTENTS: usize = 512;
 /// With a quarter left, a writer can go on while another thread starts the commit.
 const NEARLY_FULL_QUARTERS: u64 = 3;
+/// A sync waits for all of a batch. So for this many commits after one has met a stream of writes,
+/// a batch holds this much at most.
+const HURRIED_COMMITS: u8 = 32;
+const HURRIED_BYTES: u64 = 256 << 10;
 
 impl Key for BlockNo {
     fn bits(self) -> u64 {
@@ -107,6 +111,8 @@ pub(crate) struct Batch {
     pub(crate) charge: u64,
     bytes: u64,
     freed: u64,
+    /// How many batches, from this one on, are kept small.
+    hurry: u8,
 }
 
 impl Batch {
@@ -114,8 +120,22 @@ impl Batch {
         self.blocks.is_empty() && self.frees.is_empty()
     }
 
+    fn max_bytes(&self, limits: &Limits) -> u64 {
+        match self.hurry {
+            0 => limits.batch_bytes,
+            _ => limits.batch_bytes.min(HURRIED_BYTES),
+        }
+    }
+
+    /// Follows a sync. What this batch has by now came from other tasks.
+    pub(super) fn note_sync(&mut self) {
+        if self.bytes >= HURRIED_BYTES / 4 {
+            self.hurry = HURRIED_COMMITS;
+        }
+    }
+
     pub(crate) fn is_full(&self, limits: &Limits) -> bool {
-        self.bytes >= limits.batch_bytes
+        self.bytes >= self.max_bytes(limits)
             || self.blocks.len() >= limits.batch_blocks
             || self.freed >= MAX_FREED_BLOCKS
             || self.frees.len() >= MAX_FREED_EXTENTS
@@ -124,13 +144,14 @@ impl Batch {
     /// Whether a stream of writes is about to fill it.
     pub(crate) fn is_nearly_full(&self, limits: &Limits) -> bool {
         let is_near = |has: u64, limit: u64| has >= limit / 4 * NEARLY_FULL_QUARTERS;
-        is_near(self.bytes, limits.batch_bytes)
+        is_near(self.bytes, self.max_bytes(limits))
             || is_near(self.blocks.len() as u64, limits.batch_blocks as u64)
     }
 
     /// Takes it, and leaves an empty batch. After a full one that has room, as a stream will go on.
     pub(super) fn take(&mut self, limits: &Limits) -> Self {
         let taken = core::mem::take(self);
+        self.hurry = taken.hurry.saturating_sub(1);
         if taken.is_nearly_full(limits) {
             // It can still grow later.
             let _ = self.reserve(taken.blocks.len(), 0);
@@ -232,5 +253,30 @@ impl Staging {
 
     pub(super) fn lock(&self) -> WriteGuard<'_, Batches> {
         self.0.write()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::format::anchor::Features;
+    use crate::engine::format::Geometry;
+    use crate::engine::Layout;
+
+    #[test]
+    fn batches_are_small_for_a_while_after_a_sync_has_met_a_stream() {
+        let geometry = Geometry::plan(1 << 30, None, None, 0).unwrap();
+        let limits = Limits::new(&geometry, Layout::new(Features::default(), &geometry));
+        let mut batch = Batch::default();
+        let is_small = |batch: &mut Batch| {
+            batch.bytes = HURRIED_BYTES;
+            batch.take(&limits).is_full(&limits)
+        };
+        batch.note_sync();
+        assert!(!is_small(&mut batch));
+        batch.bytes = HURRIED_BYTES;
+        batch.note_sync();
+        assert!((0..HURRIED_COMMITS).all(|_| is_small(&mut batch)));
+        assert!(!is_small(&mut batch));
     }
 }

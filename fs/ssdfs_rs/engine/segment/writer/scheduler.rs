@@ -226,7 +226,9 @@ impl Scheduler {
     /// Commits and flushes, and returns the number of changes that are now durable.
     pub(crate) fn sync(&mut self) -> Result<u64> {
         let changes = self.commit()?;
-        self.steps.make_durable().map(|()| changes)
+        self.steps.make_durable()?;
+        self.parts().staging.lock().running.note_sync();
+        Ok(changes)
     }
 
     /// Commits, and waits until the device has accepted the logs.
