@@ -160,7 +160,7 @@ def journald(trial: Trial) -> Work:
     JOURNALD.mkdir(parents=True)
     # As after a boot, when it has moved from /run to /var.
     (JOURNALD / "flushed").touch()
-    JOURNAL.unlink(missing_ok=True)
+    call("rm", "-rf", JOURNAL)
     JOURNAL.symlink_to(trial.root)
     with subprocess.Popen(["/usr/lib/systemd/systemd-journald"]) as daemon:
         try:

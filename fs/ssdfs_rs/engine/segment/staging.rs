@@ -256,7 +256,7 @@ impl Staging {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(MODULE)))]
 mod tests {
     use super::*;
     use crate::engine::format::anchor::Features;

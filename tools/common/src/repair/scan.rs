@@ -122,7 +122,9 @@ impl Scan {
 
         // A segment that was given up can outlast its successor, and would hide all later changes.
         let selection = select(&scan);
+        // A later mount's log can pass for one that the checkpoint covers, if it has the same place.
         let chain = selection.logs[..selection.before_gap].iter();
+        let chain = chain.filter(|found| scan.is_recent(found));
         let reached = chain.map(|found| found.sequence()).fold(sequence, u64::max);
         let is_current = bare
             .logs
