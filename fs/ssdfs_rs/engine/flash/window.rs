@@ -53,6 +53,10 @@ impl Window {
         self.is_chain_broken = true;
         loop {
             let clean = flash.mapping(MappingTable::take_clean);
+            // An outage takes a spare for each open head, which is more than a step has made room for.
+            if clean.is_none() && eraser::erase_dead(flash)? > 0 {
+                continue;
+            }
             let peb = clean.or_else(|| self.next.take()).ok_or(Error::NoSpace)?;
             if eraser::prepare(flash, peb)? {
                 return Ok(peb);

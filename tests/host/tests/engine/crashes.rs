@@ -30,6 +30,12 @@ fn an_honest_device_survives_2500_cuts() {
     survives(0..16, Settings::default());
 }
 
+/// In this life an outage fails the writes of five heads at once, on a full volume.
+#[test]
+fn dead_erase_blocks_stand_in_for_the_spares_that_an_outage_has_taken() {
+    assert!(life(1487, Settings::default()).resumed > 0);
+}
+
 #[test]
 fn a_dishonest_card_survives_2500_cuts() {
     let settings = Settings {
