@@ -65,6 +65,9 @@ class Deltas(VolumeTest):
         path, empty = self.root / "copies", self.volume.available()
         fill_plainly(self.root / "ballast", FIRST)
         os.truncate(self.root / "ballast", empty - 4 * MIB)
+        # Otherwise dirty pages would reserve all the room at once.
+        path.touch()
+        run("chattr", "+S", path)
         size = fill(path, FIRST)
         self.assertGreater(size, 16 * MIB)
         self.remount()
