@@ -35,7 +35,7 @@ class FileTest(VolumeTest):
     """Has an open file, and in `data` what that should hold."""
 
     # Otherwise a block that is written back for nothing would be found unchanged, and cost nothing.
-    mount_options = "nodiffs"
+    mount_options = "nodiffs,nodeltas"
 
     def setUp(self):
         super().setUp()

@@ -189,6 +189,24 @@ fn each_switch_turns_them_off_and_they_stay_within_one_owner() {
 }
 
 #[test]
+fn without_diffs_a_block_is_no_source_for_its_own_next_version() {
+    for diffs in [true, false] {
+        let options = Options {
+            diffs,
+            ..Options::default()
+        };
+        let (_, volume) = fresh_volume_with(Shape::plain(64 * MIB), DELTAS, options);
+        let file = create(&volume, "file").unwrap();
+        let bytes = Texture::Noise.bytes(&mut Rng::with_seed(6), BLOCK_SIZE + 8);
+        for shifted in [&bytes[8..], &bytes[..BLOCK_SIZE]] {
+            volume.write_at(&file, 0, shifted).unwrap();
+            volume.sync().unwrap();
+        }
+        assert_eq!(count_links(&volume), usize::from(diffs));
+    }
+}
+
+#[test]
 fn sources_outlive_their_file_its_snapshot_and_migration() {
     let (flash, volume) = volume();
     let (admin, mut state) = (volume.admin(), State::new(Texture::Text));
