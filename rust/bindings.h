@@ -4,7 +4,9 @@
 #pragma once
 
 #include <linux/backing-dev.h>
+#include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
+#include <linux/cgroup.h>
 #include <linux/compat.h>
 #include <linux/crc32.h>
 #include <linux/exportfs.h>
@@ -16,6 +18,8 @@
 #include <linux/freezer.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
+#include <linux/fscrypt.h>
+#include <linux/fsverity.h>
 #include <linux/highmem.h>
 #include <linux/kthread.h>
 #include <linux/lz4.h>
@@ -25,11 +29,14 @@
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/quota.h>
 #include <linux/ratelimit.h>
 #include <linux/rmap.h>
 #include <linux/sched/mm.h>
 #include <linux/security.h>
 #include <linux/statfs.h>
+#include <linux/swap.h>
+#include <linux/unicode.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 #include <linux/zlib.h>
@@ -43,6 +50,7 @@
 CONSTANT(blk_mode_t, BLK_OPEN_READ);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(blk_opf_t, REQ_IDLE);
+CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(fgf_t, FGP_WRITEBEGIN);
 CONSTANT(fgf_t, FGP_LOCK);
 CONSTANT(fmode_t, FMODE_CAN_ODIRECT);

@@ -7,6 +7,7 @@
 #include "bindings.h"
 #include "compat/helpers.c"
 #include "fs/helpers.c"
+#include "fs/features.c"
 
 /* Superblocks */
 blk_mode_t fs_helper_sb_open_mode(unsigned int flags) { return sb_open_mode(flags); }
@@ -30,6 +31,36 @@ unsigned int fs_helper_bdev_max_open_zones(struct block_device *bdev) { return b
 unsigned int fs_helper_bdev_max_active_zones(struct block_device *bdev) { return bdev_max_active_zones(bdev); }
 unsigned short fs_helper_bdev_max_write_streams(struct block_device *bdev) { return bdev_max_write_streams(bdev); }
 
+/* Control groups. A null one is the root. */
+#ifdef CONFIG_BLK_CGROUP
+static void *unless_root(struct cgroup_subsys_state *css) { if (css->parent) return css; css_put(css); return NULL; }
+void *fs_helper_get_task_io_group(void) { return unless_root(task_get_css(current, io_cgrp_id)); }
+void *fs_helper_get_writeback_io_group(struct writeback_control *control) { struct cgroup_subsys_state *css = wbc_blkcg_css(control); if (!css) return NULL; css_get(css); return unless_root(css); }
+void fs_helper_get_io_group(void *css) { css_get(css); }
+void fs_helper_put_io_group(void *css) { css_put(css); }
+void fs_helper_act_for_io_group(void *css) { kthread_associate_blkcg(css); }
+#else
+void *fs_helper_get_task_io_group(void) { return NULL; }
+void *fs_helper_get_writeback_io_group(struct writeback_control *control) { return NULL; }
+void fs_helper_get_io_group(void *css) { }
+void fs_helper_put_io_group(void *css) { }
+void fs_helper_act_for_io_group(void *css) { }
+#endif
+
+void fs_helper_flush_as_io_group(struct block_device *bdev, void *css)
+{
+#ifdef CONFIG_BLK_DEV_THROTTLING
+	struct bio bio;
+
+	if (!READ_ONCE(bdev_get_queue(bdev)->td))
+		return;
+	bio_init(&bio, bdev, NULL, 0, REQ_OP_WRITE | REQ_PREFLUSH);
+	bio_associate_blkg_from_css(&bio, css);
+	submit_bio_wait(&bio);
+	bio_uninit(&bio);
+#endif
+}
+
 /* Modules */
 bool fs_helper_module_is_live(struct module *module) { return !module || module_is_live(module); }
 
@@ -47,6 +78,7 @@ void fs_helper_process_name(char *name, size_t size) { char whole[TASK_COMM_LEN]
 void fs_helper_cond_resched(void) { cond_resched(); }
 void fs_helper_set_freezable(void) { set_freezable(); }
 bool fs_helper_capable(int capability) { return capable(capability); }
+bool fs_helper_process_in_group(u32 group) { return in_group_p(make_kgid(&init_user_ns, group)); }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
 void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function, size_t level) { static struct lock_class_key keys[4] __maybe_unused; INIT_WORK_ONSTACK_KEY(work, function, &keys[level % ARRAY_SIZE(keys)]); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }

@@ -11,6 +11,18 @@ pub(crate) fn is_administrator() -> bool {
     unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
 }
 
+/// Whether the task has `CAP_SYS_RESOURCE`.
+pub(crate) fn may_exceed_limits() -> bool {
+    // SAFETY: The function only looks at the current task.
+    unsafe { bindings::capable(bindings::CAP_SYS_RESOURCE as c_int) }
+}
+
+/// Whether the task reaches files as `user`, or as a member of `group`. Group 0 stands for none.
+pub(crate) fn caller_is(user: u32, group: u32) -> bool {
+    // SAFETY: The function only looks at the current task.
+    user_id() == user || group != 0 && unsafe { bindings::process_in_group(group) }
+}
+
 /// Whether the task is one of the kernel's own, and no thread of a program.
 pub(crate) fn is_kernel_thread() -> bool {
     // SAFETY: The function only looks at the current task.

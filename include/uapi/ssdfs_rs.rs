@@ -34,6 +34,8 @@ pub const SCRUB_VIEW: u8 = 12;
 pub const DEFRAG: u8 = 13;
 /// Writes an [`EnableDeltas`].
 pub const ENABLE_DELTAS: u8 = 18;
+/// Writes an [`EnableFeatures`].
+pub const ENABLE_FEATURES: u8 = 19;
 
 /// In [`Defrag::flags`]: do all but the writing.
 pub const DEFRAG_DRY_RUN: u32 = 1;
@@ -281,6 +283,16 @@ pub struct EnableParity {
 
 /// A request to turn deltas on.
 pub type EnableDeltas = EnableParity;
+
+/// A request to turn on features that `mkfs -O` names.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EnableFeatures {
+    /// The sum of encryption 1, fs-verity 2, quotas 4 and case folding 8.
+    pub features: u64,
+    /// Zero.
+    pub flags: u64,
+}
 
 /// What an `fsync` in a folder does.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]

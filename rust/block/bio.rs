@@ -4,6 +4,7 @@
 
 use super::{BlockDevice, Handle, IoBuffer, IoSpace};
 use crate::linux::bindings;
+use crate::linux::io_group::IoGroup;
 use core::{iter, ptr};
 use kernel::{
     error::to_result,
@@ -132,12 +133,14 @@ impl BlockDevice {
     /// Starts writing `parts`, one after the other, at `offset`, to a placement stream or, with 0,
     /// to none. An error means that nothing was started.
     ///
-    /// Writes reach the device's queue in the order of these calls, as zones require.
+    /// Writes reach the device's queue in the order of these calls, as zones require. One
+    /// that is charged to a `payer` is not held back by that group's limits, but counts against them.
     pub(crate) fn start_write<B: AsRef<IoBuffer>>(
         &self,
         offset: u64,
         parts: KVec<Arc<B>>,
         stream: u8,
+        payer: Option<&IoGroup>,
     ) -> Result<PendingWrite<B>> {
         let mut memory = KVec::with_capacity(parts.len(), GFP_KERNEL)?;
         let mut end = offset;
@@ -149,13 +152,22 @@ impl BlockDevice {
         }
         // Somebody is about to wait for it, so it must not be throttled as background writeback.
         let operation = bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE;
+        let operation = operation | payer.map_or(0, |_| bindings::REQ_META);
         // SAFETY: The device only reads the buffers, which are shared and so cannot change. The
         // result keeps them alive until the transfer has ended.
-        let transfer = unsafe { self.start(operation, stream, memory.iter().copied())? };
+        let start = || unsafe { self.start(operation, stream, memory.iter().copied()) };
+        let transfer = IoGroup::act_for(payer, start)?;
         Ok(PendingWrite {
             transfer,
             _parts: parts,
         })
+    }
+
+    /// Waits until `group` is within its limits for writes. Only a request can wait for that, and an
+    /// empty flush is the one that changes nothing. A device with no cache ends it at once.
+    pub(crate) fn await_limits(&self, group: &IoGroup) {
+        // SAFETY: The device is open, and the group is valid.
+        unsafe { bindings::flush_as_io_group(self.raw, group.as_raw()) };
     }
 
     /// Submits all the bios of one transfer.

@@ -120,3 +120,25 @@ u32 fs_helper_crc32c(u32 crc, const void *bytes, size_t length) { return __crc32
 /* The other compressor would overrun a short buffer, so nothing is stored as LZO. */
 int fs_helper_lzo1x_1_compress_safe(const u8 *in, size_t length, u8 *out, size_t *room, void *workspace) { return LZO_E_OUTPUT_OVERRUN; }
 #endif
+
+#ifdef HAS_ENCRYPT_WITHOUT_GFP
+#define NO_GFP
+#else
+#define NO_GFP , GFP_NOFS
+#endif
+int fs_helper_fscrypt_encrypt_unit(const struct inode *inode, void *unit, unsigned int length, u64 number) { return fscrypt_encrypt_block_inplace(inode, virt_to_page(unit), length, offset_in_page(unit), number NO_GFP); }
+
+/* While fs-verity is being enabled, the flag can be set before the root hash is. */
+#ifdef HAS_VERITY_HASH_TABLE
+bool fs_helper_verify_folio(struct folio *folio) { struct fsverity_info *info = fsverity_get_info(folio->mapping->host); return !info || fsverity_verify_folio(info, folio); }
+void fs_helper_put_verity_info(struct inode *inode) { }
+#else
+bool fs_helper_verify_folio(struct folio *folio) { return !fsverity_active(folio->mapping->host) || fsverity_verify_folio(folio); }
+void fs_helper_put_verity_info(struct inode *inode) { if (IS_VERITY(inode)) fsverity_cleanup_inode(inode); }
+#endif
+
+#ifdef HAS_CGROUP_OWNER_OF_FOLIO
+void fs_helper_account_cgroup_owner(struct writeback_control *control, struct folio *folio) { wbc_account_cgroup_owner(control, folio, folio_size(folio)); }
+#else
+void fs_helper_account_cgroup_owner(struct writeback_control *control, struct folio *folio) { wbc_account_cgroup_owner(control, &folio->page, folio_size(folio)); }
+#endif

@@ -9,9 +9,12 @@
 #include <linux/crc32.h>
 #include <linux/fileattr.h>
 #include <linux/fs.h>
+#include <linux/fscrypt.h>
+#include <linux/fsverity.h>
 #include <linux/lzo.h>
 #include <linux/mm.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/writeback.h>
 
 #define ANY(type) ((struct type *)NULL)
 
@@ -64,6 +67,23 @@ void probe(void)
 #endif
 #ifdef PROBE_CRC32C_IN_CRC32
 	crc32c;
+#endif
+#ifdef PROBE_CRYPT_INFO_OFFSET
+	ANY(fscrypt_operations)->inode_info_offs;
+#endif
+#ifdef PROBE_ENCRYPT_WITHOUT_GFP
+	fscrypt_encrypt_block_inplace(NULL, NULL, 0, 0, 0);
+#endif
+#ifdef PROBE_VERITY_INFO_OFFSET
+	/* Between the pointer in `struct inode` and the hash table. */
+	ANY(fsverity_operations)->inode_info_offs;
+#endif
+#ifdef PROBE_VERITY_HASH_TABLE
+	ANY(fsverity_operations)->readahead_merkle_tree;
+#endif
+#ifdef PROBE_CGROUP_OWNER_OF_FOLIO
+	void (*account)(struct writeback_control *, struct folio *, size_t);
+	static_assert(__same_type(account, &wbc_account_cgroup_owner));
 #endif
 #ifdef PROBE_BOUNDED_LZO
 	lzo1x_1_compress_safe;

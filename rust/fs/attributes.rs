@@ -2,8 +2,10 @@
 
 //! Reading and changing an inode's attributes: `stat`, `chmod`, `truncate`, `chattr` and FIEMAP.
 
+use super::stored_name::get_encrypted_link;
 use super::{
-    acl, to_loff, to_status, xattr, Attributes, FileSystem, Inode, LockedInode, Operations,
+    acl, to_loff, to_status, xattr, Attributes, FileSystem, FileType, Inode, LockedInode,
+    Operations,
 };
 use crate::linux::{bindings, time::Timestamp};
 use core::{marker::PhantomData, ops::Range};
@@ -23,6 +25,12 @@ pub(crate) trait InodeOperations: FileSystem {
     /// Stores new flags, or fails with `EOPNOTSUPP` if one is not supported. Faults are blocked
     /// until the flags are in force.
     fn set_flags(inode: &LockedInode<Self>, flags: FileFlags) -> Result;
+
+    /// The project that it counts in.
+    fn project(inode: &Inode<Self>) -> Result<u32>;
+
+    /// Moves it to another. Faults are blocked meanwhile.
+    fn set_project(inode: &LockedInode<Self>, project: u32) -> Result;
 
     /// Reports the extents of a regular file that overlap `range`, in order.
     fn map_extents(inode: &Inode<Self>, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result;
@@ -51,16 +59,29 @@ impl FileFlags {
     ///
     /// `inode` must be valid, and locked or not yet in use.
     pub(super) unsafe fn apply(self, inode: *mut bindings::inode) {
-        const ENFORCED: [(u32, u32); 5] = [
+        const ENFORCED: [(u32, u32); 8] = [
+            (bindings::FS_ENCRYPT_FL, bindings::S_ENCRYPTED),
+            (bindings::FS_VERITY_FL, bindings::S_VERITY),
+            (bindings::FS_CASEFOLD_FL, bindings::S_CASEFOLD),
             (bindings::FS_SYNC_FL, bindings::S_SYNC),
             (bindings::FS_DIRSYNC_FL, bindings::S_DIRSYNC),
             (bindings::FS_IMMUTABLE_FL, bindings::S_IMMUTABLE),
             (bindings::FS_APPEND_FL, bindings::S_APPEND),
             (bindings::FS_NOATIME_FL, bindings::S_NOATIME),
         ];
-        let (set, all) = self.translate(&ENFORCED);
+        let (mut set, all) = self.translate(&ENFORCED);
         // SAFETY: By the caller's promise.
-        unsafe { bindings::inode_set_flags(inode, set, all) };
+        unsafe {
+            // The kernel trusts these, but a device may claim anything.
+            if !bindings::sb_has_encoding((*inode).i_sb) {
+                set &= !bindings::S_CASEFOLD;
+            }
+            if FileType::from_mode((*inode).i_mode) != Some(FileType::Regular) {
+                set &= !bindings::S_VERITY;
+            }
+            // Once set, it says that the inode owns its key and its link's target.
+            bindings::inode_set_flags(inode, set, all & !bindings::S_ENCRYPTED | set);
+        }
     }
 
     /// The `statx` attributes that are set, and those that could be.
@@ -70,6 +91,8 @@ impl FileFlags {
             (bindings::FS_IMMUTABLE_FL, bindings::STATX_ATTR_IMMUTABLE),
             (bindings::FS_APPEND_FL, bindings::STATX_ATTR_APPEND),
             (bindings::FS_NODUMP_FL, bindings::STATX_ATTR_NODUMP),
+            (bindings::FS_ENCRYPT_FL, bindings::STATX_ATTR_ENCRYPTED),
+            (bindings::FS_VERITY_FL, bindings::STATX_ATTR_VERITY),
         ])
     }
 
@@ -134,6 +157,12 @@ impl<T: Operations> AttributeChange<'_, T> {
     /// The new length, if the file is being truncated or extended.
     pub(crate) fn size(&self) -> Option<u64> {
         (self.request.ia_valid & bindings::ATTR_SIZE != 0).then_some(self.request.ia_size as u64)
+    }
+
+    /// Whether the owner or the group changes.
+    pub(crate) fn changes_owner(&self) -> bool {
+        // SAFETY: By the invariant.
+        unsafe { bindings::changes_owner(self.idmap, self.request, self.inode.as_raw()) }
     }
 
     /// Whether the request includes the modification time.
@@ -206,6 +235,13 @@ impl<T: Operations> Table<T> {
         set_acl: None,
         ..*Self::SPECIAL
     };
+
+    /// The inode itself keeps the target, once it has been decrypted.
+    pub(super) const ENCRYPTED_SYMLINK: &'static bindings::inode_operations =
+        &bindings::inode_operations {
+            get_link: Some(get_encrypted_link::<T>),
+            ..*Self::SYMLINK
+        };
 }
 
 unsafe extern "C" fn getattr<T: Operations>(
@@ -224,7 +260,7 @@ unsafe extern "C" fn getattr<T: Operations>(
     let (set, all) = T::flags(inode).statx_attributes();
     out.attributes |= u64::from(set);
     out.attributes_mask |= u64::from(all);
-    to_status(T::stat(inode).map(|stat| {
+    let described = T::stat(inode).map(|stat| {
         out.size = to_loff(stat.size);
         if let Some(alignment) = stat.direct_alignment {
             (out.dio_mem_align, out.dio_offset_align) = (alignment, alignment);
@@ -233,7 +269,12 @@ unsafe extern "C" fn getattr<T: Operations>(
         out.blocks = stat.allocated_bytes.div_ceil(512);
         out.btime = stat.birth.into();
         out.result_mask |= bindings::STATX_BTIME;
-    }))
+    });
+    if described.is_ok() && inode.is_encrypted() && inode.is(FileType::Symlink) {
+        // SAFETY: The arguments are the VFS's own. This gives the size of the target as it is shown.
+        return unsafe { bindings::fscrypt_symlink_getattr(path, out) };
+    }
+    to_status(described)
 }
 
 unsafe extern "C" fn setattr<T: Operations>(
@@ -245,9 +286,13 @@ unsafe extern "C" fn setattr<T: Operations>(
         // SAFETY: The arguments are the VFS's own. It has locked the dentry's inode.
         let (inode, request) = unsafe {
             to_result(bindings::setattr_prepare(idmap, dentry, request))?;
+            to_result(bindings::fscrypt_prepare_setattr(dentry, request))?;
             (LockedInode::<T>::from_raw((*dentry).d_inode), &*request)
         };
         inode.check_mutable()?;
+        if request.ia_valid & bindings::ATTR_SIZE != 0 && inode.has_verity() {
+            return Err(EPERM);
+        }
         let acl = match request.ia_valid & bindings::ATTR_MODE {
             0 => None,
             _ => acl::Update::for_mode(inode, request.ia_mode)?,
@@ -264,10 +309,13 @@ unsafe extern "C" fn fileattr_get<T: Operations>(
 ) -> c_int {
     // SAFETY: The dentry is positive and keeps its inode alive, and `out` is ours to fill.
     unsafe {
-        let flags = T::flags(Inode::from_raw((*dentry).d_inode));
-        bindings::fileattr_fill_flags(out.cast(), flags.0);
+        let (inode, out) = (
+            Inode::from_raw((*dentry).d_inode),
+            out.cast::<bindings::file_kattr>(),
+        );
+        bindings::fileattr_fill_flags(out, T::flags(inode).0);
+        to_status(T::project(inode).map(|project| (*out).fsx_projid = project))
     }
-    0
 }
 
 unsafe extern "C" fn fileattr_set<T: Operations>(
@@ -277,18 +325,34 @@ unsafe extern "C" fn fileattr_set<T: Operations>(
 ) -> c_int {
     let request = request.cast::<bindings::file_kattr>();
     // SAFETY: The request is valid, and the VFS has locked the dentry's inode.
-    let (inode, flags) = unsafe {
-        if bindings::fileattr_has_fsx(request) {
+    let (inode, flags, project) = unsafe {
+        if bindings::fileattr_has_more_than_project(request) {
             return EOPNOTSUPP.to_errno();
         }
         (
             LockedInode::<T>::from_raw((*dentry).d_inode),
             FileFlags((*request).flags),
+            (*request).fsx_projid,
         )
     };
     let _faults = inode.block_faults();
-    // SAFETY: The inode is locked.
-    to_status(T::set_flags(inode, flags).map(|()| unsafe { T::flags(inode).apply(inode.as_raw()) }))
+    let change = || {
+        let ignored_case = inode.ignores_case();
+        if project != T::project(inode)? {
+            T::set_project(inode, project)?;
+        }
+        T::set_flags(inode, flags)?;
+        // SAFETY: The inode is locked, and the dentry is valid.
+        unsafe {
+            T::flags(inode).apply(inode.as_raw());
+            // Its negative dentries were hashed the other way.
+            if inode.ignores_case() != ignored_case {
+                bindings::shrink_dcache_parent(dentry);
+            }
+        }
+        Ok(())
+    };
+    to_status(change())
 }
 
 unsafe extern "C" fn fiemap<T: Operations>(

@@ -6,7 +6,7 @@
 //! A request keeps its file open, and so the file system mounted, until it is completed.
 
 use super::{from_count, to_count, Kiocb, Operations};
-use crate::linux::{bindings, task, task::NoFsScope};
+use crate::linux::{bindings, io_group::IoGroup, task, task::NoFsScope};
 use core::{marker::PhantomData, mem};
 use kernel::{iov::IovIterDest, page::PAGE_SIZE, prelude::*};
 
@@ -167,7 +167,10 @@ pub(super) unsafe fn queue_read<T: Operations>(
     // A large buffer is not brought into memory for the sake of a small file.
     let size = request.file().inode().size();
     let pages = Pages::take(buffer, size.saturating_sub(request.position()))?;
-    let read = move |request: &mut Kiocb<'_, T>| pages.fill(|to| request.read_checked(to));
+    let reader = IoGroup::current();
+    let read = move |request: &mut Kiocb<'_, T>| {
+        pages.fill(|to| IoGroup::act_for(reader.as_ref(), || request.read_checked(to)))
+    };
     // SAFETY: By the caller's promise.
     unsafe { queue(request, read) }
 }

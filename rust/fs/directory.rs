@@ -3,15 +3,16 @@
 //! Directories: looking up, creating, removing and renaming names.
 //!
 //! Dentries stay on this side. A file system sees names and inodes, and the dentry cache is
-//! brought up to date here when it succeeds.
+//! brought up to date here when it succeeds. In an encrypted directory, the names are ciphertext.
 
+use super::stored_name::{check_child, Ciphertext, Use};
 use super::{
     attributes, to_status, BlankInode, CreatedInode, Emitter, FileSystem, Inode, InodeRef,
     LockedInode, Operations,
 };
 use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ptr, slice};
-use kernel::prelude::*;
+use kernel::{error::to_result, prelude::*};
 
 /// Operations on directories. Each keeps link counts and times up to date itself.
 pub(crate) trait DirectoryOperations: FileSystem {
@@ -58,17 +59,38 @@ pub(crate) struct Entry<'a, T: FileSystem> {
     pub name: &'a [u8],
 }
 
-impl<T: FileSystem> Entry<'_, T> {
+/// What an [`Entry`] borrows from.
+struct Place<'a, T: FileSystem> {
+    directory: &'a LockedInode<T>,
+    plain: &'a [u8],
+    ciphertext: Ciphertext,
+}
+
+impl<T: Operations> Place<'_, T> {
     /// # Safety
     ///
     /// `directory` must be an `Inode<T>` and `dentry`'s parent, locked while the result lives.
-    unsafe fn from_raw(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> Self {
+    #[inline(always)]
+    unsafe fn of(
+        directory: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        purpose: Use,
+    ) -> Result<Self> {
         // SAFETY: The parent's lock also keeps the name from changing.
         unsafe {
-            Self {
-                directory: LockedInode::from_raw(directory),
-                name: name_of(dentry),
-            }
+            let directory = LockedInode::from_raw(directory);
+            Ok(Self {
+                directory,
+                plain: name_of(dentry),
+                ciphertext: Ciphertext::of(directory, dentry, purpose)?,
+            })
+        }
+    }
+
+    fn entry(&self) -> Entry<'_, T> {
+        Entry {
+            directory: self.directory,
+            name: self.ciphertext.or(self.plain),
         }
     }
 }
@@ -122,9 +144,25 @@ unsafe extern "C" fn lookup<T: Operations>(
     _flags: c_uint,
 ) -> *mut bindings::dentry {
     // SAFETY: The VFS holds the directory's lock shared, which keeps the name stable.
-    let (directory, name) = unsafe { (Inode::<T>::from_raw(directory), name_of(dentry)) };
-    let inode = match T::lookup(directory, name) {
-        Ok(Some(inode)) => inode.into_raw(),
+    let (directory, name, ciphertext) = unsafe {
+        let directory = Inode::<T>::from_raw(directory);
+        (
+            directory,
+            name_of(dentry),
+            Ciphertext::of(directory, dentry, Use::Lookup),
+        )
+    };
+    let found = match ciphertext {
+        Err(error) if error == ENOENT => Ok(None),
+        ciphertext => ciphertext.and_then(|it| T::lookup(directory, it.or(name))),
+    };
+    let inode = match found {
+        Ok(Some(inode)) => match check_child(directory, &inode) {
+            Ok(()) => inode.into_raw(),
+            Err(error) => return error.to_ptr(),
+        },
+        // A negative dentry would give its case to the file that is made under it.
+        Ok(None) if directory.ignores_case() => return ptr::null_mut(),
         Ok(None) => ptr::null_mut(),
         Err(error) => return error.to_ptr(),
     };
@@ -140,14 +178,16 @@ pub(in crate::linux) unsafe fn create_named<T: Operations>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
     (mode, device): (u16, bindings::dev_t),
-    target: Option<&[u8]>,
+    target: Option<&CStr>,
 ) -> Result {
     // SAFETY: The VFS has locked the directory, and the dentry is a negative child of it.
     // `d_instantiate_new` takes over the reference and clears `I_NEW`.
     unsafe {
-        let entry = Entry::<T>::from_raw(directory, dentry);
-        let name = &*bindings::dentry_name(dentry);
+        let place = Place::<T>::of(directory, dentry, Use::New)?;
+        let (entry, name) = (place.entry(), &*bindings::dentry_name(dentry));
         let blank = BlankInode::new(idmap, entry.directory, Some(name), mode, device)?;
+        let ciphertext = target.map_or(Ok(None), |it| blank.encrypt_target(it))?;
+        let target = ciphertext.as_deref().or(target.map(CStr::to_bytes));
         // After a failure the name may exist all the same, so forget that it was absent.
         let inode = T::create(entry, blank, target).inspect_err(|_| bindings::d_drop(dentry))?;
         bindings::d_instantiate_new(dentry, inode.into_raw());
@@ -175,7 +215,7 @@ unsafe extern "C" fn symlink<T: Operations>(
     let mode = bindings::S_IFLNK as u16 | 0o777;
     // SAFETY: The arguments are the VFS's own, and the target is a C string.
     to_status(unsafe {
-        let target = CStr::from_char_ptr(target).to_bytes();
+        let target = CStr::from_char_ptr(target);
         create_named::<T>(idmap, directory, dentry, (mode, 0), Some(target))
     })
 }
@@ -209,14 +249,18 @@ unsafe extern "C" fn link<T: Operations>(
 ) -> c_int {
     // SAFETY: The VFS has locked the directory and the inode, which share a superblock. The new
     // dentry takes a reference of its own.
-    unsafe {
-        let raw = (*existing).d_inode;
-        let entry = Entry::<T>::from_raw(directory, dentry);
-        to_status(T::link(entry, LockedInode::from_raw(raw)).map(|()| {
-            bindings::ihold(raw);
-            bindings::d_instantiate(dentry, raw);
-        }))
-    }
+    let link = || unsafe {
+        to_result(bindings::fscrypt_prepare_link(existing, directory, dentry))?;
+        let (raw, place) = (
+            (*existing).d_inode,
+            Place::<T>::of(directory, dentry, Use::New)?,
+        );
+        T::link(place.entry(), LockedInode::from_raw(raw))?;
+        bindings::ihold(raw);
+        bindings::d_instantiate(dentry, raw);
+        Ok(())
+    };
+    to_status(link())
 }
 
 unsafe extern "C" fn remove<T: Operations>(
@@ -224,13 +268,16 @@ unsafe extern "C" fn remove<T: Operations>(
     dentry: *mut bindings::dentry,
 ) -> c_int {
     // SAFETY: The VFS has locked the directory and the dentry's inode.
-    let (entry, inode) = unsafe {
-        (
-            Entry::<T>::from_raw(directory, dentry),
-            LockedInode::from_raw((*dentry).d_inode),
-        )
+    let remove = || unsafe {
+        let place = Place::<T>::of(directory, dentry, Use::Removal)?;
+        T::remove(place.entry(), LockedInode::from_raw((*dentry).d_inode))?;
+        // It must not stay as a negative one.
+        if place.directory.ignores_case() {
+            bindings::d_invalidate(dentry);
+        }
+        Ok(())
     };
-    to_status(T::remove(entry, inode))
+    to_status(remove())
 }
 
 unsafe extern "C" fn rename<T: Operations>(
@@ -241,13 +288,28 @@ unsafe extern "C" fn rename<T: Operations>(
     new: *mut bindings::dentry,
     flags: c_uint,
 ) -> c_int {
-    // SAFETY: The VFS has locked both directories, and the dentries keep their inodes alive.
-    let (from, inode, to, displaced) = unsafe {
+    // SAFETY: The VFS has locked both directories.
+    let places = || unsafe {
+        to_result(bindings::fscrypt_prepare_rename(
+            old_directory,
+            old,
+            new_directory,
+            new,
+            flags,
+        ))?;
+        let from = Place::<T>::of(old_directory, old, Use::New)?;
+        Ok::<_, Error>((from, Place::<T>::of(new_directory, new, Use::New)?))
+    };
+    let places = places();
+    let (from, to) = match &places {
+        Ok((from, to)) => (from.entry(), to.entry()),
+        Err(error) => return error.to_errno(),
+    };
+    // SAFETY: The dentries keep their inodes alive.
+    let (inode, displaced) = unsafe {
         let displaced = (*new).d_inode;
         (
-            Entry::<T>::from_raw(old_directory, old),
             Inode::from_raw((*old).d_inode),
-            Entry::from_raw(new_directory, new),
             (!displaced.is_null()).then(|| Inode::from_raw(displaced)),
         )
     };

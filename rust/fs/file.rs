@@ -29,6 +29,10 @@ impl<T: FileSystem> File<T> {
         unsafe { &*raw.cast() }
     }
 
+    pub(super) fn as_raw(&self) -> *mut bindings::file {
+        self.0.get()
+    }
+
     /// Keeps it open until the guard is dropped.
     pub(super) fn hold(&self) -> impl Sized {
         let raw = self.0.get();

@@ -3,12 +3,13 @@
 //! How the VFS calls a file system on an open file.
 
 use super::{
-    direct, from_count, listing, page_cache, readahead, remap, to_loff, to_status, File,
-    FileSystem, Inode, Kiocb, Operations, Remap,
+    direct, encryption, from_count, listing, page_cache, readahead, remap, to_loff, to_status,
+    verity, File, FileSystem, Inode, Kiocb, Operations, Remap,
 };
 use crate::linux::{bindings, compat};
 use core::{marker::PhantomData, ops::Range};
 use kernel::{
+    error::to_result,
     iov::{IovIterDest, IovIterSource},
     prelude::*,
 };
@@ -135,11 +136,13 @@ impl<T: Operations> Table<T> {
 }
 
 unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
-    // SAFETY: Nobody else has the file yet.
-    unsafe {
+    // SAFETY: Nobody else has the file yet. Its key comes first, as its descriptor may need that.
+    to_status(unsafe {
         (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
-        bindings::generic_file_open(inode, file)
-    }
+        to_result(bindings::generic_file_open(inode, file))
+            .and_then(|()| to_result(bindings::fscrypt_file_open(inode, file)))
+            .and_then(|()| to_result(bindings::fsverity_file_open(inode, file)))
+    })
 }
 
 unsafe extern "C" fn release<T: Operations>(
@@ -281,7 +284,10 @@ unsafe extern "C" fn ioctl<T: Operations>(
 ) -> c_long {
     // SAFETY: The caller keeps the file open.
     let file = unsafe { File::from_raw(file) };
-    to_status(T::ioctl(file, command, UserPtr::from_addr(argument))) as c_long
+    let status = encryption::ioctl(file, command, argument)
+        .or_else(|| verity::ioctl(file, command, argument))
+        .unwrap_or_else(|| to_status(T::ioctl(file, command, UserPtr::from_addr(argument))));
+    status as c_long
 }
 
 #[cfg(CONFIG_KUNIT)]

@@ -28,6 +28,9 @@ pub(crate) const MAX_FOLIO_BLOCKS: usize = usize::BITS as usize / 4;
 pub(crate) const MAX_FOLIO_PAGES: usize = MAX_FOLIO_BLOCKS / PAGE_BLOCKS;
 const _: () = assert!(MAX_FOLIO_PAGES > 0, "pages above 64 KiB are not supported");
 
+/// Keeps a folio that is filled from becoming up to date.
+const HELD_BACK: usize = 1 << (usize::BITS - 1);
+
 /// A locked folio. Dropping it unlocks it.
 ///
 /// # Invariants
@@ -39,7 +42,7 @@ pub(crate) struct LockedFolio<'a> {
     raw: NonNull<bindings::folio>,
     position: u64,
     pages: usize,
-    /// A bit for each block that `fill` has initialized.
+    /// A bit for each block that `fill` has initialized, and [`HELD_BACK`].
     filled: Cell<usize>,
     _inode: PhantomData<&'a ()>,
 }
@@ -168,8 +171,27 @@ impl<'a> LockedFolio<'a> {
         self.mark_if_filled();
     }
 
+    /// Keeps it from becoming up to date before [`release_if`](Self::release_if).
+    pub(super) fn hold_back(&self) {
+        self.filled.set(self.filled.get() | HELD_BACK);
+    }
+
+    /// Makes it up to date, if it has been filled and `is_sound`. Returns whether it is.
+    pub(super) fn release_if(&self, is_sound: impl FnOnce() -> bool) -> bool {
+        self.filled.set(self.filled.get() & !HELD_BACK);
+        if !self.is_uptodate() && self.is_filled() && is_sound() {
+            self.mark_if_filled();
+        }
+        self.filled.set(0);
+        self.is_uptodate()
+    }
+
+    fn is_filled(&self) -> bool {
+        self.filled.get() == (1 << (self.pages * PAGE_BLOCKS)) - 1
+    }
+
     fn mark_if_filled(&self) {
-        if self.filled.get() == (1 << (self.pages * PAGE_BLOCKS)) - 1 {
+        if self.is_filled() {
             // SAFETY: The folio is locked, and all of it has been initialized.
             unsafe { bindings::folio_mark_uptodate(self.as_raw()) };
         }

@@ -42,7 +42,6 @@ void fs_helper_hold_file(struct file *file) { get_file(file); }
 bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len, u64 ino, unsigned int type) { return dir_emit(ctx, name, len, ino, type); }
 bool fs_helper_dir_emit_dots(struct file *file, struct dir_context *ctx) { return dir_emit_dots(file, ctx); }
 bool fs_helper_in_compat_syscall(void) { return in_compat_syscall(); }
-bool fs_helper_fileattr_has_fsx(const struct file_kattr *attributes) { return fileattr_has_fsx(attributes); }
 vm_fault_t fs_helper_vmf_fs_error(int error) { return vmf_fs_error(error); }
 
 /* The page cache */

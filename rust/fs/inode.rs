@@ -222,6 +222,18 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
+    /// Whether it is a directory that ignores the case of names.
+    pub(super) fn ignores_case(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::is_casefolded(self.as_raw()) }
+    }
+
+    /// Whether the kernel swaps to it.
+    pub(crate) fn is_swap_file(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { read_once!((*self.as_raw()).i_flags) & bindings::S_SWAPFILE != 0 }
+    }
+
     /// Fails if it is immutable. The VFS checks that at `open`, but the flag can be set later.
     pub(crate) fn check_mutable(&self) -> Result {
         // SAFETY: The inode is valid.

@@ -5,6 +5,7 @@
 //! A position has 62 bits, but a 32-bit program may have room for only 31. It is shown the high
 //! bits, and its open file keeps the low 32 as its private word.
 
+use super::stored_name::shown_name;
 use super::{to_loff, to_status, FileType, Inode, Operations};
 use crate::linux::bindings;
 use core::{marker::PhantomData, ptr};
@@ -24,12 +25,14 @@ fn is_narrow() -> bool {
 /// # Invariants
 ///
 /// The pointer is valid during `'a`. It is not a reference, as the callback in the context reaches
-/// through it to a larger structure.
+/// through it to a larger structure. An `encrypted` directory is valid, and ready to be listed.
 pub(crate) struct Emitter<'a> {
     context: *mut bindings::dir_context,
     position: u64,
     is_narrow: bool,
     is_full: bool,
+    /// The directory, if it is encrypted.
+    encrypted: Option<*mut bindings::inode>,
     _call: PhantomData<&'a mut ()>,
 }
 
@@ -47,10 +50,12 @@ impl Emitter<'_> {
         name: &[u8],
         inode: u64,
         file_type: FileType,
-    ) -> bool {
-        let Ok(length) = c_int::try_from(name.len()) else {
-            return false;
-        };
+    ) -> Result<bool> {
+        // SAFETY: By the invariant.
+        let shown = (self.encrypted).map(|it| unsafe { shown_name(it, position, name) });
+        let shown = shown.transpose()?;
+        let name = shown.as_deref().unwrap_or(name);
+        let length = c_int::try_from(name.len())?;
         self.move_to(position);
         // SAFETY: By the invariant, and `name` has `length` bytes.
         let taken = unsafe {
@@ -60,7 +65,7 @@ impl Emitter<'_> {
         if taken {
             self.move_to(position.saturating_add(1));
         }
-        taken
+        Ok(taken)
     }
 
     fn move_to(&mut self, position: u64) {
@@ -82,6 +87,9 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
     // SAFETY: The file keeps the directory alive. The context is ours during the call, and so is
     // the private word, as the caller has the file's position to itself.
     let (directory, shown, low_bits) = unsafe {
+        if let error @ ..0 = bindings::fscrypt_prepare_readdir((*file).f_inode) {
+            return error;
+        }
         if !bindings::dir_emit_dots(file, context) {
             return 0;
         }
@@ -102,6 +110,7 @@ pub(super) unsafe extern "C" fn iterate_shared<T: Operations>(
         position,
         is_narrow,
         is_full: false,
+        encrypted: directory.is_encrypted().then(|| directory.as_raw()),
         _call: PhantomData,
     };
     let listed = T::read_directory(directory, &mut emitter);

@@ -16,6 +16,9 @@
 //! | [`PageCacheOperations`] | `address_space_operations`, `vm_operations_struct` |
 //! | [`XattrOperations`] | `xattr_handler`, and the ACL methods |
 //! | [`ExportOperations`] | `export_operations` |
+//! | [`EncryptionOperations`], [`VerityOperations`] | `fscrypt_operations`, `fsverity_operations` |
+//! | [`QuotaOperations`] | `quotactl_ops` |
+//! | [`SwapOperations`] | The swap methods of `address_space_operations` |
 //!
 //! Those functions are unsafe for one reason, which their documentation does not repeat: only the
 //! VFS may call them, through a table of `T`, with the arguments and locks that
@@ -34,6 +37,7 @@ mod acl;
 mod attributes;
 mod direct;
 mod directory;
+mod encryption;
 mod error_events;
 mod export;
 mod file;
@@ -41,20 +45,26 @@ mod file_operations;
 mod folio;
 mod in_place;
 mod inode;
+mod inode_cache;
 mod listing;
 mod mapping;
 mod mount;
 mod mount_option;
 mod new_inode;
 mod page_cache;
+mod quota;
 mod readahead;
 mod remap;
+mod stored_name;
 mod super_block;
+mod swap;
+mod verity;
 mod write_back;
 mod xattr;
 
 pub(crate) use attributes::{AttributeChange, ExtentMap, FileFlags, InodeOperations, Stat};
 pub(crate) use directory::{DirectoryOperations, Entry, RenameMode};
+pub(crate) use encryption::{no_key, ContentKey, EncryptionOperations, MAX_CONTEXT};
 pub(crate) use error_events::ErrorEvents;
 pub(crate) use export::ExportOperations;
 pub(crate) use file::{File, Kiocb};
@@ -68,10 +78,13 @@ pub(crate) use mount::{MountContext, MountOperations, Registration};
 pub(crate) use mount_option::MountOption;
 pub(crate) use new_inode::{BlankInode, CreatedInode, Lookup};
 pub(crate) use page_cache::{PageCacheOperations, WriteFault, Writeback};
+pub(crate) use quota::{QuotaChange, QuotaOperations, QuotaState, QuotaType, QuotaUse};
 pub(crate) use remap::Remap;
 pub(crate) use super_block::{
     Statistics, SuperBlock, SuperOperations, SuperParameters, XattrSupport,
 };
+pub(crate) use swap::{SwapArea, SwapOperations};
+pub(crate) use verity::{fill_verified, VerityOperations};
 pub(crate) use xattr::{XattrList, XattrMode, XattrOperations};
 
 pub(super) use {directory::create_named, file_operations::prepare_mapping};
@@ -106,6 +119,10 @@ pub(crate) trait Operations:
     + PageCacheOperations
     + XattrOperations
     + ExportOperations
+    + EncryptionOperations
+    + VerityOperations
+    + QuotaOperations
+    + SwapOperations
 {
 }
 

@@ -7,10 +7,10 @@
 //! the claim is made for the file system type, so they can be mounted together and in any order.
 
 use super::{
-    mount_option::MountLog, to_status, FileSystem, InodeRef, MountOption, Operations, SuperBlock,
-    SuperParameters, XattrSupport,
+    inode_cache, mount_option::MountLog, to_status, FileSystem, InodeRef, MountOption, Operations,
+    SuperBlock, SuperParameters, XattrSupport,
 };
-use crate::linux::{bindings, block::BlockDevice};
+use crate::linux::{bindings, block::BlockDevice, unicode};
 use core::{
     fmt,
     marker::PhantomData,
@@ -122,8 +122,9 @@ impl<T: Operations> Registration<T> {
                     Ordering::Relaxed,
                 )
                 .or(Err(EBUSY))?;
+            inode_cache::create(T::NAME)?;
             // SAFETY: Only one caller ever gets here, so nothing else uses `TYPE` yet.
-            to_result(unsafe {
+            let registered = to_result(unsafe {
                 TYPE.0.get().write(bindings::file_system_type {
                     name: T::NAME.as_char_ptr(),
                     owner: T::OWNER.as_ptr(),
@@ -133,7 +134,9 @@ impl<T: Operations> Registration<T> {
                     ..Default::default()
                 });
                 bindings::register_filesystem(TYPE.0.get())
-            })
+            });
+            // SAFETY: Nothing can be mounted.
+            registered.inspect_err(|_| unsafe { inode_cache::destroy() })
         };
         // SAFETY: It was not registered, so no mount can reach the box.
         register().inspect_err(|_| drop(unsafe { KBox::from_raw(shared) }))?;
@@ -151,6 +154,9 @@ impl<T: FileSystem> Drop for Registration<T> {
                 drop(KBox::<T::Shared>::from_raw(
                     SHARED.load(Ordering::Acquire).cast(),
                 ));
+                // This also waits for the walks under RCU that may still compare names.
+                inode_cache::destroy();
+                unicode::unload();
             }
         }
     }
@@ -328,6 +334,10 @@ unsafe fn fill_super<T: Operations>(
         )
     })?;
     let (data, parameters) = T::mount(device, context)?;
+    if parameters.folds_case {
+        let reason = format_args!("the volume has 'casefold', which needs CONFIG_UNICODE");
+        unicode::load().map_err(|error| context.fail(error, reason))?;
+    }
     // SAFETY: Nobody else uses the superblock yet.
     let super_block = unsafe { SuperBlock::<T>::init(raw, data, &parameters) }?;
     super_block.invalidate_device_cache();

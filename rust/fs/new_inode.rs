@@ -10,9 +10,10 @@
 //! creating:  BlankInode -> CreatedInode -> a dentry
 //! ```
 
+use super::stored_name::encrypt_target;
 use super::{
-    acl, attributes, directory, file_operations, page_cache, to_loff, Attributes, FileFlags,
-    FileSystem, FileType, Inode, InodeRef, Operations, SuperBlock,
+    acl, attributes, directory, file_operations, page_cache, to_loff, Attributes, ContentKey,
+    FileFlags, FileSystem, FileType, Inode, InodeRef, Operations, SuperBlock, MAX_CONTEXT,
 };
 use crate::linux::bindings;
 use core::{
@@ -61,6 +62,12 @@ pub(crate) struct NewInode<'a, T: FileSystem>(
 );
 
 impl<'a, T: Operations> NewInode<'a, T> {
+    /// The key that it will have once it is opened, if it is an encrypted regular file.
+    pub(crate) fn content_key(&self) -> Result<ContentKey> {
+        // SAFETY: By the invariant nobody else uses it, and this type is not `Sync`.
+        unsafe { ContentKey::of(self.0) }
+    }
+
     /// Fills the inode in and lets others use it.
     pub(crate) fn finish(
         self,
@@ -121,6 +128,9 @@ unsafe fn attach<T: Operations>(
                 (*raw).i_op = directory::Table::<T>::OPERATIONS;
                 bindings::inode_set_fop(raw, file_operations::Table::<T>::DIRECTORY);
             }
+            FileType::Symlink if bindings::is_encrypted(raw) => {
+                (*raw).i_op = attributes::Table::<T>::ENCRYPTED_SYMLINK;
+            }
             FileType::Symlink => {
                 (*raw).i_op = attributes::Table::<T>::SYMLINK;
                 (*raw).i_data.a_ops = page_cache::Table::<T>::OPERATIONS;
@@ -173,6 +183,13 @@ impl<'a, T: Operations> BlankInode<'a, T> {
             bindings::simple_inode_init_ts(raw);
             (*raw).i_rdev = device;
             blank.acls = acl::Inherited::from_parent(parent, &mut (*raw).i_mode)?;
+            let mut is_encrypted = false;
+            to_result(bindings::fscrypt_prepare_new_inode(
+                parent.as_raw(),
+                raw,
+                &mut is_encrypted,
+            ))?;
+            (*raw).i_flags |= u32::from(is_encrypted) * bindings::S_ENCRYPTED;
         }
         Ok(blank)
     }
@@ -181,6 +198,41 @@ impl<'a, T: Operations> BlankInode<'a, T> {
     pub(crate) fn attributes(&self) -> Attributes {
         // SAFETY: The inode is valid.
         unsafe { Attributes::read(self.raw.as_ptr()) }
+    }
+
+    /// Whether it is encrypted, as its directory is.
+    pub(crate) fn is_encrypted(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { bindings::is_encrypted(self.raw.as_ptr()) }
+    }
+
+    /// The context to store with it, if it is encrypted.
+    #[inline(never)]
+    pub(crate) fn encryption_context(&self) -> Result<Option<KVec<u8>>> {
+        if !self.is_encrypted() {
+            return Ok(None);
+        }
+        let mut context = KVec::new();
+        context.extend_from_slice(&[0; MAX_CONTEXT], GFP_KERNEL)?;
+        // SAFETY: The inode has its key, and the buffer has room for any context.
+        let length = unsafe {
+            bindings::fscrypt_context_for_new_inode(context.as_mut_ptr().cast(), self.raw.as_ptr())
+        };
+        context.truncate(super::to_count(length as isize)?);
+        Ok(Some(context))
+    }
+
+    /// Its key, if it is an encrypted regular file.
+    pub(crate) fn content_key(&self) -> Result<ContentKey> {
+        // SAFETY: By the invariant nobody else uses it, and this type is not `Sync`.
+        unsafe { ContentKey::of(self.raw) }
+    }
+
+    /// The ciphertext of a link's `target`, if it is encrypted.
+    pub(super) fn encrypt_target(&self, target: &CStr) -> Result<Option<KVec<u8>>> {
+        // SAFETY: By the invariant the inode is ours alone.
+        let encrypt = || unsafe { encrypt_target(self.parent, self.raw.as_ptr(), target) };
+        self.is_encrypted().then(encrypt).transpose()
     }
 
     /// Calls `visit` with the full name and value of each extended attribute that the inode is born

@@ -4,11 +4,16 @@
 
 use super::readahead::readahead;
 use super::{
-    to_loff, to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations, WritebackFolio,
+    swap, to_loff, to_status, FileSystem, Inode, LockedFolio, LockedInode, Operations,
+    WritebackFolio,
 };
-use crate::linux::{bindings, compat};
+use crate::linux::{bindings, compat, io_group::IoGroup};
 use core::{marker::PhantomData, ops::Range, ptr};
-use kernel::{page::PAGE_SHIFT, prelude::*, sync::atomic::Atomic};
+use kernel::{
+    page::{PAGE_SHIFT, PAGE_SIZE},
+    prelude::*,
+    sync::atomic::Atomic,
+};
 
 /// Operations on the contents of regular files and symbolic links.
 pub(crate) trait PageCacheOperations: FileSystem {
@@ -77,6 +82,12 @@ impl<'a> Writeback<'a> {
         }
     }
 
+    /// The group that has dirtied most of the file, and is to pay for this.
+    pub(crate) fn payer(&self) -> Option<IoGroup> {
+        // SAFETY: By the invariant.
+        unsafe { IoGroup::of_writeback(self.control) }
+    }
+
     /// Marks the next folio clean and write-protects it, lets `copy` see it locked, and returns it
     /// as under writeback. A change after that dirties it again.
     pub(crate) fn next<R>(
@@ -93,6 +104,7 @@ impl<'a> Writeback<'a> {
         // SAFETY: The folio comes locked, for us to unlock, and not under writeback.
         (!self.finished).then(|| unsafe {
             let folio = LockedFolio::from_lock(self.last);
+            bindings::account_cgroup_owner(control, self.last);
             let copied = copy(&folio);
             (folio.start_writeback(), copied)
         })
@@ -123,6 +135,13 @@ pub(crate) struct WriteFault<'a> {
 }
 
 impl<'a> WriteFault<'a> {
+    /// The bytes of the file that its page stands for.
+    pub(crate) fn bytes(&self) -> Range<u64> {
+        // SAFETY: By the invariant the folio is valid.
+        let start = unsafe { bindings::folio_pos(self.folio) } as u64;
+        start..start + PAGE_SIZE as u64
+    }
+
     /// Locks the folio, unless it has been truncated since the fault began.
     pub(crate) fn lock(&self) -> Option<LockedFolio<'a>> {
         // SAFETY: By the invariant the folio is valid. One that has left the cache is only dropped.
@@ -149,6 +168,8 @@ impl<T: Operations> Table<T> {
             release_folio: Some(release_folio::<T>),
             #[cfg(CONFIG_MIGRATION)]
             migrate_folio: Some(bindings::filemap_migrate_folio),
+            swap_activate: Some(swap::activate::<T>),
+            swap_deactivate: Some(swap::deactivate::<T>),
             error_remove_folio: Some(bindings::generic_error_remove_folio),
             ..pin_init::zeroed()
         };

@@ -4,7 +4,7 @@
 //! unpack, and the program that waits are all busy at once.
 
 use super::{File, Inode, LockedFolio, Operations};
-use crate::linux::bindings;
+use crate::linux::{bindings, io_group::IoGroup};
 use kernel::{alloc::flags::GFP_NOWAIT, page::PAGE_SIZE, prelude::*, sync::atomic::Relaxed};
 
 /// A window is shared between this many workers, if each then gets from `MIN_RUN` to `MAX_RUN`
@@ -104,7 +104,11 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(
         let run = Run { inode, folios };
         if window <= SHORT_RUN && !is_advice {
             run.read();
-        } else if workers.try_spawn(GFP_NOWAIT, move || run.read()).is_err() {
+            continue;
+        }
+        let reader = IoGroup::current();
+        let read = move || IoGroup::act_for(reader.as_ref(), || run.read());
+        if workers.try_spawn(GFP_NOWAIT, read).is_err() {
             return;
         }
     }

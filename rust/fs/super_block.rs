@@ -2,8 +2,11 @@
 
 //! Superblocks: one mounted file system.
 
-use super::{export, to_status, xattr, ErrorEvents, FileSystem, Inode, Operations};
-use crate::linux::{bindings, workqueue::OwnedQueue};
+use super::{
+    encryption, export, inode_cache, quota, to_status, xattr, ErrorEvents, FileSystem, Inode,
+    Operations,
+};
+use crate::linux::{bindings, unicode, workqueue::OwnedQueue};
 use core::{
     marker::PhantomData,
     ptr,
@@ -22,8 +25,8 @@ const DIRECT_DEPTH: c_int = 64;
 
 /// Operations on a whole mounted file system.
 pub(crate) trait SuperOperations: FileSystem {
-    /// Reports size and usage.
-    fn statistics(super_block: &SuperBlock<Self>) -> Result<Statistics>;
+    /// Reports size and usage, as they are for `inode`.
+    fn statistics(inode: &Inode<Self>) -> Result<Statistics>;
 
     /// Makes everything durable that has been written back.
     fn sync(super_block: &SuperBlock<Self>) -> Result;
@@ -59,6 +62,10 @@ pub(crate) struct SuperParameters {
     pub max_links: u32,
     /// The earliest and the latest second that a timestamp can hold.
     pub time_range: (i64, i64),
+    /// Whether directories can ignore the case of names.
+    pub folds_case: bool,
+    /// Whether those refuse names that are not UTF-8.
+    pub has_strict_names: bool,
     /// Where its errors come from.
     pub error_events: Arc<ErrorEvents>,
 }
@@ -69,6 +76,8 @@ pub(crate) struct Statistics {
     pub blocks: u64,
     /// Blocks that can still be written.
     pub free_blocks: u64,
+    /// Those of them that need no privilege.
+    pub available_blocks: u64,
     /// Inodes in use and available.
     pub inodes: u64,
     /// Inodes that can still be created.
@@ -177,6 +186,12 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { bindings::invalidate_bdev((*self.as_raw()).s_bdev) };
     }
 
+    /// Whether its directories can ignore the case of names.
+    pub(crate) fn folds_case(&self) -> bool {
+        // SAFETY: The superblock is valid.
+        unsafe { bindings::sb_has_encoding(self.as_raw()) }
+    }
+
     /// Whether it is mounted read-only.
     pub(crate) fn is_read_only(&self) -> bool {
         // SAFETY: The superblock is valid.
@@ -231,6 +246,7 @@ impl<T: Operations> SuperBlock<T> {
         data: T::Data,
         parameters: &SuperParameters,
     ) -> Result<&'a Self> {
+        let tables = parameters.folds_case.then(unicode::load).transpose()?;
         let attached = Attached::<T> {
             workers: OwnedQueue::new(T::NAME)?,
             direct_workers: OwnedQueue::with_depth(T::NAME, DIRECT_DEPTH)?,
@@ -247,6 +263,17 @@ impl<T: Operations> SuperBlock<T> {
             (*raw).s_xattr = xattr::Table::<T>::HANDLERS.as_ptr().cast();
             (*raw).s_export_op = ptr::from_ref(export::Table::<T>::OPERATIONS).cast();
             (*raw).s_flags |= bindings::SB_POSIXACL | bindings::SB_NOSEC;
+            (*raw).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
+            (*raw).s_qcop = quota::Table::<T>::OPERATIONS;
+            (*raw).s_quota_types = (1 << bindings::MAXQUOTAS) - 1;
+            #[cfg(CONFIG_FS_ENCRYPTION)]
+            ((*raw).s_cop = ptr::from_ref(encryption::table::Table::<T>::OPERATIONS).cast());
+            #[cfg(CONFIG_FS_VERITY)]
+            ((*raw).s_vop = ptr::from_ref(super::verity::table::Table::<T>::OPERATIONS).cast());
+            if let Some(tables) = tables {
+                bindings::sb_set_encoding(raw, tables, parameters.has_strict_names);
+            }
+            bindings::generic_set_sb_d_ops(raw);
             (*raw).s_magic = parameters.magic as c_ulong;
             (*raw).s_blocksize = super::BLOCK_SIZE;
             (*raw).s_blocksize_bits = super::BLOCK_SIZE.ilog2() as u8;
@@ -300,6 +327,9 @@ impl<T: Operations> SuperBlock<T> {
     }
 
     const OPERATIONS: &'static bindings::super_operations = &bindings::super_operations {
+        alloc_inode: Some(inode_cache::alloc_inode),
+        free_inode: Some(inode_cache::free_inode),
+        drop_inode: Some(bindings::should_drop_inode),
         write_inode: Some(write_inode::<T>),
         evict_inode: Some(evict_inode::<T>),
         sync_fs: Some(sync_fs::<T>),
@@ -338,6 +368,8 @@ unsafe extern "C" fn evict_inode<T: Operations>(raw: *mut bindings::inode) {
             (*raw).i_private = ptr::null_mut();
         }
         bindings::clear_inode(raw);
+        encryption::evict(raw);
+        bindings::put_verity_info(raw);
     }
 }
 
@@ -383,14 +415,16 @@ unsafe extern "C" fn statfs<T: Operations>(
         let raw = super_block.as_raw();
         ((*raw).s_magic, u128::from_le_bytes((*raw).s_uuid.b))
     };
-    to_status(T::statistics(super_block).map(|statistics| {
+    // SAFETY: The dentry is positive, and keeps its inode alive.
+    let inode = unsafe { Inode::from_raw((*dentry).d_inode) };
+    to_status(T::statistics(inode).map(|statistics| {
         // A view shares its volume's UUID, but NFS and fanotify must tell the two apart.
         let id = uuid as u64 ^ (uuid >> 64) as u64 ^ u64::from(statistics.view);
         out.f_type = magic as c_long;
         out.f_bsize = super::BLOCK_SIZE as c_long;
         out.f_blocks = statistics.blocks;
         out.f_bfree = statistics.free_blocks;
-        out.f_bavail = statistics.free_blocks;
+        out.f_bavail = statistics.available_blocks;
         out.f_files = statistics.inodes;
         out.f_ffree = statistics.free_inodes;
         out.f_namelen = statistics.max_name_length as c_long;

@@ -12,10 +12,10 @@ use super::format::snapshot::Snapshot;
 use super::format::{Geometry, Peb, Segment};
 use super::segment::parts::Parts;
 use super::segment::snapshots::Snapshots;
-use super::segment::{healing, resize, scrub, upkeep, Store};
+use super::segment::{healing, resize, scrub, upkeep, Store, BLOCK_RESERVE};
 use super::{
-    retry_alloc, CostReport, Health, Layout, Options, Parity, Policy, Result, Scrubbed, Space,
-    View, Volume, Wear, ZstdLevel,
+    retry_alloc, CostReport, Feature, Health, Layout, Options, Parity, Policy, Result, Scrubbed,
+    Space, View, Volume, Wear, ZstdLevel,
 };
 use crate::platform::Vec;
 use core::ops::Range;
@@ -118,9 +118,14 @@ impl<'a> Admin<'a> {
     /// Adds `features`, durably. It has to succeed before anything is written that needs them.
     ///
     /// It takes any bit, so the caller sees to it that this version supports them. `NoSpace`
-    /// means that the contents leave no room for parity.
+    /// means that the contents leave no room for parity, or for the accounts of quotas.
     pub fn enable_features(self, features: Features) -> Result<()> {
-        upkeep::enable_features(self.store(), features)
+        upkeep::enable_features(self.store(), features)?;
+        if Feature::Quotas.is_in(features) {
+            self.parts().holds.is_counting.raise();
+            retry_alloc(|| self.0.count_quotas())?;
+        }
+        Ok(())
     }
 
     /// The erase blocks.
@@ -176,6 +181,11 @@ impl<'a> Admin<'a> {
     /// The space in use and left.
     pub fn space(self) -> Space {
         self.parts().space.space()
+    }
+
+    /// The blocks that only root can fill, as [`Usage`](super::Usage) counts them.
+    pub fn root_reserve(self) -> u64 {
+        self.parts().space.root_reserve() / BLOCK_RESERVE
     }
 
     /// The erase blocks by state, and their wear.
@@ -256,7 +266,11 @@ impl<'a> Admin<'a> {
         Snapshots(self.store()).roll_back(name)?;
         self.parts().sync_modes.forget();
         // It has happened, so a passing shortage must not make it look as if it had not.
-        retry_alloc(|| self.0.count_preallocated())
+        retry_alloc(|| {
+            self.0
+                .load_reserves()
+                .and_then(|()| self.0.resume_counting())
+        })
     }
 
     /// The bytes that deleting each snapshot alone would free. It reads the whole offset table.

@@ -58,6 +58,22 @@ impl Error {
     /// What reading a block gives that a repair has found damaged.
     pub const LOST: Self = Self::Corrupt("a block was lost to damage");
 
+    /// What is encrypted was reached without its key (`ENOKEY`).
+    pub const NO_KEY: Self = Self::Unsupported("it is encrypted, and its key is not here");
+
+    /// A user, a group or a project is at its limit (`EDQUOT`).
+    pub const OVER_QUOTA: Self = Self::Invalid("the quota is used up");
+
+    /// The same, but only if blocks that wait for writeback are all new.
+    pub(crate) const QUOTA_HELD: Self = Self::Invalid("dirty blocks hold the rest of the quota");
+
+    /// A folder takes only files of its own project (`EXDEV`).
+    pub const OTHER_PROJECT: Self = Self::Invalid("the folder belongs to another project");
+
+    /// A folder cannot be both.
+    pub(crate) const FOLDED_AND_ENCRYPTED: Self =
+        Self::Unsupported("an encrypted folder cannot ignore case");
+
     /// Whether the device's contents, or the device, are at fault.
     pub fn is_damage(self) -> bool {
         matches!(self, Self::Io | Self::Damaged(_) | Self::Corrupt(_))

@@ -18,6 +18,7 @@
 
 mod admin;
 mod btree;
+mod cipher;
 mod costs;
 pub mod counters;
 mod error;
@@ -34,6 +35,7 @@ mod namespace;
 pub mod offline;
 pub mod options;
 mod policy;
+mod quota_holds;
 mod segment;
 mod service;
 mod sort;
@@ -42,15 +44,18 @@ mod trace;
 mod units;
 
 pub use admin::{Admin, PebStatus};
+pub use cipher::Cipher;
 pub use costs::{Author, Cost, CostReport, Program};
 pub use error::{retry_alloc, Error, Result};
 pub use flash::census::Census;
 pub use flash::mender::Parity;
 pub use flash::recovery::Fallback;
 pub use flash::wear::Wear;
+pub use format::feature::{private, Feature};
 pub use format::geometry::Zones;
 pub use format::health::{Fault, Health, Incident};
 pub use format::layout::Layout;
+pub use format::quota::{Account, Allowance, Grace, QuotaKind, Terms};
 pub use media::{BlockCheck, Destination, Transfer};
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Stack};
 pub use namespace::{
@@ -58,9 +63,12 @@ pub use namespace::{
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,
 };
 pub use namespace::{CachedFile, Defrag, DefragMode, Defragged, Emptied, FileExtent};
+pub use namespace::{FileView, RootReserve};
 pub use options::{Options, ZstdLevel};
 pub use policy::Policy;
+pub use quota_holds::Owners;
 pub use segment::heat::Lifetime;
+pub use segment::lending::Loan;
 pub use segment::scrub::Scrubbed;
 pub use segment::space::{Credit, Reservation, Space};
 pub use segment::View;

@@ -19,6 +19,12 @@ pub struct Policy {
     pub sync_mode: SyncMode,
     /// Store blocks as deltas against others, if the volume has that feature.
     pub makes_deltas: bool,
+    /// For each [`QuotaKind`](super::QuotaKind), whether its limits are enforced.
+    pub quota_limits: [bool; 3],
+    /// The user who may fill the reserve for root.
+    pub reserve_user: u32,
+    /// The group that may, unless it is 0.
+    pub reserve_group: u32,
 }
 
 impl Policy {
@@ -34,6 +40,9 @@ impl Default for Policy {
             levels_wear: true,
             sync_mode: SyncMode::Durable,
             makes_deltas: true,
+            quota_limits: [false; 3],
+            reserve_user: 0,
+            reserve_group: 0,
         }
     }
 }

@@ -47,6 +47,12 @@ impl Codecs {
             .retain(|((_, its), _)| *its == level);
     }
 
+    /// Frees the workspaces that are idle.
+    pub(crate) fn drop_workspaces(&self) {
+        self.compressors.0.lock().clear();
+        self.decompressors.0.lock().clear();
+    }
+
     /// Compresses `input` and returns its new length, or `None` if `output` is too short.
     pub(crate) fn compress(
         &self,

@@ -12,7 +12,7 @@ mod xxh64;
 
 pub(crate) use crate::linux::hash::{crc32c, random_u64};
 pub(crate) use crate::linux::rwsem::{ReadGuard, WriteGuard};
-pub(crate) use crate::linux::task::{relax, wait_for_memory};
+pub(crate) use crate::linux::task::{caller_is, may_exceed_limits, relax, wait_for_memory};
 pub(crate) use atomic::{AtomicCount, AtomicFlag};
 pub(crate) use codecs::Codecs;
 pub(crate) use kernel::alloc::KBox as Box;
@@ -29,6 +29,24 @@ use kernel::alloc::{flags, Flags};
 /// Fails if the calling task is being killed.
 pub(crate) fn check_not_killed() -> Result<()> {
     task::check_not_killed().or(Err(Error::Killed))
+}
+
+/// `name` as all that differ from it only in case are. One that is not UTF-8 stays as it is.
+pub(crate) fn fold_case(name: &[u8]) -> Result<Vec<u8>> {
+    /// No character grows more than that.
+    const GROWTH: usize = 4;
+    let mut folded = Vec::new();
+    folded.resize(GROWTH * name.len() + 1, 0)?;
+    match crate::linux::unicode::fold_case(name, &mut folded) {
+        Ok(Some(len)) => folded.truncate(len),
+        Ok(None) => return Vec::copy_of(name),
+        Err(_) => {
+            return Err(Error::Corrupt(
+                "a folder ignores case, and the volume lacks that feature",
+            ))
+        }
+    }
+    Ok(folded)
 }
 
 /// Runs an allocation for the engine.

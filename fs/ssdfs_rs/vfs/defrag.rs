@@ -23,6 +23,9 @@ pub(super) fn step(file: &File, argument: UserPtr) -> Result {
     let done = if request.mode == DefragMode::Rewrite {
         let _writable = file.want_write()?;
         let inode = inode.lock();
+        if inode.is_swap_file() {
+            return Err(ETXTBSY);
+        }
         let _faults = inode.block_faults();
         // A dirty block may count on the room that its old contents take.
         inode.write_back(0..u64::MAX)?;

@@ -7,7 +7,7 @@ use super::space::with_space;
 use super::{costs, inode, Inode, InodeRef, LockedInode, Ssdfs};
 use crate::engine::format::inode::{self as stored, Timestamp};
 use crate::engine::Error as EngineError;
-use crate::engine::{self, NewInode};
+use crate::engine::{self, private, NewInode};
 use crate::linux::fs::{
     BlankInode, CreatedInode, DirectoryOperations, Emitter, Entry, FileType, RenameMode,
 };
@@ -25,6 +25,9 @@ fn describe<T>(
     blank.initial_xattrs(|name, value| {
         Ok(owned.push((Vec::copy_of(name)?, Vec::copy_of(value)?))?)
     })?;
+    if let Some(context) = blank.encryption_context()? {
+        owned.push((Vec::copy_of(private::CONTEXT)?, Vec::copy_of(&context)?))?;
+    }
     let mut xattrs = Vec::with_capacity(owned.len())?;
     for (name, value) in owned.iter() {
         xattrs.push((&name[..], &value[..]))?;
@@ -74,7 +77,8 @@ impl DirectoryOperations for Ssdfs {
     fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
         let mount = directory.mount();
         match mount.reader()?.lookup(mount.view(), directory.ino(), name) {
-            Err(EngineError::NotFound) => Ok(None),
+            // The second is a name that is too short to be ciphertext.
+            Err(EngineError::NotFound | EngineError::NO_KEY) => Ok(None),
             found => inode::load(directory.super_block(), found?.ino).map(Some),
         }
     }
@@ -194,7 +198,7 @@ impl DirectoryOperations for Ssdfs {
                     .list(mount.view(), directory.ino(), emitter.position())?;
             for entry in entries.iter() {
                 let file_type = FileType::from_mode((entry.kind as u16) << 12).ok_or(EIO)?;
-                if !emitter.emit(entry.position, &entry.name, entry.ino.0, file_type) {
+                if !emitter.emit(entry.position, &entry.name, entry.ino.0, file_type)? {
                     return Ok(());
                 }
             }

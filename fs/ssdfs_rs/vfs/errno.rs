@@ -8,6 +8,9 @@ use kernel::error::code::*;
 impl From<Error> for kernel::error::Error {
     fn from(error: Error) -> Self {
         match error {
+            Error::NO_KEY => crate::linux::fs::no_key(),
+            Error::OVER_QUOTA | Error::QUOTA_HELD => EDQUOT,
+            Error::OTHER_PROJECT => EXDEV,
             Error::NoMemory => ENOMEM,
             Error::NoSpace => ENOSPC,
             Error::Io | Error::Damaged(_) | Error::Corrupt(_) | Error::Uncached => EIO,

@@ -23,6 +23,10 @@ fn clone(request: &Remap<'_, Ssdfs>) -> Result {
         length,
         ..
     } = *request;
+    // The clone's blocks would never be verified.
+    if source.has_verity() {
+        return Err(EOPNOTSUPP);
+    }
     let end = request.target_offset + length;
     let from = FileBlock::covering(request.source_offset..request.source_offset + length);
     let to = FileBlock::covering(request.target_offset..end);
@@ -53,8 +57,12 @@ fn clone(request: &Remap<'_, Ssdfs>) -> Result {
 
 impl FileOperations for Ssdfs {
     fn read(request: &mut Kiocb<'_, Self>, destination: &mut IovIterDest<'_>) -> Result<usize> {
-        request.file().inode().mount().reader()?;
-        if request.is_direct() {
+        let inode = request.file().inode();
+        inode.mount().reader()?;
+        if inode.has_verity() {
+            // Only what passes through the page cache is verified.
+            request.read_cached(destination)
+        } else if request.is_direct() {
             uncached::read(request, destination, u64::MAX)
         } else {
             uncached::read_with_fallback(request, destination)
@@ -89,7 +97,7 @@ impl FileOperations for Ssdfs {
             // A folio that has been dirtied again stays, and is right.
             let _ = inode.invalidate(written);
             if count >= DIRECT_WAIT {
-                inode.mount().volume.engine.write_out()?;
+                inode.mount().as_root(&|engine| engine.write_out())?;
             }
         }
         request.sync_if_asked(count)

@@ -27,7 +27,10 @@ pub(super) fn finish(file: &File) -> Result {
         false => engine.sync_mode(Ino(file.parent_number())),
     };
     costs::note_sync(inode, mode);
-    Ok(engine.fsync(mode)?)
+    match mode {
+        SyncMode::Durable => mount.as_root(&|engine| engine.sync()),
+        SyncMode::Ordered => Ok(engine.fsync(mode)?),
+    }
 }
 
 fn encode(mode: SyncMode) -> u32 {

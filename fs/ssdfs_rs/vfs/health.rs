@@ -6,6 +6,7 @@ use super::ioctl::{copy_in, copy_out, zeroed};
 use super::File;
 use crate::engine::format::Peb;
 use crate::engine::format::{anchor::Features, delta::DELTAS};
+use crate::engine::Feature;
 use crate::engine::{Fault, Layout, Volume};
 use crate::uapi;
 use kernel::prelude::*;
@@ -85,6 +86,20 @@ pub(super) fn enable_parity(file: &File, argument: UserPtr) -> Result {
 pub(super) fn enable_deltas(file: &File, argument: UserPtr) -> Result {
     let request: uapi::EnableDeltas = copy_in(argument)?;
     enable(file, request.flags, DELTAS)
+}
+
+pub(super) fn enable_features(file: &File, argument: UserPtr) -> Result {
+    let request: uapi::EnableFeatures = copy_in(argument)?;
+    let features = Feature::from_ioctl(request.features)?;
+    let enabled = enable(file, request.flags, features);
+    // Even if counting has not ended.
+    if file.inode().mount().has(Feature::Quotas) {
+        let super_block = file.inode().super_block();
+        super_block.announce_quotas();
+        // Blocks that were dirtied before hold no quota.
+        super_block.try_write_back()?;
+    }
+    enabled
 }
 
 fn enable(file: &File, flags: u64, features: Features) -> Result {

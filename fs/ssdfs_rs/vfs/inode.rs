@@ -5,15 +5,15 @@
 use super::costs::LastAuthor;
 use super::mount::Mount;
 use super::space::with_space;
-use super::{extents, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock};
+use super::{encryption, extents, quota, Inode, InodeRef, LockedInode, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{self as stored, flags, Ino};
-use crate::engine::{self, Emptied, Error as EngineError, FileBlock};
+use crate::engine::{self, Cipher, Emptied, Error as EngineError, Feature, FileBlock, FileView};
 use crate::linux::fs::{
     AttributeChange, Attributes, BlankInode, CreatedInode, ExportOperations, ExtentMap, FileFlags,
     FileType, InodeOperations, Lookup, Stat,
 };
 use crate::linux::time::Timestamp;
-use crate::platform::{new_mutex, Mutex};
+use crate::platform::{new_mutex, Arc, Mutex};
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Full, Relaxed, Release};
@@ -45,6 +45,8 @@ pub(crate) struct InodeState {
     pub(super) advisers: Atomic<u32>,
     /// Set during a write that starts past the end.
     is_growing: AtomicFlag,
+    /// Set while its Merkle tree is being built. The inode's lock guards it.
+    pub(super) is_gaining_verity: AtomicFlag,
     /// Whether closing it has to write it back.
     pub(super) emptied: Emptied,
     /// Who is charged for its writeback.
@@ -52,11 +54,11 @@ pub(crate) struct InodeState {
 }
 
 impl InodeState {
-    fn new(inode: &stored::Inode) -> Result<Self> {
+    fn new(inode: &stored::Inode, cipher: Option<Arc<dyn Cipher>>) -> Result<Self> {
         let is_regular = inode.kind == stored::FileType::Regular;
         Ok(Self {
             file: is_regular
-                .then(|| engine::FileHandle::new(inode.ino))
+                .then(|| engine::FileHandle::new(inode.ino).map(|it| it.with_cipher(cipher)))
                 .transpose()?,
             birth: inode.btime.into(),
             flags: Atomic::new(inode.flags),
@@ -67,6 +69,7 @@ impl InodeState {
             unwidened_reads: Atomic::new(0),
             advisers: Atomic::new(0),
             is_growing: AtomicFlag::new(false),
+            is_gaining_verity: AtomicFlag::new(false),
             emptied: Emptied::default(),
             last_author: LastAuthor::new()?,
         })
@@ -129,11 +132,13 @@ pub(super) fn load(super_block: &SuperBlock, ino: Ino) -> Result<InodeRef<'_>> {
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),
     };
+    let key = Feature::Encryption.marks(&inode).then(|| new.content_key());
+    let cipher = key.map(|key| encryption::cipher(key?)).transpose()?;
     new.finish(
         &attributes,
         generation(&inode),
         FileFlags(inode.flags),
-        InodeState::new(&inode)?,
+        InodeState::new(&inode, cipher)?,
     )
 }
 
@@ -144,7 +149,9 @@ pub(super) fn adopt<'a>(
 ) -> Result<CreatedInode<'a, Ssdfs>> {
     // The name exists by now, so a passing shortage must not make the call look as if it failed.
     let state = engine::retry_alloc(|| {
-        InodeState::new(inode)
+        let key = blank.is_encrypted().then(|| blank.content_key());
+        (key.map(|key| encryption::cipher(key?)).transpose())
+            .and_then(|cipher| InodeState::new(inode, cipher))
             .and_then(|state| Ok(KBox::new(state, GFP_KERNEL)?))
             .or(Err(EngineError::NoMemory))
     })?;
@@ -191,6 +198,17 @@ impl Inode {
         self.data().file.as_ref().ok_or(EINVAL)
     }
 
+    /// A regular file, for reading its contents.
+    pub(super) fn contents(&self) -> Result<FileView<'_>> {
+        Ok(self.file()?.in_view(self.mount().view()))
+    }
+
+    /// Notes that the engine has marked it as using `feature`.
+    pub(super) fn add_flag(&self, feature: Feature) {
+        let flags = &self.data().flags;
+        flags.store(flags.load(Relaxed) | feature.flag(), Relaxed);
+    }
+
     /// The number of changed blocks that the engine does not have yet.
     pub(super) fn dirty_blocks(&self) -> usize {
         self.data().dirty_blocks.load(Acquire)
@@ -204,6 +222,7 @@ impl Inode {
     /// Takes off blocks that the engine has been given, or that will not be written.
     pub(super) fn remove_dirty_blocks(&self, count: usize) {
         self.data().dirty_blocks.fetch_sub(count, Release);
+        quota::note_dirty(self, None);
     }
 
     /// How far stores through a mapping can come to count, unless the page faults again first. The
@@ -335,20 +354,54 @@ fn change_with_acl(
     })
 }
 
+/// Moves the inode to the quotas of a new owner or group, or changes nothing.
+#[inline(never)]
+fn change_owner(inode: &LockedInode, change: &AttributeChange<'_, Ssdfs>) -> Result {
+    let _faults = inode.block_faults();
+    // What is dirty would be counted for the new owner unchecked.
+    inode.write_back(0..u64::MAX)?;
+    with_space(inode.super_block(), |engine| {
+        let _storing = inode.data().stored_blocks.lock();
+        change
+            .apply_if(|| (engine.change_owner(inode.ino(), &inode.current_attributes())).map(drop))
+    })
+}
+
+/// Stores flags that the engine may refuse, before they are those in memory.
+#[inline(never)]
+fn set_feature_flags(inode: &LockedInode, new: u32) -> Result {
+    let folds = new & Feature::CaseFolding.flag() != 0;
+    // A volume that gains the feature while it is mounted has it from the next mount on.
+    if !inode.is(FileType::Directory) || folds && !inode.super_block().folds_case() {
+        return Err(EOPNOTSUPP);
+    }
+    let attributes = engine::Attributes {
+        flags: Some(new),
+        ..Default::default()
+    };
+    let _storing = inode.data().stored_blocks.lock();
+    (inode.mount().writer()?).set_attributes(inode.ino(), &attributes)?;
+    inode.data().flags.store(new, Relaxed);
+    Ok(())
+}
+
 impl InodeOperations for Ssdfs {
     fn stat(inode: &Inode) -> Result<Stat> {
         // A directory's size is its number of entries, but programs take 0 for a special file.
         let least_size = inode.is(FileType::Directory).into();
         Ok(Stat {
             size: inode.size().max(least_size),
-            direct_alignment: inode.is(FileType::Regular).then_some(DIRECT_ALIGNMENT),
+            direct_alignment: (inode.is(FileType::Regular) && !inode.has_verity())
+                .then_some(DIRECT_ALIGNMENT),
             allocated_bytes: inode.blocks()?.saturating_mul(FileBlock::SIZE),
             birth: inode.data().birth,
         })
     }
 
     fn change_attributes(inode: &LockedInode, change: &AttributeChange<'_, Self>) -> Result {
-        inode.mount().writer()?;
+        if inode.mount().writer()?.has_quotas() && change.changes_owner() {
+            change_owner(inode, change)?;
+        }
         if let Some(acl) = change.acl() {
             change_with_acl(inode, acl, change)?;
         }
@@ -368,8 +421,10 @@ impl InodeOperations for Ssdfs {
 
     fn set_flags(inode: &LockedInode, FileFlags(new): FileFlags) -> Result {
         const CONTRADICTORY: u32 = flags::COMPRESS | flags::NO_COMPRESS;
-        if new & !flags::ALL != 0 || (new & flags::DIR_SYNC != 0 && !inode.is(FileType::Directory))
-        {
+        let old = Self::flags(inode).0;
+        let new = new & !Feature::FIXED_FLAGS | old & Feature::FIXED_FLAGS;
+        let known = flags::ALL | Feature::FIXED_FLAGS | Feature::FOLDER_FLAGS;
+        if new & !known != 0 || (new & flags::DIR_SYNC != 0 && !inode.is(FileType::Directory)) {
             return Err(EOPNOTSUPP);
         }
         if new & CONTRADICTORY == CONTRADICTORY {
@@ -377,11 +432,14 @@ impl InodeOperations for Ssdfs {
         }
         inode.mount().writer()?;
         if new & flags::IMMUTABLE != 0 {
-            if Self::flags(inode).0 != new {
+            if old != new {
                 inode.check_mutable()?;
             }
             // This write-protects its mappings, so that the next store faults and is refused.
             inode.write_back(0..u64::MAX)?;
+        }
+        if (new ^ old) & Feature::FOLDER_FLAGS != 0 {
+            set_feature_flags(inode, new)?;
         }
         inode.data().flags.store(new, Relaxed);
         inode.mark_changed();
@@ -391,6 +449,22 @@ impl InodeOperations for Ssdfs {
             sync(&[inode]);
         }
         Ok(())
+    }
+
+    fn project(inode: &Inode) -> Result<u32> {
+        let (mount, engine) = (inode.mount(), &inode.mount().volume.engine);
+        match engine.has_quotas() {
+            true => Ok(engine.project(mount.view(), inode.ino())?),
+            false => Ok(0),
+        }
+    }
+
+    fn set_project(inode: &LockedInode, project: u32) -> Result {
+        inode.check_mutable()?;
+        inode.write_back(0..u64::MAX)?;
+        with_space(inode.super_block(), |engine| {
+            (engine.set_project(inode.ino(), project, &Default::default())).map(drop)
+        })
     }
 
     fn map_extents(inode: &Inode, range: Range<u64>, map: &mut ExtentMap<'_>) -> Result {

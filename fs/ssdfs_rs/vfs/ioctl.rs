@@ -40,6 +40,7 @@ const GET_FSYNC: u32 = _IOR::<uapi::FsyncState>(OURS, uapi::GET_FSYNC as u32);
 const SET_FSYNC: u32 = _IOW::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC as u32);
 const LIST_COSTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_COSTS as u32);
 const ENABLE_DELTAS: u32 = _IOW::<uapi::EnableDeltas>(OURS, uapi::ENABLE_DELTAS as u32);
+const ENABLE_FEATURES: u32 = _IOW::<uapi::EnableFeatures>(OURS, uapi::ENABLE_FEATURES as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -65,6 +66,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         HEAL => health::heal,
         ENABLE_PARITY => health::enable_parity,
         ENABLE_DELTAS => health::enable_deltas,
+        ENABLE_FEATURES => health::enable_features,
         _ => return Err(ENOTTY),
     };
     require_administrator()?;

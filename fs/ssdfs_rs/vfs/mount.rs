@@ -2,16 +2,18 @@
 
 //! Mounting, and the operations on a whole mount.
 
-use super::{inode, options, Inode, InodeRef, Ssdfs, SuperBlock};
+use super::{inode, options, quota, Inode, InodeRef, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
 use crate::engine::format::{dentry::MAX_NAME, MAGIC};
 use crate::engine::mount_options::{MountOptions, OptionList, Settings};
-use crate::engine::{self, Device, Error as EngineError, Stack, View};
+use crate::engine::{self, Device, Error as EngineError, Feature, Loan, QuotaKind, Stack, View};
 use crate::linux::block::BlockDevice;
 use crate::linux::fs::{
     MountContext, MountOperations, MountOption, Statistics, SuperOperations, SuperParameters,
     XattrSupport,
 };
+use crate::linux::io_group::IoGroup;
+use crate::platform::{new_mutex, Mutex, Vec};
 use crate::volume::{Registry, VolumeRef};
 use core::fmt;
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
@@ -28,6 +30,8 @@ pub(crate) struct Mount {
     is_shut_down: AtomicFlag,
     /// Whether `syncfs` has been told that the volume stopped with changes unwritten.
     is_loss_recorded: AtomicFlag,
+    /// What the swap files have. It is taken before the engine's locks.
+    pub(super) loans: Mutex<Vec<(Ino, Loan)>>,
 }
 
 impl Mount {
@@ -39,6 +43,11 @@ impl Mount {
     /// Whether it shows the live volume.
     pub(super) fn is_live(&self) -> bool {
         self.snapshot.is_none()
+    }
+
+    /// Whether the volume has `feature`.
+    pub(super) fn has(&self, feature: Feature) -> bool {
+        feature.is_in(self.volume.admin().features())
     }
 
     /// The engine, for an operation that only reads.
@@ -65,7 +74,7 @@ impl Mount {
             return Ok(());
         }
         if engine.is_writable() {
-            return Ok(engine.sync()?);
+            return self.as_root(&|engine| engine.sync());
         }
         // A volume that stopped with nothing left to write has lost nothing.
         (!engine.is_dirty()).then_some(()).ok_or(EIO)
@@ -73,11 +82,44 @@ impl Mount {
 
     /// The same, for a caller who is deep in its stack already.
     pub(super) fn sync_aside(&self) -> Result {
+        self.aside(&|| self.sync())
+    }
+
+    fn aside(&self, work: &(dyn Fn() -> Result + Sync)) -> Result {
         let mut done = Err(EIO);
-        self.volume
-            .disk
-            .on_stack(Stack::Writer, &mut || done = self.sync());
+        (self.volume.disk).on_stack(Stack::Writer, &mut || done = work());
         done
+    }
+
+    /// Runs `work`, which writes logs, where no limit of the caller's control group holds it back.
+    /// All other writers would wait for it.
+    #[inline(always)]
+    pub(super) fn as_root(
+        &self,
+        work: &(dyn Fn(&engine::Volume) -> engine::Result<()> + Sync),
+    ) -> Result {
+        let work = || Ok(work(&self.volume.engine)?);
+        match IoGroup::current().is_some() {
+            true => self.aside(&work),
+            false => work(),
+        }
+    }
+
+    #[inline(never)]
+    fn check_quota_options(&self, context: &MountContext<'_, Ssdfs>) -> Result {
+        let limits = context
+            .options
+            .over(options::defaults())
+            .policy
+            .quota_limits;
+        match QuotaKind::ALL.iter().find(|it| limits[**it as usize]) {
+            Some(kind) if !self.has(Feature::Quotas) => {
+                let name = kind.option();
+                let reason = format_args!("option '{name}' needs 'ssdfsctl tune -O quota'");
+                Err(context.fail(EINVAL, reason))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Fails every further operation, and leaves the device as a power cut would.
@@ -135,7 +177,7 @@ impl Mount {
         if options::never_writes(given) && !self.never_writes {
             return Err(context.fail(EINVAL, format_args!("a remount cannot add 'norecovery'")));
         }
-        Ok(())
+        self.check_quota_options(context)
     }
 }
 
@@ -198,7 +240,9 @@ impl MountOperations for Ssdfs {
             has_been_writable: AtomicFlag::new(false),
             is_shut_down: AtomicFlag::new(false),
             is_loss_recorded: AtomicFlag::new(false),
+            loans: new_mutex!(Vec::new())?,
         };
+        mount.check_quota_options(context)?;
         if mount.is_live() {
             options::apply(&context.options.over(options::defaults()), &mount.volume);
         }
@@ -212,12 +256,17 @@ impl MountOperations for Ssdfs {
             max_file_size: MAX_FILE_SIZE,
             max_links: MAX_LINKS,
             time_range: (i64::MIN, i64::MAX),
+            folds_case: mount.has(Feature::CaseFolding),
+            has_strict_names: Feature::has_strict_names(mount.volume.admin().features()),
             error_events: mount.volume.disk.faults.events().0.clone(),
         };
         Ok((mount, parameters))
     }
 
     fn root(super_block: &SuperBlock) -> Result<InodeRef<'_>> {
+        if super_block.data().has(Feature::Quotas) {
+            super_block.announce_quotas();
+        }
         let root = inode::load(super_block, Ino::ROOT)?;
         root.is(crate::linux::fs::FileType::Directory)
             .then_some(root)
@@ -261,21 +310,24 @@ impl MountOperations for Ssdfs {
 }
 
 impl SuperOperations for Ssdfs {
-    fn statistics(super_block: &SuperBlock) -> Result<Statistics> {
-        let mount = super_block.data();
+    fn statistics(inode: &Inode) -> Result<Statistics> {
+        let mount = inode.mount();
         let usage = mount.volume.engine.usage(mount.view())?;
+        let reserved = mount.volume.admin().root_reserve();
         // It is an estimate, and a total beyond 32 bits would fail `statfs` in 32-bit programs.
         let free_inodes = usage
             .free_inodes
             .min(u64::from(u32::MAX).saturating_sub(usage.inodes));
-        Ok(Statistics {
+        let mut statistics = Statistics {
             blocks: usage.total_blocks,
             free_blocks: usage.free_blocks,
+            available_blocks: usage.free_blocks.saturating_sub(reserved),
             inodes: usage.inodes + free_inodes,
             free_inodes,
             max_name_length: MAX_NAME,
             view: mount.view().0,
-        })
+        };
+        quota::narrow(inode, &mut statistics).map(|()| statistics)
     }
 
     fn sync(super_block: &SuperBlock) -> Result {

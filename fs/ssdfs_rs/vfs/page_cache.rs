@@ -7,12 +7,12 @@
 //! is up to date as a whole, but is written back by blocks.
 
 use super::credits::{self, Change};
-use super::{costs, Inode, LockedInode, Ssdfs};
+use super::{costs, quota, verity, Inode, LockedInode, Ssdfs};
 use crate::engine::{retry_alloc, DirtyBlock, Error as EngineError, FileBlock, MAX_BATCH};
-use crate::engine::{BlockCheck, Destination, Lifetime, Transfer};
+use crate::engine::{BlockCheck, Destination, FileHandle, Lifetime, Transfer};
 use crate::linux::fs::{
-    FileType, LockedFolio, PageCacheOperations, WriteFault, WriteHint, Writeback, WritebackFolio,
-    MAX_FOLIO_PAGES, PAGE_BLOCKS,
+    fill_verified, FileType, LockedFolio, PageCacheOperations, WriteFault, WriteHint, Writeback,
+    WritebackFolio, MAX_FOLIO_PAGES, PAGE_BLOCKS,
 };
 use crate::linux::task::NoFsScope;
 use crate::platform::{Arc, Block, Vec};
@@ -63,6 +63,14 @@ impl Destination for Filling<'_, '_> {
 
 /// Fills folios that are in ascending order, with few gaps.
 fn read(inode: &Inode, folios: &mut [LockedFolio<'_>]) -> Result {
+    match folios {
+        _ if !inode.has_verity() => read_contents(inode, folios),
+        [folio] if folio.bytes().start >= inode.merkle_start() => verity::read_tree(inode, folio),
+        _ => fill_verified(folios, &mut |folios| read_contents(inode, folios)),
+    }
+}
+
+fn read_contents(inode: &Inode, folios: &mut [LockedFolio<'_>]) -> Result {
     let (Some(first), Some(last)) = (folios.first(), folios.last()) else {
         return Ok(());
     };
@@ -71,7 +79,7 @@ fn read(inode: &Inode, folios: &mut [LockedFolio<'_>]) -> Result {
         FileBlock::covering(first.bytes().start..last.bytes().end),
     );
     let filling = &mut Filling { inode, folios };
-    Ok((mount.reader()?).read_into(mount.view(), inode.ino(), range, filling)?)
+    Ok((mount.reader()?).read_into(&inode.contents()?, range, filling)?)
 }
 
 /// Where writeback has to start at the latest.
@@ -150,12 +158,15 @@ impl<'a> Batch<'a> {
         let (inode, doubtful) = (self.inode, core::mem::take(&mut self.doubtful));
         // Like the blocks, they ascend.
         let is_doubtful = |block: &DirtyBlock<'_>| doubtful.binary_search(&block.index).is_ok();
+        let Ok(file) = inode.file() else {
+            return;
+        };
         let compared = retry_alloc(|| {
             let mut blocks = Vec::with_capacity(doubtful.len())?;
             let mut candidates = self.blocks.iter().filter(|block| is_doubtful(block));
             candidates.try_for_each(|block| blocks.push(block))?;
             let engine = &inode.mount().volume.engine;
-            engine.find_unchanged(inode.ino(), &blocks)
+            engine.find_unchanged(file, &blocks)
         });
         if let Ok(unchanged) = compared {
             let (before, mut unchanged) = (self.blocks.len(), unchanged.into_iter());
@@ -259,6 +270,16 @@ impl PageCacheOperations for Ssdfs {
     }
 
     fn write_back(inode: &Inode, folios: &mut Writeback<'_>) -> Result {
+        let (disk, payer) = (&inode.mount().volume.disk, folios.payer());
+        // Logs are never held back, as all writers wait for them. So the writer is, between batches.
+        let await_limits = || payer.iter().for_each(|group| disk.await_limits(group));
+        let write = |batch: &mut Batch<'_>| {
+            let written = batch.write();
+            let bytes = inode.file().map_or(0, FileHandle::take_staged_bytes);
+            disk.payers.note(payer.as_ref(), bytes);
+            written
+        };
+        await_limits();
         let _in_order = inode.data().writing_back.lock();
         folios.start_no_later_than(|| appended_from(inode));
         let mut batch = Batch::new(inode);
@@ -268,18 +289,28 @@ impl PageCacheOperations for Ssdfs {
             outcome = outcome.and(copied);
             in_flight.push(folio)?;
             if in_flight.len().max(batch.blocks.len()) >= MAX_BATCH {
-                outcome = outcome.and(batch.write());
+                outcome = outcome.and(write(&mut batch));
                 in_flight.clear();
                 inode.mount().volume.offload_commit();
+                await_limits();
             }
         }
-        outcome.and(batch.write())
+        outcome.and(write(&mut batch))
     }
 
     fn begin_write(inode: &LockedInode, range: Range<u64>) -> Result<LockedFolio<'_>> {
+        // Close to a quota, it goes page by page.
+        let page = range.start
+            ..range
+                .end
+                .min((range.start + 1).next_multiple_of(PAGE_SIZE as u64));
+        let (_admitted, is_tight) = match quota::admit(inode, range.clone()) {
+            Err(error) if error == EDQUOT && page != range => (quota::admit(inode, page)?, true),
+            admitted => (admitted?, false),
+        };
         // A new folio is only as long as the write can fill.
         let is_aligned = range.start % PAGE_SIZE as u64 == 0;
-        let mut length = if is_aligned {
+        let mut length = if is_aligned && !is_tight {
             range.end - range.start
         } else {
             0
@@ -292,7 +323,7 @@ impl PageCacheOperations for Ssdfs {
                 folio.is_uptodate() || (range.start == own.start && own.end <= range.end);
             let try_grant = || credits::try_grant(inode, &folio, range.clone(), Change::Certain);
             let is_huge = own.end - own.start > (MAX_FOLIO_PAGES * PAGE_SIZE) as u64;
-            if folio.is_large() && (is_huge || !(is_ready && try_grant())) {
+            if folio.is_large() && (is_huge || is_tight || !(is_ready && try_grant())) {
                 Self::split(inode, folio)?;
                 continue;
             }
@@ -316,6 +347,11 @@ impl PageCacheOperations for Ssdfs {
         costs::note_writer(inode);
         // Blocks past the end need no space. Growing the file makes the next store fault again.
         let within_file = || 0..inode.mappable_size();
+        let page = fault.bytes();
+        let _admitted = quota::admit(
+            inode,
+            page.start..page.end.min(inode.size()).max(page.start),
+        )?;
         credits::lock_with_credits(inode, Change::WITHIN_PAGE, within_file, || {
             Ok(fault
                 .lock()

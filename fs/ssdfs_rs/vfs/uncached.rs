@@ -7,7 +7,7 @@
 //! go through such a page block by block.
 
 use super::space::with_space;
-use super::{costs, LockedInode, Ssdfs};
+use super::{costs, quota, LockedInode, Ssdfs};
 use crate::engine::FileBlock;
 use crate::linux::fs::{Kiocb, PAGE_BLOCKS};
 use crate::linux::task;
@@ -39,10 +39,9 @@ pub(super) fn read(
     let mut read_chunk = |done: usize| {
         task::check_not_killed()?;
         let chunk = &mut buffer[..DIRECT_CHUNK.min(length - done)];
-        let stored =
-            mount
-                .reader()?
-                .read_at(mount.view(), inode.ino(), start + done as u64, chunk)?;
+        let stored = mount
+            .reader()?
+            .read_bytes(&inode.contents()?, start + done as u64, chunk)?;
         // The stored size lags while a later part of the file waits for writeback.
         chunk[stored..].fill(0);
         Some(destination.copy_to_iter(chunk))
@@ -116,6 +115,7 @@ fn write_block(
     let mut buffer = KVVec::zeroed((block_end(start) - start) as usize, GFP_KERNEL)?;
     request.write_through(source, &mut buffer, |bytes| {
         let end = start + bytes.len() as u64;
+        let _admitted = quota::admit(inode, start..end)?;
         let _faults = inode.block_faults();
         // Like any writeback, this takes along what was appended before.
         inode.drop_cache(start..end)?;
@@ -151,7 +151,9 @@ pub(super) fn write_with_fallback(
         }
         if position >= failed_until {
             match request.write_cached(inode, source).inspect(count) {
-                Err(error) if error == EIO || error == ENOSPC => failed_until = page_end(position),
+                Err(error) if [EIO, ENOSPC, EDQUOT].contains(&error) => {
+                    failed_until = page_end(position)
+                }
                 outcome => return outcome,
             }
         }

@@ -3,12 +3,14 @@
 //! A Linux block device, as the engine wants to see it.
 
 use super::faults::Faults;
+use super::payers::Payers;
 use crate::engine::{
     BlockCheck, Device, Error, Event, FileBlock, FlashPage, Incident, IoError, IoResult,
     Milliseconds, PendingReads, PendingWrite, ReadRequest, Result, Stack, Transfer, Zones,
 };
 use crate::linux::block::{self, BlockDevice, DeviceName, IoBuffer};
 use crate::linux::fs::{self, DeviceRange, LockedFolio};
+use crate::linux::io_group::IoGroup;
 use crate::linux::ratelimit::RateLimit;
 use crate::linux::task::NoFsScope;
 use crate::linux::time::Timestamp;
@@ -36,6 +38,8 @@ const NO_OUTAGE: i64 = -1;
 pub(crate) struct Disk {
     /// What follows the faults that the engine tells of.
     pub faults: Faults,
+    /// Who is charged for writes.
+    pub payers: Payers,
     device: BlockDevice,
     name: DeviceName,
     zones: Option<Zones>,
@@ -62,6 +66,7 @@ impl Disk {
         let queue = |name| OwnedQueue::new(name).or(Err(Error::NoMemory));
         Ok(Self {
             faults,
+            payers: Payers::new()?,
             name: device.name(),
             zones: device.is_zoned().then(|| zone_shape(&device)).transpose()?,
             device,
@@ -102,6 +107,12 @@ impl Disk {
         let result = work();
         self.trims.fetch_sub(1, Relaxed);
         result
+    }
+
+    /// Holds a writer back until `group` is within its limits.
+    pub(crate) fn await_limits(&self, group: &IoGroup) {
+        let _scope = NoFsScope::enter();
+        self.device.await_limits(group);
     }
 
     /// Turns discards on or off. Zones are reset either way.
@@ -265,7 +276,11 @@ impl Device for Disk {
             allocate(|flags| buffers.push(part.0.clone(), flags))?;
         }
         let _scope = NoFsScope::enter();
-        let write = match self.device.start_write(offset, buffers, stream) {
+        let payer = self.payers.take(parts.iter().map(|part| part.len()).sum());
+        let write = match self
+            .device
+            .start_write(offset, buffers, stream, payer.as_ref())
+        {
             Err(error) if error == ENOMEM => return Err(IoError::NoMemory),
             started => started.map_err(|error| kind_of(&self.device, error))?,
         };
@@ -327,7 +342,10 @@ impl Device for Disk {
                 version,
                 pieces,
                 bytes,
-            } => trace::commit(device, version, pieces, bytes),
+            } => {
+                self.payers.age();
+                trace::commit(device, version, pieces, bytes);
+            }
             Event::Migration {
                 victim,
                 is_levelling,

@@ -5,6 +5,7 @@
 mod background;
 mod disk;
 mod faults;
+mod payers;
 mod registry;
 mod sysfs;
 #[cfg(CONFIG_KUNIT)]

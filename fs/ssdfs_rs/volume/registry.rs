@@ -23,6 +23,7 @@ const MAX_MOVES: u32 = 16;
 
 /// Every open volume, and the directory in which each gets its own.
 pub(crate) struct Registry {
+    _features: Files<()>,
     directory: Directory,
     /// Each with the number of its [`EntryRef`]s.
     devices: Mutex<Vec<(Arc<Entry>, usize)>>,
@@ -139,8 +140,10 @@ impl Mounts {
 impl Registry {
     /// Creates `/sys/fs/ssdfs_rs`.
     pub(crate) fn new() -> kernel::error::Result<Arc<Self>> {
+        let directory = Directory::for_file_system(crate::vfs::Ssdfs::NAME)?;
         Ok(Arc::new(Self {
-            directory: Directory::for_file_system(crate::vfs::Ssdfs::NAME)?,
+            _features: sysfs::publish_features(&directory)?,
+            directory,
             devices: new_mutex!(Vec::new())?,
         })?)
     }

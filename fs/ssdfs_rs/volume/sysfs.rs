@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The files in `/sys/fs/ssdfs_rs/DEVICE`. All but the two lists hold one number.
+//! The files in `/sys/fs/ssdfs_rs`. All of a device's but the two lists hold one number.
 
 use super::{OpenDevice, Pace};
 use crate::engine::counters::Counter;
@@ -66,6 +66,23 @@ const STATE: &[Field<OpenDevice, u64>] = &[
         volume.admin().exposed_pebs().into()
     }),
 ];
+
+/// Makes `features` in `parent`, with a file for each that this kernel can give, named as ext4's are.
+pub(crate) fn publish_features(parent: &Directory) -> Result<Files<()>> {
+    let mut files = parent.child(c"features")?.about(Arc::new(())?.0);
+    let features = [
+        ("encryption", cfg!(CONFIG_FS_ENCRYPTION)),
+        ("verity", cfg!(CONFIG_FS_VERITY)),
+        ("quota", cfg!(CONFIG_QUOTACTL)),
+        ("casefold", cfg!(CONFIG_UNICODE)),
+    ];
+    for (name, _) in features.into_iter().filter(|it| it.1) {
+        files.add_list(name, |(), lines| {
+            (lines.push(format_args!("supported")).then_some(())).ok_or(EINVAL)
+        })?;
+    }
+    Ok(files)
+}
 
 /// Fills `directory`.
 pub(crate) fn publish(directory: Directory, volume: &Arc<OpenDevice>) -> Result<Files<OpenDevice>> {

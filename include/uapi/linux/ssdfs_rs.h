@@ -187,6 +187,22 @@ struct ssdfs_rs_enable_deltas {
  */
 #define SSDFS_RS_IOC_ENABLE_DELTAS _IOW(0xd5, 18, struct ssdfs_rs_enable_deltas)
 
+#define SSDFS_RS_FEATURE_ENCRYPT	1
+#define SSDFS_RS_FEATURE_VERITY		2
+#define SSDFS_RS_FEATURE_QUOTA		4
+#define SSDFS_RS_FEATURE_CASEFOLD	8
+
+struct ssdfs_rs_enable_features {
+	__u64 features;		/* SSDFS_RS_FEATURE_* */
+	__u64 flags;		/* 0 */
+};
+
+/*
+ * Turns features on for good, and counts the volume for quotas. Case folding
+ * can be used from the next mount on. Needs CAP_SYS_ADMIN.
+ */
+#define SSDFS_RS_IOC_ENABLE_FEATURES _IOW(0xd5, 19, struct ssdfs_rs_enable_features)
+
 struct ssdfs_rs_scrub_view {
 	__u64 segment;
 	__u32 snapshot;		/* its ID, or 0 for what this mount shows */

@@ -40,14 +40,37 @@ fn erase(flash: &Flash, peb: Peb) -> Result<bool> {
     }
 }
 
+/// Waits for any discard of the promised `peb`, and returns its state then.
+fn await_erasure(flash: &Flash, peb: Peb) -> Erasure {
+    loop {
+        match flash.mapping(|mapping| mapping.get(peb).erasure) {
+            Erasure::UnderWay => pause(),
+            erasure => return erasure,
+        }
+    }
+}
+
+/// Promises a clean PEB to someone who writes it without logs. The device has to allow overwrites.
+pub(crate) fn borrow(flash: &Flash) -> Option<Peb> {
+    let peb = flash.mapping(|mapping| mapping.take_clean())?;
+    await_erasure(flash, peb);
+    Some(peb)
+}
+
+/// Makes a PEB that was borrowed clean again.
+pub(crate) fn give_back(flash: &Flash, peb: Peb) {
+    let erasure = match flash.media.device().discards() {
+        true => Erasure::Owed,
+        false => Erasure::Unknown,
+    };
+    flash.mapping(|mapping| mapping.release(peb, erasure));
+}
+
 /// Readies a promised PEB for its use, and returns whether it can be used. On an error it is no
 /// longer promised.
 pub(super) fn prepare(flash: &Flash, peb: Peb) -> Result<bool> {
-    let erasure = || flash.mapping(|mapping| mapping.get(peb).erasure);
-    while erasure() == Erasure::UnderWay {
-        pause();
-    }
-    let is_ready = erasure() == Erasure::Done || flash.media.device().can_overwrite();
+    let is_ready =
+        await_erasure(flash, peb) == Erasure::Done || flash.media.device().can_overwrite();
     let give_back = |_: &_| flash.mapping(|mapping| mapping.release(peb, Erasure::Unknown));
     let is_usable = is_ready || erase(flash, peb).inspect_err(give_back)?;
     flash.count(Counter::Erases, is_usable.into());

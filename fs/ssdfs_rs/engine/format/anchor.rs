@@ -4,6 +4,7 @@
 //! volume and points to its superblock segment.
 
 use super::delta::DELTAS_BIT;
+use super::feature::Feature;
 use super::geometry::{ANCHOR_PEBS, MIN_PEBS};
 use super::layout::Layout;
 use super::wire::Reader;
@@ -81,7 +82,8 @@ fn refuse(unknown: u64, messages: &[&'static str; 64]) -> Result<()> {
 impl Features {
     /// Those that this version knows.
     pub const SUPPORTED: Self = Self {
-        incompatible: Layout::FEATURES.incompatible | DELTAS_BIT,
+        read_only_compatible: Feature::MASK.read_only_compatible,
+        incompatible: Layout::FEATURES.incompatible | DELTAS_BIT | Feature::MASK.incompatible,
         ..Layout::FEATURES
     };
 

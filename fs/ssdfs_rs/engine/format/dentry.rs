@@ -80,28 +80,30 @@ impl<'a> Dentry<'a> {
 
     /// Decodes a value of the b-tree.
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
-        let mut reader = Reader(bytes);
-        let first = reader.byte()?;
-        let kind = FileType::decode(first & !SHARED)?;
-        let ino = Ino(reader.number()?);
-        let name = if first & SHARED == 0 {
-            ensure(
-                check_name(reader.0).is_ok(),
-                "a directory entry's name is not valid",
-            )?;
-            Name::Inline(reader.0)
-        } else {
-            ensure(
-                reader.0.len() == size_of::<u64>(),
-                "a directory entry's dictionary key is not 8 bytes",
-            )?;
-            Name::Shared(u64::from_le_bytes(reader.fixed()?))
-        };
-        ensure(
-            ino.is_valid(),
-            "a directory entry's inode number is out of range",
-        )?;
-        ensure(ino != Ino::ROOT, "a directory entry names the root")?;
-        Ok(Self { ino, kind, name })
+        decode_with(bytes, |name| check_name(name).is_ok())
     }
+}
+
+/// Decodes a value of the b-tree, whose name has to be one that `is_valid` takes.
+pub(super) fn decode_with(bytes: &[u8], is_valid: impl Fn(&[u8]) -> bool) -> Result<Dentry<'_>> {
+    let mut reader = Reader(bytes);
+    let first = reader.byte()?;
+    let kind = FileType::decode(first & !SHARED)?;
+    let ino = Ino(reader.number()?);
+    let name = if first & SHARED == 0 {
+        ensure(is_valid(reader.0), "a directory entry's name is not valid")?;
+        Name::Inline(reader.0)
+    } else {
+        ensure(
+            reader.0.len() == size_of::<u64>(),
+            "a directory entry's dictionary key is not 8 bytes",
+        )?;
+        Name::Shared(u64::from_le_bytes(reader.fixed()?))
+    };
+    ensure(
+        ino.is_valid(),
+        "a directory entry's inode number is out of range",
+    )?;
+    ensure(ino != Ino::ROOT, "a directory entry names the root")?;
+    Ok(Dentry { ino, kind, name })
 }

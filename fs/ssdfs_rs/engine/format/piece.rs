@@ -15,6 +15,9 @@ pub const MAX_DIFFS: usize = 3;
 /// a diff, so every version fails to read it, and yet it has its checksum.
 pub const LOSS_MARKER: [u8; 1] = [0xff];
 
+/// What a [sealed](super::sealed) piece has before its ciphertext.
+pub(super) const SEALED_FRONT: usize = 9;
+
 /// The checksum of a piece: the low half of its XXH64.
 ///
 /// Every byte of data passes through here. On a processor with no CRC instruction, Linux computes
@@ -127,7 +130,9 @@ impl Form {
 
     /// Checks that a piece of this form can be `len` bytes long.
     pub fn check_len(self, len: u16) -> Result<()> {
-        let fits = usize::from(len) <= usize::from(self.blocks) * BLOCK_SIZE;
+        let may_be_sealed = (self.kind, self.codec) == (Kind::Whole, Codec::Zstd);
+        let front = if may_be_sealed { SEALED_FRONT } else { 0 };
+        let fits = usize::from(len) <= front + usize::from(self.blocks) * BLOCK_SIZE;
         ensure(fits, "a piece is longer than its blocks")?;
         ensure(
             (len == 0) == (self.kind == Kind::Tombstone),

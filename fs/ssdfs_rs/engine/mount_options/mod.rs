@@ -47,6 +47,12 @@ impl MountOptions {
             .find(|(row, _)| row.syntax.matches(row.name, key))
             .ok_or(OptionError::Unknown)?;
         *given = Some(row.syntax.parse(row.name, key, value)?);
+        if row.name == "noquota" {
+            // A remount hands back the options in force, and then this.
+            let rows = TABLE.iter().zip(&mut self.values);
+            let others = rows.filter(|(it, _)| it.name != row.name && it.name.ends_with("quota"));
+            others.for_each(|(_, given)| *given = None);
+        }
         Ok(())
     }
 

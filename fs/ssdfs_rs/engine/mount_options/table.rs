@@ -6,7 +6,7 @@ use super::settings::{ErrorPolicy, Settings};
 use super::syntax::{Syntax, LEVEL};
 use crate::engine::format::Codec;
 use crate::engine::options::VictimPolicy;
-use crate::engine::{Pace, Policy, SyncMode, ZstdLevel};
+use crate::engine::{Pace, Policy, QuotaKind, SyncMode, ZstdLevel};
 
 /// When an option is listed among those in force.
 #[derive(Clone, Copy)]
@@ -36,6 +36,19 @@ macro_rules! boolean {
             shown: Shown::$shown,
             get: |settings| settings.$($field).+.into(),
             set: |settings, number| settings.$($field).+ = number != 0,
+        }
+    };
+}
+
+/// An option that enforces one kind of quota.
+macro_rules! limits {
+    ($name:literal, $kind:ident, $shown:ident) => {
+        Row {
+            name: $name,
+            syntax: Syntax::Flag,
+            shown: Shown::$shown,
+            get: |settings| settings.policy.quota_limits[QuotaKind::$kind as usize].into(),
+            set: |settings, _| settings.policy.quota_limits[QuotaKind::$kind as usize] = true,
         }
     };
 }
@@ -83,7 +96,7 @@ const CODECS: [Codec; 5] = [
     Codec::Zlib,
     Codec::None,
 ];
-const NO_QUOTAS: &str = "there are no quotas";
+const NO_QUOTA_FILES: &str = "quotas need no files: use usrquota, grpquota or prjquota";
 /// The highest user or group. The one above means none.
 const MAX_ID: u32 = u32::MAX - 1;
 
@@ -153,6 +166,28 @@ pub(super) const TABLE: &[Row] = &[
     },
     boolean!("levelling", Switch, IfChanged, policy.levels_wear),
     boolean!("deltas", Switch, IfChanged, policy.makes_deltas),
+    Row {
+        set: |settings, _| settings.policy.quota_limits = [false; 3],
+        ..foreign("noquota", Syntax::Flag)
+    },
+    limits!("quota", User, Never),
+    limits!("usrquota", User, IfChanged),
+    limits!("grpquota", Group, IfChanged),
+    limits!("prjquota", Project, IfChanged),
+    Row {
+        name: "resuid",
+        syntax: Syntax::Number(0..=MAX_ID),
+        shown: Shown::IfChanged,
+        get: |settings| settings.policy.reserve_user,
+        set: |settings, user| settings.policy.reserve_user = user,
+    },
+    Row {
+        name: "resgid",
+        syntax: Syntax::Number(0..=MAX_ID),
+        shown: Shown::IfChanged,
+        get: |settings| settings.policy.reserve_group,
+        set: |settings, group| settings.policy.reserve_group = group,
+    },
     boolean!("acl", Switch, IfChanged, acls),
     boolean!("user_xattr", Switch, IfChanged, user_xattrs),
     boolean!("norecovery", Flag, IfChanged, never_writes),
@@ -162,23 +197,15 @@ pub(super) const TABLE: &[Row] = &[
     foreign("nobarrier", Syntax::Flag),
     // A file never shows blocks that were not written to it, which is what `ordered` asks.
     foreign("data", Syntax::Choice(&["ordered", "writeback"])),
-    // They say who may use the blocks that are kept for root, and none are.
-    foreign("resuid", Syntax::Number(0..=MAX_ID)),
-    foreign("resgid", Syntax::Number(0..=MAX_ID)),
-    // It applies only to encrypted files.
+    // It applies only to a device that encrypts whole blocks.
     foreign("inlinecrypt", Syntax::Flag),
     foreign(
         "test_dummy_encryption",
-        Syntax::Refused("there is no encryption"),
+        Syntax::Refused("set a policy on a folder instead"),
     ),
-    foreign("noquota", Syntax::Flag),
     // Without a file's name they turn a quota off.
-    foreign("usrjquota", Syntax::RefusedWithValue(NO_QUOTAS)),
-    foreign("grpjquota", Syntax::RefusedWithValue(NO_QUOTAS)),
-    foreign("prjjquota", Syntax::RefusedWithValue(NO_QUOTAS)),
-    foreign("quota", Syntax::Refused(NO_QUOTAS)),
-    foreign("usrquota", Syntax::Refused(NO_QUOTAS)),
-    foreign("grpquota", Syntax::Refused(NO_QUOTAS)),
-    foreign("prjquota", Syntax::Refused(NO_QUOTAS)),
-    foreign("jqfmt", Syntax::Refused(NO_QUOTAS)),
+    foreign("usrjquota", Syntax::RefusedWithValue(NO_QUOTA_FILES)),
+    foreign("grpjquota", Syntax::RefusedWithValue(NO_QUOTA_FILES)),
+    foreign("prjjquota", Syntax::RefusedWithValue(NO_QUOTA_FILES)),
+    foreign("jqfmt", Syntax::Refused(NO_QUOTA_FILES)),
 ];

@@ -5,7 +5,7 @@
 use super::{Inodes, Volume};
 use crate::engine::format::inode::{self, Ino, Inode, Timestamp};
 use crate::engine::segment::{Budget, Transaction, View};
-use crate::engine::{Error, Result};
+use crate::engine::{Error, Feature, Result};
 
 const NANOSECONDS_PER_SECOND: u32 = 1_000_000_000;
 
@@ -18,7 +18,7 @@ pub struct Attributes {
     pub uid: Option<u32>,
     /// The group.
     pub gid: Option<u32>,
-    /// See [`inode::flags`].
+    /// See [`inode::flags`]. Those of encryption and fs-verity stay as they are.
     pub flags: Option<u32>,
     /// The access time.
     pub atime: Option<Timestamp>,
@@ -60,13 +60,40 @@ impl Attributes {
         inode.permissions = self.permissions.unwrap_or(inode.permissions) & 0o7777;
         inode.uid = self.uid.unwrap_or(inode.uid);
         inode.gid = self.gid.unwrap_or(inode.gid);
-        inode.flags = self.flags.unwrap_or(inode.flags);
+        if let Some(flags) = self.flags {
+            set_flags(txn, &mut inode, flags)?;
+        }
         inode.atime = self.atime.unwrap_or(inode.atime);
         inode.mtime = self.mtime.unwrap_or(inode.mtime);
         inode.ctime = self.ctime.unwrap_or(inode.ctime);
         txn.put_inode(&inode)?;
         Ok(inode)
     }
+}
+
+/// Gives `inode` those of `flags` that can be changed.
+fn set_flags(txn: &Transaction<'_>, inode: &mut Inode, flags: u32) -> Result<()> {
+    let new = flags & !Feature::FIXED_FLAGS | inode.flags & Feature::FIXED_FLAGS;
+    let changed = new ^ inode.flags;
+    for feature in [Feature::Quotas, Feature::CaseFolding] {
+        if changed & new & feature.flag() != 0 {
+            txn.require(feature)?;
+            if !inode.is_directory() {
+                return Err(Error::NotDirectory);
+            }
+        }
+    }
+    if changed & Feature::CaseFolding.flag() != 0 {
+        if Feature::Encryption.marks(inode) {
+            return Err(Error::FOLDED_AND_ENCRYPTED);
+        }
+        // The keys of its names would change.
+        if inode.size > 0 {
+            return Err(Error::NotEmpty);
+        }
+    }
+    inode.flags = new;
+    Ok(())
 }
 
 impl Volume {

@@ -6,10 +6,11 @@ use super::extents::Extents;
 use super::ranges::{checked, STEP_FORKS};
 use super::sharing::Sharing;
 use super::{Attributes, FileHandle, Inodes, Volume};
+use crate::engine::format::feature::has_sealed_blocks;
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::Inode;
 use crate::engine::format::BLOCK_SIZE;
-use crate::engine::segment::Budget;
+use crate::engine::segment::{Budget, View};
 use crate::engine::{Error, FileBlock, Result};
 use crate::platform::Vec;
 use core::ops::Range;
@@ -36,8 +37,15 @@ impl Volume {
         if source.ino() == target.ino() && range.start < target_end && to < range.end {
             return Err(Error::Invalid("the ranges overlap"));
         }
+        for ino in [source.ino(), target.ino()] {
+            if self.inspect_inode(View::LIVE, ino, |txn| {
+                Ok(has_sealed_blocks(&txn.inode(ino)?))
+            })? {
+                return Err(Error::Unsupported("each encrypted file has its own key"));
+            }
+        }
         if range.contains(&0) {
-            self.move_out_of_line(source.ino(), &mut source.lock())?;
+            self.move_out_of_line(source, &mut source.lock())?;
         }
         let _extents = target.lock();
         let in_target = |index: u64| index - range.start + to;

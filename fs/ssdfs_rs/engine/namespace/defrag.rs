@@ -9,6 +9,7 @@ use super::extents::Extents;
 use super::sharing::Sharing;
 use super::write::codec_for;
 use super::{FileHandle, Inodes, Volume};
+use crate::engine::format::feature::has_sealed_blocks;
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{FileType, Ino, Inode, MAX_FILE_BLOCKS};
 use crate::engine::format::piece::Class;
@@ -414,7 +415,8 @@ impl Step<'_> {
 
 impl Volume {
     /// Rewrites a bounded part of a regular file, from block `from` on, where that is stored untidily.
-    /// Its contents and its attributes stay as they are, and a fatal signal ends it.
+    /// Its contents and its attributes stay as they are, and a fatal signal ends it. An encrypted file
+    /// is left alone.
     ///
     /// The caller writes the file's dirty blocks first, and keeps it from being written and snapshots
     /// from being taken.
@@ -436,14 +438,18 @@ impl Volume {
         let usual = own
             .as_ref()
             .map_or(parts.status.options().codec, |_| Codec::Zstd);
-        let (size, codec) = self.inspect_inode(View::LIVE, file.ino(), |txn| {
+        let found = self.inspect_inode(View::LIVE, file.ino(), |txn| {
             match txn.inode(file.ino())? {
+                inode if has_sealed_blocks(&inode) => Ok(None),
                 inode if inode.kind == FileType::Regular => {
-                    Ok((inode.size, codec_for(&inode, usual)))
+                    Ok(Some((inode.size, codec_for(&inode, usual))))
                 }
                 _ => Err(Error::Invalid("only a regular file can be defragmented")),
             }
         })?;
+        let Some((size, codec)) = found else {
+            return Ok(Defragged::default());
+        };
         let mut step = Step {
             volume: self,
             ino: file.ino(),

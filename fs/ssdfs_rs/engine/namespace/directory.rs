@@ -5,14 +5,15 @@
 use super::dictionary::{self, Dictionary};
 use super::orphans::set_orphan;
 use super::slots::{find_slot, Slot};
-use super::{write, xattrs, Attributes, Inodes, Volume};
+use super::{projects, write, xattrs, Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::error::ensure;
-use crate::engine::format::dentry::{self, Dentry, Name};
+use crate::engine::format::dentry::{Dentry, Name};
 use crate::engine::format::inode::{self, FileType, Ino, Inode, Part, Timestamp};
+use crate::engine::format::naming::Naming;
 use crate::engine::format::Extent;
 use crate::engine::segment::{Budget, Transaction, View};
-use crate::engine::{Error, Result};
+use crate::engine::{private, Error, Feature, Result};
 use crate::platform::Vec;
 use core::ops::ControlFlow;
 
@@ -83,13 +84,48 @@ fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {
     Ok((inode, txn.tree(dir.key(Part::Content))?))
 }
 
-fn find<'n>(txn: &mut Transaction<'_>, tree: &Tree, name: &'n [u8]) -> Result<Slot<Dentry<'n>>> {
-    dentry::check_name(name)?;
+/// Finds `name` in a directory that ignores case. The dentry has the name as it was asked for.
+#[inline(never)]
+fn find_folded<'n>(
+    txn: &mut Transaction<'_>,
+    tree: &Tree,
+    name: &'n [u8],
+) -> Result<Slot<Dentry<'n>>> {
+    if core::str::from_utf8(name).is_err() && Feature::has_strict_names(txn.features()) {
+        return Err(Error::Invalid(
+            "this folder takes only names that are UTF-8",
+        ));
+    }
+    let folded = Naming::Folded.identity(name)?;
+    find_slot(txn, tree, &folded, |value| {
+        let found = Dentry::decode(value)?;
+        let Name::Inline(stored) = found.name else {
+            return Err(Error::Corrupt("a folded name is in the dictionary"));
+        };
+        let is_same = stored == name || *Naming::Folded.identity(stored)? == *folded;
+        Ok(is_same.then_some(Dentry {
+            ino: found.ino,
+            kind: found.kind,
+            name: Name::Inline(name),
+        }))
+    })
+}
+
+fn find<'n>(
+    txn: &mut Transaction<'_>,
+    naming: Naming,
+    tree: &Tree,
+    name: &'n [u8],
+) -> Result<Slot<Dentry<'n>>> {
+    naming.check(name)?;
+    if naming == Naming::Folded {
+        return find_folded(txn, tree, name);
+    }
     // Only the dentries with the right hash are worth a look in the dictionary.
     let find_as = |txn: &mut Transaction<'_>, wanted: Name<'n>| {
         let mut unread = Vec::new();
         find_slot(txn, tree, name, |value| {
-            let Dentry { ino, kind, name } = Dentry::decode(value)?;
+            let Dentry { ino, kind, name } = naming.decode(value)?;
             if let Name::Shared(key) = name {
                 unread.push(key)?;
             }
@@ -121,7 +157,7 @@ struct Place<'n> {
 impl<'n> Place<'n> {
     fn of(txn: &mut Transaction<'_>, dir: Ino, name: &'n [u8]) -> Result<Self> {
         let (directory, tree) = open(txn, dir)?;
-        let slot = find(txn, &tree, name)?;
+        let slot = find(txn, Naming::of(&directory), &tree, name)?;
         Ok(Self {
             directory,
             tree,
@@ -160,6 +196,7 @@ impl<'n> Place<'n> {
         if directory.links == 0 {
             return Err(Error::NotFound);
         }
+        let naming = Naming::of(directory);
         let (key, name) = match self.slot {
             Slot::Taken(key, Dentry { kind, name, .. }) => {
                 directory.size = directory.size.saturating_sub(1);
@@ -172,7 +209,9 @@ impl<'n> Place<'n> {
                 }
                 (key, name)
             }
-            Slot::Free(key) if target.is_some() => (key, dictionary::acquire(txn, name)?),
+            Slot::Free(key) if target.is_some() && naming == Naming::Plain => {
+                (key, dictionary::acquire(txn, name)?)
+            }
             Slot::Free(key) => (key, Name::Inline(name)),
             Slot::Crowded => return Err(Error::NoSpace),
         };
@@ -181,16 +220,7 @@ impl<'n> Place<'n> {
             if inode.is_directory() {
                 add_link(directory)?;
             }
-            tree.put(
-                txn,
-                key,
-                &Dentry {
-                    ino: inode.ino,
-                    kind: inode.kind,
-                    name,
-                }
-                .encode()?,
-            )?;
+            put_dentry(txn, tree, (key, name), inode, naming)?;
         } else {
             tree.remove(txn, key)?;
             dictionary::release(txn, name)?;
@@ -198,6 +228,71 @@ impl<'n> Place<'n> {
         txn.put_tree(directory.ino.key(Part::Content), tree)?;
         Attributes::modified(now).store(txn, *directory)
     }
+}
+
+/// Makes `name`, which is at `key`, lead to `inode`. A folded one that is there keeps its case.
+#[inline(never)]
+fn put_dentry(
+    txn: &mut Transaction<'_>,
+    tree: &mut Tree,
+    (key, name): (u64, Name<'_>),
+    inode: &Inode,
+    naming: Naming,
+) -> Result<()> {
+    let (ino, kind) = (inode.ino, inode.kind);
+    let encode = |name: Name<'_>| Dentry { ino, kind, name }.encode();
+    let kept = match naming {
+        Naming::Folded => tree.get(txn, key, |old| encode(Dentry::decode(old)?.name))?,
+        _ => None,
+    };
+    tree.put(txn, key, &kept.map_or_else(|| encode(name), Ok)?)
+}
+
+/// Fails unless `inode`, which is from elsewhere, can get a name in `dir`.
+#[inline(never)]
+pub(super) fn check_arrival(txn: &mut Transaction<'_>, dir: Ino, inode: &Inode) -> Result<()> {
+    let directory = txn.inode(dir)?;
+    check_encrypted(&directory, inode.kind, Feature::Encryption.marks(inode))?;
+    projects::check_entry(txn, &directory, inode)
+}
+
+/// Fails if an encrypted `directory` would hold plaintext.
+fn check_encrypted(directory: &Inode, kind: FileType, is_encrypted: bool) -> Result<()> {
+    use FileType::{Directory, Regular, Symlink};
+    let has_to_be =
+        Feature::Encryption.marks(directory) && [Directory, Regular, Symlink].contains(&kind);
+    (is_encrypted || !has_to_be)
+        .then_some(())
+        .ok_or(Error::NO_KEY)
+}
+
+/// The flags of features that `new` is born with below `parent`. It also stores its project.
+#[inline(never)]
+fn inherit_features(
+    txn: &mut Transaction<'_>,
+    ino: Ino,
+    new: &NewInode<'_>,
+    parent: &Inode,
+) -> Result<u32> {
+    let is_encrypted = new.xattrs.iter().any(|(name, _)| *name == private::CONTEXT);
+    if is_encrypted && !Feature::Encryption.marks(parent) {
+        return Err(Error::Invalid(
+            "only an encrypted folder makes encrypted files",
+        ));
+    }
+    check_encrypted(parent, new.kind, is_encrypted)?;
+    if Feature::Quotas.marks(parent) {
+        projects::inherit(txn, parent.ino, ino)?;
+    }
+    let own = if is_encrypted {
+        Feature::Encryption.flag()
+    } else {
+        0
+    };
+    Ok(match new.kind {
+        FileType::Directory => own | parent.flags & Feature::FOLDER_FLAGS,
+        _ => own,
+    })
 }
 
 /// The inode that has `name` in `dir`, if any has.
@@ -268,13 +363,14 @@ pub(super) fn add_inode(
         FileType::Regular => inode::flags::INHERITED & !inode::flags::DIR_SYNC,
         _ => inode::flags::NO_DUMP | inode::flags::NO_ATIME,
     };
+    let features = parent.map_or(Ok(0), |parent| inherit_features(txn, ino, new, parent))?;
     let is_directory = new.kind == FileType::Directory;
     let is_device = matches!(new.kind, FileType::CharDevice | FileType::BlockDevice);
     let mut inode = Inode {
         ino,
         kind: new.kind,
         permissions: new.permissions & 0o7777,
-        flags: parent.map_or(0, |parent| parent.flags & inherited),
+        flags: features | parent.map_or(0, |parent| parent.flags & inherited),
         links: 1 + u32::from(is_directory),
         uid: new.uid,
         gid: new.gid,
@@ -314,28 +410,26 @@ impl Volume {
         const MOST: usize = 128;
         self.inspect_inode(view, dir, |txn| {
             let (mut entries, mut unread) = (Vec::new(), Vec::new());
-            open(txn, dir)?
-                .1
-                .scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
-                    let Dentry { ino, kind, name } = Dentry::decode(value)?;
-                    let name = match name {
-                        Name::Inline(name) => Vec::copy_of(name)?,
-                        Name::Shared(key) => {
-                            unread.push((entries.len(), key)).map(|()| Vec::new())?
-                        }
-                    };
-                    entries.push(DirEntry {
-                        position,
-                        ino,
-                        kind,
-                        name,
-                    })?;
-                    Ok(if entries.len() < MOST {
-                        ControlFlow::Continue(())
-                    } else {
-                        ControlFlow::Break(())
-                    })
+            let (directory, tree) = open(txn, dir)?;
+            let naming = Naming::of(&directory);
+            tree.scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
+                let Dentry { ino, kind, name } = naming.decode(value)?;
+                let name = match name {
+                    Name::Inline(name) => Vec::copy_of(name)?,
+                    Name::Shared(key) => unread.push((entries.len(), key)).map(|()| Vec::new())?,
+                };
+                entries.push(DirEntry {
+                    position,
+                    ino,
+                    kind,
+                    name,
                 })?;
+                Ok(if entries.len() < MOST {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                })
+            })?;
             for (nth, key) in unread {
                 entries[nth].name = Dictionary::load(txn)?.spell(txn, key)?;
             }
@@ -383,6 +477,7 @@ impl Volume {
             if inode.is_directory() {
                 return Err(Error::IsDirectory);
             }
+            check_arrival(txn, dir, &inode)?;
             if inode.links == 0 {
                 set_orphan(txn, ino, false)?;
             }

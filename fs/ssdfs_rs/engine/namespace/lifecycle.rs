@@ -2,7 +2,7 @@
 
 //! Making a volume, opening one, and starting a read-write mount.
 
-use super::{directory, Inodes, NewInode, Volume};
+use super::{directory, Inodes, NewInode, RootReserve, Volume};
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::inode::{FileType, Ino, Timestamp, Totals, INODE_TREE_ROOT};
 use crate::engine::format::Geometry;
@@ -53,26 +53,32 @@ impl Volume {
             let root = directory::add_inode(txn, &root, None, now)?;
             txn.put_inode(&root)
         })?;
-        Ok(volume)
+        volume.count_quotas().map(|()| volume)
     }
 
     /// Opens the volume on `device` as it was at its last commit, read-only.
     pub fn open(device: Arc<dyn Device>, options: Options) -> Result<Self> {
         let volume = Self::new(Store::open(device, options)?);
         // A volume whose totals are lost can still be read in part.
-        match volume.count_preallocated() {
+        match volume.load_reserves() {
             Err(error) if !error.is_damage() => Err(error),
             _ => Ok(volume),
         }
     }
 
-    /// Holds the room for the pre-allocated blocks that the totals name.
-    pub(in crate::engine) fn count_preallocated(&self) -> Result<()> {
+    /// Holds the room for the pre-allocated blocks that the totals name, and for root.
+    pub(in crate::engine) fn load_reserves(&self) -> Result<()> {
         let totals = self.inspect(View::LIVE, |txn| txn.totals())?;
         self.store
             .parts
             .space
             .set_promised(totals.preallocated.get().saturating_mul(BLOCK_RESERVE));
+        let reserve = match self.xattr(View::LIVE, Ino::ROOT, RootReserve::ATTRIBUTE) {
+            Err(Error::NoAttribute) => RootReserve::default(),
+            // An older version takes any value.
+            value => RootReserve::parse(&value?).unwrap_or_default(),
+        };
+        self.store.parts.space.set_root_share(reserve.0);
         Ok(())
     }
 
@@ -85,6 +91,14 @@ impl Volume {
         if free_orphans {
             self.release_orphans()?;
         }
-        Ok(())
+        self.resume_counting()
+    }
+
+    /// Goes on with a count for quotas. On a full volume it waits for the next mount.
+    pub(in crate::engine) fn resume_counting(&self) -> Result<()> {
+        match self.count_quotas() {
+            Err(Error::NoSpace) => Ok(()),
+            counted => counted,
+        }
     }
 }

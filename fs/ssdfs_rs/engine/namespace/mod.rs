@@ -6,6 +6,7 @@
 //! Lock order: the caller's locks, then a [`FileHandle`], then those of the
 //! [`segment`](super::segment) layer. The engine takes none of the caller's.
 
+mod accounts;
 mod attributes;
 mod authors;
 mod cached_file;
@@ -15,41 +16,52 @@ mod dedup;
 mod defrag;
 pub(super) mod dictionary;
 mod directory;
+mod encryption;
 pub(super) mod extents;
+mod file;
 mod fsync;
 mod invalidation;
 mod lifecycle;
 mod orphans;
 mod preallocate;
+mod projects;
+mod quotas;
 mod ranges;
 mod read;
 mod reclaim;
 mod records;
 mod rename;
 mod reserve;
+mod root_reserve;
 mod seek;
 mod sharing;
 mod shortage;
 pub(super) mod slots;
+mod swap;
 mod truncate;
 mod unbuffered;
 mod unchanged;
+mod verity;
 mod volume;
 mod write;
 mod write_order;
 mod xattrs;
 
+#[cfg(not(MODULE))]
+pub use accounts::decode_project;
 pub use attributes::Attributes;
 pub use cached_file::CachedFile;
 pub use defrag::{Defrag, DefragMode, Defragged};
 pub use directory::{Created, DirEntry, NewInode, Unlinked};
+pub use file::{FileHandle, FileView};
 pub use lifecycle::Blueprint;
 pub use read::{BlockSink, Span};
 #[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use records::Inodes;
 pub use rename::{RenameMode, Renamed};
+pub use root_reserve::RootReserve;
 pub use seek::FileExtent;
 pub use volume::{Usage, Volume};
-pub use write::{DirtyBlock, FileHandle, MAX_BATCH};
+pub use write::{DirtyBlock, MAX_BATCH};
 pub use write_order::Emptied;
 pub use xattrs::XattrMode;

@@ -3,7 +3,7 @@
 //! Orphans: inodes that have no name, and live until they are closed or the next mount.
 
 use super::invalidation::{first_record, invalidate};
-use super::{Inodes, Volume};
+use super::{accounts, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Part, VolumeRecord, INODE_TREE_ROOT};
 use crate::engine::segment::{Budget, Transaction, View};
@@ -42,6 +42,7 @@ impl Volume {
             if inode.links > 0 {
                 return Err(Error::Invalid("the inode still has a name"));
             }
+            accounts::note_inode(txn, ino, None)?;
             let has = stored_parts(txn, ino)?;
             let is_stored = |part: &Part| has[*part as usize];
             for part in [Part::Xattrs, Part::Content].into_iter().filter(is_stored) {

@@ -7,9 +7,9 @@ use super::extents::Extents;
 use super::ranges::{checked, STEP_FORKS};
 use super::sharing::Sharing;
 use super::write::codec_for;
-use super::{Attributes, FileHandle, Inodes, Volume, MAX_BATCH};
+use super::{Attributes, FileHandle, FileView, Inodes, Volume, MAX_BATCH};
 use crate::engine::format::fork::{ExtentState, Mapping};
-use crate::engine::format::inode::{Ino, Inode};
+use crate::engine::format::inode::Inode;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
 use crate::engine::segment::snapshots::Snapshots;
@@ -33,7 +33,7 @@ impl Volume {
         let range = checked(range)?;
         let mut history = file.lock();
         if range.contains(&0) {
-            self.move_out_of_line(file.ino(), &mut history)?;
+            self.move_out_of_line(file, &mut history)?;
         }
         let inode = self.in_steps(
             file.ino(),
@@ -64,7 +64,7 @@ impl Volume {
         )?;
         let mut at = range.start;
         while at < range.end {
-            at = self.hold_written(file.ino(), &mut history, at..range.end)?;
+            at = self.hold_written(file, &mut history, at..range.end)?;
             if at < range.end {
                 relax();
                 check_not_killed()?;
@@ -78,10 +78,11 @@ impl Volume {
     #[inline(never)]
     fn hold_written(
         &self,
-        ino: Ino,
+        file: &FileHandle,
         history: &mut OverwriteHistory,
         range: Range<u64>,
     ) -> Result<u64> {
+        let (ino, file) = (file.ino(), file.in_view(View::LIVE));
         // A snapshot takes over the room of a block that has been filled.
         let has_snapshots = !Snapshots(&self.store).list()?.is_empty();
         let may_lack_room = |it: &&Mapping| match it.state {
@@ -107,8 +108,13 @@ impl Volume {
         let Some(mapping) = own else {
             return Ok(end);
         };
-        let mut staged = self.copies_in_full(&inode, &mapping)?;
-        segment::prepare(&self.store.parts, &mut staged, None, history)?;
+        let mut staged = self.copies_in_full(&file, &inode, &mapping)?;
+        match file.cipher_for(&inode)? {
+            Some(cipher) => {
+                segment::prepare_sealed(&self.store.parts, &mut staged, cipher, history)
+            }
+            None => segment::prepare(&self.store.parts, &mut staged, None, history),
+        }?;
         let filled = Mapping {
             state: ExtentState::Filled,
             ..mapping
@@ -125,15 +131,20 @@ impl Volume {
     }
 
     /// Copies, to be charged in full, of those blocks of `mapping` that are charged less.
-    fn copies_in_full(&self, inode: &Inode, mapping: &Mapping) -> Result<Vec<Staged>> {
+    fn copies_in_full(
+        &self,
+        file: &FileView<'_>,
+        inode: &Inode,
+        mapping: &Mapping,
+    ) -> Result<Vec<Staged>> {
         let (mut wanted, mut contents) = (Vec::new(), Vec::new());
         self.store.withdraw_sources(mapping.extent)?;
         for nth in 0..mapping.extent.len {
             let is_clipped = matches!(mapping.state, ExtentState::Clipped(_));
-            if is_clipped
-                || !self
-                    .store
-                    .releases_whole_block(mapping.extent.start.plus(nth))?
+            if !self
+                .store
+                .releases_whole_block(mapping.extent.start.plus(nth))?
+                || is_clipped
             {
                 wanted.push(mapping.index + nth)?;
                 contents.push(Block::zeroed()?)?;
@@ -141,7 +152,7 @@ impl Volume {
         }
         let first = wanted.first().map_or(mapping.end(), |first| *first);
         let range = FileBlock(first)..FileBlock(mapping.end());
-        self.read_blocks(View::LIVE, inode.ino, range, &mut |index, bytes| {
+        self.read_into(file, range, &mut |index: FileBlock, bytes: &[u8]| {
             if let Ok(nth) = wanted.binary_search(&index.0) {
                 contents[nth][..bytes.len()].copy_from_slice(bytes);
             }

@@ -129,7 +129,12 @@ impl Volume {
     }
 
     /// Moves a file's inline prefix, if it has one, to a block.
-    pub(super) fn move_out_of_line(&self, ino: Ino, history: &mut OverwriteHistory) -> Result<()> {
+    pub(super) fn move_out_of_line(
+        &self,
+        file: &FileHandle,
+        history: &mut OverwriteHistory,
+    ) -> Result<()> {
+        let ino = file.ino();
         let Some(inline) = self.inspect_inode(View::LIVE, ino, |txn| txn.inline(ino))? else {
             return Ok(());
         };
@@ -139,7 +144,7 @@ impl Volume {
             data,
             reservation: self.redeem(Credit::InPlace),
         }];
-        let prepared = self.prepare(ino, history, &blocks, u64::MAX)?;
+        let prepared = self.prepare(file, history, &blocks, u64::MAX)?;
         self.change_inode(Budget::Growing, ino, |txn| {
             let mut inode = txn.inode(ino)?;
             txn.charge(BLOCK_RESERVE);
@@ -214,7 +219,7 @@ impl Volume {
         let range = checked(range)?;
         let mut history = file.lock();
         if range.start == 0 {
-            self.move_out_of_line(file.ino(), &mut history)?;
+            self.move_out_of_line(file, &mut history)?;
         }
         let len = range.end - range.start;
         self.in_steps(

@@ -4,16 +4,16 @@
 
 use super::extents::Extents;
 use super::sharing::Sharing;
-use super::{Inodes, Volume};
+use super::{FileView, Inodes, Volume};
 use crate::engine::few::Few;
 use crate::engine::format::fork::{ExtentState, Mapping};
-use crate::engine::format::inode::{FileType, Ino, MAX_FILE_BLOCKS};
+use crate::engine::format::inode::{FileType, Ino, Inode, MAX_FILE_BLOCKS};
 use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::{BlockNo, BLOCK_SIZE};
 use crate::engine::segment::chains::Stretch;
 use crate::engine::segment::index::state::IndexState;
 use crate::engine::segment::{Transaction, View};
-use crate::engine::{Destination, Error, FileBlock, Result};
+use crate::engine::{Cipher, Destination, Error, Feature, FileBlock, Result};
 use crate::platform::Vec;
 use core::ops::Range;
 
@@ -39,9 +39,12 @@ pub struct Span {
 }
 
 /// The mappings of `range` that have contents.
-fn stored_mappings(txn: &mut Transaction<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<Mapping>> {
-    let inode = txn.inode(ino)?;
-    let mut listing = Extents::of(txn, &inode)?.list(txn, range, usize::MAX)?;
+fn stored_mappings(
+    txn: &mut Transaction<'_>,
+    inode: &Inode,
+    range: Range<u64>,
+) -> Result<Vec<Mapping>> {
+    let mut listing = Extents::of(txn, inode)?.list(txn, range, usize::MAX)?;
     (listing.mappings).retain(|mapping| mapping.state != ExtentState::Preallocated);
     Ok(listing.mappings)
 }
@@ -67,39 +70,43 @@ impl Volume {
         range: Range<FileBlock>,
         mut sink: &mut BlockSink<'_>,
     ) -> Result<()> {
-        self.read_into(view, ino, range, &mut sink)
+        self.read_into(&FileView::new(view, ino), range, &mut sink)
     }
 
     /// Like [`Volume::read_blocks`]. Blocks that are stored as they are go from the device straight
     /// into `destination`, if it can take them so.
     pub fn read_into(
         &self,
-        view: View,
-        ino: Ino,
+        file: &FileView<'_>,
         range: Range<FileBlock>,
         destination: &mut dyn Destination,
     ) -> Result<()> {
         let range = FileBlock::numbers(range);
         for start in range.clone().step_by(READ_CHUNK as usize) {
             let chunk = start..range.end.min(start.saturating_add(READ_CHUNK));
-            self.blame(ino, self.read_chunk((view, ino), chunk, destination))?;
+            self.blame(file.ino, self.read_chunk(file, chunk, destination))?;
         }
         Ok(())
     }
 
     fn read_chunk(
         &self,
-        file: (View, Ino),
+        file: &FileView<'_>,
         range: Range<u64>,
         destination: &mut dyn Destination,
     ) -> Result<()> {
         let mut tried: Option<Vec<Mapping>> = None;
         loop {
-            let mappings = self.map_and_put_holes(file, range.clone(), destination)?;
+            let (mappings, cipher) = self.map_and_put_holes(file, range.clone(), destination)?;
             if tried.as_deref() == Some(&mappings[..]) {
                 return Err(Error::Corrupt("an extent maps a free block"));
             }
-            match self.read_mapped(file, range.clone(), &mappings, destination) {
+            match self.read_mapped(
+                (file.view, file.ino),
+                range.clone(),
+                (&mappings, cipher),
+                destination,
+            ) {
                 // A block was freed since it was looked up.
                 Err(Error::NotFound) => tried = Some(mappings),
                 done => return done,
@@ -107,17 +114,21 @@ impl Volume {
         }
     }
 
-    /// Returns the mappings of `range` that have contents, and puts all its other blocks.
+    /// Returns the mappings of `range` that have contents, with the cipher that those need, and puts
+    /// all its other blocks.
     #[inline(never)]
-    fn map_and_put_holes(
+    fn map_and_put_holes<'a>(
         &self,
-        (view, ino): (View, Ino),
+        file: &FileView<'a>,
         range: Range<u64>,
         destination: &mut dyn Destination,
-    ) -> Result<Vec<Mapping>> {
-        let (inline, mappings) = self.inspect(view, |txn| {
-            let inline = (range.start == 0).then(|| txn.inline(ino)).transpose()?;
-            Ok((inline.flatten(), stored_mappings(txn, ino, range.clone())?))
+    ) -> Result<(Vec<Mapping>, Option<&'a dyn Cipher>)> {
+        let (inline, mappings, cipher) = self.inspect(file.view, |txn| {
+            let inode = txn.inode(file.ino)?;
+            let cipher = file.cipher_for(&inode)?;
+            let inline = (range.start == 0 && cipher.is_none()).then(|| txn.inline(file.ino));
+            let inline = inline.transpose()?.flatten();
+            Ok((inline, stored_mappings(txn, &inode, range.clone())?, cipher))
         })?;
         let mut hole = range.start;
         let mapped = mappings.iter().map(|it| (it.index, it.end()));
@@ -127,7 +138,7 @@ impl Volume {
                 destination.put(FileBlock(index), bytes.unwrap_or(&[]));
             }
         }
-        Ok(mappings)
+        Ok((mappings, cipher))
     }
 
     #[inline(never)]
@@ -135,7 +146,7 @@ impl Volume {
         &self,
         file: (View, Ino),
         range: Range<u64>,
-        mappings: &[Mapping],
+        (mappings, cipher): (&[Mapping], Option<&dyn Cipher>),
         destination: &mut dyn Destination,
     ) -> Result<()> {
         let mut reading = self.store.reader().reading();
@@ -152,7 +163,10 @@ impl Volume {
         } else {
             destination
         };
-        reading.finish(!is_foreseen, destination)
+        match cipher {
+            Some(cipher) => reading.unseal(!is_foreseen, cipher, destination),
+            None => reading.finish(!is_foreseen, destination),
+        }
     }
 
     /// If a read of `range` is part of a scan, tells the cache which pages the next ones will want.
@@ -173,7 +187,10 @@ impl Volume {
 
     #[inline(never)]
     fn foresee(&self, (view, ino): (View, Ino), range: Range<u64>) -> Result<()> {
-        let list = |txn: &mut Transaction<'_>| stored_mappings(txn, ino, range.clone());
+        let list = |txn: &mut Transaction<'_>| {
+            let inode = txn.inode(ino)?;
+            stored_mappings(txn, &inode, range.clone())
+        };
         let stretches = stretches(&self.inspect(view, list)?)?;
         self.store.reader().foresee(view, stretches)
     }
@@ -216,15 +233,20 @@ impl Volume {
 
     /// Fills `buffer` from byte `offset` of a file, and returns the length up to the stored size.
     pub fn read_at(&self, view: View, ino: Ino, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let end = (self.stored_size(view, ino)?).min(offset.saturating_add(buffer.len() as u64));
+        self.read_bytes(&FileView::new(view, ino), offset, buffer)
+    }
+
+    /// The same for a file that may be encrypted.
+    pub fn read_bytes(&self, file: &FileView<'_>, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let size = self.stored_size(file.view, file.ino)?;
+        let end = size.min(offset.saturating_add(buffer.len() as u64));
         if end <= offset {
             return Ok(0);
         }
-        self.read_blocks(
-            view,
-            ino,
+        self.read_into(
+            file,
             FileBlock::covering(offset..end),
-            &mut |index, bytes| {
+            &mut |index: FileBlock, bytes: &[u8]| {
                 let (from, to) = (offset.max(index.offset()), end.min((index + 1).offset()));
                 let target = &mut buffer[(from - offset) as usize..(to - offset) as usize];
                 let source = bytes.get((from - index.offset()) as usize..).unwrap_or(&[]);
@@ -236,7 +258,7 @@ impl Volume {
         Ok((end - offset) as usize)
     }
 
-    /// The target of a symbolic link.
+    /// The target of a symbolic link. That of an encrypted one is ciphertext.
     pub fn read_link(&self, view: View, ino: Ino) -> Result<Vec<u8>> {
         let inode = self.inode(view, ino)?;
         if inode.kind != FileType::Symlink {
@@ -245,7 +267,7 @@ impl Volume {
         let mut target = Vec::new();
         resize_zeroed(&mut target, inode.size as usize)?;
         self.read_at(view, ino, 0, &mut target)?;
-        if target.is_empty() || target.contains(&0) {
+        if target.is_empty() || target.contains(&0) && !Feature::Encryption.marks(&inode) {
             return self.blame(ino, Err(Error::Corrupt("a symbolic link is malformed")));
         }
         Ok(target)

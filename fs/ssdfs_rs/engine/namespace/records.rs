@@ -2,6 +2,7 @@
 
 //! The inodes b-tree, which also holds the root of every other tree.
 
+use super::accounts;
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{self, Ino, Inode, Part, Totals, VolumeRecord};
 use crate::engine::format::wire::Reader;
@@ -91,6 +92,11 @@ impl Inodes for Transaction<'_> {
             Some(value) => tree.put(self, key, value),
             None => tree.remove(self, key).map(|_| ()),
         }
+    }
+
+    fn put_inode(&mut self, inode: &Inode) -> Result<()> {
+        accounts::note_inode(self, inode.ino, Some(inode))?;
+        self.put_record(inode.ino.key(Part::Core), Some(inode.encode().as_bytes()))
     }
 
     fn tree(&mut self, key: u64) -> Result<Tree> {

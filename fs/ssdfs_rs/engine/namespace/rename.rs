@@ -2,7 +2,7 @@
 
 //! Renaming.
 
-use super::directory::{add_inode, drop_link, expect_directory, lookup, set_entry};
+use super::directory::{add_inode, check_arrival, drop_link, expect_directory, lookup, set_entry};
 use super::{Inodes, NewInode, Volume};
 use crate::engine::format::inode::{Ino, Inode, Timestamp};
 use crate::engine::segment::{Budget, Transaction};
@@ -82,6 +82,12 @@ impl Volume {
                 _ => {}
             }
             if displaced.is_none_or(|other| other.ino != moved.ino) {
+                if old_dir != new_dir {
+                    check_arrival(txn, new_dir, &moved)?;
+                    if let (RenameMode::Exchange, Some(other)) = (mode, &displaced) {
+                        check_arrival(txn, old_dir, other)?;
+                    }
+                }
                 let mut left_behind = None;
                 if let Some(other) = &mut displaced {
                     if let RenameMode::Exchange = mode {

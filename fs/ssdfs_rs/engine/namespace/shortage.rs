@@ -19,6 +19,11 @@ const MAX_PASSES: u32 = 2;
 /// blocks that are not dirty.
 const MAX_IDLE_ROUNDS: u32 = 25;
 
+/// Whether writeback may give what a change lacked.
+fn may_be_held(error: Error) -> bool {
+    error == Error::NoSpace || error == Error::QUOTA_HELD
+}
+
 impl Volume {
     /// Repeats `attempt` while it lacks space that is on its way back. A fatal signal ends that.
     pub(in crate::engine) fn with_space<T>(
@@ -80,8 +85,8 @@ impl Volume {
         keeping_result(work, |work| self.blame(ino, self.run_change(budget, work)))
     }
 
-    /// Runs `change`, for a caller whose dirty blocks hold reservations. If it lacks space, those are
-    /// written through `write_back` while all other writers wait, so its `NoSpace` is the truth.
+    /// Runs `change`, for a caller whose dirty blocks hold reservations. If it lacks space or quota,
+    /// those are written through `write_back` while all other writers wait, so its error is the truth.
     ///
     /// A fatal signal ends the wait.
     pub fn with_writeback<T>(
@@ -91,7 +96,7 @@ impl Volume {
     ) -> Result<T> {
         if !self.is_short.get() {
             match change() {
-                Err(Error::NoSpace) => {}
+                Err(error) if may_be_held(error) => {}
                 done => return done,
             }
         }
@@ -104,6 +109,11 @@ impl Volume {
             let reserved = self.store.parts.space.space().reserved;
             match change() {
                 Err(Error::NoSpace) if reserved > 0 && idle_rounds < MAX_IDLE_ROUNDS => {}
+                Err(error) if error == Error::QUOTA_HELD => {
+                    if idle_rounds == MAX_IDLE_ROUNDS {
+                        break Err(Error::OVER_QUOTA);
+                    }
+                }
                 done => break done,
             }
             if let Err(error) = write_back() {

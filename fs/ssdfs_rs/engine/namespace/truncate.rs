@@ -43,8 +43,8 @@ impl Volume {
         } else {
             self.count_mapped_from(ino, kept)?
         };
-        let tail = self.trimmed_tail(ino, size)?;
-        let prepared = self.prepare(ino, &mut history, tail.as_slice(), size)?;
+        let tail = self.trimmed_tail(file, size)?;
+        let prepared = self.prepare(file, &mut history, tail.as_slice(), size)?;
         let cut = |budget: Budget, end: &dyn Fn(&mut Transaction<'_>, &mut Inode) -> Result<()>| {
             self.change_inode(budget, ino, |txn| {
                 let mut inode = txn.inode(ino)?;
@@ -92,16 +92,20 @@ impl Volume {
 
     /// The block in which a file of `size` bytes ends, with zeros past the end, if it has to be
     /// written: to keep old bytes from coming back, or to move it inline.
-    fn trimmed_tail(&self, ino: Ino, size: u64) -> Result<Option<DirtyBlock<'_>>> {
+    fn trimmed_tail(&self, file: &FileHandle, size: u64) -> Result<Option<DirtyBlock<'_>>> {
         let (index, len) = (
             size / BLOCK_SIZE as u64,
             (size % BLOCK_SIZE as u64) as usize,
         );
-        if len == 0 || size >= self.inode(View::LIVE, ino)?.size {
+        if len == 0 || size >= self.inode(View::LIVE, file.ino())?.size {
             return Ok(None);
         }
         let mut block = Block::zeroed()?;
-        self.read_at(View::LIVE, ino, index * BLOCK_SIZE as u64, &mut block)?;
+        self.read_bytes(
+            &file.in_view(View::LIVE),
+            index * BLOCK_SIZE as u64,
+            &mut block,
+        )?;
         let checked = if size <= MAX_INLINE as u64 {
             &block[..]
         } else {

@@ -26,7 +26,7 @@ impl Volume {
                 let (part, after) = rest.split_at(rest.len().min(BLOCK_SIZE - skip));
                 let mut block = Block::zeroed()?;
                 if part.len() < BLOCK_SIZE {
-                    self.read_at(View::LIVE, file.ino(), index.offset(), &mut block)?;
+                    self.read_bytes(&file.in_view(View::LIVE), index.offset(), &mut block)?;
                 }
                 block[skip..][..part.len()].copy_from_slice(part);
                 let data = Arc::new(block)?;

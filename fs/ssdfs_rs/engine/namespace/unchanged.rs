@@ -3,9 +3,9 @@
 //! Finding the blocks that need not be written, for a caller that cannot tell which have changed.
 
 use super::extents::Extents;
-use super::{DirtyBlock, Inodes, Volume};
+use super::{DirtyBlock, FileHandle, Inodes, Volume};
+use crate::engine::format::feature::has_sealed_blocks;
 use crate::engine::format::fork::ExtentState;
-use crate::engine::format::inode::Ino;
 use crate::engine::segment::{self, View};
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
@@ -22,8 +22,13 @@ impl Volume {
     ///
     /// The caller keeps these blocks of the file from changing. One that the stored size has yet
     /// to cover may have to be written all the same. A block that cannot be read counts as changed.
-    pub fn find_unchanged(&self, ino: Ino, blocks: &[&DirtyBlock<'_>]) -> Result<Vec<bool>> {
-        let (inline, mappings) = self.inspect_inode(View::LIVE, ino, |txn| {
+    pub fn find_unchanged(
+        &self,
+        file: &FileHandle,
+        blocks: &[&DirtyBlock<'_>],
+    ) -> Result<Vec<bool>> {
+        let ino = file.ino();
+        let (is_sealed, inline, mappings) = self.inspect_inode(View::LIVE, ino, |txn| {
             let inode = txn.inode(ino)?;
             let extents = Extents::of(txn, &inode)?;
             let mut mappings = Vec::with_capacity(blocks.len())?;
@@ -31,7 +36,7 @@ impl Volume {
                 let mapping = extents.at(txn, block.index.0)?;
                 mappings.push(mapping.filter(|it| it.state != ExtentState::Preallocated))?;
             }
-            Ok((txn.inline(ino)?, mappings))
+            Ok((has_sealed_blocks(&inode), txn.inline(ino)?, mappings))
         })?;
 
         let mut unchanged = Vec::with_capacity(blocks.len())?;
@@ -44,10 +49,20 @@ impl Volume {
                 places.push((nth, mapping.state.kept()))?;
             }
         }
-        let read = segment::read_old_contents(&self.store.parts, &stored, &mut |place, old| {
-            let (nth, kept) = places[place];
+        let mut compare = |place: usize, old: &[u8]| {
+            let (nth, kept): (usize, usize) = places[place];
             unchanged[nth] = is_padded(&blocks[nth].data, &old[..old.len().min(kept)]);
-        });
+        };
+        let read = match is_sealed {
+            // The cache of old contents takes no plaintext.
+            true => (0..places.len()).try_for_each(|place| {
+                let (file, index) = (file.in_view(View::LIVE), blocks[places[place].0].index);
+                self.read_into(&file, index..index + 1, &mut |_, old: &[u8]| {
+                    compare(place, old)
+                })
+            }),
+            false => segment::read_old_contents(&self.store.parts, &stored, &mut compare),
+        };
         match read {
             Err(Error::NoMemory) => Err(Error::NoMemory),
             // Old contents that cannot be read are no reason not to replace them.

@@ -7,52 +7,24 @@ use super::candidates::Candidates;
 use super::dedup::{self, Matches};
 use super::extents::Extents;
 use super::sharing::Sharing;
-use super::{Inodes, Volume};
+use super::{FileHandle, Inodes, Volume};
 use crate::engine::counters::Counter;
+use crate::engine::format::feature::has_sealed_blocks;
 use crate::engine::format::fork::{ExtentState, Mapping};
-use crate::engine::format::inode::{self, flags, Ino, Inode, Part, MAX_FILE_SIZE, MAX_INLINE};
+use crate::engine::format::inode::{self, flags, Inode, Part, MAX_FILE_SIZE, MAX_INLINE};
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Owner;
 use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
-use crate::engine::segment::{self, Budget, OverwriteHistory, Staged, Transaction, BLOCK_RESERVE};
-use crate::engine::{Credit, Error, FileBlock, Lifetime, Reservation, Result};
-use crate::platform::{new_mutex, Arc, Block, Guard, Mutex, Vec};
+use crate::engine::segment::{
+    self, Budget, OverwriteHistory, Staged, Transaction, View, BLOCK_RESERVE,
+};
+use crate::engine::{Credit, Error, Feature, FileBlock, Reservation, Result};
+use crate::platform::{Arc, Block, Vec};
 
 /// The most blocks in one [`Volume::write_blocks`].
 pub const MAX_BATCH: usize = 32;
 /// The most spare logical blocks that a growing file holds.
 const MAX_SPARE: u64 = 32768;
-
-/// What the engine keeps for a file that is being changed. There is at most one for an inode.
-pub struct FileHandle {
-    ino: Ino,
-    /// Holding it keeps the file's extents as they are.
-    history: Mutex<OverwriteHistory>,
-}
-
-impl FileHandle {
-    /// The state for `ino`.
-    pub fn new(ino: Ino) -> Result<Self> {
-        Ok(Self {
-            ino,
-            history: new_mutex!(OverwriteHistory::default())?,
-        })
-    }
-
-    /// The inode.
-    pub fn ino(&self) -> Ino {
-        self.ino
-    }
-
-    /// Says how long what is written from now on is expected to last.
-    pub fn set_lifetime(&self, hint: Lifetime) {
-        self.lock().heat.hint = hint;
-    }
-
-    pub(super) fn lock(&self) -> Guard<'_, OverwriteHistory> {
-        self.history.lock()
-    }
-}
 
 /// New contents for a file block.
 pub struct DirtyBlock<'a> {
@@ -132,7 +104,7 @@ fn plan(
     matches: &Matches,
 ) -> Result<(Vec<Target>, Extent)> {
     let (extents, sharing) = (Extents::of(txn, inode)?, Sharing::load(txn)?);
-    let mut spare = inode.spare;
+    let (mut spare, is_sealed) = (inode.spare, has_sealed_blocks(inode));
     let mut targets = Vec::with_capacity(blocks.len())?;
     let mut known = extents.list(txn, 0..0, 0)?;
     let end = blocks.last().map_or(0, |last| last.index.0 + 1);
@@ -156,15 +128,20 @@ fn plan(
                     ..old
                 })
             }
-            _ if may_inline && index == 0 => None,
+            _ if may_inline && index == 0 && !is_sealed => None,
             _ if twin.is_some() => {
                 is_twin = true;
                 twin.map(|twin| single(index, twin, ExtentState::Written))
             }
-            Some(old) if take_sole_ownership(txn, &sharing, &old)? => Some(Mapping {
-                state: ExtentState::Written,
-                ..old
-            }),
+            Some(old)
+                if !(is_sealed && txn.is_in_sealed_run(old.extent.start))
+                    && take_sole_ownership(txn, &sharing, &old)? =>
+            {
+                Some(Mapping {
+                    state: ExtentState::Written,
+                    ..old
+                })
+            }
             _ => {
                 if spare.len == 0 {
                     let wanted = (blocks.len() - nth) as u64 + inode.blocks.min(MAX_SPARE);
@@ -206,7 +183,7 @@ pub(super) fn store_symlink(
     if target.len() > inode::MAX_SYMLINK {
         return Err(Error::NameTooLong);
     }
-    if target.is_empty() || target.contains(&0) {
+    if target.is_empty() || target.contains(&0) && !Feature::Encryption.marks(inode) {
         return Err(Error::Invalid(
             "a link's target cannot be empty or hold NUL",
         ));
@@ -310,19 +287,23 @@ impl Volume {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        let mut history = file.lock();
+        let (ino, mut history) = (file.ino(), file.lock());
         // As a change, because writeback has to sit out reads that fail for a while.
-        let stored_size =
-            self.change_inode(Budget::Paid, file.ino, |txn| Ok(txn.inode(file.ino)?.size))?;
-        let mut matches = self.find_matches(file.ino, blocks)?;
+        let (stored_size, is_sealed) = self.change_inode(Budget::Paid, ino, |txn| {
+            txn.inode(ino).map(|it| (it.size, has_sealed_blocks(&it)))
+        })?;
+        let mut matches = match is_sealed {
+            true => Matches::default(),
+            false => self.find_matches(ino, blocks)?,
+        };
         loop {
             let largest = size.max(stored_size);
-            let prepared = self.prepare_with(file.ino, &mut history, blocks, largest, &matches)?;
+            let prepared = self.prepare_with(file, &mut history, blocks, largest, &matches)?;
             let mut stored = None;
-            self.change_inode(Budget::Paid, file.ino, |txn| {
+            self.change_inode(Budget::Paid, ino, |txn| {
                 stored = None;
                 if dedup::claim(txn, prepared.gained(true).map(|(_, twin)| twin))? {
-                    let inode = stored.insert(txn.inode(file.ino)?);
+                    let inode = stored.insert(txn.inode(ino)?);
                     prepared.publish(txn, inode)?;
                     matches.list(txn, prepared.gained(false))?;
                     inode.size = inode.size.max(size.min(end * BLOCK_SIZE as u64));
@@ -346,29 +327,31 @@ impl Volume {
     /// Plans and compresses `blocks` for a file of `size` bytes.
     pub(super) fn prepare<'a>(
         &self,
-        ino: Ino,
+        file: &FileHandle,
         history: &mut OverwriteHistory,
         blocks: &'a [DirtyBlock<'a>],
         size: u64,
     ) -> Result<Prepared<'a>> {
-        self.prepare_with(ino, history, blocks, size, &Matches::default())
+        self.prepare_with(file, history, blocks, size, &Matches::default())
     }
 
     fn prepare_with<'a>(
         &self,
-        ino: Ino,
+        file: &FileHandle,
         history: &mut OverwriteHistory,
         blocks: &'a [DirtyBlock<'a>],
         size: u64,
         matches: &Matches,
     ) -> Result<Prepared<'a>> {
-        let options = self.store.parts.status.options();
+        let (ino, options) = (file.ino(), self.store.parts.status.options());
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
-        let (codec, user, (targets, spare)) = self.change_inode(Budget::Paid, ino, |txn| {
-            let inode = txn.inode(ino)?;
-            let planned = plan(txn, &inode, blocks, may_inline, matches)?;
-            Ok((codec_for(&inode, options.codec), inode.uid, planned))
-        })?;
+        let (codec, user, cipher, (targets, spare)) =
+            self.change_inode(Budget::Paid, ino, |txn| {
+                let inode = txn.inode(ino)?;
+                let cipher = file.in_view(View::LIVE).cipher_for(&inode)?;
+                let planned = plan(txn, &inode, blocks, may_inline, matches)?;
+                Ok((codec_for(&inode, options.codec), inode.uid, cipher, planned))
+            })?;
         let mut staged = Vec::with_capacity(blocks.len())?;
         let clock = self.store.parts.index.lock_shared().clock;
         let heat = (history.heat).write(clock, blocks.len() as u64, size / BLOCK_SIZE as u64);
@@ -394,7 +377,13 @@ impl Volume {
             write.is_verbatim = codec == Codec::None && !write.is_tail;
             staged.push(write)?;
         }
-        segment::prepare(&self.store.parts, &mut staged, Some(user), history)?;
+        match cipher {
+            Some(cipher) => {
+                segment::prepare_sealed(&self.store.parts, &mut staged, cipher, history)
+            }
+            None => segment::prepare(&self.store.parts, &mut staged, Some(user), history),
+        }?;
+        history.staged_bytes += staged.iter().map(Staged::size).sum::<u64>();
         Ok(Prepared {
             blocks,
             targets,

@@ -3,7 +3,7 @@
 //! Extended attributes: a b-tree for each inode, whose root is inline while they are few.
 
 use super::slots::{find_slot, Slot};
-use super::{Attributes, Inodes, Volume};
+use super::{Attributes, Inodes, RootReserve, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Inode, Part};
 use crate::engine::format::record::Owner;
@@ -11,7 +11,7 @@ use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::xattr::{self, Value, Xattr};
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::{Budget, Transaction, View};
-use crate::engine::{Error, Result, SyncMode};
+use crate::engine::{private, Error, Result, SyncMode};
 use crate::platform::Vec;
 use core::ops::ControlFlow;
 
@@ -137,7 +137,8 @@ impl Volume {
         }
     }
 
-    /// The names of an inode's attributes, each followed by NUL. It stops once past 64 KiB.
+    /// The names of an inode's attributes, each followed by NUL, but for the private ones. It stops
+    /// once past 64 KiB.
     pub fn list_xattrs(&self, view: View, ino: Ino) -> Result<Vec<u8>> {
         let (mut names, mut from) = (Vec::new(), Some(0));
         while let Some(key) = from.take().filter(|_| names.len() <= MAX_LIST) {
@@ -153,8 +154,12 @@ impl Volume {
                             return Ok(ControlFlow::Break(()));
                         }
                         seen += 1;
-                        names.extend_from_slice(Xattr::decode(record)?.name)?;
-                        names.push(0).map(ControlFlow::Continue)
+                        let name = Xattr::decode(record)?.name;
+                        if !name.starts_with(private::PREFIX) {
+                            names.extend_from_slice(name)?;
+                            names.push(0)?;
+                        }
+                        Ok(ControlFlow::Continue(()))
                     })
             })?;
         }
@@ -170,6 +175,12 @@ impl Volume {
         mode: XattrMode,
         attributes: &Attributes,
     ) -> Result<Inode> {
+        if name.starts_with(private::PREFIX) {
+            return Err(Error::Unsupported("that attribute is the volume's own"));
+        }
+        let is_reserve = (ino, name) == (Ino::ROOT, RootReserve::ATTRIBUTE);
+        let reserve = is_reserve.then(|| RootReserve::parse(value.unwrap_or(b"0")));
+        let reserve = reserve.transpose()?;
         let change = |budget, condition: &dyn Fn(&mut Transaction<'_>) -> Result<()>| {
             let changed = self.change_inode(budget, ino, |txn| {
                 let inode = txn.inode(ino)?;
@@ -179,6 +190,9 @@ impl Volume {
             });
             if name == SyncMode::ATTRIBUTE {
                 self.store.parts.sync_modes.forget();
+            }
+            if let (Some(reserve), true) = (reserve, changed.is_ok()) {
+                self.store.parts.space.set_root_share(reserve.0);
             }
             changed
         };

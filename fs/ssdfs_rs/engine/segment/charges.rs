@@ -31,5 +31,7 @@ pub(crate) fn new_piece_charge(form: Form, len: usize) -> u64 {
 
 fn charge(form: Form, len: u64) -> u64 {
     let in_full = form.kind == Kind::Whole && form.class != Class::Data;
-    PIECE_OVERHEAD + if in_full { BLOCK_SIZE as u64 } else { len }
+    let most = u64::from(form.blocks) * BLOCK_SIZE as u64;
+    // The few bytes by which a sealed piece can be longer come out of the overhead.
+    PIECE_OVERHEAD + if in_full { most } else { len.min(most) }
 }

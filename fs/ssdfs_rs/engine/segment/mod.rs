@@ -24,6 +24,7 @@ mod delta;
 pub(crate) mod healing;
 pub(crate) mod heat;
 pub(crate) mod index;
+pub(crate) mod lending;
 pub(crate) mod limits;
 mod open;
 mod overwrites;
@@ -46,7 +47,7 @@ pub(crate) mod writer;
 
 pub(crate) use charges::BLOCK_RESERVE;
 pub use index::versions::View;
-pub(crate) use overwrites::{prepare, read_old_contents, OverwriteHistory};
+pub(crate) use overwrites::{prepare, prepare_sealed, read_old_contents, OverwriteHistory};
 pub(crate) use reader::BlockReader;
 #[cfg_attr(MODULE, allow(unreachable_pub))] // For `offline`.
 pub use space::Budget;

@@ -8,9 +8,10 @@ use super::heat::FileHeat;
 use super::parts::Parts;
 use super::piece::noise::NoiseHistory;
 use super::piece::packer::{Packer, MAX_DIFF_BYTES, SHORT_DIFF};
+use super::piece::sealer::{self, SEAL_BYTES};
 use super::{BlockReader, Staged, View};
 use crate::engine::format::{diff, BlockNo};
-use crate::engine::{Error, Result};
+use crate::engine::{Cipher, Error, Result};
 use crate::platform::{Arc, Block, Vec};
 
 /// After this many blocks in a row that were unlike their old contents, a file is only sampled.
@@ -26,6 +27,8 @@ pub(crate) struct OverwriteHistory {
     noise: NoiseHistory,
     matches: MatchHistory,
     pub(crate) heat: FileHeat,
+    /// About the bytes that have been staged, since somebody took this.
+    pub(crate) staged_bytes: u64,
 }
 
 impl OverwriteHistory {
@@ -171,4 +174,18 @@ pub(crate) fn prepare(
         drafter.offer(staged);
     }
     Ok(())
+}
+
+/// Compresses and encrypts up to 64 blocks of one file. They are compared with nothing, and nothing
+/// remembers them.
+#[inline(never)]
+pub(crate) fn prepare_sealed(
+    parts: &Parts,
+    staged: &mut [Staged],
+    cipher: &dyn Cipher,
+    history: &mut OverwriteHistory,
+) -> Result<()> {
+    let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece - SEAL_BYTES);
+    Packer { codecs, max_piece }.pack_all(staged, 0, &mut history.noise)?;
+    sealer::seal(cipher, staged)
 }

@@ -12,8 +12,9 @@ use super::status::Status;
 use crate::engine::costs::Costs;
 use crate::engine::flash::Flash;
 use crate::engine::format::checkpoint::Roots;
+use crate::engine::quota_holds::QuotaHolds;
 use crate::engine::sync_mode::SyncModeCache;
-use crate::engine::{Options, Result};
+use crate::engine::{Feature, Options, Result};
 use crate::platform::{new_mutex, Arc, Codecs, Mutex, Vec};
 
 /// Space is short if it would not take the diffs of this many batches, which nothing has reserved.
@@ -34,6 +35,7 @@ pub(crate) struct Parts {
     pub(crate) sync_modes: SyncModeCache,
     pub(crate) costs: Costs,
     pub(crate) recent: Recent,
+    pub(crate) holds: QuotaHolds,
     #[cfg(facade)]
     pub(crate) node_verifier: crate::engine::facade::Verifier,
 }
@@ -56,6 +58,7 @@ impl Parts {
             sync_modes: SyncModeCache::new()?,
             costs: Costs::new(flash.bytes_by_cause())?,
             recent: Recent::new()?,
+            holds: QuotaHolds::new(Feature::Quotas.is_in(flash.features()))?,
             #[cfg(facade)]
             node_verifier: Default::default(),
         })

@@ -7,15 +7,16 @@ use super::chains::{Chains, Stretch};
 use super::index::state::IndexState;
 use super::index::table::Lookup;
 use super::parts::Parts;
+use super::piece::sealer;
 use super::piece::unpacker::{unpack_linked, Unpacked, Unpacker};
 use super::View;
 use crate::engine::few::Few;
 use crate::engine::flash::{Fetched, LogReader, ReadPlan};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::Class;
-use crate::engine::format::{node, BlockNo};
+use crate::engine::format::{node, BlockNo, BLOCK_SIZE};
 use crate::engine::media::Destination;
-use crate::engine::{Error, FileBlock, Result, Stack};
+use crate::engine::{Cipher, Error, FileBlock, Result, Stack};
 use crate::platform::{Arc, Block, Vec};
 
 type Sink<'s> = dyn FnMut(usize, Unpacked<'_>) -> Result<()> + 's;
@@ -31,6 +32,8 @@ pub(crate) struct Reading<'a> {
     staged: Vec<(FileBlock, Arc<Block>)>,
     chains: Chains,
     plan: Option<ReadPlan<'a>>,
+    /// Whether encrypted blocks are left out, and are no error.
+    skips_sealed: bool,
 }
 
 impl<'a> Reading<'a> {
@@ -111,6 +114,51 @@ impl<'a> Reading<'a> {
         })
     }
 
+    /// Like [`Reading::finish`], for the blocks of an encrypted file.
+    #[inline(never)]
+    pub(crate) fn unseal(
+        &mut self,
+        may_guess: bool,
+        cipher: &dyn Cipher,
+        to: &mut dyn Destination,
+    ) -> Result<()> {
+        (self.staged.iter()).for_each(|(index, content)| to.put(*index, content));
+        let Some(plan) = &mut self.plan else {
+            return Ok(());
+        };
+        plan.use_cache(may_guess)?;
+        let fetched = plan.fetch_rest()?;
+        self.unseal_all(&fetched, cipher, to)
+    }
+
+    #[inline(never)]
+    fn unseal_all(
+        &mut self,
+        fetched: &Fetched,
+        cipher: &dyn Cipher,
+        to: &mut dyn Destination,
+    ) -> Result<()> {
+        self.plan = None;
+        let (mut run, mut opened) = (Vec::new(), None);
+        for (index, chain) in self.chains.iter() {
+            let row = match chain {
+                [] => return Err(Error::NotFound),
+                [.., last] if last.is_lost() => return Err(Error::LOST),
+                [row] => row,
+                _ => return Err(Error::Corrupt("an encrypted block has diffs")),
+            };
+            if opened.replace((row.address, row.form)) != Some((row.address, row.form)) {
+                let piece = fetched.piece(row.address, row.checksum)?;
+                run = sealer::unseal(cipher, &self.parts.codecs, row.form, piece)?;
+            }
+            to.put(
+                index,
+                &run[usize::from(row.part) * BLOCK_SIZE..][..BLOCK_SIZE],
+            );
+        }
+        Ok(())
+    }
+
     #[inline(never)]
     fn unpack(
         &mut self,
@@ -129,10 +177,10 @@ impl<'a> Reading<'a> {
         for (index, chain) in self.chains.iter() {
             let piece = |row: &Row| fetched.piece(row.address, row.checksum);
             let (codecs, source) = (&self.parts.codecs, |source| self.chains.source(source));
-            sink(
-                index,
-                unpack_linked(&mut unpacker, codecs, chain, &piece, &source)?,
-            )?;
+            match unpack_linked(&mut unpacker, codecs, chain, &piece, &source) {
+                Err(error) if self.skips_sealed && error == Error::NO_KEY => {}
+                unpacked => sink(index, unpacked?)?,
+            }
         }
         swap_run(&mut unpacker);
         Ok(())
@@ -147,6 +195,7 @@ impl<'a> BlockReader<'a> {
             staged: Vec::new(),
             chains: Chains::default(),
             plan: None,
+            skips_sealed: false,
         }
     }
 
@@ -167,6 +216,14 @@ impl<'a> BlockReader<'a> {
     ) -> Result<()> {
         let mut reading = self.reading();
         reading.look_up(view, &Stretch::list(blocks)?)?;
+        reading.fetch_into(sink)
+    }
+
+    /// Like [`BlockReader::read_stored`] of the live volume, less the blocks that are encrypted.
+    pub(crate) fn read_unsealed(self, blocks: &[BlockNo], sink: &mut Sink<'_>) -> Result<()> {
+        let mut reading = self.reading();
+        reading.skips_sealed = true;
+        reading.look_up(View::LIVE, &Stretch::list(blocks)?)?;
         reading.fetch_into(sink)
     }
 

@@ -8,7 +8,7 @@ use crate::engine::format::checkpoint::Ledger;
 use crate::engine::format::layout::Layout;
 use crate::engine::format::Geometry;
 use crate::engine::{Error, Result};
-use crate::platform::{new_mutex, Mutex};
+use crate::platform::{caller_is, may_exceed_limits, new_mutex, Mutex};
 
 /// What changes that take something away too may borrow from the slack.
 const OVERDRAFT_PERCENT: u64 = 1;
@@ -144,9 +144,30 @@ struct Books {
     tombstone_room: u64,
     awaits_sweep: bool,
     is_overfull: bool,
+    /// The reserve for root in ten thousandths of the capacity, and the user and group that have it.
+    root_share: u32,
+    root_owners: (u32, u32),
+    /// The erase blocks that swap files have.
+    lent_pebs: u32,
 }
 
 impl Books {
+    fn root_reserve(&self) -> u64 {
+        self.space.capacity / 10_000 * u64::from(self.root_share)
+    }
+
+    /// Fails if `growth` would reach into the reserve for root, which the caller may not.
+    fn check_root_reserve(&self, growth: u64) -> Result<()> {
+        if self.root_share == 0 {
+            return Ok(());
+        }
+        let (limit, (user, group)) = (self.space.capacity - self.root_reserve(), self.root_owners);
+        match self.space.check_within(limit, growth) {
+            Err(_) if caller_is(user, group) || may_exceed_limits() => Ok(()),
+            checked => checked,
+        }
+    }
+
     /// The capacity without `leaving` erase blocks.
     fn capacity(&self, geometry: &Geometry, leaving: u32) -> u64 {
         let spare = spare_pebs(geometry.pebs.saturating_sub(leaving), self.unusable_pebs);
@@ -173,6 +194,9 @@ impl Accountant {
             tombstone_room: 0,
             awaits_sweep: false,
             is_overfull: false,
+            root_share: 0,
+            root_owners: (0, 0),
+            lent_pebs: 0,
         };
         new_mutex!(books).map(Self)
     }
@@ -206,7 +230,11 @@ impl Accountant {
 
     /// Sets `bytes` aside, which the caller has to spend or to give back.
     pub(crate) fn reserve_bytes(&self, purpose: Purpose, bytes: u64) -> Result<()> {
-        let space = &mut self.0.lock().space;
+        let books = &mut *self.0.lock();
+        if let Purpose::Growth = purpose {
+            books.check_root_reserve(bytes)?;
+        }
+        let space = &mut books.space;
         space.check_within(space.limit_for(purpose), bytes)?;
         space.reserved += bytes;
         Ok(())
@@ -235,6 +263,48 @@ impl Accountant {
         }
     }
 
+    /// The bytes of the capacity that only root can fill.
+    pub(crate) fn root_reserve(&self) -> u64 {
+        self.0.lock().root_reserve()
+    }
+
+    /// Makes that `share` ten thousandths.
+    pub(crate) fn set_root_share(&self, share: u32) {
+        self.0.lock().root_share = share;
+    }
+
+    /// Sets the user and the group that can fill it too.
+    pub(super) fn set_root_owners(&self, owners: (u32, u32)) {
+        self.0.lock().root_owners = owners;
+    }
+
+    /// Counts `pebs` as lent, for a file that holds `promised` bytes which it will not write.
+    /// Returns the bytes that are held besides.
+    pub(super) fn begin_loan(&self, geometry: &Geometry, pebs: u32, promised: u64) -> Result<u64> {
+        let books = &mut *self.0.lock();
+        if books.leaving_pebs.is_some() {
+            return Err(Error::Invalid("the volume is being resized"));
+        }
+        // Not by `Books::capacity`, as the spares stay what they are.
+        let spare = spare_pebs(geometry.pebs, books.unusable_pebs);
+        let left = books.limits.capacity(geometry, spare.saturating_add(pebs));
+        let lost = books.space.capacity.saturating_sub(left);
+        let (space, extra) = (&mut books.space, lost.saturating_sub(promised));
+        if left == 0 || space.taken().saturating_add(extra) > space.overwrite_limit() {
+            return Err(Error::NoSpace);
+        }
+        space.promised += extra;
+        books.lent_pebs += pebs;
+        Ok(extra)
+    }
+
+    /// Undoes that.
+    pub(super) fn end_loan(&self, pebs: u32, extra: u64) {
+        let books = &mut *self.0.lock();
+        books.space.promised = books.space.promised.saturating_sub(extra);
+        books.lent_pebs -= pebs;
+    }
+
     /// Sets what is held for pre-allocated blocks, of which only the layer above knows.
     pub(crate) fn set_promised(&self, bytes: u64) {
         self.0.lock().space.promised = bytes;
@@ -242,8 +312,13 @@ impl Accountant {
 
     /// Counts a transaction as pending, if `budget` has the room for it.
     pub(super) fn admit(&self, budget: Budget, cost: Cost) -> Result<()> {
-        let space = &mut self.0.lock().space;
-        space.check(budget, cost.charge.saturating_add_signed(cost.promise))?;
+        let books = &mut *self.0.lock();
+        let growth = cost.charge.saturating_add_signed(cost.promise);
+        if budget == Budget::Growing {
+            books.check_root_reserve(growth)?;
+        }
+        let space = &mut books.space;
+        space.check(budget, growth)?;
         space.pending += cost.charge + cost.spent;
         space.reserved = space.reserved.saturating_sub(cost.spent);
         space.promised = space.promised.saturating_add_signed(cost.promise);
@@ -257,6 +332,9 @@ impl Accountant {
             return Err(Error::Invalid("the volume is being resized already"));
         }
         let leaving = geometry.pebs.saturating_sub(goal.pebs);
+        if leaving > 0 && books.lent_pebs > 0 {
+            return Err(Error::Invalid("a volume with a swap file cannot shrink"));
+        }
         let capacity = books.capacity(geometry, leaving);
         if leaving > 0 && books.space.taken() >= capacity {
             return Err(Error::NoSpace);

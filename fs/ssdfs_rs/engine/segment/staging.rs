@@ -45,6 +45,9 @@ pub(crate) struct Staged {
     pub(crate) is_tail: bool,
     /// Whether even its trailing zeros are stored.
     pub(crate) is_verbatim: bool,
+    /// If its piece is encrypted, which of that piece's blocks it is. The commit has no key, so it
+    /// stores that piece or nothing.
+    pub(crate) sealed_part: Option<u8>,
     /// How soon its file's blocks are replaced.
     pub(crate) heat: Heat,
     /// Its piece, unless that is left to the commit.
@@ -74,6 +77,7 @@ impl Staged {
             may_grow: false,
             is_tail: false,
             is_verbatim: false,
+            sealed_part: None,
             heat: Heat::Coldness(0),
             packed: None,
             draft: None,
@@ -91,8 +95,18 @@ impl Staged {
         })
     }
 
+    /// Whether `packed` is its piece.
+    pub(super) fn has_piece(&self, packed: &Arc<Packed>) -> bool {
+        (self.packed.as_ref()).is_some_and(|its| Arc::ptr_eq(its, packed))
+    }
+
+    /// Whether it is encrypted together with other blocks.
+    pub(super) fn is_in_sealed_run(&self) -> bool {
+        self.sealed_part.is_some() && self.packed.as_ref().is_some_and(|it| it.form.blocks > 1)
+    }
+
     /// About the most bytes that it is stored in.
-    fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         self.packed
             .as_ref()
             .map_or(BLOCK_SIZE as u64, |packed| packed.share())
@@ -118,6 +132,10 @@ pub(crate) struct Batch {
 impl Batch {
     pub(crate) fn is_empty(&self) -> bool {
         self.blocks.is_empty() && self.frees.is_empty()
+    }
+
+    pub(super) fn get(&self, block: BlockNo) -> Option<&Staged> {
+        self.blocks.get(block)
     }
 
     fn max_bytes(&self, limits: &Limits) -> u64 {
@@ -195,7 +213,11 @@ impl Batch {
     /// Adds a freed extent.
     pub(crate) fn free(&mut self, extent: Extent) -> Result<()> {
         for block in (extent.start.0..extent.end().0).map(BlockNo) {
-            self.bytes -= self.blocks.remove(block).map_or(0, |old| old.size());
+            let old = self
+                .blocks
+                .remove(block)
+                .filter(|it| !it.is_in_sealed_run());
+            self.bytes -= old.map_or(0, |old| old.size());
         }
         self.freed += extent.len;
         match self.frees.last_mut() {

@@ -171,10 +171,12 @@ impl Store {
         let parts = &*self.parts;
         let Some(budget) = budget else {
             let batches = parts.staging.lock_shared();
-            return Ok(match Transaction::attempt(parts, &batches, view, work)? {
-                Attempt::Done(_) => None,
-                Attempt::Missed(block) => Some(Obstacle::Node(block, batches.changes)),
-            });
+            return Ok(
+                match Transaction::attempt(parts, &batches, view, true, work)? {
+                    Attempt::Done(_) => None,
+                    Attempt::Missed(block) => Some(Obstacle::Node(block, batches.changes)),
+                },
+            );
         };
         let mut batches = parts.staging.lock();
         parts.status.check_writable()?;
@@ -184,7 +186,7 @@ impl Store {
         if batches.running.is_full(&parts.space.limits()) {
             return Ok(Some(Obstacle::FullBatch));
         }
-        match Transaction::attempt(parts, &batches, view, work)? {
+        match Transaction::attempt(parts, &batches, view, budget != Budget::Paid, work)? {
             Attempt::Done(changes) => changes.publish(parts, &mut batches, budget).map(|()| None),
             Attempt::Missed(block) => Ok(Some(Obstacle::Node(block, batches.changes))),
         }

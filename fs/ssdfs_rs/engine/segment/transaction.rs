@@ -10,10 +10,12 @@ use super::space::Cost;
 use super::staging::Batches;
 use super::{Budget, Staged, View};
 use crate::engine::error::ensure;
+use crate::engine::format::anchor::Features;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Owner, MAX_FREE};
 use crate::engine::format::{BlockNo, Extent, BLOCK_SIZE};
-use crate::engine::{Error, Options, Result};
+use crate::engine::quota_holds::QuotaHolds;
+use crate::engine::{Error, Feature, Options, QuotaKind, Result};
 use crate::platform::{Arc, Block, Vec};
 
 /// Work on a transaction. It does no I/O, and can be started several times.
@@ -38,6 +40,8 @@ pub struct Transaction<'a> {
     parts: &'a Parts,
     batches: &'a Batches,
     view: View,
+    /// Whether it may fail for the sake of a quota.
+    is_limited: bool,
     options: Options,
     changes: Changes,
     /// The node that the last [`Error::Uncached`] was about.
@@ -66,12 +70,14 @@ impl<'a> Transaction<'a> {
         parts: &'a Parts,
         batches: &'a Batches,
         view: View,
+        is_limited: bool,
         work: &mut Work<'_, ()>,
     ) -> Result<Attempt> {
         let mut txn = Self {
             parts,
             batches,
             view,
+            is_limited,
             options: parts.status.options(),
             changes: Changes {
                 next_block: batches.next_block,
@@ -93,6 +99,38 @@ impl<'a> Transaction<'a> {
     /// The settings.
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// The time, in seconds since 1970.
+    pub(crate) fn now(&self) -> i64 {
+        self.parts.flash.media.device().now()
+    }
+
+    /// The extensions of the format that the volume uses.
+    pub(crate) fn features(&self) -> Features {
+        self.parts.flash.features()
+    }
+
+    /// Fails unless the volume has `feature`.
+    pub(crate) fn require(&self, feature: Feature) -> Result<()> {
+        let has_it = feature.is_in(self.features());
+        (has_it.then_some(())).ok_or(Error::Unsupported(feature.refusal()))
+    }
+
+    /// What dirty blocks hold of quotas.
+    pub(crate) fn holds(&self) -> &'a QuotaHolds {
+        &self.parts.holds
+    }
+
+    /// Whether the limits of `kind` hold for this.
+    pub(crate) fn enforces(&self, kind: QuotaKind) -> bool {
+        self.is_limited && self.parts.status.policy().quota_limits[kind as usize]
+    }
+
+    /// Whether `block` waits for its commit in an encrypted run. It can then only be freed.
+    pub(crate) fn is_in_sealed_run(&self, block: BlockNo) -> bool {
+        let staged = self.batches.running.get(block);
+        staged.is_some_and(Staged::is_in_sealed_run)
     }
 
     /// The b-tree node in `block`.
@@ -182,6 +220,9 @@ impl<'a> Transaction<'a> {
             staged.block.0 < self.changes.next_block,
             "a block is in use and was never allocated",
         )?;
+        if staged.sealed_part.is_some() && self.is_in_sealed_run(staged.block) {
+            return Err(Error::Invalid("a block of an encrypted run is replaced"));
+        }
         match self
             .changes
             .writes

@@ -24,6 +24,7 @@ pub(crate) fn set_policy(store: &Store, policy: Policy) {
         .constructor
         .limit_heads(policy.heads);
     store.parts.status.set_policy(policy);
+    (store.parts.space).set_root_owners((policy.reserve_user, policy.reserve_group));
 }
 
 /// Adds `time` to the history of wear.

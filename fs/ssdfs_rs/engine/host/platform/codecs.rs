@@ -57,6 +57,11 @@ impl Codecs {
         self.zstd_level.set(level.get().into());
     }
 
+    /// Frees the workspaces that are idle. A host has one for each thread, and frees the caller's.
+    pub(crate) fn drop_workspaces(&self) {
+        ZSTD.set((CCtx::create(), DCtx::create()));
+    }
+
     /// Compresses `input` and returns its new length, or `None` if `output` is too short.
     pub fn compress(&self, codec: Codec, input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         faults::allocation()?;

@@ -5,17 +5,23 @@
 //! Every allocation can fail with [`Error::NoMemory`](crate::Error::NoMemory), and none may
 //! start file system writeback.
 
+mod caller;
 mod codecs;
 pub mod faults;
 mod memory;
 mod sync;
+mod unicode;
 mod vec;
 
+#[cfg(not(facade))]
+pub use caller::as_user;
+pub(crate) use caller::{caller_is, may_exceed_limits};
 pub use codecs::{crc32c, xxh64, Codecs};
 pub use memory::{Arc, Block, Buffer};
 pub use std::boxed::Box;
 pub(crate) use sync::{new_mutex, new_rwlock};
 pub use sync::{AtomicCount, AtomicFlag, Condvar, Guard, Mutex, ReadGuard, RwLock, WriteGuard};
+pub(crate) use unicode::fold_case;
 pub use vec::Vec;
 
 /// Returns unpredictable bits. A host test makes them repeatable with `fastrand::seed`.

@@ -6,6 +6,7 @@ mod assembler;
 pub(super) mod noise;
 mod packed;
 pub(super) mod packer;
+pub(crate) mod sealer;
 pub(crate) mod unpacker;
 
 pub(crate) use packed::Packed;

@@ -7,6 +7,7 @@
 
 use super::noise::{looks_random, NoiseHistory};
 use super::packed::{Bytes, Packed};
+use super::sealer::SEAL_BYTES;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Class, Form, Kind, MAX_DIFFS, MAX_RUN};
 use crate::engine::format::wire::{resize_zeroed, Writer};
@@ -242,7 +243,7 @@ impl Packer<'_> {
             }
         }
         // A run is read whole, so its length is weighed against the cost of a random read.
-        let longest = (self.max_piece * EXPECTED_RATIO / BLOCK_SIZE).min(MAX_RUN);
+        let longest = ((self.max_piece + SEAL_BYTES) * EXPECTED_RATIO / BLOCK_SIZE).min(MAX_RUN);
         while promising != 0 {
             let at = promising.trailing_zeros() as usize;
             let first = staged[at].block;

@@ -9,6 +9,7 @@ use crate::engine::error::ensure;
 use crate::engine::format::delta::{is_delta, Source};
 use crate::engine::format::fragment::Row;
 use crate::engine::format::piece::{Address, Class};
+use crate::engine::format::sealed::is_sealed;
 use crate::engine::format::wire::resize_zeroed;
 use crate::engine::format::{diff, Codec, BLOCK_SIZE};
 use crate::engine::{Error, Result};
@@ -60,6 +61,9 @@ impl Unpacker {
         let len = usize::from(base.form.blocks) * BLOCK_SIZE;
         if self.run_address.take() != Some(base.address) || self.run.len() != len {
             let piece = (supply.piece)(base)?;
+            if is_sealed(base.form, piece) {
+                return Err(Error::NO_KEY);
+            }
             if is_delta(base.form, piece) {
                 (self.assembler).assemble(supply, (base, piece), &mut self.edits, &mut self.run)?;
             } else {

@@ -9,7 +9,7 @@ use crate::engine::format::delta::allows_deltas;
 use crate::engine::format::fragment::Row;
 use crate::engine::format::log::{Head, HEADS};
 use crate::engine::format::piece::Class;
-use crate::engine::format::record::{Descriptor, Record};
+use crate::engine::format::record::{Descriptor, Owner, Record};
 use crate::engine::format::{diff, BlockNo, Codec, Extent, BLOCK_SIZE, PAGE_SIZE};
 use crate::engine::segment::cache::Stored;
 use crate::engine::segment::charges::PIECE_OVERHEAD;
@@ -128,6 +128,25 @@ impl Commit {
         self.pieces.push((Head::Hot, piece, packed))
     }
 
+    /// Adds a sealed run that has lost blocks, of which `first` is block `part`. Only the commit's
+    /// own frees can have taken them, and those follow the piece.
+    #[inline(never)]
+    fn add_broken_run(&mut self, first: &Staged, part: u8, packed: &Arc<Packed>) -> Result<()> {
+        let piece = Descriptor {
+            block: BlockNo(first.block.0 - u64::from(part)),
+            version: self.version,
+            base_version: self.version,
+            form: packed.form,
+            len: packed.bytes().len() as u16,
+            checksum: packed.checksum,
+            owner: Owner {
+                index: first.owner.index.saturating_sub(part.into()),
+                ..first.owner
+            },
+        };
+        self.pieces.push((Head::Hot, piece, packed.clone()))
+    }
+
     pub(super) fn fill<'a>(&'a self, builder: &mut LogBuilder<'_, 'a>) -> Result<()> {
         for records in self.linker.records.iter() {
             builder.push_ties(self.first_head(), records)?;
@@ -159,12 +178,7 @@ impl Commit {
 fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
     let packed = staged[0].packed.as_ref()?;
     let run = staged.get(..packed.form.blocks.into())?;
-    let is_part = |it: &Staged| {
-        it.packed
-            .as_ref()
-            .is_some_and(|its| Arc::ptr_eq(its, packed))
-    };
-    run.iter().all(is_part).then_some(packed)
+    run.iter().all(|it| it.has_piece(packed)).then_some(packed)
 }
 
 /// What is to become of a block that its writer has not packed.
@@ -276,6 +290,9 @@ impl Committer<'_> {
             if let Some(packed) = intact_piece(staged) {
                 blocks = packed.form.blocks.into();
                 commit.add(staged, (packed.clone(), None))?;
+            } else if let (Some(part), Some(packed)) = (first.sealed_part, &first.packed) {
+                blocks = staged.iter().take_while(|it| it.has_piece(packed)).count();
+                commit.add_broken_run(first, part, packed)?;
             } else if let Some(delta) = commit.linker.link(nth, first, commit.version)? {
                 plans.push((first, Plan::Delta(delta)))?;
             } else if first.recent.is_some() || first.draft.is_some() {

@@ -17,7 +17,7 @@ use crate::engine::segment::parts::Parts;
 use crate::engine::segment::piece::noise::NoiseHistory;
 use crate::engine::segment::piece::packer::Packer;
 use crate::engine::segment::piece::Packed;
-use crate::engine::segment::{BlockReader, Staged, View};
+use crate::engine::segment::{BlockReader, Staged};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{FlashPage, Result, Stack};
 use crate::platform::{relax, Arc, Block, Vec};
@@ -58,7 +58,7 @@ fn live_parts(loose: &Loose) -> impl Iterator<Item = u64> {
     (0..u16::BITS.into()).filter(move |part| parts >> part & 1 == 1)
 }
 
-/// The contents of the blocks that are made from `bases`, in order.
+/// The contents of the blocks that are made from `bases`, in order. Encrypted ones have none.
 #[inline(never)]
 fn read(parts: &Parts, bases: &[(Descriptor, Loose)]) -> Result<Vec<Option<Arc<Block>>>> {
     let (mut blocks, mut contents) = (Vec::new(), Vec::new());
@@ -67,7 +67,7 @@ fn read(parts: &Parts, bases: &[(Descriptor, Loose)]) -> Result<Vec<Option<Arc<B
     }
     contents.resize(blocks.len(), None)?;
     parts.flash.media.aside(Stack::Blocks, &mut || {
-        BlockReader(parts).read_stored(View::LIVE, &blocks, &mut |nth, unpacked| {
+        BlockReader(parts).read_unsealed(&blocks, &mut |nth, unpacked| {
             contents[nth] = Some(Arc::new(Block::copy_of(unpacked.content)?)?);
             Ok(())
         })
@@ -155,7 +155,9 @@ impl Folds {
         for base in bases {
             let own;
             (own, rest) = rest.split_at(base.1.blocks() as usize);
-            self.add(parts, base, &pack_like(parts, base, own)?, judge)?;
+            if own.iter().all(Option::is_some) {
+                self.add(parts, base, &pack_like(parts, base, own)?, judge)?;
+            }
         }
         relax();
         Ok(())
