@@ -7,6 +7,7 @@
 mod backups;
 pub mod check;
 pub mod disk;
+pub mod features;
 pub mod machine;
 pub mod manual;
 pub mod mkfs;

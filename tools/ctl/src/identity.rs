@@ -5,12 +5,17 @@
 use crate::mount::{about, change, explain, unmounted, Mount};
 use crate::parity;
 use anyhow::{ensure, Result};
+use rustix::fs::{fsetxattr, syncfs, XattrFlags};
+use ssdfs_common::features::{bits, parse_feature, parse_reserve, set_reserve};
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::inode::Ino;
 use ssdfs_core::offline::{peek_anchor, DELTAS};
+use ssdfs_core::{Feature, RootReserve};
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use uuid::Uuid;
 
@@ -31,6 +36,12 @@ pub struct Tune {
     /// Let new writes be stored as deltas against other blocks; older versions then refuse the volume
     #[arg(long, group = "changes")]
     deltas: bool,
+    /// Turn features on for good: encrypt, verity, quota, casefold (from the next mount on)
+    #[arg(short = 'O', long, group = "changes", value_name = "NAMES", value_delimiter = ',', value_parser = parse_feature)]
+    features: Vec<Feature>,
+    /// The percentage of the space that only root can fill
+    #[arg(short = 'm', long, group = "changes", value_name = "PERCENT", value_parser = parse_reserve)]
+    reserve: Option<RootReserve>,
 }
 
 #[derive(clap::Args)]
@@ -46,6 +57,24 @@ fn parse_uuid(text: &str) -> Result<Uuid, uuid::Error> {
     }
 }
 
+fn set_mounted_reserve(mount: &Mount, reserve: RootReserve) -> Result<()> {
+    // Any other folder would take the attribute, to no effect.
+    let is_root = mount.directory.metadata()?.ino() == Ino::ROOT.0;
+    ensure!(
+        is_root,
+        "the reserve is the whole volume's: name its mount point"
+    );
+    let (name, value) = (RootReserve::ATTRIBUTE, reserve.to_string());
+    fsetxattr(
+        &mount.directory,
+        name,
+        value.as_bytes(),
+        XattrFlags::empty(),
+    )
+    .map_err(explain)?;
+    Ok(syncfs(&mount.directory)?)
+}
+
 pub fn tune(
     Tune {
         target,
@@ -53,6 +82,8 @@ pub fn tune(
         uuid,
         parity,
         deltas,
+        features,
+        reserve,
     }: &Tune,
 ) -> Result<()> {
     let label = label.as_deref().map(OsStrExt::as_bytes);
@@ -70,6 +101,12 @@ pub fn tune(
             if *deltas {
                 mount.enable_deltas().map_err(explain)?;
             }
+            if !features.is_empty() {
+                mount.enable_features(features).map_err(explain)?;
+            }
+            if let Some(reserve) = reserve {
+                set_mounted_reserve(&mount, *reserve)?;
+            }
             return if *parity {
                 parity::add_mounted(&mount)
             } else {
@@ -86,6 +123,12 @@ pub fn tune(
             }
             if *deltas {
                 volume.admin().enable_features(DELTAS)?;
+            }
+            if !features.is_empty() {
+                volume.admin().enable_features(bits(features))?;
+            }
+            if let Some(reserve) = reserve {
+                set_reserve(&volume, *reserve)?;
             }
             if *parity {
                 parity::add(&volume)

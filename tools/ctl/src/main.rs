@@ -13,6 +13,7 @@ mod identity;
 mod mount;
 mod parity;
 mod probe;
+mod quota;
 mod recover;
 mod resize;
 mod scrub;
@@ -44,6 +45,9 @@ enum Command {
     /// Take, list, delete or return to snapshots
     #[command(subcommand)]
     Snapshot(snapshot::Action),
+    /// Show or set the quotas of users, groups and projects
+    #[command(subcommand)]
+    Quota(quota::Action),
     /// Grow or shrink a volume
     Resize(resize::Arguments),
     /// Verify all checksums, repair from parity, and name the damaged files and snapshots
@@ -51,7 +55,7 @@ enum Command {
     /// Rewrite files, so that they take less space and are read with fewer requests
     #[command(long_about = defrag::DESCRIPTION)]
     Defrag(defrag::Arguments),
-    /// Set the label or the UUID, or turn parity on
+    /// Set the label, the UUID or the reserve for root, or turn features on
     Tune(identity::Tune),
     /// Print the type, the UUID and the label as udev properties
     Identify(identity::Identify),
@@ -73,6 +77,7 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
         Command::Top(arguments) => top::run(&arguments, out),
         Command::Fsync(arguments) => fsync::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
+        Command::Quota(action) => quota::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
         Command::Scrub(arguments) => scrub::run(&arguments, out),
         Command::Defrag(arguments) => defrag::run(&arguments, out),

@@ -234,7 +234,7 @@ fn a_mistake_gets_advice_and_changes_nothing() {
 fn an_unknown_feature_is_shown_and_never_written_with() {
     for (read_only_compatible, incompatible, words) in [
         (1 << 4, 0, "read-only-compatible feature 4:"),
-        (0, 1 << 6, "incompatible feature 6:"),
+        (0, 1 << 26, "incompatible feature 26:"),
     ] {
         let bench = Bench::new();
         bench.run("snapshot create image one");

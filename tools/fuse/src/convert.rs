@@ -31,6 +31,8 @@ impl From<Errno> for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         Self(match error {
+            Error::NO_KEY => Errno::from_i32(rustix::io::Errno::NOKEY.raw_os_error()),
+            Error::OTHER_PROJECT => Errno::EXDEV,
             Error::NoMemory => Errno::ENOMEM,
             Error::NoSpace => Errno::ENOSPC,
             Error::Io | Error::Damaged(_) | Error::Corrupt(_) | Error::Uncached => Errno::EIO,

@@ -93,6 +93,10 @@ impl Options {
             !options.settings.panics,
             "the option 'errors=panic' needs the module: a daemon cannot stop the machine"
         );
+        ensure!(
+            !options.settings.policy.quota_limits.contains(&true),
+            "the options for quotas need the module: this mount counts, and enforces no limit"
+        );
         if options.snapshot.is_some() || options.settings.never_writes {
             ensure!(
                 options.is_read_only() || !wants_writes,

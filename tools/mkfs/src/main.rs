@@ -8,11 +8,12 @@ mod summary;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use ssdfs_common::features::{self, parse_feature, parse_reserve};
 use ssdfs_common::machine;
 use ssdfs_common::mkfs::{self, Choices, Request};
 use ssdfs_common::text::parse_size;
-use ssdfs_core::format::anchor::Identity;
-use ssdfs_core::Layout;
+use ssdfs_core::format::anchor::{Features, Identity};
+use ssdfs_core::{Feature, Layout, RootReserve};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -67,6 +68,15 @@ struct Arguments {
     /// Never store a block as a delta against others
     #[arg(long)]
     no_deltas: bool,
+    /// Turn features on: encrypt, verity, quota, casefold
+    #[arg(short = 'O', long, value_name = "NAMES", value_delimiter = ',', value_parser = parse_feature)]
+    features: Vec<Feature>,
+    /// With casefold: refuse names that are not UTF-8 in folders that ignore case
+    #[arg(short = 'E', value_name = "OPTION", value_parser = ["encoding_flags=strict"])]
+    extended: Option<String>,
+    /// The percentage of the space that only root can fill [default: 0]
+    #[arg(short = 'm', long, value_name = "PERCENT", value_parser = parse_reserve)]
+    reserve: Option<RootReserve>,
     /// Fill the volume with a copy of this directory
     #[arg(short, long, value_name = "DIR")]
     root: Option<PathBuf>,
@@ -96,6 +106,18 @@ fn parse_page_size(text: &str) -> Result<bool, &'static str> {
     }
 }
 
+fn chosen_features(arguments: &Arguments) -> Result<Features> {
+    let bits = features::bits(&arguments.features);
+    if arguments.extended.is_none() {
+        return Ok(bits);
+    }
+    anyhow::ensure!(
+        Feature::CaseFolding.is_in(bits),
+        "-E encoding_flags needs -O casefold"
+    );
+    Ok(bits.with(Feature::STRICT_NAMES))
+}
+
 fn run(arguments: &Arguments) -> Result<()> {
     let uuid = arguments.uuid.unwrap_or_else(Uuid::new_v4);
     let label = arguments.label.as_deref().unwrap_or_default();
@@ -114,12 +136,16 @@ fn run(arguments: &Arguments) -> Result<()> {
         raid: arguments.raid,
         aligns_logs: arguments.aligns_logs,
         lacks_deltas: arguments.no_deltas,
+        features: chosen_features(arguments)?,
     };
     let device = &arguments.device;
     let volume = match &arguments.root {
         Some(root) => mkfs::make_from(device, &request, &choices, root, arguments.owner)?,
         None => mkfs::make(device, &request, &choices)?,
     };
+    if let Some(reserve) = arguments.reserve {
+        features::set_reserve(&volume, reserve)?;
+    }
     volume.close().context("cannot write the volume")?;
     if !arguments.quiet {
         // The volume is made, whether or not anyone reads this.

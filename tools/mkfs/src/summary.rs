@@ -83,6 +83,10 @@ pub fn summary(volume: &Volume, choices: &Choices) -> Result<String> {
             "off"
         },
     );
+    let features = ssdfs_common::features::names(admin.features());
+    if !features.is_empty() {
+        text += &format!("Features:      {}\n", features.join(", "));
+    }
     if let Some(grown) = choices.grow_to {
         text += &format!("Grows to:      {}\n", growth(grown, &geometry)?);
     }

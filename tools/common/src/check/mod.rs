@@ -5,6 +5,7 @@
 //! The offset table is checked once, and then the namespace of the live volume and of each
 //! snapshot. Memory follows the number of inodes, names and extents, not the amount of data.
 
+pub(crate) mod features;
 mod health;
 pub(crate) mod indexes;
 mod logs;
@@ -19,7 +20,7 @@ pub use health::check_parity;
 pub use report::{Kind, Problem, Report};
 
 use crate::progress::Progress;
-use crate::survey::{survey, Blocks};
+use crate::survey::{survey_with_quotas, Blocks};
 use crate::text::escape;
 use names::Names;
 use ownership::Claims;
@@ -133,7 +134,9 @@ fn check_view(
     let mut uses = indexes::Uses::default();
     /// About how many inodes share a node.
     const INODES_PER_NODE: u64 = 20;
-    let outline = survey(&blocks, seed, &mut |file| {
+    let mut features = features::Uses::new(volume.admin().features());
+    let (outline, quotas) = survey_with_quotas(&blocks, seed, &mut |file| {
+        features.add(&file, report);
         names.add(&file, report);
         claims.add_file(&file);
         uses.add(&file);
@@ -154,6 +157,7 @@ fn check_view(
         );
     }
     names.check(&outline, report);
+    features.check(&quotas, view == View::LIVE, report);
     indexes::check(&outline, &uses, report);
     let next_block = Inspector(volume).summary().next_block;
     let verdict = claims.check(&outline, &runs, next_block, report);

@@ -27,6 +27,8 @@ pub struct Choices {
     pub aligns_logs: Option<bool>,
     /// Whether no block may be stored as a delta against others.
     pub lacks_deltas: bool,
+    /// Features that have no bearing on the layout.
+    pub features: Features,
 }
 
 impl Choices {
@@ -37,6 +39,11 @@ impl Choices {
         raid: None,
         aligns_logs: Some(false),
         lacks_deltas: true,
+        features: Features {
+            compatible: 0,
+            read_only_compatible: 0,
+            incompatible: 0,
+        },
     };
 }
 
@@ -187,6 +194,7 @@ fn features(geometry: &Geometry, choices: &Choices, medium: &Medium) -> Result<F
         true => parity.with(Layout::ALIGNED),
         false => parity,
     };
+    let layout = layout.with(choices.features);
     Ok(if choices.lacks_deltas {
         layout
     } else {

@@ -301,6 +301,8 @@ impl CatalogView<'_> {
                 let mut class = Class::Data;
                 match self.unpack(block, &mut unpacker, &mut |it| class = it.latest.form.class) {
                     Ok(()) => runs.push(block, Content::of(class)),
+                    // It has its checksum, and that is all that can be told.
+                    Err(Error::NO_KEY) => runs.push(block, Content::Data),
                     Err(Error::NotFound) => {}
                     Err(error) => runs.push(block, Content::Damage(error)),
                 }

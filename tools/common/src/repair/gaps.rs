@@ -12,6 +12,7 @@ use crate::survey::File;
 use ssdfs_core::format::fork::{ExtentState, Mapping};
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Extent, BLOCK_SIZE};
+use ssdfs_core::{private, Feature};
 use std::ops::Range;
 
 /// The holes of `file` in which a lost fork can start, or all if it `has_lost_records`.
@@ -42,6 +43,13 @@ impl Plan {
         let mut copy = new_file(ino, FileType::Regular, self.now);
         (copy.inode.size, copy.inline) = (guess.inode.size, guess.inline);
         copy.mappings.items = guess.mappings.items;
+        if Feature::Encryption.marks(&guess.inode) {
+            let attributes = guess.attributes.items.into_iter();
+            copy.attributes.items = attributes
+                .filter(|it| it.name == private::CONTEXT)
+                .collect();
+            copy.inode.flags = Feature::Encryption.flag();
+        }
         let mappings = &mut copy.mappings.items;
         mappings.retain(|it| it.state != ExtentState::Preallocated);
         self.files.insert(ino, copy);

@@ -14,6 +14,7 @@
 
 mod anchorless;
 mod catalog;
+mod features;
 mod gaps;
 mod overlay;
 mod pages;
@@ -242,6 +243,10 @@ fn repair_scanned(
     )?;
     progress.advance(1);
     rewrite::rewrite(&volume, &plan)?;
+    let features = volume.admin().features();
+    if features.with(plan.features()) != features {
+        volume.admin().enable_features(plan.features())?;
+    }
     progress.advance(1);
     clear_up(device, &volume, may_be_stale, progress, &mut actions)?;
     volume.admin().clear_check_mark();

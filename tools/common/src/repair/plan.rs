@@ -10,14 +10,14 @@ use super::rebuild::next_block;
 use crate::check::ownership::{BlockSet, Claims, Content, Runs};
 use crate::check::Report;
 use crate::progress::Progress;
-use crate::survey::{Assembler, Blocks, File, Forest, Outline, Trail};
+use crate::survey::{Assembler, Blocks, File, Forest, Outline, Quotas, Trail};
 use ssdfs_core::format::fork::{ExtentState, Mapping};
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Part, StoredInode, Timestamp};
 use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_FILE_BLOCKS};
 use ssdfs_core::format::node::{Node, Value};
 use ssdfs_core::format::{BlockNo, Extent, BLOCK_SIZE};
 use ssdfs_core::offline::check_root;
-use ssdfs_core::Error;
+use ssdfs_core::{private, Error};
 use std::collections::{BTreeMap, BTreeSet};
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
@@ -26,6 +26,7 @@ pub struct Plan {
     /// The records of the inodes b-tree.
     pub records: BTreeMap<u64, Vec<u8>>,
     pub outline: Outline,
+    pub quotas: Quotas,
     /// Whether the inodes b-tree has to be made anew.
     pub is_tree_broken: bool,
     /// The files as they are.
@@ -195,7 +196,8 @@ impl Plan {
         let runs = seen.runs(progress);
         let mut plan = Self::load(seen, &runs, now);
         plan.drop_orphans();
-        let incomplete = plan.mend_contents(&runs, seen.catalog);
+        let mut incomplete = plan.mend_contents(&runs, seen.catalog);
+        plan.mend_features(&mut incomplete);
         plan.salvage(seen, &runs);
         plan.mend_next_ino();
         plan.fill_gaps(seen.catalog, incomplete);
@@ -224,7 +226,7 @@ impl Plan {
                 trail.lost.insert(at, (*key..=*key, error));
             }
         }
-        let outline = assembler.finish(trail);
+        let (outline, quotas) = assembler.finish_with_quotas(trail);
         let is_tree_broken = !outline.trail.lost.is_empty();
         let message = "made the inodes b-tree anew, from the records that are left";
         Self {
@@ -240,6 +242,7 @@ impl Plan {
             adopted,
             next_ino: outline.totals.map_or(0, |totals| totals.next_ino.get()),
             outline,
+            quotas,
             now,
             actions: is_tree_broken.then(|| message.into()).into_iter().collect(),
         }
@@ -306,6 +309,8 @@ impl Plan {
                 })
             });
             if file.attributes.items.len() < attributes || file.attributes.fault().is_some() {
+                // Its Merkle tree may be among them, and no read would pass.
+                (file.attributes.items).retain(|it| it.name != private::DESCRIPTOR);
                 self.actions.push(format!(
                     "inode {}: dropped extended attributes that are lost",
                     ino.0
@@ -366,9 +371,13 @@ impl Plan {
             ) {
                 let mut file = new_file(ino, FileType::Regular, self.now);
                 let mut len = 1;
-                let _ = seen.read(*last, &mut |it| {
+                let read = seen.read(*last, &mut |it| {
                     len += it.content.iter().rposition(|byte| *byte != 0).unwrap_or(0)
                 });
+                // Its key was made from a nonce that is lost with the inode.
+                if read == Err(Error::NO_KEY) {
+                    continue;
+                }
                 file.inode.size = index * BLOCK + len as u64;
                 self.files.insert(ino, file);
                 self.damaged.insert(ino);

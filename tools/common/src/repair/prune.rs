@@ -11,6 +11,7 @@ use ssdfs_core::format::fragment::Row;
 use ssdfs_core::format::piece::{self, Address, Class, Form, Kind, LOSS_MARKER};
 use ssdfs_core::format::{BlockNo, Codec};
 use ssdfs_core::offline::{by_block, tombstone, Lineage, Unpacker};
+use ssdfs_core::Error;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -105,7 +106,7 @@ impl Pruner<'_> {
             };
             if !verdicts.iter().any(|(known, _)| *known == chain) {
                 let read = seen.unpack(block, &mut self.unpacker, &mut |_| {});
-                verdicts.push((chain.clone(), read.is_ok()));
+                verdicts.push((chain.clone(), matches!(read, Ok(()) | Err(Error::NO_KEY))));
             }
             match verdicts.iter().any(|it| it.0 == chain && it.1) {
                 true => Wanted::Chain(chain),

@@ -7,6 +7,7 @@ use crate::survey::Entry;
 use crate::text::escape;
 use ssdfs_core::format::dentry::MAX_NAME;
 use ssdfs_core::format::inode::{FileType, Ino};
+use ssdfs_core::offline::Naming;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 /// The number of names of each inode that has been reached.
@@ -68,11 +69,22 @@ impl Plan {
 
     /// Finds or makes `lost+found`, and returns it with its name.
     fn lost_and_found(&mut self, reached: &mut Reached) -> (Ino, Vec<u8>) {
-        let top = &self.files[&Ino::ROOT].entries.items;
-        let holder = |name: &[u8]| top.iter().find(|entry| entry.name == name);
-        let name = free_name(b"lost+found", |name| {
-            holder(name).is_none_or(|it| it.kind == FileType::Directory)
-        });
+        let root = &self.files[&Ino::ROOT];
+        let identity = |name: &[u8]| {
+            Naming::of(&root.inode)
+                .identity(name)
+                .ok()
+                .map(|it| it.to_vec())
+        };
+        let holder = |name: &[u8]| {
+            let (mut top, wanted) = (root.entries.items.iter(), identity(name));
+            top.find(|entry| identity(&entry.name) == wanted)
+        };
+        let is_plain = |entry: &Entry| {
+            let inode = &self.files[&entry.ino].inode;
+            inode.is_directory() && Naming::of(inode) == Naming::Plain
+        };
+        let name = free_name(b"lost+found", |name| holder(name).is_none_or(is_plain));
         if let Some(entry) = holder(&name) {
             return (entry.ino, name);
         }
@@ -93,10 +105,13 @@ impl Plan {
     }
 
     fn adopt_strays(&mut self, reached: &mut Reached) {
-        let entries = self.found.values().flat_map(|file| &file.entries.items);
-        let old_names: BTreeMap<_, _> = entries
-            .map(|entry| (entry.ino, entry.name.clone()))
-            .collect();
+        // Ciphertext is no name outside its directory.
+        let names = self.found.values().flat_map(|file| {
+            let is_legible = Naming::of(&file.inode) != Naming::Encrypted;
+            let entries = file.entries.items.iter();
+            entries.map(move |entry| (entry.ino, is_legible.then(|| entry.name.clone())))
+        });
+        let old_names: BTreeMap<_, _> = names.collect();
         let mut strays: Vec<_> = self
             .files
             .keys()
@@ -125,6 +140,7 @@ impl Plan {
             name.extend(
                 old_names
                     .get(&original)
+                    .and_then(Option::as_ref)
                     .map_or(Vec::new(), |old| [b"-", &old[..]].concat()),
             );
             let name = free_name(&name, |name| taken.insert(name.into()));
@@ -170,11 +186,9 @@ impl Plan {
     }
 
     pub fn mend_names(&mut self) {
-        if !self
-            .files
-            .get(&Ino::ROOT)
-            .is_some_and(|root| root.inode.is_directory())
-        {
+        if !self.files.get(&Ino::ROOT).is_some_and(|root| {
+            root.inode.is_directory() && Naming::of(&root.inode) != Naming::Encrypted
+        }) {
             let mut root = new_file(Ino::ROOT, FileType::Directory, self.now);
             root.inode.permissions = 0o755;
             self.files.insert(Ino::ROOT, root);

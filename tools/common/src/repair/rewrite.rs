@@ -10,10 +10,11 @@ use ssdfs_core::format::dictionary::{stem_key, Word};
 use ssdfs_core::format::fork::Shared;
 use ssdfs_core::format::inode::{Ino, Part, Totals, VolumeRecord, INODE_TREE_ROOT};
 use ssdfs_core::offline::{
-    find_slot, forks, put_fork, Budget, Editor, Inodes, Inspector, Slot, Transaction, Tree,
+    find_slot, forks, put_fork, Budget, Editor, Inodes, Inspector, Naming, Slot, Transaction, Tree,
+    QUOTA_TREE,
 };
 use ssdfs_core::platform::Block;
-use ssdfs_core::{Error, Result, Volume};
+use ssdfs_core::{Error, Feature, Result, Volume};
 use std::collections::{BTreeMap, BTreeSet};
 use zerocopy::IntoBytes;
 
@@ -58,7 +59,7 @@ fn build<T>(
 }
 
 /// Builds a directory's or an inode's tree of names, no two of them alike, and their values.
-fn build_named(volume: &Volume, mut items: Vec<(&[u8], Vec<u8>)>) -> Result<Root> {
+fn build_named(volume: &Volume, mut items: Vec<(Vec<u8>, Vec<u8>)>) -> Result<Root> {
     // Records that come in order fill their nodes.
     let seed = Inspector(volume).seed();
     items.sort_by_cached_key(|(name, _)| bucket(seed, name).start);
@@ -122,7 +123,8 @@ impl Builder<'_> {
                     kind: entry.kind,
                     name: entry.word.map_or(Name::Inline(&entry.name), Name::Shared),
                 };
-                Ok((&entry.name[..], dentry.encode()?.to_vec()))
+                let identity = Naming::of(&file.inode).identity(&entry.name)?;
+                Ok((identity.to_vec(), dentry.encode()?.to_vec()))
             });
             build_named(volume, records.collect::<Result<_>>()?)
         })?;
@@ -134,7 +136,7 @@ impl Builder<'_> {
         self.tree(ino.key(Part::Xattrs), old, attributes, || {
             let records = attributes
                 .iter()
-                .map(|it| (&it.name[..], it.record.clone()));
+                .map(|it| (it.name.clone(), it.record.clone()));
             build_named(volume, records.collect())
         })
     }
@@ -189,6 +191,14 @@ impl Builder<'_> {
                 tree.put(txn, extent.start.0, record.as_bytes())
             })
         })?;
+        if Feature::Quotas.is_in(volume.admin().features().with(plan.features())) {
+            let records = plan.quota_records()?;
+            self.tree(QUOTA_TREE, Some(&plan.quotas.0), &records, || {
+                build(volume, &records, |txn, tree, (key, value)| {
+                    tree.put(txn, *key, value)
+                })
+            })?;
+        }
         self.dictionary()
     }
 }

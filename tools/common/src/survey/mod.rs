@@ -5,9 +5,11 @@
 //! The engine stops at the first damage that it meets. Checking, repair and salvage go on.
 
 mod paths;
+mod quotas;
 mod tree;
 
 pub use paths::find_paths;
+pub(crate) use quotas::{project_of, Quotas, Usage};
 pub use tree::{Blocks, Forest, Trail};
 
 use ssdfs_core::format::dentry::{bucket, Dentry, Name};
@@ -19,7 +21,7 @@ use ssdfs_core::format::inode::{INODE_TREE_ROOT, MAX_INLINE};
 use ssdfs_core::format::wire::Reader;
 use ssdfs_core::format::xattr::Xattr;
 use ssdfs_core::format::{BlockNo, Extent};
-use ssdfs_core::offline::{count_mapped, ensure, spell_name};
+use ssdfs_core::offline::{count_mapped, ensure, spell_name, Naming, QUOTA_TREE};
 use ssdfs_core::{platform, Error, Result};
 use std::collections::HashSet;
 
@@ -181,16 +183,26 @@ pub struct Assembler<'a> {
     forest: &'a Forest<'a>,
     seed: u64,
     outline: Outline,
+    quotas: Quotas,
     current: Option<File>,
     sink: &'a mut dyn FnMut(File),
 }
 
 /// Gives `sink` every file in `blocks`, by rising number. `seed` is the volume's.
 pub fn survey(blocks: &dyn Blocks, seed: u64, sink: &mut dyn FnMut(File)) -> Outline {
+    survey_with_quotas(blocks, seed, sink).0
+}
+
+/// The same, and the quota b-tree.
+pub(crate) fn survey_with_quotas(
+    blocks: &dyn Blocks,
+    seed: u64,
+    sink: &mut dyn FnMut(File),
+) -> (Outline, Quotas) {
     let forest = Forest::new(blocks);
     let mut assembler = Assembler::new(&forest, seed, sink);
     let trail = forest.walk_block(INODE_TREE_ROOT, &mut |key, value| assembler.add(key, value));
-    assembler.finish(trail)
+    assembler.finish_with_quotas(trail)
 }
 
 impl<'a> Assembler<'a> {
@@ -200,6 +212,7 @@ impl<'a> Assembler<'a> {
             forest,
             seed,
             outline: Outline::default(),
+            quotas: Quotas::default(),
             current: None,
             sink,
         }
@@ -208,6 +221,10 @@ impl<'a> Assembler<'a> {
     /// Takes the next record.
     pub fn add(&mut self, key: u64, value: &[u8]) -> Result<()> {
         const STRAY: Error = Error::Corrupt("a record belongs to no inode");
+        if key == QUOTA_TREE {
+            self.quotas = Quotas(self.branch(value, Quotas::check_record));
+            return self.quotas.0.fault().map_or(Ok(()), Err);
+        }
         let Some((ino, part)) = Ino::of_key(key) else {
             return self.add_own(VolumeRecord::decode(key.try_into().or(Err(STRAY))?)?, value);
         };
@@ -226,11 +243,18 @@ impl<'a> Assembler<'a> {
 
     /// Ends the last file. `trail` is that of the inodes b-tree.
     pub fn finish(self, trail: Trail) -> Outline {
+        self.finish_with_quotas(trail).0
+    }
+
+    /// The same. The nodes of the quota b-tree count among those of `trail`.
+    pub(crate) fn finish_with_quotas(self, mut trail: Trail) -> (Outline, Quotas) {
         self.current.into_iter().for_each(self.sink);
-        Outline {
+        trail.nodes.extend(&self.quotas.0.trail.nodes);
+        let outline = Outline {
             trail,
             ..self.outline
-        }
+        };
+        (outline, self.quotas)
     }
 
     fn add_part(&self, file: &mut File, part: Part, value: &[u8]) -> Result<()> {
@@ -238,7 +262,9 @@ impl<'a> Assembler<'a> {
         match (part, file.inode.kind) {
             (Part::Core, _) => {}
             (Part::Xattrs, _) => file.attributes = self.attributes(value),
-            (Part::Content, Directory) => file.entries = self.entries(value),
+            (Part::Content, Directory) => {
+                file.entries = self.entries(value, Naming::of(&file.inode))
+            }
             (Part::Content, Regular | Symlink) => file.mappings = self.mappings(value),
             (Part::Inline, Regular | Symlink) if value.len() <= MAX_INLINE => {
                 file.inline = Some(value.into());
@@ -338,15 +364,20 @@ impl<'a> Assembler<'a> {
         ensure(earlier.names.insert(name.into()), "a name is there twice")
     }
 
-    fn entries(&self, root: &[u8]) -> Branch<Entry> {
+    fn entries(&self, root: &[u8], naming: Naming) -> Branch<Entry> {
         let mut earlier = Bucket::default();
         self.branch(root, |key, value| {
-            let Dentry { ino, kind, name } = Dentry::decode(value)?;
+            let Dentry { ino, kind, name } = naming.decode(value)?;
             let (name, word) = match name {
                 Name::Inline(name) => (name, None),
-                Name::Shared(key) => (self.outline.spell(key)?, Some(key)),
+                Name::Shared(key) if naming == Naming::Plain => {
+                    (self.outline.spell(key)?, Some(key))
+                }
+                Name::Shared(_) => {
+                    return Err(Error::Corrupt("a name cannot be in the dictionary"))
+                }
             };
-            self.check_key(key, name, &mut earlier)?;
+            self.check_key(key, &naming.identity(name)?, &mut earlier)?;
             Ok(Entry {
                 name: name.into(),
                 ino,

@@ -12,7 +12,7 @@ use rustix::fs::{XattrFlags, CWD};
 use rustix::io::Errno;
 use ssdfs_core::format::inode::{FileType, Ino, Inode, Timestamp};
 use ssdfs_core::format::BLOCK_SIZE;
-use ssdfs_core::{FileBlock, View, Volume};
+use ssdfs_core::{Feature, FileBlock, View, Volume};
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File, Permissions};
@@ -133,6 +133,9 @@ impl Exporter<'_> {
             return refuse("a name is not one path component");
         }
         let inode = self.volume.lookup(self.view, directory, name)?;
+        if Feature::Encryption.marks(&inode) {
+            return Err(ssdfs_core::Error::NO_KEY.into());
+        }
         if let Some((parent, first)) = self.made.get(&inode.ino) {
             if inode.is_directory() {
                 return refuse("a directory has two names");

@@ -33,6 +33,7 @@ const GET_FSYNC: Opcode = read::<uapi::FsyncState>(OURS, uapi::GET_FSYNC);
 const SET_FSYNC: Opcode = write::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC);
 const LIST_COSTS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_COSTS);
 const ENABLE_DELTAS: Opcode = write::<uapi::EnableDeltas>(OURS, uapi::ENABLE_DELTAS);
+const ENABLE_FEATURES: Opcode = write::<uapi::EnableFeatures>(OURS, uapi::ENABLE_FEATURES);
 const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
 const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
 const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
@@ -212,6 +213,13 @@ impl Mount {
         let request = uapi::EnableDeltas { flags: 0 };
         // SAFETY: The argument has the type in the request's number, and no pointer.
         unsafe { call::<ENABLE_DELTAS, _>(&self.directory, request) }.map(drop)
+    }
+
+    pub fn enable_features(&self, features: &[ssdfs_core::Feature]) -> Result<()> {
+        let features = features.iter().fold(0, |all, it| all | it.ioctl_bit());
+        let request = uapi::EnableFeatures { features, flags: 0 };
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<ENABLE_FEATURES, _>(&self.directory, request) }.map(drop)
     }
 
     pub fn label(&self) -> Result<Vec<u8>> {

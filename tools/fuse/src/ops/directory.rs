@@ -2,7 +2,7 @@
 
 //! Making, removing, moving and listing names.
 
-use super::inode::{check_editable, check_mutable};
+use super::inode::{check_editable, check_mutable, check_plain};
 use crate::acl;
 use crate::convert::{file_type, now, require, Result};
 use crate::mount::Mount;
@@ -33,6 +33,7 @@ impl Wish<'_> {
 
 impl Mount {
     pub(super) fn lookup(&self, (directory, name): Place<'_>) -> Result<Inode> {
+        check_plain(&self.inode(directory)?)?;
         let inode = self.reader().lookup(self.view, directory, name)?;
         self.nodes.note_place(&inode, (directory, name));
         Ok(inode)
@@ -181,15 +182,14 @@ impl Mount {
         mut position: u64,
         reply: &mut ReplyDirectory,
     ) -> Result<()> {
+        let inode = self.inode(directory)?;
+        check_plain(&inode)?;
         let mut is_full = |ino: Ino, next, kind, name: &[u8]| {
             let name = OsStr::from_bytes(name);
             reply.add(INodeNo(ino.0), next, file_type(kind), name)
         };
         // The engine's positions start well above these two.
-        let dots = [
-            (1, directory, "."),
-            (2, self.inode(directory)?.parent, ".."),
-        ];
+        let dots = [(1, directory, "."), (2, inode.parent, "..")];
         for (next, ino, name) in dots {
             if position < next && is_full(ino, next, FileType::Directory, name.as_bytes()) {
                 return Ok(());

@@ -2,7 +2,7 @@
 
 //! Opening, reading, writing and seeking in files.
 
-use super::inode::{check_editable, check_mutable};
+use super::inode::{check_editable, check_mutable, check_plain, check_unsealed};
 use crate::convert::{now, require, Failure, Result};
 use crate::mount::Mount;
 use fuser::{Errno, FopenFlags, OpenAccMode, OpenFlags};
@@ -52,9 +52,11 @@ impl Mount {
     /// Returns how the kernel is to cache the file.
     pub(super) fn open(&self, ino: Ino, how: OpenFlags) -> Result<FopenFlags> {
         let mut caching = FopenFlags::FOPEN_KEEP_CACHE;
+        let inode = self.inode(ino)?;
+        check_plain(&inode)?;
         if how.acc_mode() != OpenAccMode::O_RDONLY {
             self.writer()?;
-            let inode = self.inode(ino)?;
+            check_unsealed(&inode)?;
             match OFlags::from_bits_retain(how.0 as u32).contains(OFlags::APPEND) {
                 true => check_mutable(&inode),
                 false => check_editable(&inode),
@@ -67,6 +69,11 @@ impl Mount {
         }
         self.nodes.count_open(ino, how, 1);
         Ok(caching)
+    }
+
+    pub(super) fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        check_plain(&self.inode(ino)?)?;
+        Ok(self.reader().read_link(self.view, ino)?.to_vec())
     }
 
     pub(super) fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
@@ -117,7 +124,7 @@ impl Mount {
         if is_mapped {
             // The kernel writes back whole pages, which can be larger than a block.
             let blocks: Vec<_> = batch.iter().collect();
-            let mut unchanged = engine.find_unchanged(ino, &blocks)?.into_iter();
+            let mut unchanged = engine.find_unchanged(file, &blocks)?.into_iter();
             batch.retain(|_| unchanged.next() != Some(true));
         }
         engine.write_blocks(file, &mut batch, size.max(offset + done as u64))?;

@@ -10,7 +10,7 @@ use fuser::Errno;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::Peb;
 use ssdfs_core::offline::DELTAS;
-use ssdfs_core::{Fault, Layout, Volume};
+use ssdfs_core::{Fault, Feature, Layout, Volume};
 use zerocopy::{FromZeros, IntoBytes};
 
 /// What [`uapi::GET_HEALTH`] says of a volume.
@@ -76,6 +76,11 @@ impl Mount {
     pub(super) fn enable_deltas(&self, input: &[u8]) -> Result<Vec<u8>> {
         let request: uapi::EnableDeltas = decode(input)?;
         self.enable(request.flags, DELTAS)
+    }
+
+    pub(super) fn enable_features(&self, input: &[u8]) -> Result<Vec<u8>> {
+        let request: uapi::EnableFeatures = decode(input)?;
+        self.enable(request.flags, Feature::from_ioctl(request.features)?)
     }
 
     fn enable(&self, flags: u64, features: Features) -> Result<Vec<u8>> {

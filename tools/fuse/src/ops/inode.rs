@@ -11,11 +11,24 @@ use crate::convert::{now, require, Result};
 use crate::mount::Mount;
 use fuser::Errno;
 use ssdfs_core::format::inode::{flags, Ino, Inode};
-use ssdfs_core::{Attributes, Emptied, XattrMode};
+use ssdfs_core::{Attributes, Emptied, Error, Feature, XattrMode};
 
 /// Fails if `inode` may not even be added to.
 pub fn check_mutable(inode: &Inode) -> Result<()> {
     require(inode.flags & flags::IMMUTABLE == 0, Errno::EPERM)
+}
+
+/// Fails if `inode` is encrypted. Only the module has keys.
+pub fn check_plain(inode: &Inode) -> Result<()> {
+    match Feature::Encryption.marks(inode) {
+        true => Err(Error::NO_KEY.into()),
+        false => Ok(()),
+    }
+}
+
+/// Fails if the contents of `inode` have to stay as fs-verity has seen them.
+pub fn check_unsealed(inode: &Inode) -> Result<()> {
+    require(!Feature::Verity.marks(inode), Errno::EPERM)
 }
 
 /// Fails if nothing that `inode` has may be changed or taken away.
@@ -37,6 +50,9 @@ impl Mount {
             let file = node.lock();
             let old = self.inode(ino)?;
             check_editable(&old)?;
+            if size.is_some() {
+                check_plain(&old).and(check_unsealed(&old))?;
+            }
             // Unlike `ftruncate`, `truncate` leaves the times to the file system.
             if size.is_some_and(|size| size != old.size) {
                 attributes.mtime = attributes.mtime.or(attributes.ctime);
@@ -74,7 +90,10 @@ impl Mount {
             let is_allowed = caller.acts_as(old.uid) && (is_as_protected || caller.may_protect());
             require(is_allowed, Errno::EPERM)?;
             let fits = old.is_directory() || new & flags::DIR_SYNC == 0;
-            require(fits && new & !flags::ALL == 0, Errno::EOPNOTSUPP)?;
+            require(
+                fits && new & !(flags::ALL | Feature::FIXED_FLAGS | Feature::FOLDER_FLAGS) == 0,
+                Errno::EOPNOTSUPP,
+            )?;
             require(new & CONTRADICTORY != CONTRADICTORY, Errno::EINVAL)?;
             if new & flags::IMMUTABLE != 0 && new != old.flags {
                 check_mutable(&old)?;

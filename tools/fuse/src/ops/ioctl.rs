@@ -100,6 +100,7 @@ impl Mount {
             (OURS, uapi::HEAL) => Self::heal,
             (OURS, uapi::ENABLE_PARITY) => Self::enable_parity,
             (OURS, uapi::ENABLE_DELTAS) => Self::enable_deltas,
+            (OURS, uapi::ENABLE_FEATURES) => Self::enable_features,
             _ => return Err(Errno::ENOTTY.into()),
         };
         require(caller.is_administrator(), Errno::EPERM)?;

@@ -190,7 +190,7 @@ impl Filesystem for Files {
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        let target = self.mount.reader().read_link(self.mount.view, ino(node));
+        let target = self.mount.read_link(ino(node));
         respond!(reply, target.map_err(Failure::from), target => reply.data(&target));
     }
 
