@@ -9,6 +9,7 @@ import stat
 import sys
 from pathlib import Path
 
+from keys import ADIANTUM, Key, enable_verity
 from manifest import manifest
 from oracles import write_synced
 from volume import MIB, PAGE, Volume, cut_power, fill, noise, run
@@ -133,12 +134,36 @@ def deltas(volume: Volume) -> None:
     cut_power(root)
 
 
+def frameworks(volume: Volume) -> None:
+    """Leaves encrypted, sealed and folded files and their quotas, some in the last logs alone."""
+    root, key = volume.root, Key(volume.root).add()
+    encrypted, folded = key.protect(root / "encrypted"), root / "folded"
+    folded.mkdir()
+    run("chattr", "+F", folded)
+    run("ssdfsctl", "quota", "project", folded, "7")
+    run("ssdfsctl", "quota", "set", root, "--project", "7", "--space", "9M", "--soft-inodes", "1")
+    run("ssdfsctl", "quota", "grace", root, "group", "1h")
+    for folder in (encrypted, key.protect(root / "adiantum", ADIANTUM), folded):
+        for codec in ("zstd", "lz4", "none"):
+            run("mount", "-o", f"remount,compress={codec}", root)
+            write_synced(folder / f"Straße É {codec}", TEXT[: 5 * PAGE + 9])
+        write_synced(folder / ("Noise" * 40), noise(0, 2 * PAGE + 5))
+        os.chown(folder / ("Noise" * 40), 5, 6)
+        os.symlink("Noise" * 40, folder / "link")
+        enable_verity(folder / "Straße É zstd", 1024)
+    run("ssdfsctl", "snapshot", "create", root, "first")
+    patch(encrypted / "Straße É lz4", PAGE, b"changed")
+    cut_power(root)
+
+
+ALL_FRAMEWORKS = ["-O", "encrypt,verity,quota,casefold", "-E", "encoding_flags=strict", "-m", "1"]
 IMAGES = {
     "features": (features, ["--no-deltas"]),
     "migration": (migration, ["--no-deltas"]),
     "parity": (stripes, ["--no-deltas", "--parity", "--page-size", "16K", "-e", "512K"]),
     "raid": (stripes, ["--no-deltas", "--raid", "4", "-e", "128K"]),
     "deltas": (deltas, []),
+    "frameworks": (frameworks, ALL_FRAMEWORKS),
 }
 
 if __name__ == "__main__":

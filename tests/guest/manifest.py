@@ -8,6 +8,7 @@ import os
 import stat
 from pathlib import Path
 
+from keys import Key
 from volume import Volume, run
 
 GOLDEN = Path(__file__).resolve().parents[1] / "golden"
@@ -42,6 +43,9 @@ def manifest(volume: Volume) -> dict[str, dict[str, str]]:
     for options in ("ro", *(f"ro,snapshot={it['name']}" for it in listed)):
         volume.mount(options)
         try:
+            if (volume.root / "encrypted").exists():
+                Key(volume.root).add()
+                views[f"{options} quotas"] = {"": run("ssdfsctl", "quota", "show", volume.root)}
             paths = sorted(volume.root.rglob("*"))
             views[options] = {str(it.relative_to(volume.root)): describe(it) for it in paths}
         finally:

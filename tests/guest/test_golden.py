@@ -46,3 +46,6 @@ class Golden(Test):
 
     def test_format_1_with_deltas(self):
         self.check("1-deltas")
+
+    def test_format_1_with_encryption_verity_quotas_and_case_folding(self):
+        self.check("1-frameworks")

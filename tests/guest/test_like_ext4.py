@@ -73,7 +73,7 @@ class BesideExt4(VolumeTest):
                 it = found[state, entry.name] = statx(Path(entry.path))
                 self.assertEqual(it.pop("ino"), entry.inode())
                 self.assertAlmostEqual(it.pop("btime"), time.time(), delta=600)
-                # ext4 alone has these two. Some kernels claim the second for every file system.
+                # These two depend on the volume's features, and on the kernel.
                 it["attributes_mask"] &= ~(ATTR_ENCRYPTED | ATTR_VERITY)
                 it["dio_mem_align"] = it["dio_mem_align"] > 0
                 if entry.is_dir():

@@ -11,10 +11,10 @@ from volume import MIB, Volume, VolumeTest, kernel_log, noise, run
 
 MET = (
     "acl,user_xattr,barrier,barrier=0,barrier=1,nobarrier,noquota,usrjquota=,grpjquota=,resuid=0,"
-    "resgid=6,inlinecrypt,data=writeback,data=ordered,errors=remount-ro,commit=0,discard"
+    "resgid=0,inlinecrypt,data=writeback,data=ordered,errors=remount-ro,commit=0,discard"
 )
 UNMET = (
-    "quota usrquota grpquota prjquota usrjquota=aquota.user grpjquota=aquota.group jqfmt=vfsv1 "
+    "usrquota grpquota prjquota usrjquota=aquota.user grpjquota=aquota.group jqfmt=vfsv1 "
     "test_dummy_encryption data=journal barrier=2 resuid=root errors=ignore acl=1"
 )
 AS_NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")

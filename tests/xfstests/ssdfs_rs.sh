@@ -11,7 +11,8 @@ _try_scratch_mkfs_sized() {
 	[[ ${2:-4096} == 4096 ]] || _notrun "$FSTYP has only 4096-byte blocks"
 	((size <= $(blockdev --getsize64 "$SCRATCH_DEV"))) || _notrun "Scratch device too small"
 	_require_no_compress
-	mkfs.ssdfs_rs -f "${@:3}" "$SCRATCH_DEV" "$size"
+	# shellcheck disable=SC2086
+	mkfs.ssdfs_rs $MKFS_OPTIONS "${@:3}" "$SCRATCH_DEV" "$size"
 }
 
 _scratch_mkfs_blocksized() {
@@ -39,3 +40,20 @@ _filesystem_timestamp_range() { echo "$((1 << 63)) $(((1 << 63) - 1))"; }
 
 # Two volumes with one UUID can be mounted together.
 _require_duplicate_fsid() { :; }
+
+# The features have ext4's names. Every volume is made with quotas, as tests of those expect.
+_scratch_mkfs_encrypted() { _scratch_mkfs -O encrypt; }
+_scratch_mkfs_sized_encrypted() { MKFS_OPTIONS="$MKFS_OPTIONS -O encrypt" _scratch_mkfs_sized "$@"; }
+_scratch_mkfs_verity() { _scratch_mkfs -O verity; }
+_scratch_mkfs_encrypted_verity() { _scratch_mkfs -O encrypt,verity; }
+_has_casefold_kernel_support() { [[ -e /sys/fs/$FSTYP/features/casefold ]]; }
+_scratch_mkfs_casefold() { _scratch_mkfs -O casefold "$@"; }
+_scratch_mkfs_casefold_strict() { _scratch_mkfs_casefold -E encoding_flags=strict; }
+_scratch_mount_casefold() { _scratch_mount; }
+_scratch_mount_casefold_strict() { _scratch_mount; }
+
+_require_quota() {
+	grep -qF "$FSTYP" "$QUOTA_PROG" || _notrun "quota-tools does not know $FSTYP"
+}
+
+_require_fsverity_corruption() { _notrun "a block of $FSTYP cannot be found by FIEMAP and changed"; }

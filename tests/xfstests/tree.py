@@ -8,6 +8,8 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 UNUSED = shutil.ignore_patterns(".git", "*.o", "autom4te.cache", "local.config", "results", "tests")
+# Each defines some of the functions that ours replace.
+COMMON_FILES = ("rc", "attr", "casefold", "encrypt", "quota", "verity")
 FIND_PROGRAM = '_find_program() { hash "$2" 2>/dev/null; export "$1=${BASH_CMDS[$2]}"; }\n'
 
 
@@ -65,8 +67,7 @@ def stage(tree: Path, copy: Path, fstyp: str) -> None:
     substitute(config, r'^export (\w+)="?\$\(type -P ([\w.-]+)\)"?$', r"_find_program \1 \2")
     config.write_text(FIND_PROGRAM + config.read_text())
 
-    # Tests read common/attr after common/rc, and it defines some of the same functions.
-    for common, ours in (("rc", "hooks.sh"), ("rc", f"{fstyp}.sh"), ("attr", f"{fstyp}.sh")):
+    for common, ours in (("rc", "hooks.sh"), *((it, f"{fstyp}.sh") for it in COMMON_FILES)):
         if (HERE / ours).exists():
             with (copy / "common" / common).open("a") as file:
                 file.write((HERE / ours).read_text())

@@ -22,7 +22,7 @@ use fastrand::Rng;
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::{Codec, Peb};
 use ssdfs_core::offline::DELTAS;
-use ssdfs_core::{Error, Fault, Incident, Layout, Options};
+use ssdfs_core::{Error, Fault, Feature, Incident, Layout, Options};
 use std::ops::AddAssign;
 
 /// How lives are run.
@@ -78,6 +78,8 @@ pub struct Tally {
     pub with_parity: u64,
     /// Those of a volume that holds deltas.
     pub with_deltas: u64,
+    /// For each of [`Feature::ALL`], those of a volume with an inode that uses it.
+    pub with_feature: [u64; Feature::ALL.len()],
     /// Those that cost something which had been synced.
     pub lost_synced: u64,
     /// Those at which recovery said that it fell back.
@@ -98,6 +100,9 @@ impl AddAssign for Tally {
         self.when_full += other.when_full;
         self.with_parity += other.with_parity;
         self.with_deltas += other.with_deltas;
+        for (count, more) in self.with_feature.iter_mut().zip(other.with_feature) {
+            *count += more;
+        }
         self.lost_synced += other.lost_synced;
         self.fallbacks += other.fallbacks;
         self.older_checkpoints += other.older_checkpoints;
@@ -222,6 +227,9 @@ impl Life {
         }
         self.tally.with_parity += u64::from(rig.volume.admin().layout().has_parity());
         self.tally.with_deltas += u64::from(count_links(&rig.volume) > 0);
+        for (count, feature) in self.tally.with_feature.iter_mut().zip(Feature::ALL) {
+            *count += u64::from(rig.model().live.uses(feature));
+        }
         self.tally.lost_synced += u64::from(rig.has_lost_synced);
         self.tally.fallbacks += u64::from(fallback.is_some());
         self.tally.older_checkpoints += u64::from(is_older);
@@ -336,13 +344,16 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     let mut rng = seeded(seed);
     let layout = features(scenario, &mut rng);
     let shape = scenario.device(&mut rng, layout, settings.is_dishonest);
-    let features = match one_in(&mut rng, 4) {
+    let mut features = match one_in(&mut rng, 4) {
         true => layout,
         false => layout.with(DELTAS),
     };
     let policy = workload::policy(&mut rng);
     let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);
+    if seed % 5 < 2 {
+        (features, workload) = (features.with(Feature::MASK), workload.with_features());
+    }
     if seed % 3 == 0 {
         workload = workload.buffered();
     }

@@ -13,6 +13,7 @@ pub mod crash;
 pub mod device;
 pub mod escape;
 pub mod history;
+pub mod keys;
 mod mishap;
 pub mod model;
 pub mod observe;

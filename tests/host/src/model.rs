@@ -6,7 +6,7 @@ use crate::content::{is_zeros, Bytes, Data, ZEROS};
 use crate::op::{Op, Path, Rename, Template};
 use ssdfs_core::format::inode::{flags, FileType, Ino, Inode, Timestamp};
 use ssdfs_core::format::{Extent, BLOCK_SIZE};
-use ssdfs_core::{Attributes, Error, Result, SyncMode, XattrMode};
+use ssdfs_core::{private, Attributes, Error, Feature, QuotaKind, Result, SyncMode, XattrMode};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -20,7 +20,7 @@ pub struct Node {
     pub inode: Inode,
     /// The names in a directory.
     pub entries: BTreeMap<Bytes, Ino>,
-    /// The extended attributes.
+    /// The extended attributes, with the private ones as plaintext.
     pub xattrs: BTreeMap<Bytes, Bytes>,
     /// The blocks that are not all zeros.
     pub blocks: BTreeMap<u64, Data>,
@@ -33,6 +33,8 @@ pub struct Tree {
     pub next_ino: u64,
     /// Every inode, with or without a name.
     pub nodes: BTreeMap<Ino, Rc<Node>>,
+    /// The hard limits of quotas, where there are any. The checker recounts what is used.
+    pub limits: BTreeMap<(QuotaKind, u32), [u64; 2]>,
 }
 
 /// A whole volume.
@@ -48,7 +50,21 @@ fn require(condition: bool, otherwise: Error) -> Result<()> {
     condition.then_some(()).ok_or(otherwise)
 }
 
+/// Whether an inode of this `kind` has a context in an encrypted directory.
+pub fn can_be_encrypted(kind: FileType) -> bool {
+    [FileType::Directory, FileType::Regular, FileType::Symlink].contains(&kind)
+}
+
 impl Node {
+    fn project(&self) -> Option<&Bytes> {
+        self.xattrs.get(&Bytes::from(private::PROJECT))
+    }
+
+    fn attach(&mut self, name: &[u8], value: &Bytes, flags: u32) {
+        self.xattrs.insert(name.into(), value.clone());
+        self.inode.flags |= flags;
+    }
+
     /// A copy of block `index`.
     pub fn block(&self, index: u64) -> [u8; BLOCK_SIZE] {
         self.blocks.get(&index).map_or(ZEROS, |data| *data.0)
@@ -102,7 +118,7 @@ impl Node {
         inode.permissions = attributes.permissions.unwrap_or(inode.permissions);
         inode.uid = attributes.uid.unwrap_or(inode.uid);
         inode.gid = attributes.gid.unwrap_or(inode.gid);
-        inode.flags = attributes.flags.unwrap_or(inode.flags);
+        inode.flags = attributes.flags.unwrap_or(inode.flags) | inode.flags & Feature::FIXED_FLAGS;
         inode.atime = attributes.atime.unwrap_or(inode.atime);
         inode.mtime = attributes.mtime.unwrap_or(inode.mtime);
         inode.ctime = attributes.ctime.unwrap_or(inode.ctime);
@@ -115,14 +131,14 @@ impl Tree {
     pub fn new(now: Timestamp) -> Self {
         let mut tree = Self {
             next_ino: Ino::ROOT.0,
-            nodes: BTreeMap::new(),
+            ..Self::default()
         };
         tree.add(
             &Template {
                 permissions: 0o755,
                 ..Template::bare(FileType::Directory)
             },
-            0,
+            None,
             now,
         );
         let root = &mut tree.node(Ino::ROOT).inode;
@@ -131,8 +147,39 @@ impl Tree {
     }
 
     /// The inode at `path`.
-    pub fn find(&self, (dir, name): &Path) -> Option<Ino> {
-        self.nodes[dir].entries.get(name).copied()
+    pub fn find(&self, path: &Path) -> Option<Ino> {
+        self.nodes[&path.0]
+            .entries
+            .get(&self.spelled(path).1)
+            .copied()
+    }
+
+    /// `path` in the case that its directory has it in, if that ignores case.
+    fn spelled(&self, (dir, name): &Path) -> Path {
+        let directory = &self.nodes[dir];
+        let fold = |name: &Bytes| String::from_utf8_lossy(name).to_lowercase();
+        let same = Feature::CaseFolding
+            .marks(&directory.inode)
+            .then(|| directory.entries.keys().find(|it| fold(it) == fold(name)));
+        (*dir, same.flatten().unwrap_or(name).clone())
+    }
+
+    /// Fails unless `ino`, which is from elsewhere, can get a name in `dir`.
+    fn check_arrival(&self, dir: Ino, ino: Ino) -> Result<()> {
+        let (directory, node) = (&self.nodes[&dir], &self.nodes[&ino]);
+        let is_exposed = Feature::Encryption.marks(&directory.inode)
+            && can_be_encrypted(node.inode.kind)
+            && !Feature::Encryption.marks(&node.inode);
+        require(!is_exposed, Error::NO_KEY)?;
+        let fits =
+            !Feature::Quotas.marks(&directory.inode) || directory.project() == node.project();
+        require(fits, Error::OTHER_PROJECT)
+    }
+
+    /// Whether an inode has the flag of `feature`, and some contents.
+    pub fn uses(&self, feature: Feature) -> bool {
+        let mut inodes = self.nodes.values().map(|node| &node.inode);
+        inodes.any(|inode| feature.marks(inode) && inode.size > 0)
     }
 
     /// The inodes that have no name, in order.
@@ -179,12 +226,14 @@ impl Tree {
         self.nodes[&ino].inode.is_directory()
     }
 
-    /// Adds an inode with no name, below a directory that has `parent_flags`.
-    fn add(&mut self, new: &Template, parent_flags: u32, now: Timestamp) -> Ino {
+    /// Adds an inode with no name, which inherits from `parent`.
+    fn add(&mut self, new: &Template, parent: Option<Ino>, now: Timestamp) -> Ino {
+        let parent = parent.map(|dir| self.nodes[&dir].clone());
+        let parent_flags = parent.as_ref().map_or(0, |it| it.inode.flags);
         let ino = Ino(self.next_ino);
         self.next_ino += 1;
         let inherited = match new.kind {
-            FileType::Directory => flags::INHERITED,
+            FileType::Directory => flags::INHERITED | Feature::FOLDER_FLAGS,
             FileType::Regular => flags::INHERITED & !flags::DIR_SYNC,
             _ => flags::NO_DUMP | flags::NO_ATIME,
         };
@@ -214,6 +263,15 @@ impl Tree {
             blocks: BTreeMap::new(),
         };
         node.write(0, &new.target);
+        if node.xattrs.contains_key(&Bytes::from(private::CONTEXT)) {
+            node.inode.flags |= Feature::Encryption.flag();
+        }
+        let passes_on = parent
+            .as_ref()
+            .filter(|it| Feature::Quotas.marks(&it.inode));
+        if let Some(project) = passes_on.and_then(|it| it.project()) {
+            node.attach(private::PROJECT, project, 0);
+        }
         self.nodes.insert(ino, Rc::new(node));
         ino
     }
@@ -242,7 +300,7 @@ impl Tree {
 
     fn detach(&mut self, path: &Path, now: Timestamp) -> Result<Ino> {
         let ino = self.find(path).ok_or(Error::NotFound)?;
-        let is_directory = self.is_directory(ino);
+        let (is_directory, path) = (self.is_directory(ino), self.spelled(path));
         let directory = self.modify(path.0, now);
         directory.entries.remove(&path.1);
         directory.inode.size -= 1;
@@ -262,16 +320,25 @@ impl Tree {
 
     fn rename(&mut self, old: &Path, new: &Path, mode: Rename, now: Timestamp) -> Result<()> {
         let moved = self.find(old).ok_or(Error::NotFound)?;
-        let mut left_behind = None;
+        let (old, new, mut left_behind) = (&self.spelled(old), &self.spelled(new), None);
         match (self.find(new), mode) {
             (Some(_), Rename::NoReplace) => return Err(Error::Exists),
+            (None, Rename::Exchange) => return Err(Error::NotFound),
             (Some(same), _) if same == moved => return Ok(()),
+            _ if old.0 == new.0 => {}
+            (other, _) => {
+                self.check_arrival(new.0, moved)?;
+                let swapped = other.filter(|_| mode == Rename::Exchange);
+                swapped.map_or(Ok(()), |other| self.check_arrival(old.0, other))?;
+            }
+        }
+        match (self.find(new), mode) {
             (_, Rename::Exchange) => left_behind = Some(self.detach(new, now)?),
             (Some(_), _) => self.remove(new, self.is_directory(moved), now)?,
             (None, _) => {}
         }
         if mode == Rename::Whiteout {
-            left_behind = Some(self.add(&Template::bare(FileType::CharDevice), 0, now));
+            left_behind = Some(self.add(&Template::bare(FileType::CharDevice), None, now));
         }
         self.detach(old, now)?;
         self.attach(new, moved, now)?;
@@ -281,13 +348,14 @@ impl Tree {
     fn apply(&mut self, op: &Op, now: Timestamp) -> Result<()> {
         match op {
             Op::Create(path, new) => {
-                let ino = self.add(new, self.nodes[&path.0].inode.flags, now);
+                let ino = self.add(new, Some(path.0), now);
                 self.attach(path, ino, now)?;
             }
-            Op::CreateUnnamed(dir, new) => _ = self.add(new, self.nodes[dir].inode.flags, now),
+            Op::CreateUnnamed(dir, new) => _ = self.add(new, Some(*dir), now),
             Op::Link(path, ino) => {
                 require(self.find(path).is_none(), Error::Exists)?;
                 require(!self.is_directory(*ino), Error::IsDirectory)?;
+                self.check_arrival(path.0, *ino)?;
                 self.attach(path, *ino, now)?;
             }
             Op::Unlink(path) => self.remove(path, false, now)?,
@@ -309,6 +377,25 @@ impl Tree {
                     node.extend(((index + 1) * BLOCK).min(*size));
                 }
             }
+            Op::EncryptFolder(ino, context) => {
+                (self.node(*ino)).attach(private::CONTEXT, context, Feature::Encryption.flag());
+            }
+            Op::WriteMerkle(ino, block) => self.node(*ino).attach(private::MERKLE, block, 0),
+            Op::FinishVerity(ino, descriptor) => {
+                (self.node(*ino)).attach(private::DESCRIPTOR, descriptor, Feature::Verity.flag());
+            }
+            Op::SetProject(ino, 0) => {
+                _ = self
+                    .modify(*ino, now)
+                    .xattrs
+                    .remove(&Bytes::from(private::PROJECT))
+            }
+            Op::SetProject(ino, project) => {
+                let value = Bytes::from(&project.to_le_bytes()[..]);
+                self.modify(*ino, now).attach(private::PROJECT, &value, 0);
+            }
+            Op::SetLimits(kind, id, [0, 0]) => _ = self.limits.remove(&(*kind, *id)),
+            Op::SetLimits(kind, id, limits) => _ = self.limits.insert((*kind, *id), *limits),
             Op::WriteAt(ino, offset, bytes) => self.node(*ino).write(*offset, bytes),
             Op::Truncate(ino, size) => self.modify(*ino, now).truncate(*size),
             Op::Preallocate(ino, _, size) => self.modify(*ino, now).extend(size.unwrap_or(0)),

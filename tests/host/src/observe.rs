@@ -3,14 +3,18 @@
 //! Reads a volume back into the form of the model, through the calls that a VFS makes.
 
 use crate::content::{is_zeros, Bytes, Data};
+use crate::keys::keyed;
 use crate::model::{Model, Node, Tree};
 use ssdfs_core::format::inode::{FileType, Ino, Inode, VolumeRecord};
 use ssdfs_core::format::{Extent, Segment};
 use ssdfs_core::offline::{Inodes, Inspector};
-use ssdfs_core::{FileBlock, Result, View, Volume};
+use ssdfs_core::{private, Error, Feature, FileBlock, QuotaKind, Result, View, Volume};
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 use std::rc::Rc;
+
+/// The size of a block of a Merkle tree.
+pub const MERKLE_BLOCK: usize = 1024;
 
 /// All of `volume`. What equals `likely` shares its memory, which makes comparing cheap.
 pub fn volume(volume: &Volume, likely: &Model) -> Result<Model> {
@@ -45,6 +49,7 @@ pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
     let mut tree = Tree {
         next_ino: totals.next_ino.get(),
         nodes: BTreeMap::new(),
+        limits: limits(volume, view)?,
     };
     while let Some(ino) = waiting.pop() {
         if tree.nodes.contains_key(&ino) {
@@ -63,6 +68,43 @@ pub fn tree(volume: &Volume, view: View, likely: &Tree) -> Result<Tree> {
         "inodes counted and reachable"
     );
     Ok(tree)
+}
+
+/// The hard limits of quotas.
+fn limits(volume: &Volume, view: View) -> Result<BTreeMap<(QuotaKind, u32), [u64; 2]>> {
+    let mut limits = BTreeMap::new();
+    for kind in QuotaKind::ALL
+        .iter()
+        .copied()
+        .filter(|_| volume.has_quotas())
+    {
+        let mut from = Some(0);
+        while let Some((id, it)) = from.map_or(Ok(None), |id| volume.next_quota(view, kind, id))? {
+            limits.insert((kind, id), [it.space.hard, it.inodes.hard]);
+            from = id.checked_add(1);
+        }
+    }
+    limits.retain(|_, hard| *hard != [0, 0]);
+    Ok(limits)
+}
+
+/// The private attributes of `inode`. The first block of a Merkle tree stands for all.
+fn private_xattrs(volume: &Volume, view: View, inode: &Inode) -> Result<Vec<(Bytes, Bytes)>> {
+    let (handle, mut found) = (keyed(inode.ino)?, Vec::new());
+    for name in [private::CONTEXT, private::PROJECT] {
+        match volume.xattr(view, inode.ino, name) {
+            Err(Error::NoAttribute) => {}
+            value => found.push((name.into(), value?[..].into())),
+        }
+    }
+    if Feature::Verity.marks(inode) {
+        let descriptor = volume.verity_descriptor(&handle.in_view(view))?;
+        found.push((private::DESCRIPTOR.into(), descriptor[..].into()));
+    }
+    let mut block = [0; MERKLE_BLOCK];
+    volume.read_merkle(&handle.in_view(view), 0, &mut block)?;
+    found.extend((!is_zeros(&block)).then(|| (private::MERKLE.into(), block[..].into())));
+    Ok(found)
 }
 
 /// One inode.
@@ -87,6 +129,9 @@ pub fn node(volume: &Volume, view: View, ino: Ino, likely: Option<&Node>) -> Res
             .xattrs
             .insert(name.into(), volume.xattr(view, ino, name)?[..].into());
         assert!(old.is_none(), "{ino:?} lists an attribute twice");
+    }
+    if Feature::Verity.is_in(volume.admin().features()) {
+        node.xattrs.extend(private_xattrs(volume, view, &inode)?);
     }
     match inode.kind {
         FileType::Directory => node.entries = entries(volume, view, ino)?,
@@ -157,17 +202,21 @@ fn blocks(
         inode.ino
     );
 
-    let mut blocks = BTreeMap::new();
+    let (mut blocks, file) = (BTreeMap::new(), keyed(inode.ino)?);
     for near in runs.chunk_by(|left, right| right.start - left.end <= GAP) {
         let range = FileBlock(near[0].start)..FileBlock(near[near.len() - 1].end);
-        volume.read_blocks(view, inode.ino, range, &mut |FileBlock(index), bytes| {
-            if !is_zeros(bytes) {
-                let same = likely
-                    .and_then(|it| it.blocks.get(&index))
-                    .filter(|it| it.is(bytes));
-                blocks.insert(index, same.cloned().unwrap_or_else(|| Data::padded(bytes)));
-            }
-        })?;
+        volume.read_into(
+            &file.in_view(view),
+            range,
+            &mut |FileBlock(index), bytes: &[u8]| {
+                if !is_zeros(bytes) {
+                    let same = likely
+                        .and_then(|it| it.blocks.get(&index))
+                        .filter(|it| it.is(bytes));
+                    blocks.insert(index, same.cloned().unwrap_or_else(|| Data::padded(bytes)));
+                }
+            },
+        )?;
     }
     Ok(blocks)
 }
@@ -175,7 +224,11 @@ fn blocks(
 /// The contents of a file that is small.
 pub fn read_all(volume: &Volume, view: View, ino: Ino) -> Vec<u8> {
     let mut bytes = vec![0; volume.inode(view, ino).expect("an inode").size as usize];
-    assert_eq!(volume.read_at(view, ino, 0, &mut bytes), Ok(bytes.len()));
+    let file = keyed(ino).expect("a handle");
+    assert_eq!(
+        volume.read_bytes(&file.in_view(view), 0, &mut bytes),
+        Ok(bytes.len())
+    );
     bytes
 }
 

@@ -3,12 +3,13 @@
 //! The operations of a workload, and how each calls the engine.
 
 use crate::content::{Bytes, Data};
+use crate::keys::keyed;
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Peb, BLOCK_SIZE};
 use ssdfs_core::platform::{Arc, Block};
 use ssdfs_core::{
     Attributes, Defrag, Defragged, DirtyBlock, FileBlock, FileHandle, Layout, Milliseconds,
-    NewInode, Options, Policy, RenameMode, Result, Volume, XattrMode,
+    NewInode, Options, Policy, QuotaKind, RenameMode, Result, Volume, XattrMode,
 };
 use std::ops::Range;
 
@@ -112,6 +113,13 @@ pub enum Op {
     },
     /// All steps of rewriting a file.
     Defrag(Ino, Defrag),
+    EncryptFolder(Ino, Bytes),
+    /// Stores the first block of a file's Merkle tree.
+    WriteMerkle(Ino, Bytes),
+    FinishVerity(Ino, Bytes),
+    SetProject(Ino, u32),
+    /// Sets the hard limits on space and on inodes.
+    SetLimits(QuotaKind, u32, [u64; 2]),
     CreateSnapshot(Bytes),
     DeleteSnapshot(Bytes),
     RollBack(Bytes),
@@ -187,7 +195,9 @@ impl Op {
             Self::Preallocate(_, range, _) => Some(range.end - range.start),
             Self::Link(..) | Self::Rename(..) | Self::CloneRange { .. } => Some(0),
             Self::Punch(..) | Self::Collapse(..) | Self::InsertHole(..) => Some(0),
-            Self::CreateSnapshot(_) => Some(0),
+            Self::CreateSnapshot(_) | Self::EncryptFolder(..) => Some(0),
+            Self::WriteMerkle(..) | Self::FinishVerity(..) => Some(1),
+            Self::SetProject(..) | Self::SetLimits(..) => Some(0),
             // These may want all that is free.
             Self::Resize(_) | Self::EnableParity => Some(u32::MAX.into()),
             _ => None,
@@ -235,26 +245,24 @@ impl Op {
             Self::Write(..) => panic!("only a rig has a page cache"),
             // The rig has done all that there is to these.
             Self::WriteBack(..) | Self::Close(_) | Self::Seek(_) | Self::Wait(_) => Ok(()),
-            Self::Truncate(ino, size) => volume
-                .truncate(&FileHandle::new(*ino)?, *size, &modified)
-                .map(drop),
+            Self::Truncate(ino, size) => volume.truncate(&keyed(*ino)?, *size, &modified).map(drop),
             Self::Preallocate(ino, range, min_size) => {
                 let attributes = Attributes {
                     min_size: *min_size,
                     ..modified
                 };
                 volume
-                    .preallocate(&FileHandle::new(*ino)?, file_blocks(range), &attributes)
+                    .preallocate(&keyed(*ino)?, file_blocks(range), &attributes)
                     .map(drop)
             }
             Self::Punch(ino, range) => volume
-                .punch(&FileHandle::new(*ino)?, file_blocks(range), &modified)
+                .punch(&keyed(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::Collapse(ino, range) => volume
-                .collapse(&FileHandle::new(*ino)?, file_blocks(range), &modified)
+                .collapse(&keyed(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::InsertHole(ino, range) => volume
-                .insert_hole(&FileHandle::new(*ino)?, file_blocks(range), &modified)
+                .insert_hole(&keyed(*ino)?, file_blocks(range), &modified)
                 .map(drop),
             Self::CloneRange {
                 source,
@@ -263,7 +271,7 @@ impl Op {
                 to,
                 min_size,
             } => {
-                let files = (FileHandle::new(*source)?, FileHandle::new(*target)?);
+                let files = (keyed(*source)?, keyed(*target)?);
                 let target = if source == target { &files.0 } else { &files.1 };
                 let attributes = Attributes {
                     min_size: Some(*min_size),
@@ -279,8 +287,17 @@ impl Op {
                     )
                     .map(drop)
             }
-            Self::Defrag(ino, request) => {
-                defrag(volume, &FileHandle::new(*ino)?, *request).map(drop)
+            Self::Defrag(ino, request) => defrag(volume, &keyed(*ino)?, *request).map(drop),
+            Self::EncryptFolder(ino, context) => volume.encrypt_folder(*ino, context).map(drop),
+            Self::WriteMerkle(ino, block) => volume.write_merkle_block(&keyed(*ino)?, 0, block),
+            Self::FinishVerity(ino, descriptor) => volume.finish_verity(&keyed(*ino)?, descriptor),
+            Self::SetProject(ino, project) => {
+                volume.set_project(*ino, *project, &modified).map(drop)
+            }
+            Self::SetLimits(kind, id, [space, inodes]) => {
+                volume.set_quota(*kind, *id, &|account| {
+                    (account.space.hard, account.inodes.hard) = (*space, *inodes);
+                })
             }
             Self::CreateSnapshot(name) => admin.create_snapshot(name, now),
             Self::DeleteSnapshot(name) => admin.delete_snapshot(name),
@@ -386,7 +403,7 @@ pub fn write_back<'a>(
 /// A handle for `ino`. Half of all files have a hint of their lifetime.
 pub(crate) fn hinted(ino: Ino) -> Result<FileHandle> {
     use ssdfs_core::Lifetime::{Extreme, Long, Medium, Short};
-    let file = FileHandle::new(ino)?;
+    let file = keyed(ino)?;
     let hint = [Short, Medium, Long, Extreme]
         .get(ino.0 as usize % 8)
         .copied();

@@ -11,20 +11,20 @@ mod device;
 mod samples;
 
 use device::Memory;
-use samples::{blocks, Sample, BLOCK, NOW};
+use samples::{blocks, keyed, Sample, BLOCK, NOW};
 use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::format::{Codec, Peb};
 use ssdfs_core::offline::DELTAS;
 use ssdfs_core::{
-    Attributes, Defrag, DirEntry, FileBlock, FileHandle, Layout, NewInode, Options, RenameMode,
-    Result, View, Volume,
+    Attributes, Defrag, DirEntry, Feature, FileBlock, FileHandle, Layout, NewInode, Options,
+    QuotaKind, RenameMode, Result, View, Volume,
 };
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 /// Most are not compressed, so that one changed byte changes one field.
-static SAMPLES: LazyLock<[Sample; 10]> = LazyLock::new(|| {
+static SAMPLES: LazyLock<[Sample; 12]> = LazyLock::new(|| {
     let (plain, raid) = (Features::default(), Layout::raid(4).expect("a RAID"));
     [
         (Codec::None, plain, true),
@@ -37,6 +37,8 @@ static SAMPLES: LazyLock<[Sample; 10]> = LazyLock::new(|| {
         (Codec::None, raid, false),
         (Codec::Lz4, DELTAS, true),
         (Codec::Zstd, DELTAS, false),
+        (Codec::None, Feature::MASK, true),
+        (Codec::Lz4, Feature::MASK, false),
     ]
     .map(|(codec, features, is_unmounted)| {
         Sample::new(codec, features, is_unmounted).expect("a sample volume")
@@ -64,6 +66,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 /// Returns every entry that it found, with its directory.
 fn read_all(volume: &Volume, view: View) -> Vec<(Ino, DirEntry)> {
     _ = (volume.usage(view), volume.admin().wear());
+    for kind in QuotaKind::ALL {
+        _ = (volume.quota_terms(view), volume.next_quota(view, *kind, 1));
+    }
     let (mut found, mut seen) = (Vec::new(), BTreeSet::new());
     let mut pending = vec![(Ino::ROOT, 0)];
     while let Some((dir, position)) = pending.pop() {
@@ -87,6 +92,10 @@ fn read_all(volume: &Volume, view: View) -> Vec<(Ino, DirEntry)> {
 }
 
 fn read_attributes(volume: &Volume, view: View, ino: Ino) -> Result<()> {
+    let file = keyed(ino)?;
+    _ = volume.project(view, ino);
+    _ = volume.verity_descriptor(&file.in_view(view));
+    _ = volume.read_merkle(&file.in_view(view), 0, &mut [0; 4096]);
     for name in volume.list_xattrs(view, ino)?.split(|byte| *byte == 0) {
         _ = volume.xattr(view, ino, name);
     }
@@ -96,11 +105,11 @@ fn read_attributes(volume: &Volume, view: View, ino: Ino) -> Result<()> {
 fn read_contents(volume: &Volume, view: View, ino: Ino) -> Result<()> {
     /// A damaged extent can be of any length.
     const MOST_BLOCKS: u64 = 32;
-    let mut index = FileBlock(0);
+    let (mut index, file) = (FileBlock(0), keyed(ino)?);
     while let Some(span) = volume.next_span(view, ino, index)? {
         assert!(span.index >= index && span.len > 0, "a map goes backwards");
         let range = span.index..span.index + span.len.min(MOST_BLOCKS);
-        _ = volume.read_blocks(view, ino, range, &mut |_, _| {});
+        _ = volume.read_into(&file.in_view(view), range, &mut |_, _: &[u8]| {});
         index = span.index + span.len;
     }
     Ok(())
@@ -117,7 +126,10 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
     let target = FileHandle::new(volume.create(Ino::ROOT, &[b'n'; 101], &new, NOW)?.inode.ino)?;
     _ = volume.write_at(&target, 0, &blocks(1, 10));
     for (dir, entry) in entries.iter().filter(|(dir, _)| *dir == Ino::ROOT) {
-        let file = FileHandle::new(entry.ino)?;
+        let file = keyed(entry.ino)?;
+        _ = volume.check_quota(entry.ino, FileBlock(7)..FileBlock(14), 0);
+        _ = volume.set_project(entry.ino, 1, &modified);
+        _ = volume.reset_verity(entry.ino);
         _ = volume.write_at(&file, 7 * BLOCK - 3, b"changed");
         _ = volume.write_at(&file, 13 * BLOCK, b"filled");
         _ = volume.clone_range(

@@ -7,6 +7,7 @@ use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
 use ssdfs_core::offline::allows_deltas;
+use ssdfs_core::{platform, private, Cipher, Feature, QuotaKind};
 use ssdfs_core::{
     Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume,
 };
@@ -86,6 +87,52 @@ pub fn blocks(first: u8, count: u8) -> Vec<u8> {
         .collect()
 }
 
+/// Leaves plaintext as it is, so that a mutation reaches what decodes it.
+struct NoCipher;
+
+impl Cipher for NoCipher {
+    fn encrypt(&self, _: u64, _: &mut [u8]) -> Result<()> {
+        Ok(())
+    }
+
+    fn decrypt(&self, _: u64, _: &mut [u8]) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A handle that has the key, should `ino` be encrypted.
+pub fn keyed(ino: Ino) -> Result<FileHandle> {
+    let cipher: platform::Arc<dyn Cipher> = platform::Arc::from_std(Arc::new(NoCipher));
+    Ok(FileHandle::new(ino)?.with_cipher(Some(cipher)))
+}
+
+fn use_features(volume: &Volume) -> Result<()> {
+    let make = |dir, name: &str, kind, xattrs| {
+        let new = NewInode {
+            xattrs,
+            ..NewInode::new(kind, 0o755, 5, 6)
+        };
+        keyed(volume.create(dir, name.as_bytes(), &new, NOW)?.inode.ino)
+    };
+    let secret = make(Ino::ROOT, "secret", FileType::Directory, &[])?.ino();
+    volume.encrypt_folder(secret, &[1; 40])?;
+    let context: &[(&[u8], &[u8])] = &[(private::CONTEXT, b"context")];
+    let file = make(secret, "sixteen or more bytes", FileType::Regular, context)?;
+    volume.write_at(&file, 0, &blocks(1, 10))?;
+    volume.link(Ino::ROOT, b"sealed", file.ino(), NOW)?;
+    volume.write_merkle_block(&file, 0, &[2; 1024])?;
+    volume.finish_verity(&file, b"descriptor")?;
+
+    let folded = make(Ino::ROOT, "folded", FileType::Directory, &[])?.ino();
+    let flags = Attributes {
+        flags: Some(Feature::FOLDER_FLAGS),
+        ..Attributes::default()
+    };
+    volume.set_project(folded, 7, &flags)?;
+    make(folded, "Éa", FileType::Regular, &[])?;
+    volume.set_quota(QuotaKind::Project, 7, &|it| it.inodes.soft = 1)
+}
+
 fn populate(volume: &Volume) -> Result<()> {
     let make = |dir, name: &str, new: NewInode<'_>| {
         FileHandle::new(volume.create(dir, name.as_bytes(), &new, NOW)?.inode.ino)
@@ -131,6 +178,9 @@ fn populate(volume: &Volume) -> Result<()> {
         volume.commit()?;
         volume.release(volume.unlink(Ino::ROOT, b"source", NOW)?.inode.ino)?;
         volume.reclaim_space()?;
+    }
+    if volume.has_quotas() {
+        use_features(volume)?;
     }
     volume.admin().create_snapshot(b"snapshot", NOW)?;
     // This also keeps the next mask from looking like padding, which is never mutated.

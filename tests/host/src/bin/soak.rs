@@ -64,6 +64,7 @@ fn main() -> ExitCode {
                 when_full,
                 with_parity,
                 with_deltas,
+                with_feature: [encrypted, verified, in_projects, folded],
                 lost_synced,
                 fallbacks,
                 older_checkpoints,
@@ -72,7 +73,9 @@ fn main() -> ExitCode {
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
                  followed, {escapes} emptied, {in_recovery} in recovery, {when_full} when full, \
-                 {with_parity} with parity, {with_deltas} with deltas, {lost_synced} lost \
+                 {with_parity} with parity, {with_deltas} with deltas, {encrypted} with encrypted \
+                 files, {verified} with fs-verity, {in_projects} with projects, {folded} with \
+                 folded names, {lost_synced} lost \
                  something synced, {fallbacks} fell back, {older_checkpoints} to an older checkpoint), {resumed} resumed",
                 start.elapsed().as_secs(),
                 arguments.seed,

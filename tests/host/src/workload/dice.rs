@@ -10,7 +10,7 @@ use crate::{one_in, pick, up_to};
 use fastrand::Rng;
 use ssdfs_core::format::inode::{flags, FileType, Ino, Timestamp, MAX_INLINE, MAX_SYMLINK};
 use ssdfs_core::format::{xattr, BLOCK_SIZE};
-use ssdfs_core::{Attributes, SyncMode, XattrMode, MAX_BATCH};
+use ssdfs_core::{Attributes, Feature, SyncMode, XattrMode, MAX_BATCH};
 use std::ops::Range;
 
 pub(super) struct Dice<'a> {
@@ -64,7 +64,8 @@ impl<'a> Dice<'a> {
     }
 
     pub fn new_path(&mut self) -> Path {
-        (self.directory(), self.name("", self.limits.inodes * 2))
+        let (dir, name) = (self.directory(), self.name("", self.limits.inodes * 2));
+        (dir, self.spell(dir, name))
     }
 
     /// A path that most likely exists.
@@ -180,7 +181,8 @@ impl<'a> Dice<'a> {
             permissions: rng.bool().then(|| rng.u16(..0o10000)),
             uid: rng.bool().then(|| user(rng)),
             gid: rng.bool().then(|| rng.u32(..)),
-            flags: one_in(rng, 4).then(|| rng.u32(..) & flags::ALL),
+            flags: one_in(rng, 4)
+                .then(|| rng.u32(..) & flags::ALL | inode.flags & Feature::FOLDER_FLAGS),
             min_size: (inode.kind == FileType::Regular && one_in(rng, 4)).then_some(size),
         };
         Some(Op::SetAttributes(inode.ino, attributes))
@@ -429,6 +431,10 @@ impl<'a> Dice<'a> {
         let (source, target) = (self.file()?.inode, self.file()?.inode.ino);
         let (Range { start, end }, to) = (self.range(), self.index());
         let end = end.min(source.size.div_ceil(BLOCK));
+        let is_encrypted = |ino| Feature::Encryption.marks(&self.tree.nodes[ino].inode);
+        if is_encrypted(&source.ino) || is_encrypted(&target) {
+            return None;
+        }
         if start >= end || source.ino == target && start < to + (end - start) && to < end {
             return None;
         }

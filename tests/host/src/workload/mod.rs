@@ -4,6 +4,7 @@
 //! others crowd, as an even mix seldom builds up the states in which bugs are.
 
 mod dice;
+mod features;
 
 use crate::content::Texture;
 use crate::model::Model;
@@ -39,10 +40,13 @@ type Draw = fn(&mut Dice<'_>) -> Option<Op>;
 /// Each kind of operation, with its usual weight.
 const KINDS: &[(u32, Draw)] = &[
     (120, |dice| {
-        Some(Op::Create(dice.new_path(), dice.template()))
+        let (path, new) = (dice.new_path(), dice.template());
+        let new = dice.suited(path.0, new);
+        Some(Op::Create(path, new))
     }),
     (10, |dice| {
-        Some(Op::CreateUnnamed(dice.directory(), dice.regular_template()))
+        let (dir, new) = (dice.directory(), dice.regular_template());
+        Some(Op::CreateUnnamed(dir, dice.suited(dir, new)))
     }),
     (20, |dice| {
         Some(Op::Link(dice.new_path(), dice.node(|_| true)?.inode.ino))
@@ -181,6 +185,14 @@ impl Workload {
             self.mix.extend((0..*weight).map(|_| *draw));
         }
         self.is_buffered = true;
+        self
+    }
+
+    /// Adds what needs a volume with every [`Feature`](ssdfs_core::Feature).
+    pub fn with_features(mut self) -> Self {
+        for (weight, draw) in features::KINDS {
+            self.mix.extend((0..*weight).map(|_| *draw));
+        }
         self
     }
 

@@ -20,7 +20,8 @@ fn survives(seeds: impl Iterator<Item = u64>, settings: Settings) -> Tally {
         tally.with_parity,
         tally.with_deltas,
     ];
-    let is_varied = kinds.iter().all(|count| *count >= 100) && tally.resumed > 0;
+    let mut kinds = kinds.iter().chain(&tally.with_feature);
+    let is_varied = kinds.all(|count| *count >= 100) && tally.resumed > 0;
     assert!(tally.cuts >= 2500 && is_varied, "{tally:?}");
     tally
 }

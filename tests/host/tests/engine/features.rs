@@ -148,7 +148,8 @@ fn an_unknown_compatible_feature_is_ignored_and_kept() {
 
 #[test]
 fn an_unknown_read_only_compatible_feature_allows_only_reading() {
-    for bit in BITS {
+    // The lowest two are known.
+    for bit in BITS.map(|bit| bit.max(2)) {
         let (image, ino) = image_with(Features {
             read_only_compatible: 1 << bit,
             ..compatible(2)
@@ -164,8 +165,8 @@ fn an_unknown_read_only_compatible_feature_allows_only_reading() {
 
 #[test]
 fn an_unknown_incompatible_feature_is_refused() {
-    // The lowest four are known.
-    for bit in BITS.map(|bit| bit.max(4)) {
+    // The lowest seven are known.
+    for bit in BITS.map(|bit| bit.max(7)) {
         let (image, _) = image_with(Features {
             incompatible: 1 << bit,
             ..compatible(2)

@@ -73,6 +73,13 @@ fn each_option_changes_its_own_setting() {
             it.policy.sync_mode = SyncMode::Ordered
         }),
         ("fsync=ordered,fsync=durable", |_| {}),
+        ("quota", |it| it.policy.quota_limits[0] = true),
+        ("usrquota", |it| it.policy.quota_limits[0] = true),
+        ("grpquota", |it| it.policy.quota_limits[1] = true),
+        ("prjquota", |it| it.policy.quota_limits[2] = true),
+        ("usrquota,prjquota,noquota", |_| {}),
+        ("resuid=5", |it| it.policy.reserve_user = 5),
+        ("resgid=6", |it| it.policy.reserve_group = 6),
         ("noacl", |it| it.acls = false),
         ("nouser_xattr", |it| it.user_xattrs = false),
         ("norecovery", |it| it.never_writes = true),
@@ -101,7 +108,7 @@ fn a_remount_changes_only_what_it_names_and_the_last_word_counts() {
 #[test]
 fn those_of_other_file_systems_that_are_met_change_nothing() {
     let met = "barrier,barrier=0,barrier=1,nobarrier,noquota,usrjquota=,grpjquota,prjjquota=,\
-        resuid=0,resgid=4294967294,inlinecrypt,data=writeback,data=ordered";
+        resuid=0,resgid=0,inlinecrypt,data=writeback,data=ordered";
     assert_eq!(settings(met), settings(""));
 }
 
@@ -147,11 +154,11 @@ fn a_refusal_says_why() {
         ("data=journal", "must be one of: ordered writeback"),
         (
             "test_dummy_encryption",
-            "is not supported: there is no encryption",
+            "is not supported: set a policy on a folder instead",
         ),
         (
-            "quota usrquota grpquota prjquota usrjquota=a grpjquota=a prjjquota=a jqfmt=vfsv1",
-            "is not supported: there are no quotas",
+            "usrjquota=a grpjquota=a prjjquota=a jqfmt=vfsv1",
+            "is not supported: quotas need no files: use usrquota, grpquota or prjquota",
         ),
     ] {
         for option in options.split(' ') {

@@ -237,7 +237,8 @@ impl<'a> Folios<'a> {
             requests: 0,
         };
         let all = FileBlock(0)..FileBlock(end);
-        (volume.read_into(View::LIVE, *ino, all, &mut folios)).unwrap();
+        let file = ssdfs_core::FileView::new(View::LIVE, *ino);
+        volume.read_into(&file, all, &mut folios).unwrap();
         assert!(folios.blocks.keys().copied().eq(0..end));
         folios
     }

@@ -18,7 +18,7 @@ fn unchanged(volume: &Volume, file: &FileHandle, contents: &[&[u8]]) -> Vec<bool
     };
     let blocks: Vec<DirtyBlock<'_>> = (0..).zip(contents).map(block).collect();
     let blocks: Vec<&DirtyBlock<'_>> = blocks.iter().collect();
-    volume.find_unchanged(file.ino(), &blocks).unwrap().to_vec()
+    volume.find_unchanged(file, &blocks).unwrap().to_vec()
 }
 
 #[test]

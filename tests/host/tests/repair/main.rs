@@ -12,6 +12,7 @@ mod foreign;
 mod guard;
 mod losses;
 mod parity;
+mod private;
 mod read_errors;
 mod rebuild;
 mod sample;

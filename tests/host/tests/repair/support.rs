@@ -14,8 +14,8 @@ use ssdfs_core::format::{Peb, BLOCK_SIZE, PAGE_SIZE};
 use ssdfs_core::offline::{find_anchor, reads_in_turn, Inspector};
 use ssdfs_core::platform::{Arc, Buffer};
 use ssdfs_core::{
-    Device, IoResult, Layout, Options, PendingReads, PendingWrite, ReadRequest, Result, View,
-    Volume,
+    Device, Feature, IoResult, Layout, Options, PendingReads, PendingWrite, ReadRequest, Result,
+    View, Volume,
 };
 use ssdfs_tests::content::{is_zeros, Data};
 use ssdfs_tests::model::Node;
@@ -49,7 +49,11 @@ pub fn start(rng: &mut Rng, features: Features, is_card: bool) -> (Rig, Workload
     let scenario = pick(rng, &Scenario::ALL);
     let shape = scenario.device(rng, features, is_card);
     let rig = Rig::with_features(shape, features, workload::options(rng));
-    (rig, scenario.workload(rng))
+    let workload = scenario.workload(rng);
+    match Feature::Encryption.is_in(features) {
+        true => (rig, workload.with_features()),
+        false => (rig, workload),
+    }
 }
 
 /// Like [`used`], with `features`.
