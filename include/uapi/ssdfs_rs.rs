@@ -34,6 +34,8 @@ pub const SCRUB_VIEW: u8 = 12;
 pub const DEFRAG: u8 = 13;
 /// Writes an [`EnableDeltas`].
 pub const ENABLE_DELTAS: u8 = 18;
+/// Reads a [`StoredSize`].
+pub const GET_STORED_SIZE: u8 = 30;
 
 /// In [`Defrag::flags`]: do all but the writing.
 pub const DEFRAG_DRY_RUN: u32 = 1;
@@ -141,6 +143,20 @@ pub struct Compression {
     pub plain_bytes: u64,
     /// As they are stored.
     pub stored_bytes: u64,
+}
+
+/// The bytes of one file's contents.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct StoredSize {
+    /// As programs see them, without holes.
+    pub plain_bytes: u64,
+    /// As they are stored.
+    pub stored_bytes: u64,
+    /// The part of those that another extent or a snapshot has too.
+    pub shared_bytes: u64,
+    /// Zero.
+    pub reserved: u64,
 }
 
 /// A new size for the volume.
@@ -335,6 +351,7 @@ const _: () = assert!(size_of::<FsyncState>() == 16 && size_of::<FsyncRequest>()
 const _: () = assert!(
     size_of::<Health>() == 352 && size_of::<ParityCheck>() == 24 && size_of::<Heal>() == 16
 );
+const _: () = assert!(size_of::<StoredSize>() == 32);
 const _: () = assert!(size_of::<Peb>() == 12 && size_of::<Scrub>() == 40);
 const _: () = assert!(size_of::<ScrubView>() == 32 && size_of::<Defrag>() == 72);
 const _: () = assert!(

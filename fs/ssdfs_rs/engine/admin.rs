@@ -271,6 +271,13 @@ impl<'a> Admin<'a> {
         self.0.with_space(|| resize::resize(self.store(), size))
     }
 
+    /// The least size that the contents fit in now. It can be under that of any volume.
+    pub fn needed_size(self) -> u64 {
+        let geometry = self.geometry();
+        let pebs = self.parts().space.fewest_pebs(&geometry);
+        Geometry { pebs, ..geometry }.size()
+    }
+
     /// Discards the unused erase blocks within `bytes` that have not been, and returns their size.
     pub fn trim(self, bytes: Range<u64>) -> Result<u64> {
         upkeep::trim(self.store(), bytes)

@@ -53,6 +53,7 @@ pub use format::health::{Fault, Health, Incident};
 pub use format::layout::Layout;
 pub use media::{BlockCheck, Destination, Transfer};
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Stack};
+pub use namespace::StoredSize;
 pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,

@@ -28,6 +28,7 @@ const DELETE_SNAPSHOT: u32 = _IOW::<uapi::SnapshotRequest>(OURS, uapi::DELETE_SN
 const LIST_SNAPSHOTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS as u32);
 const LIST_PEBS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_PEBS as u32);
 const GET_COMPRESSION: u32 = _IOR::<uapi::Compression>(OURS, uapi::GET_COMPRESSION as u32);
+const GET_STORED_SIZE: u32 = _IOR::<uapi::StoredSize>(OURS, uapi::GET_STORED_SIZE as u32);
 const SCRUB_VIEW: u32 = _IOWR::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW as u32);
 const DEFRAG: u32 = _IOWR::<uapi::Defrag>(OURS, uapi::DEFRAG as u32);
 const RESIZE: u32 = _IOW::<uapi::Resize>(OURS, uapi::RESIZE as u32);
@@ -48,6 +49,7 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         LIST_SNAPSHOTS => return list_snapshots(file, argument),
         LIST_PEBS => return upkeep::list_pebs(file, argument),
         GET_COMPRESSION => return upkeep::get_compression(file, argument),
+        GET_STORED_SIZE => return upkeep::get_stored_size(file, argument),
         GET_HEALTH => return health::get(file, argument),
         GET_FSYNC => return fsync::get_mode(file, argument),
         SET_FSYNC => return fsync::set_mode(file, argument),

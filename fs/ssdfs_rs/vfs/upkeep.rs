@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctls behind `ssdfsctl status`, `resize` and `scrub`.
+//! The ioctls behind `ssdfsctl status`, `du`, `resize` and `scrub`.
 
 use super::ioctl::{copy_in, copy_out};
 use super::File;
 use crate::engine::format::Segment;
 use crate::engine::View;
+use crate::linux::fs::FileType;
 use crate::platform::Vec;
 use crate::uapi;
 use kernel::prelude::*;
@@ -44,6 +45,21 @@ pub(super) fn get_compression(file: &File, argument: UserPtr) -> Result {
     let sums = uapi::Compression {
         plain_bytes,
         stored_bytes,
+    };
+    copy_out(argument, &sums)
+}
+
+pub(super) fn get_stored_size(file: &File, argument: UserPtr) -> Result {
+    let (inode, mount) = (file.inode(), file.inode().mount());
+    if !inode.is(FileType::Regular) {
+        return Err(EINVAL);
+    }
+    let found = mount.reader()?.measure(mount.view(), inode.ino())?;
+    let sums = uapi::StoredSize {
+        plain_bytes: found.plain_bytes,
+        stored_bytes: found.stored_bytes,
+        shared_bytes: found.shared_bytes,
+        reserved: 0,
     };
     copy_out(argument, &sums)
 }

@@ -43,6 +43,7 @@ const STATE: &[Field<OpenDevice, u64>] = &[
     ("peb_stride_bytes", |volume| {
         volume.admin().geometry().stride
     }),
+    ("needed_bytes", |volume| volume.admin().needed_size()),
     ("failed", |volume| volume.engine.failure().is_some().into()),
     ("needs_check", |volume| {
         volume.admin().health().needs_check.into()

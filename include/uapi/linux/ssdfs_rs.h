@@ -68,6 +68,19 @@ struct ssdfs_rs_compression {
 
 #define SSDFS_RS_IOC_GET_COMPRESSION _IOR(0xd5, 5, struct ssdfs_rs_compression)
 
+struct ssdfs_rs_stored_size {
+	__u64 plain_bytes;	/* without holes and pre-allocated blocks */
+	__u64 stored_bytes;	/* after compression, diffs and deltas */
+	__u64 shared_bytes;	/* of those: what another extent or a snapshot has too */
+	__u64 reserved;
+};
+
+/*
+ * Measures the contents of the regular file that takes it, as far as they have
+ * been written back. Anything else gives EINVAL. A fatal signal ends it.
+ */
+#define SSDFS_RS_IOC_GET_STORED_SIZE _IOR(0xd5, 30, struct ssdfs_rs_stored_size)
+
 struct ssdfs_rs_resize {
 	__u64 bytes;		/* rounded down to whole erase blocks */
 	__u64 flags;		/* 0 */

@@ -50,6 +50,14 @@ impl MountOptions {
         Ok(())
     }
 
+    /// The name of every option that can be taken, for the test of the manual.
+    #[cfg(not(MODULE))]
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        let rows = TABLE.iter();
+        let taken = rows.filter(|row| !matches!(row.syntax, syntax::Syntax::Refused(_)));
+        taken.map(|row| row.name).chain([SNAPSHOT])
+    }
+
     /// The snapshot to show instead of the live volume.
     pub fn snapshot(&self) -> Option<&[u8]> {
         self.snapshot.as_deref()

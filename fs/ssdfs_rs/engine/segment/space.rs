@@ -265,6 +265,20 @@ impl Accountant {
         Ok(())
     }
 
+    /// The fewest erase blocks that [`Accountant::begin_resize`] would admit.
+    pub(crate) fn fewest_pebs(&self, geometry: &Geometry) -> u32 {
+        let books = self.0.lock();
+        let (mut too_few, mut enough) = (0, geometry.pebs);
+        while enough - too_few > 1 {
+            let pebs = too_few + (enough - too_few) / 2;
+            match books.space.taken() < books.capacity(geometry, geometry.pebs - pebs) {
+                true => enough = pebs,
+                false => too_few = pebs,
+            }
+        }
+        enough
+    }
+
     /// Takes what `layout` costs out of the capacity, if all fits without that.
     pub(super) fn begin_layout(&self, geometry: &Geometry, layout: Layout) -> Result<()> {
         let books = &mut *self.0.lock();

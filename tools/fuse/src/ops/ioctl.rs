@@ -79,6 +79,7 @@ impl Mount {
                 return Ok(label.into());
             }
             (OURS, uapi::GET_COMPRESSION) => return self.compression(),
+            (OURS, uapi::GET_STORED_SIZE) => return self.stored_size(ino),
             (OURS, uapi::GET_HEALTH) => {
                 return Ok(health::describe(self.reader()).as_bytes().into())
             }
@@ -134,6 +135,14 @@ impl Mount {
             stored_bytes,
         };
         Ok(sums.as_bytes().into())
+    }
+
+    fn stored_size(&self, ino: Ino) -> Result<Vec<u8>> {
+        require(self.inode(ino)?.kind == FileType::Regular, Errno::EINVAL)?;
+        let it = self.reader().measure(self.view, ino)?;
+        Ok([it.plain_bytes, it.stored_bytes, it.shared_bytes, 0]
+            .as_bytes()
+            .into())
     }
 
     fn trim(&self, input: &[u8]) -> Result<Vec<u8>> {

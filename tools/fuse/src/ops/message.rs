@@ -71,6 +71,7 @@ impl Mount {
             "peb_bytes" => admin.geometry().peb_size,
             "peb_stride_bytes" => admin.geometry().stride,
             "peb_shift_bytes" => admin.geometry().shift,
+            "needed_bytes" => admin.needed_size(),
             "failed" => self.reader().failure().is_some().into(),
             control::DISK_BYTES => self.volume.device.size(),
             "programmed_bytes" => admin.wear().programmed_bytes,
