@@ -3,6 +3,7 @@
 //! Sizes and names, as people type and read them.
 
 use std::fmt::{self, Write};
+use uuid::Uuid;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
@@ -27,6 +28,16 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     parse().ok_or_else(|| "give a size in bytes, or with a unit as in 512M or 2GiB".into())
 }
 
+/// Parses a UUID, or makes one for `random`.
+pub fn parse_uuid(text: &str) -> Result<Uuid, String> {
+    match text {
+        "random" => Ok(Uuid::new_v4()),
+        _ => text
+            .parse()
+            .map_err(|error| format!("{error}: give a UUID, or random")),
+    }
+}
+
 /// Shows a number of bytes in the largest unit that it reaches.
 #[derive(Clone, Copy, Debug)]
 pub struct Size(pub u64);
@@ -37,6 +48,18 @@ impl fmt::Display for Size {
         let value = format!("{:.1}", self.0 as f64 / (1u64 << (10 * power)) as f64);
         let value = value.trim_end_matches(".0");
         f.pad(&format!("{value} {}", UNITS[power as usize]))
+    }
+}
+
+/// Shows a number of bytes without rounding, as [`parse_size`] and `truncate` take it.
+#[derive(Clone, Copy, Debug)]
+pub struct Exact(pub u64);
+
+impl fmt::Display for Exact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = self.0.max(1).trailing_zeros() / 10;
+        let unit = ["", "K", "M", "G", "T", "P", "E"][power as usize];
+        write!(f, "{}{unit}", self.0 >> (10 * power))
     }
 }
 

@@ -4,6 +4,8 @@
 
 use anyhow::{anyhow, ensure, Result};
 use rustix::mount::MountFlags;
+use ssdfs_common::disk::Location;
+use ssdfs_common::text::parse_size;
 use ssdfs_core::mount_options::{MountOptions, Settings};
 
 /// Each flag, with the words that set and clear it.
@@ -41,12 +43,24 @@ pub struct Options {
     pub flags: MountFlags,
     pub settings: Settings,
     pub snapshot: Option<Vec<u8>>,
+    pub location: Location,
     /// Whether a user's mount lets others in. Root's always does.
     pub allows_others: bool,
     /// Whether permissions are checked even on a mount that only its owner can enter.
     pub checks_permissions: bool,
     /// Whether changes are written at once where `sync` would not reach the daemon.
     pub may_write_through: bool,
+}
+
+/// Parses `partition=N` or `offset=BYTES`.
+fn locate(word: &str) -> Result<Location> {
+    let (key, value) = word.split_once('=').unwrap_or((word, ""));
+    let location = Location {
+        partition: value.parse().ok().filter(|_| key == "partition"),
+        offset: parse_size(value).ok().filter(|_| key == "offset"),
+    };
+    ensure!(!location.is_default(), "the option '{key}' needs a number");
+    Ok(location)
 }
 
 impl Options {
@@ -60,6 +74,7 @@ impl Options {
             flags: MountFlags::NOATIME,
             settings: Settings::new(ssdfs_common::machine::options()),
             snapshot: None,
+            location: Location::default(),
             allows_others: false,
             checks_permissions: false,
             may_write_through: true,
@@ -80,6 +95,7 @@ impl Options {
                 "default_permissions" => options.checks_permissions = true,
                 "writethrough" => options.may_write_through = true,
                 "nowritethrough" => options.may_write_through = false,
+                _ if matches!(key, "partition" | "offset") => options.location = locate(word)?,
                 _ if FOR_OTHERS.contains(&key) || ACCESS_TIMES.contains(&word) => {}
                 _ if key.starts_with("x-") || key.starts_with("X-") => {}
                 _ => given

@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use ssdfs_common::disk::mounts::{self, MountEntry};
 use ssdfs_common::disk::serve::{self, Claim};
-use ssdfs_common::disk::InUse;
+use ssdfs_common::disk::{InUse, Location, Short};
 use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
 use ssdfs_core::format::inode::Ino;
@@ -168,9 +168,9 @@ fn find_directory(point: &Path) -> Result<PathBuf> {
     }
 }
 
-fn open_disk(source: &Path, access: Access) -> Result<(Disk, Option<Claim>)> {
-    serve::open(source, access).map_err(|error| {
-        match !error.is::<InUse>() && Disk::open(source, Access::Peek).is_ok() {
+fn open_disk(source: &Path, location: Location, access: Access) -> Result<(Disk, Option<Claim>)> {
+    serve::open(source, location, access).map_err(|error| {
+        match !error.is::<InUse>() && location.open(source, Access::Peek).is_ok() {
             true => anyhow!("{error:#} (the option 'ro' mounts it read-only)"),
             false => error,
         }
@@ -184,14 +184,19 @@ fn run(source: &Path, point: &Path, list: &str, ready: impl FnOnce() -> Result<(
         found => found?,
     };
     env::set_current_dir("/")?;
-    if options.snapshot.is_some() && join_daemon(source, list, point)? {
+    // A daemon that has this file may serve another of its partitions.
+    let may_join = options.snapshot.is_some() && options.location.is_default();
+    if may_join && join_daemon(source, list, point)? {
         return ready();
     }
     let access = match options.is_read_only() {
         true => Access::Read,
         false => Access::Write,
     };
-    let (disk, claim) = open_disk(source, access)?;
+    let (disk, claim) = open_disk(source, options.location, access)?;
+    if let Some(short) = Short::of(&disk) {
+        eprintln!("{}: {short}", shown(source));
+    }
     let volume = Arc::new(OpenVolume::open(disk, source, &options.settings)?);
     let view = find_view(&volume, &options)?;
     attach::check_possible()?;

@@ -3,13 +3,17 @@
 //! A block device or an image file, as the engine wants to see it.
 
 mod ioctl;
+mod location;
 pub mod mounts;
 mod open;
+mod partitions;
 pub mod serve;
 mod sysfs;
+mod window;
 
+pub use location::{find_volumes, Location, Partitioned, Short};
 pub use open::{Access, InUse};
-pub use sysfs::{EmmcLife, Limits};
+pub use sysfs::{announce, announce_folder, EmmcLife, Limits};
 
 use anyhow::{ensure, Context};
 use ioctl::Zone;
@@ -30,12 +34,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fmt, iter, thread};
+use window::Window;
 
 /// An open block device or image file. Requests are synchronous, so they keep their order.
 pub struct Disk {
     file: File,
     path: PathBuf,
     size: u64,
+    /// Unless the disk is all of the file, and no more.
+    window: Option<Window>,
     is_image: bool,
     limits: Limits,
     zones: Option<Zones>,
@@ -69,6 +76,7 @@ impl Disk {
             file,
             path,
             size,
+            window: None,
             is_image,
             limits,
             zones,
@@ -106,6 +114,9 @@ impl Disk {
     /// Extends an image file to at least `size` bytes.
     pub fn extend(&mut self, size: u64) -> io::Result<()> {
         if size > self.size {
+            if self.window.is_some() {
+                return Err(io::Error::other("a part of an image cannot be extended"));
+            }
             self.file.set_len(size)?;
             self.size = size;
         }
@@ -114,6 +125,9 @@ impl Disk {
 
     /// Fills `bytes` from `offset`. On a device, both are whole sectors.
     pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        let (offset, present) = self.locate(offset, bytes.len() as u64);
+        let (bytes, missing) = bytes.split_at_mut(present as usize);
+        missing.fill(0);
         if self.is_image {
             return self.file.read_exact_at(bytes, offset);
         }
@@ -126,6 +140,10 @@ impl Disk {
 
     /// Writes `bytes` at `offset`. On a device, both are whole sectors.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (offset, present) = self.locate(offset, bytes.len() as u64);
+        if present < bytes.len() as u64 {
+            return Err(io::Error::other("it is past the end of the partition"));
+        }
         if self.is_image {
             return self.file.write_all_at(bytes, offset);
         }
@@ -275,6 +293,7 @@ impl Device for Disk {
             _ => Ok(()),
         });
         if self.discards && self.zones.is_none() {
+            let (offset, len) = self.locate(offset, len);
             // A discard is advice, and the next write does not depend on it.
             let _ = if self.is_image {
                 let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;

@@ -6,7 +6,7 @@
 //! daemon's own descriptor is not exclusive, and a second one holds the claim until the mount.
 
 use super::open::{self, Access};
-use super::Disk;
+use super::{Disk, Location};
 use anyhow::Result;
 use rustix::fs::{flock, FlockOperation, OFlags};
 use std::fs::File;
@@ -37,9 +37,9 @@ impl Claim {
     }
 }
 
-/// Opens `path` as [`Disk::open`] does. A tool that finds it locked after the unmount will wait.
-pub fn open(path: &Path, access: Access) -> Result<(Disk, Option<Claim>)> {
-    let mut disk = Disk::open(path, access)?;
+/// Opens `path` as [`Location::open`] does. A tool that finds it locked after the unmount will wait.
+pub fn open(path: &Path, location: Location, access: Access) -> Result<(Disk, Option<Claim>)> {
+    let mut disk = location.open(path, access)?;
     if disk.is_image {
         // Without this mark, such a tool is refused instead.
         let _ = flock(&disk.file, FlockOperation::NonBlockingLockShared);
@@ -58,5 +58,8 @@ pub fn open(path: &Path, access: Access) -> Result<(Disk, Option<Claim>)> {
 
 /// The size that `disk` has now. It may have been enlarged since it was opened.
 pub fn current_size(disk: &Disk) -> io::Result<u64> {
-    (&disk.file).seek(SeekFrom::End(0))
+    match disk.is_whole() {
+        true => (&disk.file).seek(SeekFrom::End(0)),
+        false => Ok(disk.size),
+    }
 }

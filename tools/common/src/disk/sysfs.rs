@@ -6,6 +6,7 @@ use super::ioctl::SECTOR;
 use super::mounts;
 use rustix::fs::{major, minor};
 use std::fs::{self, Metadata};
+use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -24,7 +25,7 @@ pub struct Limits {
     pub is_read_only: bool,
 }
 
-fn name_of(device: u64) -> String {
+pub(super) fn name_of(device: u64) -> String {
     format!("{}:{}", major(device), minor(device))
 }
 
@@ -120,6 +121,20 @@ pub fn mount_point(device: u64) -> Option<String> {
     let mut mounts = mounts::all().ok()?.into_iter();
     let mount = mounts.find(|it| it.number == name_of(device) || is_source(&it.source))?;
     Some(mount.point.display().to_string())
+}
+
+/// Has udev look again at the device with this folder, and so renew its links.
+pub fn announce_folder(own: &Path) -> io::Result<()> {
+    fs::write(own.join("uevent"), "change")
+}
+
+/// The same for a path, which may be of an image.
+pub fn announce(path: &Path) -> io::Result<()> {
+    let metadata = path.metadata()?;
+    match metadata.file_type().is_block_device() {
+        true => announce_folder(&folder(metadata.rdev())),
+        false => Ok(()),
+    }
 }
 
 /// The loop devices that show this file.

@@ -3,17 +3,20 @@
 //! Making a volume on a device or in an image file.
 
 mod plan;
+mod preview;
 
 pub use plan::{largest_volume, smallest_volume, suited_erase_size, Choices, PARITY_ERASE_SIZE};
+pub use preview::{preview, smallest_for};
 
 use crate::text::Size;
 use crate::tree::{self, Stamping};
 use crate::{backups, signatures, Access, Disk};
 use anyhow::{bail, ensure, Context, Result};
 use plan::{plan, Medium};
-use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::geometry::ANCHOR_PEBS;
 use ssdfs_core::format::inode::Timestamp;
+use ssdfs_core::format::Geometry;
 use ssdfs_core::{Blueprint, Device, Error, Options, Volume};
 use std::fs::{self, File};
 use std::iter;
@@ -59,16 +62,15 @@ pub fn now() -> Result<Timestamp> {
     })
 }
 
-fn create_image(path: &Path, request: &Request, choices: &Choices) -> Result<()> {
+/// Lays out an image that does not exist yet.
+fn plan_image(path: &Path, request: &Request, choices: &Choices) -> Result<(Geometry, Features)> {
     // A mistyped device must not become a file.
     let is_device = path.starts_with("/dev") && !path.starts_with("/dev/shm");
     ensure!(!is_device, "no such device");
     let size = request
         .size
         .context("no such device or file: to create an image, give its size")?;
-    plan(size, request.erase_size, choices, &Medium::default())?;
-    File::create_new(path).context("cannot create it")?;
-    Ok(())
+    plan(size, request.erase_size, choices, &Medium::default())
 }
 
 /// Formats `path` as [`make`] does, with no feature bit.
@@ -93,13 +95,12 @@ pub fn make(path: &Path, request: &Request, choices: &Choices) -> Result<Volume>
     if !matches!(path.try_exists(), Ok(false)) {
         return format_existing(path, request, choices);
     }
-    create_image(path, request, choices)?;
+    plan_image(path, request, choices)?;
+    File::create_new(path).context("cannot create it")?;
     format_existing(path, request, choices).inspect_err(|_| drop(fs::remove_file(path)))
 }
 
-/// Formats `path` as [`make`] does, and copies the directory `root` into the volume.
-///
-/// A copy that fails leaves no volume, as half a tree could be taken for a whole one.
+/// Formats `path` as [`make_filled`] does, with a copy of the directory `root`.
 pub fn make_from(
     path: &Path,
     request: &Request,
@@ -108,14 +109,31 @@ pub fn make_from(
     owner: Option<(u32, u32)>,
 ) -> Result<Volume> {
     tree::check_source(root, path)?;
-    let stamping = Stamping {
+    let fill = |volume: &Volume| tree::import(volume, root, stamping(request, owner));
+    make_filled(path, request, choices, fill)
+}
+
+/// What the files that are copied into a new volume get.
+pub fn stamping(request: &Request, owner: Option<(u32, u32)>) -> Stamping {
+    Stamping {
         now: request.now,
         clamps: std::env::var_os("SOURCE_DATE_EPOCH").is_some(),
         owner,
-    };
+    }
+}
+
+/// Formats `path` as [`make`] does, and has `fill` copy files into the volume.
+///
+/// A copy that fails leaves no volume, as half a tree could be taken for a whole one.
+pub fn make_filled(
+    path: &Path,
+    request: &Request,
+    choices: &Choices,
+    fill: impl FnOnce(&Volume) -> Result<()>,
+) -> Result<Volume> {
     let existed = path.exists();
     let volume = make(path, request, choices)?;
-    let Err(error) = tree::import(&volume, root, stamping) else {
+    let Err(error) = fill(&volume) else {
         return Ok(volume);
     };
     drop(volume);
@@ -137,9 +155,12 @@ fn erase_around(disk: &Disk, size: u64, failed: Vec<Range<u64>>) -> Result<()> {
     Ok(())
 }
 
-fn format_existing(path: &Path, request: &Request, choices: &Choices) -> Result<Volume> {
-    let mut disk = Disk::open(path, Access::Write)?;
-    disk.discards = request.discard;
+/// Lays out `disk`, or refuses it. It writes nothing.
+fn plan_existing(
+    disk: &Disk,
+    request: &Request,
+    choices: &Choices,
+) -> Result<(Geometry, Features)> {
     let size = request.size.unwrap_or(disk.size());
     if size > disk.size() && !disk.is_image() {
         bail!(
@@ -152,12 +173,7 @@ fn format_existing(path: &Path, request: &Request, choices: &Choices) -> Result<
         request.size.is_some() || size > 0,
         "it is empty: to fill an image, give its size"
     );
-    let medium = Medium {
-        zones: disk.zones(),
-        limits: disk.limits(),
-        is_card: disk.is_card(),
-    };
-    let (geometry, features) = plan(size, request.erase_size, choices, &medium)?;
+    let (geometry, features) = plan(size, request.erase_size, choices, &Medium::of(disk))?;
     let failed = disk
         .failed_zones(geometry.size())
         .context("cannot list its zones")?;
@@ -168,11 +184,21 @@ fn format_existing(path: &Path, request: &Request, choices: &Choices) -> Result<
         );
     }
     if !request.force {
-        if let Some(contents) = signatures::identify(&disk).context("cannot read it")? {
+        if let Some(contents) = signatures::identify(disk).context("cannot read it")? {
             bail!("it holds {contents}: use -f to overwrite that");
         }
     }
+    Ok((geometry, features))
+}
 
+fn format_existing(path: &Path, request: &Request, choices: &Choices) -> Result<Volume> {
+    let mut disk = Disk::open(path, Access::Write)?;
+    disk.discards = request.discard;
+    let (geometry, features) = plan_existing(&disk, request, choices)?;
+    let (size, failed) = (
+        request.size.unwrap_or(0),
+        disk.failed_zones(geometry.size())?,
+    );
     disk.extend(size)
         .with_context(|| format!("cannot extend it to {}", Size(size)))?;
     // Before the discard, which may take the superblock that leads to them and leave them.

@@ -4,12 +4,13 @@
 
 use crate::disk::Limits;
 use crate::text::Size;
+use crate::Disk;
 use anyhow::{ensure, Context, Result};
 use ssdfs_core::format::anchor::{Features, MAX_SUPERBLOCK_PEBS};
 use ssdfs_core::format::geometry::{strides, MAX_PEBS, MIN_PEBS, MIN_PEB_SIZE, MIN_VOLUME_SIZE};
 use ssdfs_core::format::Geometry;
 use ssdfs_core::offline::{pebs_per_copy, DELTAS};
-use ssdfs_core::{Layout, Zones};
+use ssdfs_core::{Device, Layout, Zones};
 
 /// The smallest erase block that gets parity unasked. It takes under 2% from there on.
 pub const PARITY_ERASE_SIZE: u64 = 1 << 20;
@@ -46,6 +47,16 @@ pub(super) struct Medium {
     pub(super) zones: Option<Zones>,
     pub(super) limits: Limits,
     pub(super) is_card: bool,
+}
+
+impl Medium {
+    pub(super) fn of(disk: &Disk) -> Self {
+        Self {
+            zones: disk.zones(),
+            limits: disk.limits(),
+            is_card: disk.is_card(),
+        }
+    }
 }
 
 /// The erase block size that suits a volume of `size` bytes, on a device that reports none.

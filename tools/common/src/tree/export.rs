@@ -5,7 +5,7 @@
 //! The volume is not trusted. Each name is one path component and is created exclusively, so a
 //! path only ever leads through directories that were made here. Those stay private to the end.
 
-use super::{shown, xattr_names, Directories, Directory, CHUNK};
+use super::{shown, xattr_names, Directories, Directory, Selection, CHUNK};
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{lsetxattr, mknodat, utimensat, AtFlags, Mode, Timespec, Timestamps};
 use rustix::fs::{XattrFlags, CWD};
@@ -39,6 +39,16 @@ pub struct Exported {
 
 /// Copies `view` to `target`, which is empty or missing. It goes on past damage.
 pub fn export(volume: &Volume, view: View, target: &Path) -> Result<Exported> {
+    export_part(volume, view, &Selection::default(), target)
+}
+
+/// Like [`export`], for what `selection` has.
+pub fn export_part(
+    volume: &Volume,
+    view: View,
+    selection: &Selection,
+    target: &Path,
+) -> Result<Exported> {
     let root = volume.inode(view, Ino::ROOT)?;
     ensure!(root.is_directory(), "the root is not a directory");
     fs::create_dir_all(target).with_context(|| format!("cannot create {}", shown(target)))?;
@@ -53,6 +63,7 @@ pub fn export(volume: &Volume, view: View, target: &Path) -> Result<Exported> {
     let mut exporter = Exporter {
         volume,
         view,
+        selection,
         directories: Directories::new(&target),
         made: HashMap::from([(root.ino, (Directory::ROOT, OsString::new()))]),
         empty: vec![(Directory::ROOT, root.ino)],
@@ -79,6 +90,7 @@ type Name = (Directory, OsString);
 struct Exporter<'a> {
     volume: &'a Volume,
     view: View,
+    selection: &'a Selection,
     directories: Directories,
     /// The first name of each inode that can have several.
     made: HashMap<Ino, Name>,
@@ -112,18 +124,23 @@ impl Exporter<'_> {
 
     fn fill(&mut self, copy: Directory, directory: Ino) -> Result<()> {
         let reached = self.directories.reach(copy)?;
+        let (volume, view, selection) = (self.volume, self.view, self.selection);
+        let mut copy_one = |name: &[u8]| {
+            let name = OsStr::from_bytes(name);
+            let added = self.add((copy, directory), name.as_bytes(), &reached.path.join(name));
+            self.note(copy, Some(name), added)
+        };
+        if let Some(names) = selection.names_in(directory) {
+            return names.iter().try_for_each(|name| copy_one(name));
+        }
         let mut position = 0;
         loop {
-            let entries = self.volume.list(self.view, directory, position)?;
+            let entries = volume.list(view, directory, position)?;
             let Some(last) = entries.last() else {
                 return Ok(());
             };
             position = last.position + 1;
-            for entry in entries.iter() {
-                let name = OsStr::from_bytes(&entry.name);
-                let added = self.add((copy, directory), &entry.name, &reached.path.join(name));
-                self.note(copy, Some(name), added)?;
-            }
+            entries.iter().try_for_each(|it| copy_one(&it.name))?;
         }
     }
 

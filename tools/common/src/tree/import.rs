@@ -6,7 +6,7 @@
 //! zeros become holes whether or not they were stored, and access and change times are not read.
 
 use super::{shown, xattr_names, Directories, Directory, CHUNK};
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{ensure, Context, Result};
 use rustix::fs::{lgetxattr, llistxattr, seek, SeekFrom};
 use rustix::io::Errno;
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
@@ -14,6 +14,7 @@ use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::{Attributes, Error, FileHandle, NewInode, Volume, XattrMode};
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fmt;
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -75,10 +76,40 @@ pub fn import(volume: &Volume, root: &Path, stamping: Stamping) -> Result<()> {
     Ok(())
 }
 
-fn blame<T>(result: Result<T>, path: impl Fn() -> PathBuf) -> Result<T> {
+/// The error for a volume that has filled up, with the path that was being copied.
+#[derive(Debug)]
+pub struct Full(String);
+
+impl fmt::Display for Full {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the volume is full at {}: make it larger", self.0)
+    }
+}
+
+impl std::error::Error for Full {}
+
+/// Writes `bytes` to a new file, and leaves holes for blocks of zeros.
+pub fn write_sparsely(volume: &Volume, file: &FileHandle, mut at: u64, bytes: &[u8]) -> Result<()> {
+    let is_zero = |block: &[u8]| block.iter().all(|byte| *byte == 0);
+    let mut rest = bytes;
+    while !rest.is_empty() {
+        let blocks = || rest.chunks(BLOCK_SIZE);
+        let is_hole = blocks().next().is_some_and(is_zero);
+        let alike = blocks().take_while(|block| is_zero(block) == is_hole);
+        let (run, after) = rest.split_at(alike.map(<[u8]>::len).sum());
+        if !is_hole {
+            volume.write_at(file, at, run)?;
+        }
+        (at, rest) = (at + run.len() as u64, after);
+    }
+    Ok(())
+}
+
+/// Names the path that was being copied in the error of `result`.
+pub fn blame<T>(result: Result<T>, path: impl Fn() -> PathBuf) -> Result<T> {
     let path = || shown(&path().components().collect::<PathBuf>());
     result.map_err(|error| match error.downcast_ref() {
-        Some(Error::NoSpace) => anyhow!("the volume is full at {}: make it larger", path()),
+        Some(Error::NoSpace) => Full(path()).into(),
         _ => error.context(format!("cannot copy {}", path())),
     })
 }
@@ -147,7 +178,6 @@ impl Importer<'_> {
         };
         self.volume.set_attributes(ino, &sized)?;
         let file = FileHandle::new(ino)?;
-        let is_zero = |block: &[u8]| block.iter().all(|byte| *byte == 0);
         let mut at = 0;
         while at < size {
             at = match seek(source, SeekFrom::Data(at)) {
@@ -157,17 +187,8 @@ impl Importer<'_> {
             };
             let chunk = &mut self.buffer[..CHUNK.min(size - at) as usize];
             source.read_exact_at(chunk, at)?;
-            let mut rest = &*chunk;
-            while !rest.is_empty() {
-                let blocks = || rest.chunks(BLOCK_SIZE);
-                let is_hole = blocks().next().is_some_and(is_zero);
-                let alike = blocks().take_while(|block| is_zero(block) == is_hole);
-                let (run, after) = rest.split_at(alike.map(<[u8]>::len).sum());
-                if !is_hole {
-                    self.volume.write_at(&file, at, run)?;
-                }
-                (at, rest) = (at + run.len() as u64, after);
-            }
+            write_sparsely(self.volume, &file, at, chunk)?;
+            at += chunk.len() as u64;
         }
         Ok(())
     }

@@ -5,10 +5,12 @@
 mod directories;
 mod export;
 mod import;
+mod selection;
 
 pub use directories::{Directories, Directory, Reached};
-pub use export::{export, Exported};
-pub use import::{check_source, import, Stamping};
+pub use export::{export, export_part, Exported};
+pub use import::{blame, check_source, import, write_sparsely, Full, Stamping};
+pub use selection::{resolve, Selection};
 
 use crate::text::escape;
 use ssdfs_core::format::BLOCK_SIZE;
@@ -17,7 +19,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 /// The bytes of a file that are copied at once.
-const CHUNK: u64 = (MAX_BATCH * BLOCK_SIZE) as u64;
+pub const CHUNK: u64 = (MAX_BATCH * BLOCK_SIZE) as u64;
 
 fn shown(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
