@@ -4,21 +4,27 @@
 
 #![forbid(unsafe_code)]
 
+mod archive;
+mod contents;
+mod fit;
+mod manual;
 mod summary;
 
-use anyhow::{Context, Result};
-use clap::Parser;
+use anyhow::{ensure, Result};
+use clap::{CommandFactory, Parser};
+use contents::Contents;
 use ssdfs_common::machine;
 use ssdfs_common::mkfs::{self, Choices, Request};
-use ssdfs_common::text::parse_size;
+use ssdfs_common::text::{parse_size, parse_uuid};
 use ssdfs_core::format::anchor::Identity;
+use ssdfs_core::format::BLOCK_SIZE;
 use ssdfs_core::Layout;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use summary::summary;
+use summary::Summary;
 use uuid::Uuid;
 
 /// Make an ssdfs_rs volume on a block device or in an image file
@@ -27,24 +33,34 @@ use uuid::Uuid;
 struct Arguments {
     /// The block device or image file
     device: PathBuf,
-    /// How much of it to use, as in 512M or 2GiB; an image is created or extended to this size
-    #[arg(value_parser = parse_size)]
-    size: Option<u64>,
+    /// How much of it to use, as in 512M or 2GiB; an image is created or extended to this size.
+    /// With --root, min is the least that the files fit in, which is the default for a new image
+    #[arg(value_parser = parse_wanted_size)]
+    size: Option<WantedSize>,
     /// Overwrite a file system or partition table
-    #[arg(short, long)]
+    #[arg(short, long, visible_short_alias = 'F')]
     force: bool,
+    /// Write nothing, and show what would be made
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
     /// Print nothing but errors
     #[arg(short, long)]
     quiet: bool,
     /// The label, of up to 64 bytes
     #[arg(short = 'L', long)]
     label: Option<OsString>,
-    /// The UUID [default: a random one]
-    #[arg(short = 'U', long)]
+    /// The UUID, or "random" [default: random]
+    #[arg(short = 'U', long, value_parser = parse_uuid)]
     uuid: Option<Uuid>,
     /// Do not discard the old contents
     #[arg(short = 'K', long)]
     no_discard: bool,
+    /// The block size, which is always 4096
+    #[arg(short, long = "block-size", value_name = "SIZE", value_parser = parse_block_size)]
+    block_size: Option<u64>,
     /// The erase block size, from 128K to 2G [default: from the device's limits and size]
     #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
     erase_size: Option<u64>,
@@ -67,12 +83,32 @@ struct Arguments {
     /// Never store a block as a delta against others
     #[arg(long)]
     no_deltas: bool,
-    /// Fill the volume with a copy of this directory
-    #[arg(short, long, value_name = "DIR")]
+    /// Fill the volume with a copy of this directory, or with the files of this tar archive, which
+    /// gzip or zstd may have compressed; - reads one from standard input
+    #[arg(short, long, visible_short_alias = 'd', value_name = "DIR|TAR")]
     root: Option<PathBuf>,
     /// Give every copied file this owner and group, as in 0:0
     #[arg(long, value_name = "UID:GID", requires = "root", value_parser = parse_owner)]
     owner: Option<(u32, u32)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum WantedSize {
+    Bytes(u64),
+    /// The least that the contents fit in.
+    Min,
+}
+
+fn parse_wanted_size(text: &str) -> Result<WantedSize, String> {
+    match text {
+        "min" => Ok(WantedSize::Min),
+        _ => parse_size(text).map(WantedSize::Bytes),
+    }
+}
+
+fn parse_block_size(text: &str) -> Result<u64, &'static str> {
+    let size = parse_size(text).ok().filter(|it| *it == BLOCK_SIZE as u64);
+    size.ok_or("a block always has 4096 bytes; -e sets the erase block")
 }
 
 fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
@@ -96,11 +132,46 @@ fn parse_page_size(text: &str) -> Result<bool, &'static str> {
     }
 }
 
+/// Makes the volume, or with `-n` works out what it would be.
+fn make(arguments: &Arguments, mut request: Request, choices: &Choices) -> Result<Summary> {
+    let (device, is_min) = (&arguments.device, arguments.size == Some(WantedSize::Min));
+    let Some(root) = &arguments.root else {
+        ensure!(
+            !is_min,
+            "the size min is that of the files of --root: name those, or give a size"
+        );
+        return match arguments.dry_run {
+            true => Summary::planned(device, &request, choices, 0),
+            false => Summary::closing(&mkfs::make(device, &request, choices)?),
+        };
+    };
+    let is_new = device
+        .metadata()
+        .map_or(true, |it| it.is_file() && it.len() == 0);
+    let fits_contents = is_min || is_new && request.size.is_none();
+    let stamping = mkfs::stamping(&request, arguments.owner);
+    let contents = Contents::open(root, device, stamping, fits_contents)?;
+    if arguments.dry_run {
+        let stored = match fits_contents {
+            true => fit::choose_size(device, &mut request, choices, &contents)?,
+            false => fit::measure_as_asked(device, &request, choices, &contents)?,
+        };
+        return Summary::planned(device, &request, choices, stored);
+    }
+    Summary::closing(&match fits_contents {
+        true => fit::make_smallest(device, request, choices, &contents)?,
+        false => mkfs::make_filled(device, &request, choices, |volume| contents.copy_to(volume))?,
+    })
+}
+
 fn run(arguments: &Arguments) -> Result<()> {
     let uuid = arguments.uuid.unwrap_or_else(Uuid::new_v4);
     let label = arguments.label.as_deref().unwrap_or_default();
     let request = Request {
-        size: arguments.size,
+        size: match arguments.size {
+            Some(WantedSize::Bytes(size)) => Some(size),
+            _ => None,
+        },
         erase_size: arguments.erase_size,
         identity: Identity::new(uuid.into_bytes(), label.as_bytes())?,
         now: mkfs::now()?,
@@ -115,21 +186,20 @@ fn run(arguments: &Arguments) -> Result<()> {
         aligns_logs: arguments.aligns_logs,
         lacks_deltas: arguments.no_deltas,
     };
-    let device = &arguments.device;
-    let volume = match &arguments.root {
-        Some(root) => mkfs::make_from(device, &request, &choices, root, arguments.owner)?,
-        None => mkfs::make(device, &request, &choices)?,
+    let summary = make(arguments, request, &choices)?;
+    let text = match (arguments.json, arguments.quiet) {
+        (true, _) => format!("{}\n", summary.json()),
+        (false, true) => String::new(),
+        (false, false) => summary.text(&choices)?,
     };
-    volume.close().context("cannot write the volume")?;
-    if !arguments.quiet {
-        // The volume is made, whether or not anyone reads this.
-        let _ = io::stdout().write_all(summary(&volume, &choices)?.as_bytes());
-    }
+    // The volume is made, whether or not anyone reads this.
+    let _ = io::stdout().write_all(text.as_bytes());
     Ok(())
 }
 
 fn main() -> ExitCode {
-    let arguments: Arguments = ssdfs_common::manual::parse();
+    manual::MANUAL.write_if_asked(Arguments::command);
+    let arguments = Arguments::parse();
     match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -2,13 +2,17 @@
 
 //! What mkfs says about the volume that it made, and about what it chose by itself.
 
-use anyhow::Result;
-use ssdfs_common::mkfs::{smallest_volume, suited_erase_size, Choices, PARITY_ERASE_SIZE};
+use anyhow::{ensure, Context, Result};
+use serde_json::{json, Value};
+use ssdfs_common::mkfs::{
+    preview, smallest_volume, suited_erase_size, Choices, Request, PARITY_ERASE_SIZE,
+};
 use ssdfs_common::text::{escape, Size};
-use ssdfs_core::format::anchor::Features;
+use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::{Geometry, BLOCK_SIZE};
-use ssdfs_core::offline::{allows_deltas, capacity};
+use ssdfs_core::offline::{allows_deltas, capacity, BLOCK_RESERVE};
 use ssdfs_core::{Layout, View, Volume};
+use std::path::Path;
 use uuid::Uuid;
 
 /// The percentage of the space that `parity` costs.
@@ -60,31 +64,101 @@ fn growth(grown: u64, geometry: &Geometry) -> Result<String> {
     Ok(text)
 }
 
-/// One line for each property.
-pub fn summary(volume: &Volume, choices: &Choices) -> Result<String> {
-    let admin = volume.admin();
-    let (identity, geometry, layout) = (admin.identity(), admin.geometry(), admin.layout());
-    let free = volume.usage(View::LIVE)?.free_blocks * BLOCK_SIZE as u64;
-    let mut text = format!(
-        "Label:         {}\nUUID:          {}\nSize:          {}\nErase blocks:  {} of {}\n\
+/// A volume that was made, or would be.
+pub struct Summary {
+    identity: Identity,
+    geometry: Geometry,
+    features: Features,
+    free: u64,
+    is_dry_run: bool,
+}
+
+impl Summary {
+    /// Closes a new volume, and describes it.
+    pub fn closing(volume: &Volume) -> Result<Self> {
+        volume.close().context("cannot write the volume")?;
+        let admin = volume.admin();
+        Ok(Self {
+            identity: admin.identity(),
+            geometry: admin.geometry(),
+            features: admin.features(),
+            free: volume.usage(View::LIVE)?.free_blocks * BLOCK_SIZE as u64,
+            is_dry_run: false,
+        })
+    }
+
+    /// Describes the volume that would be made, with contents that take `stored` bytes.
+    pub fn planned(
+        device: &Path,
+        request: &Request,
+        choices: &Choices,
+        stored: u64,
+    ) -> Result<Self> {
+        let (geometry, features) = preview(device, request, choices)?;
+        let capacity = capacity(&geometry, features);
+        ensure!(
+            stored <= capacity,
+            "the files take {}, and the volume would hold {}: make it larger",
+            Size(stored),
+            Size(capacity)
+        );
+        Ok(Self {
+            identity: request.identity,
+            geometry,
+            features,
+            free: (capacity - stored) / BLOCK_RESERVE * BLOCK_SIZE as u64,
+            is_dry_run: true,
+        })
+    }
+
+    pub fn json(&self) -> Value {
+        let layout = Layout::new(self.features, &self.geometry);
+        json!({
+            "dry_run": self.is_dry_run,
+            "label": escape(self.identity.label()),
+            "uuid": Uuid::from_bytes(self.identity.uuid).to_string(),
+            "size_bytes": self.geometry.size(),
+            "available_bytes": self.free,
+            "block_bytes": BLOCK_SIZE,
+            "pebs": self.geometry.pebs,
+            "peb_bytes": self.geometry.peb_size,
+            "aligned": layout.aligns_logs(),
+            "parity_width_bytes": layout.parity_bytes(),
+            "raid_members": layout.members(),
+            "deltas": allows_deltas(self.features),
+        })
+    }
+
+    /// One line for each property.
+    pub fn text(&self, choices: &Choices) -> Result<String> {
+        let Self {
+            identity,
+            geometry,
+            features,
+            free,
+            ..
+        } = *self;
+        let layout = Layout::new(features, &geometry);
+        let mut text = format!(
+            "Label:         {}\nUUID:          {}\nSize:          {}\nErase blocks:  {} of {}\n\
          Available:     {} before compression\nPage size:     {}\nParity:        {}\n\
          Deltas:        {}\n",
-        escape(identity.label()),
-        Uuid::from_bytes(identity.uuid),
-        Size(geometry.size()),
-        geometry.pebs,
-        Size(geometry.peb_size),
-        Size(free),
-        pages(layout, choices),
-        parity(layout, &geometry, choices),
-        if allows_deltas(admin.features()) {
-            "on"
-        } else {
-            "off"
-        },
-    );
-    if let Some(grown) = choices.grow_to {
-        text += &format!("Grows to:      {}\n", growth(grown, &geometry)?);
+            escape(identity.label()),
+            Uuid::from_bytes(identity.uuid),
+            Size(geometry.size()),
+            geometry.pebs,
+            Size(geometry.peb_size),
+            Size(free),
+            pages(layout, choices),
+            parity(layout, &geometry, choices),
+            if allows_deltas(features) { "on" } else { "off" },
+        );
+        if let Some(grown) = choices.grow_to {
+            text += &format!("Grows to:      {}\n", growth(grown, &geometry)?);
+        }
+        if self.is_dry_run {
+            text += "Nothing was written, because of -n.\n";
+        }
+        Ok(text)
     }
-    Ok(text)
 }

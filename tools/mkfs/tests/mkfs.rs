@@ -75,6 +75,50 @@ impl Image {
 }
 
 #[test]
+fn takes_the_flags_of_mke2fs() {
+    let image = Image::missing();
+    let report = |arguments: &str| -> serde_json::Value {
+        serde_json::from_str(&image.format(&Vec::from_iter(arguments.split(' ')))).unwrap()
+    };
+    let planned = report("-n --json 1G");
+    assert!(!image.path.exists() && planned["dry_run"] == true);
+    let made = report("-b 4096 -U random -L a\x1b --json 1G");
+    for key in [
+        "size_bytes",
+        "pebs",
+        "peb_bytes",
+        "parity_width_bytes",
+        "deltas",
+    ] {
+        assert!(made[key] == planned[key] && !made[key].is_null(), "{key}");
+    }
+    assert_eq!(made["label"], r"a\u{1b}");
+
+    let written = || image.path.metadata().unwrap().modified().unwrap();
+    let before = written();
+    assert_eq!(image.run(&["-n"]).status.code(), Some(1));
+    assert_eq!(image.run(&["-F", "-b", "1024"]).status.code(), Some(2));
+    assert!(image.format(&["-F", "-n"]).contains("Nothing was written"));
+    assert_eq!(written(), before);
+    assert_ne!(report("-F -U random --json")["uuid"], made["uuid"]);
+}
+
+#[test]
+fn its_man_page_has_statuses_and_examples() {
+    let share = TempDir::new().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mkfs-ssdfs_rs"));
+    command
+        .arg("--write-manuals")
+        .arg(share.path())
+        .status()
+        .unwrap();
+    let page = fs::read_to_string(share.path().join("man/man8/mkfs.ssdfs_rs.8")).unwrap();
+    for part in ["EXIT STATUS", ".SH EXAMPLES", "SEE ALSO"] {
+        assert!(page.contains(part), "{page}");
+    }
+}
+
+#[test]
 fn creates_a_sparse_image() {
     let image = Image::missing();
     let printed = image.format(&["1GiB", "-L", "card", "-U", UUID]);

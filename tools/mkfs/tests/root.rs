@@ -130,6 +130,53 @@ fn extracting_gives_back_the_tree() {
 }
 
 #[test]
+fn a_tar_gives_what_its_tree_would() {
+    let bench = Bench::new();
+    for flags in ["--sparse", "--sparse --gzip", ""] {
+        let mut tar = Command::new("tar");
+        tar.current_dir(&bench.0).args(flags.split_whitespace());
+        let made = tar
+            .args(["--xattrs", "-cf", "archive", "-C", "tree", "."])
+            .status();
+        assert!(made.unwrap().success());
+        bench.build(FUTURE, "-F -d archive image 32M");
+        bench.assert_holds_the_tree("image");
+        fs::remove_dir_all(bench.path("out")).unwrap();
+    }
+}
+
+#[test]
+fn an_image_is_sized_to_its_contents() {
+    let bench = Bench::new();
+    let size = || bench.path("image").metadata().unwrap().len();
+    fs::write(bench.path("tree/large"), noise(60 * MIB)).unwrap();
+    fs::write(bench.path("tree/text"), "compressible ".repeat(3 << 20)).unwrap();
+    let planned = String::from_utf8(bench.run(FUTURE, "-n --json -d tree image").stdout).unwrap();
+    assert_eq!(bench.0.path().read_dir().unwrap().count(), 1);
+    bench.build(FUTURE, "-d tree image");
+    bench.assert_holds_the_tree("image");
+    assert!(
+        planned.contains(&format!("\"size_bytes\":{},", size())),
+        "{planned}"
+    );
+    let free = bench.open("image").admin().space().available();
+    assert!(free < 2 * MIB && size() < 84 * MIB, "{free} of {}", size());
+
+    bench.assert_refused("-d tree image min", "use -f");
+    bench.assert_refused("-n -d tree other 48M", "make it larger");
+    bench.assert_refused(
+        "-d tree --grow-to 48M other",
+        "do not fit in a volume of 48 MiB",
+    );
+    bench.assert_refused("other min", "--root");
+    fs::remove_file(bench.path("tree/large")).unwrap();
+    bench.build(FUTURE, "-F -d tree image min");
+    assert_eq!(size(), 32 * MIB);
+    bench.build(FUTURE, "-F -d tree -e 1M image min");
+    assert_eq!(size(), 48 * MIB);
+}
+
+#[test]
 fn equal_trees_give_equal_images() {
     let bench = Bench::new();
     plant(&bench.path("later"));
