@@ -4,18 +4,22 @@
 
 #![forbid(unsafe_code)]
 
+mod manual;
+mod statistics;
+
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use serde::Serialize;
 use ssdfs_common::check::{check_parity, check_with, Kind, Report, Settings};
-use ssdfs_common::disk::InUse;
+use ssdfs_common::disk::{InUse, Location, Short};
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
-use ssdfs_common::{machine, manual, mkfs, repair, signatures, Access, Disk};
+use ssdfs_common::{machine, mkfs, repair, signatures, Access, Disk};
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::offline::{find_anchor, spare_anchor};
 use ssdfs_core::platform::Arc;
 use ssdfs_core::{Device, Error, View, Volume};
+use statistics::Statistics;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -49,6 +53,11 @@ struct Arguments {
     /// Read all data and logs too, and verify their checksums and parity
     #[arg(short, long)]
     force: bool,
+    /// Also show the volume's layout, and count its files by type
+    #[arg(short, long)]
+    verbose: bool,
+    #[command(flatten)]
+    location: Location,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -67,6 +76,9 @@ struct Outcome {
     after_repair: Option<Report>,
     /// Why the volume is beyond repair.
     failure: Option<String>,
+    /// With `-v`, of the volume as it was last checked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    statistics: Option<Statistics>,
 }
 
 struct Run<'a> {
@@ -101,20 +113,21 @@ impl Run<'_> {
     fn open(&self) -> Result<(Disk, Access)> {
         let Arguments {
             device,
+            location,
             no,
             yes,
             preen,
             ..
         } = self.arguments;
         let access = if *no { Access::Read } else { Access::Write };
-        let (error, fallback) = match Disk::open(device, access) {
+        let (error, fallback) = match location.open(device, access) {
             Ok(disk) => return Ok((disk, access)),
             Err(error) if *yes => return Err(error),
             // At boot the root is mounted already.
             Err(error) if error.is::<InUse>() && (*no || *preen) => (error, Access::Peek),
             Err(error) => (error, Access::Read),
         };
-        let disk = Disk::open(device, fallback)?;
+        let disk = location.open(device, fallback)?;
         let caveat = if fallback == Access::Peek {
             ", and what changes meanwhile looks damaged"
         } else {
@@ -127,7 +140,7 @@ impl Run<'_> {
         Ok((disk, fallback))
     }
 
-    fn check(&self, opened: &ssdfs_core::Result<Volume>, read_data: bool) -> Result<Report> {
+    fn check(&mut self, opened: &ssdfs_core::Result<Volume>, read_data: bool) -> Result<Report> {
         let progress = self.progress.clone();
         match opened {
             Ok(volume) => {
@@ -137,6 +150,7 @@ impl Run<'_> {
                 };
                 let mut report = check_with(volume, &settings);
                 check_parity(volume, read_data, &self.progress, &mut report);
+                self.outcome.statistics = self.arguments.verbose.then(|| Statistics::of(volume));
                 Ok(report)
             }
             &Err(error) if error.is_damage() || error == Error::NotSsdfs => {
@@ -275,6 +289,7 @@ impl Run<'_> {
         if let Ok((anchor, _)) = find_anchor(&disk) {
             anchor.features.check_writable()?;
         }
+        let short = Short::of(&disk);
         let device = disk.into_device();
         let opened = Volume::open(device.clone(), machine::options());
         let is_marked = opened.as_ref().is_ok_and(is_marked);
@@ -285,13 +300,16 @@ impl Run<'_> {
                 "{}; if one has lost both anchors, -f -y rebuilds it and ssdfsctl recover copies its files",
                 Error::NotSsdfs
             ),
-            (Ok(volume), _) if preen && !force && !is_marked => {
+            (Ok(volume), _) if preen && !force && !is_marked && short.is_none() => {
                 return self.skip_check(volume, access);
             }
             _ => {}
         }
         let has_volume = !matches!(opened, Err(Error::NotSsdfs));
-        let report = self.check(&opened, force)?;
+        let mut report = self.check(&opened, force)?;
+        if let Some(short) = short {
+            report.add(Kind::Recovery, None, short);
+        }
         self.say(&report);
         self.outcome.found = Some(report.clone());
         if let (Ok(volume), true) = (&opened, report.kinds.is_empty()) {
@@ -300,6 +318,13 @@ impl Run<'_> {
         drop(opened);
         if access == Access::Write && self.may_repair(&report, is_marked) {
             return self.repair(&device, has_volume);
+        }
+        if let Some(short) = short {
+            self.conclude(&format!(
+                "not whole; ssdfsctl recover copies its files; {}",
+                short.advice()
+            ));
+            return Ok(UNCORRECTED);
         }
         // Without -f, the next run may not find what this one has.
         let flags = if force { "-f -y" } else { "-y" };
@@ -329,7 +354,7 @@ fn usage(report: &Report) -> String {
 }
 
 fn main() -> ExitCode {
-    manual::write_if_asked(Arguments::command);
+    manual::MANUAL.write_if_asked(Arguments::command);
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {
@@ -353,6 +378,9 @@ fn main() -> ExitCode {
             eprintln!("fsck.ssdfs_rs: {}: {error:#}", arguments.device.display());
             return OPERATIONAL_ERROR.into();
         }
+    }
+    if let Some(statistics) = &run.outcome.statistics {
+        run.say(statistics);
     }
     if arguments.json {
         let _ = serde_json::to_writer_pretty(io::stdout(), &run.outcome)

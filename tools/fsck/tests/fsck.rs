@@ -120,6 +120,54 @@ fn leaves_a_clean_volume_alone() {
 }
 
 #[test]
+fn verbose_counts_the_files() {
+    let image = Image::new(|volume, ino| {
+        let now = Timestamp::default();
+        volume.link(Ino::ROOT, b"twin", ino, now).unwrap();
+    });
+    image.expect("-v", 0, " 1 regular files, of 30 B in all");
+    image.expect("-nv", 0, " 1   further hard links");
+    image.expect("-v --json", 0, "\"directories\": 1,");
+    assert!(!image.run("--json", 0).contains("statistics"));
+}
+
+#[test]
+fn checks_what_a_short_dump_has() {
+    let image = Image::new(miscount);
+    let file = fs::File::options().write(true).open(&image.path).unwrap();
+    file.set_len(31 << 20).unwrap();
+    image.expect("-fn", 4, "the link count is 3");
+    image.expect("-p", 4, "lacks the last 1 MiB of 32 MiB");
+    image.expect("-y", 8, "truncate -s 32M");
+}
+
+#[test]
+fn repairs_the_volume_in_a_partition() {
+    let (image, mut card) = (Image::new(miscount), vec![0; 1 << 20]);
+    // One partition of 65,536 sectors, from sector 2,048 on.
+    card[450..462].copy_from_slice(&[0x83, 0, 0, 0, 0, 8, 0, 0, 0, 0, 1, 0]);
+    card[510..512].copy_from_slice(b"\x55\xaa");
+    card.extend(fs::read(&image.path).unwrap());
+    card.extend(CONTENTS);
+    fs::write(&image.path, card).unwrap();
+    image.expect("-fy", 8, "1       1048576      32 MiB  an ssdfs_rs volume");
+    image.expect("-y --partition 1", 1, "repaired");
+    image.expect("-fn --offset 1M", 0, "clean");
+    assert!(fs::read(&image.path).unwrap().ends_with(CONTENTS));
+}
+
+#[test]
+fn its_man_page_has_statuses_and_examples() {
+    let share = Image::new(|_, _| {});
+    fs::remove_file(&share.path).unwrap();
+    share.run("--write-manuals", 0);
+    let page = fs::read_to_string(share.path.join("man/man8/fsck.ssdfs_rs.8")).unwrap();
+    for part in ["\\fB16\\fR", ".SH EXAMPLES", "SEE ALSO"] {
+        assert!(page.contains(part), "{page}");
+    }
+}
+
+#[test]
 fn preening_mends_a_count() {
     let image = Image::new(miscount);
     image.expect(
