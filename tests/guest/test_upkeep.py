@@ -84,7 +84,6 @@ class Upkeep(VolumeTest):
             reports = [json.loads(watch.stdout.readline()) for _ in range(2)]
             watch.terminate()
         self.assertEqual(reports[1]["device"], self.volume.device.resolve().name)
-        self.assertIn("name its mount point", run("ssdfsctl", "status", self.device, status=1))
 
     def test_scrub_names_a_damaged_file_that_is_still_cached(self):
         self.expect_clean = False

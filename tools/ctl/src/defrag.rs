@@ -2,22 +2,17 @@
 
 //! `ssdfsctl defrag`.
 
-use crate::mount::{about, explain, ioctl, shown, Mount};
+use crate::mount::{about, explain, ioctl, shown};
 use crate::uapi;
+use crate::walk::{self, sync, Visitor};
 use anyhow::{anyhow, ensure, Result};
-use rustix::fs::{openat, statat, syncfs, AtFlags, Dir, FileType, Mode, OFlags, CWD};
 use rustix::io::Errno;
 use serde::Serialize;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
 use ssdfs_core::{FileBlock, ZstdLevel};
-use std::collections::HashSet;
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
-use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 /// What `--help` and the manual page say.
@@ -82,30 +77,17 @@ struct Pass<'a> {
     flags: u32,
     zstd_level: u32,
     progress: &'a Progress,
-    /// The devices and inodes that have been seen, and may be met again.
-    seen: HashSet<(u64, u64)>,
     report: Report,
 }
 
-/// Opens a file or a folder, and leaves its access time alone if the caller may ask for that.
-fn open(folder: impl AsFd, name: &Path, flags: OFlags) -> Result<File, Errno> {
-    let flags = flags | OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-    match openat(&folder, name, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(Errno::PERM) => openat(&folder, name, flags, Mode::empty()),
-        opened => opened,
-    }
-    .map(File::from)
-}
-
-impl Pass<'_> {
-    fn complain(&mut self, path: &Path, error: impl Into<anyhow::Error>) {
+impl Visitor for Pass<'_> {
+    fn complain(&mut self, path: &Path, error: anyhow::Error) {
         self.report
             .errors
-            .push(format!("{}: {:#}", shown(path), error.into()));
+            .push(format!("{}: {error:#}", shown(path)));
     }
 
-    /// It fails only if no other file would fare better.
-    fn rewrite(&mut self, file: &File, path: &Path) -> Result<()> {
+    fn file(&mut self, file: &File, path: &Path) -> Result<()> {
         let (mut block, before) = (0, self.report.rewritten_bytes);
         self.report.files += 1;
         loop {
@@ -117,7 +99,7 @@ impl Pass<'_> {
                 Err(Errno::IO) => {
                     break self.complain(path, anyhow!("it cannot be read: try ssdfsctl scrub"))
                 }
-                Err(errno) => break self.complain(path, errno),
+                Err(errno) => break self.complain(path, errno.into()),
             };
             let report = &mut self.report;
             report.checked_bytes += step.blocks * FileBlock::SIZE;
@@ -136,66 +118,6 @@ impl Pass<'_> {
         self.report.rewritten_files += u64::from(self.report.rewritten_bytes > before);
         Ok(())
     }
-
-    /// Takes `file` if it is on `device`. One that `is_named` by the caller may be met again.
-    fn visit(&mut self, file: &File, path: &Path, device: u64, is_named: bool) -> Result<()> {
-        let metadata = about(path, || Ok(file.metadata()?))?;
-        let identity = (metadata.dev(), metadata.ino());
-        if metadata.dev() != device || self.seen.contains(&identity) {
-            return Ok(());
-        }
-        if is_named || metadata.nlink() > 1 {
-            self.seen.insert(identity);
-        }
-        match metadata.file_type() {
-            kind if kind.is_dir() => self.visit_entries(file, path, device),
-            kind if kind.is_file() => self.rewrite(file, path),
-            _ => Ok(()),
-        }
-    }
-
-    fn visit_entries(&mut self, folder: &File, path: &Path, device: u64) -> Result<()> {
-        let list =
-            || -> Result<Vec<_>> { Ok(Dir::new(folder.try_clone()?)?.collect::<Result<_, _>>()?) };
-        let mut entries = list().unwrap_or_else(|error| {
-            self.complain(path, error);
-            Vec::new()
-        });
-        // Files that were made together are then stored together.
-        entries.sort_by_key(|entry| entry.ino());
-        for entry in entries
-            .iter()
-            .filter(|it| ![c".", c".."].contains(&it.file_name()))
-        {
-            let name = Path::new(OsStr::from_bytes(entry.file_name().to_bytes()));
-            // Opening a device could have an effect.
-            let opened = statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).and_then(|status| {
-                let kind = FileType::from_raw_mode(status.st_mode);
-                let is_wanted = matches!(kind, FileType::Directory | FileType::RegularFile);
-                is_wanted
-                    .then(|| open(folder, name, OFlags::NOFOLLOW))
-                    .transpose()
-            });
-            match opened {
-                Ok(Some(file)) => self.visit(&file, &path.join(name), device, false)?,
-                // It has been deleted meanwhile.
-                Ok(None) | Err(Errno::NOENT) => {}
-                Err(errno) => self.complain(&path.join(name), errno),
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Opens a path that the caller has named, after checking that it is on a volume.
-fn open_named(path: &Path) -> Result<File> {
-    let metadata = path.metadata()?;
-    ensure!(
-        metadata.is_dir() || metadata.is_file(),
-        "it is neither a regular file nor a folder: mount the volume, and name what is in it"
-    );
-    Mount::check(&metadata)?;
-    Ok(open(CWD, path, OFlags::empty())?)
 }
 
 fn walk(arguments: &Arguments, mode: u32, progress: &Progress) -> Result<Report> {
@@ -208,28 +130,10 @@ fn walk(arguments: &Arguments, mode: u32, progress: &Progress) -> Result<Report>
             },
         zstd_level: arguments.level.map_or(0, |level| level.get().into()),
         progress,
-        seen: HashSet::new(),
         report: Report::default(),
     };
-    for path in &arguments.paths {
-        let file = about(path, || open_named(path))?;
-        pass.visit(&file, path, file.metadata()?.dev(), true)?;
-    }
+    walk::walk(&arguments.paths, &mut pass)?;
     Ok(pass.report)
-}
-
-/// Syncs each volume once.
-fn sync(paths: &[PathBuf]) -> Result<()> {
-    let mut devices = HashSet::new();
-    paths.iter().try_for_each(|path| {
-        about(path, || {
-            let file = open_named(path)?;
-            if devices.insert(file.metadata()?.dev()) {
-                syncfs(&file).map_err(explain)?;
-            }
-            Ok(())
-        })
-    })
 }
 
 fn count_files(count: u64) -> String {

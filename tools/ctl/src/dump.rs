@@ -2,14 +2,15 @@
 
 //! `ssdfsctl dump`: structures as rows of named fields, for a person or as lines of JSON.
 
-use crate::mount::about;
+use crate::mount::{about, warn_if_short};
 use crate::snapshot;
 use anyhow::{ensure, Result};
 use serde_json::{json, Value};
 use ssdfs_common::check::Stored;
+use ssdfs_common::disk::Location;
 use ssdfs_common::survey::{survey, File};
 use ssdfs_common::text::escape;
-use ssdfs_common::{Access, Disk};
+use ssdfs_common::Access;
 use ssdfs_core::format::anchor::Anchor;
 use ssdfs_core::format::checkpoint::PebState;
 use ssdfs_core::format::log::{flags, Head};
@@ -29,6 +30,8 @@ use uuid::Uuid;
 pub struct Arguments {
     /// The image file or unmounted device
     device: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// What to show [default: superblock]
     #[command(subcommand)]
     what: Option<What>,
@@ -347,7 +350,8 @@ fn inodes(volume: &Volume, view: View, only: Option<u64>, out: &mut Printer<'_>)
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     let (path, json) = (&arguments.device, arguments.json);
     let out = &mut Printer { out, json };
-    let disk = about(path, || Disk::open(path, Access::Read))?;
+    let disk = about(path, || arguments.location.open(path, Access::Read))?;
+    let disk = warn_if_short(path, disk);
     // It comes first, as it can be shown even of a volume that does not open.
     if let None | Some(What::Superblock) = arguments.what {
         let (found, which) = about(path, || Ok(peek_anchor(&disk)?))?;
@@ -359,12 +363,11 @@ pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
         Some(What::Pebs) => pebs(volume, out),
         Some(What::Logs { peb }) => logs(volume, *peb, out),
         Some(What::Ties) => ties(volume, out),
-        Some(What::Inodes { ino, snapshot }) => {
-            let view = snapshot
-                .as_ref()
-                .map(|name| snapshot::find(volume, name))
-                .transpose()?;
-            inodes(volume, view.unwrap_or(View::LIVE), *ino, out)
-        }
+        Some(What::Inodes { ino, snapshot }) => inodes(
+            volume,
+            snapshot::view(volume, snapshot.as_deref())?,
+            *ino,
+            out,
+        ),
     }
 }

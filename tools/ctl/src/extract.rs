@@ -2,12 +2,13 @@
 
 //! `ssdfsctl extract`.
 
-use crate::mount::{about, unmounted};
+use crate::mount::{about, suggest_recover, unmounted};
 use crate::snapshot;
 use anyhow::{ensure, Result};
-use ssdfs_common::tree::{export, Exported};
+use ssdfs_common::disk::Location;
+use ssdfs_common::tree::{export_part, Exported, Selection};
 use ssdfs_common::Access;
-use ssdfs_core::View;
+use ssdfs_core::format::inode::Ino;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -16,20 +17,25 @@ pub struct Arguments {
     image: PathBuf,
     /// Where the files go; it is created, or has to be empty
     dir: PathBuf,
+    /// Copy only these files and folders of the volume, each to the same path below DIR
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
     /// Copy this snapshot instead of the live volume
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
+    #[command(flatten)]
+    location: Location,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let volume = about(&arguments.image, || {
-        unmounted(&arguments.image, Access::Read)
+    let image = &arguments.image;
+    let volume = about(image, || unmounted(image, arguments.location, Access::Read))?;
+    let view = snapshot::view(&volume, arguments.snapshot.as_deref())?;
+    about(image, || {
+        volume.inode(view, Ino::ROOT).map_err(suggest_recover)
     })?;
-    let view = match &arguments.snapshot {
-        Some(name) => snapshot::find(&volume, name)?,
-        None => View::LIVE,
-    };
-    conclude(&export(&volume, view, &arguments.dir)?)
+    let selection = Selection::of(&volume, view, &arguments.paths)?;
+    conclude(&export_part(&volume, view, &selection, &arguments.dir)?)
 }
 
 /// Tells what was left out, and fails if damage was the cause.

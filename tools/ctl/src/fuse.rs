@@ -3,6 +3,7 @@
 //! `ssdfsctl mount`.
 
 use anyhow::{Context, Result};
+use ssdfs_common::disk::Location;
 use ssdfs_fuse::daemon::{self, Daemon};
 use std::env;
 use std::ffi::OsString;
@@ -22,6 +23,7 @@ the type is fuse.ssdfs_rs.
 
 The options are those of the module, such as compress=, commit= and snapshot=NAME; ro, nosuid, \
 nodev, noexec, sync and dirsync; and allow_other and default_permissions, as for any FUSE mount. \
+partition= and offset= are the flags of those names, for fstab. \
 Where the kernel does not pass sync on to the daemon, as for an image, each change is written \
 before its call returns. The option nowritethrough turns that off, and then only fsync and commit= \
 make changes durable.";
@@ -41,6 +43,8 @@ pub struct Arguments {
     device: PathBuf,
     /// The directory to mount it at
     dir: PathBuf,
+    #[command(flatten)]
+    location: Location,
 }
 
 /// For a line in fstab, `mount.fuse3` runs the program that the type names as `PROGRAM DEVICE DIR
@@ -58,7 +62,11 @@ pub fn from_fstab(is_command: impl Fn(&OsString) -> bool) -> Option<Vec<OsString
 
 pub fn run(arguments: &Arguments, daemon: &mut Daemon) -> Result<ExitCode> {
     let Arguments { device, dir, .. } = arguments;
-    let options = arguments.options.join(",");
+    let Location { partition, offset } = arguments.location;
+    let mut options = arguments.options.clone();
+    options.extend(partition.map(|number| format!("partition={number}")));
+    options.extend(offset.map(|bytes| format!("offset={bytes}")));
+    let options = options.join(",");
     if !arguments.foreground && !arguments.daemon {
         let mut copy = Command::new(env::current_exe().context("cannot find this program")?);
         copy.args(["mount", "--daemon", &format!("--options={options}"), "--"]);

@@ -2,14 +2,16 @@
 
 //! `ssdfsctl tune` and `identify`: the label, the UUID and the features.
 
-use crate::mount::{about, change, explain, unmounted, Mount};
+use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
 use crate::parity;
 use anyhow::{ensure, Result};
-use ssdfs_common::{Access, Disk};
+use ssdfs_common::disk::{announce, Location};
+use ssdfs_common::text::parse_uuid;
+use ssdfs_common::Access;
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::offline::{peek_anchor, DELTAS};
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use uuid::Uuid;
@@ -17,8 +19,10 @@ use uuid::Uuid;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("changes").required(true).multiple(true))]
 pub struct Tune {
-    /// A mount point, an unmounted device or an image file
+    /// A mount point, a device or an image file
     target: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// The new label, of up to 64 bytes
     #[arg(short = 'L', long, group = "changes")]
     label: Option<OsString>,
@@ -37,18 +41,21 @@ pub struct Tune {
 pub struct Identify {
     /// The device or image file, which may be mounted
     device: PathBuf,
+    #[command(flatten)]
+    location: Location,
 }
 
-fn parse_uuid(text: &str) -> Result<Uuid, uuid::Error> {
-    match text {
-        "random" => Ok(Uuid::new_v4()),
-        _ => text.parse(),
+/// The change has been made, so this is no failure.
+fn warn_if_unannounced(announced: io::Result<()>) {
+    if let Err(error) = announced {
+        eprintln!("ssdfsctl: cannot tell udev, so /dev/disk may keep the old links: {error}");
     }
 }
 
 pub fn tune(
     Tune {
         target,
+        location,
         label,
         uuid,
         parity,
@@ -57,8 +64,8 @@ pub fn tune(
 ) -> Result<()> {
     let label = label.as_deref().map(OsStrExt::as_bytes);
     about(target, || {
-        if target.is_dir() {
-            let mount = Mount::open(target)?;
+        if let Some(point) = mount_point(target, *location)? {
+            let mount = Mount::open(&point)?;
             ensure!(
                 uuid.is_none(),
                 "a mounted volume keeps its UUID: unmount it, and name its device"
@@ -66,6 +73,7 @@ pub fn tune(
             if let Some(label) = label {
                 let checked = Identity::new([0; 16], label)?;
                 mount.set_label(checked.label()).map_err(explain)?;
+                warn_if_unannounced(mount.announce());
             }
             if *deltas {
                 mount.enable_deltas().map_err(explain)?;
@@ -76,13 +84,14 @@ pub fn tune(
                 Ok(())
             };
         }
-        let volume = unmounted(target, Access::Write)?;
+        let volume = unmounted(target, *location, Access::Write)?;
         let old = volume.admin().identity();
         let uuid = uuid.map_or(old.uuid, Uuid::into_bytes);
         let new = Identity::new(uuid, label.unwrap_or(old.label()))?;
         change(&volume, || {
             if new != old {
                 volume.admin().set_identity(new)?;
+                warn_if_unannounced(announce(target));
             }
             if *deltas {
                 volume.admin().enable_features(DELTAS)?;
@@ -113,9 +122,9 @@ fn encode(label: &[u8]) -> String {
     text
 }
 
-pub fn identify(Identify { device }: &Identify, out: &mut dyn Write) -> Result<()> {
+pub fn identify(Identify { device, location }: &Identify, out: &mut dyn Write) -> Result<()> {
     let (anchor, _) = about(device, || {
-        Ok(peek_anchor(&Disk::open(device, Access::Peek)?)?)
+        Ok(peek_anchor(&location.open(device, Access::Peek)?)?)
     })?;
     let uuid = Uuid::from_bytes(anchor.identity.uuid);
     let label = encode(anchor.identity.label());

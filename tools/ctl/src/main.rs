@@ -5,11 +5,13 @@
 #![deny(unsafe_code)]
 
 mod defrag;
+mod du;
 mod dump;
 mod extract;
 mod fsync;
 mod fuse;
 mod identity;
+mod manual;
 mod mount;
 mod parity;
 mod probe;
@@ -19,11 +21,13 @@ mod scrub;
 mod snapshot;
 mod status;
 mod top;
+mod walk;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use ssdfs_fuse::daemon::Daemon;
 use ssdfs_fuse::uapi;
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 /// Inspect and look after ssdfs_rs volumes
@@ -38,6 +42,9 @@ enum Command {
     /// Show the files and the programs that have cost the most flash since the mount
     #[command(long_about = top::DESCRIPTION)]
     Top(top::Arguments),
+    /// Show what files take on flash, after compression
+    #[command(long_about = du::DESCRIPTION)]
+    Du(du::Arguments),
     /// Show or set whether syncs below a folder are durable, or only ordered
     #[command(long_about = fsync::DESCRIPTION)]
     Fsync(fsync::Arguments),
@@ -46,6 +53,9 @@ enum Command {
     Snapshot(snapshot::Action),
     /// Grow or shrink a volume
     Resize(resize::Arguments),
+    /// Grow a volume for x-systemd.growfs, and end with the status of an ExecCondition=
+    #[command(hide = true)]
+    Growfs { point: PathBuf },
     /// Verify all checksums, repair from parity, and name the damaged files and snapshots
     Scrub(scrub::Arguments),
     /// Rewrite files, so that they take less space and are read with fewer requests
@@ -71,9 +81,11 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
         Command::Mount(arguments) => return fuse::run(&arguments, daemon),
         Command::Status(arguments) => status::run(&arguments, out),
         Command::Top(arguments) => top::run(&arguments, out),
+        Command::Du(arguments) => du::run(&arguments, out),
         Command::Fsync(arguments) => fsync::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
+        Command::Growfs { point } => return Ok(resize::grow_for_systemd(&point, out)),
         Command::Scrub(arguments) => scrub::run(&arguments, out),
         Command::Defrag(arguments) => defrag::run(&arguments, out),
         Command::Tune(arguments) => identity::tune(&arguments),
@@ -87,10 +99,11 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
+    manual::MANUAL.write_if_asked(Command::command);
     let command = match fuse::from_fstab(|word| word.to_str().is_some_and(Command::has_subcommand))
     {
         Some(words) => Command::parse_from(words),
-        None => ssdfs_common::manual::parse(),
+        None => Command::parse(),
     };
     // It outlives the last message, which it may have to pass on.
     let mut daemon = Daemon::default();

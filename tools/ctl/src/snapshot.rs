@@ -3,11 +3,12 @@
 //! `ssdfsctl snapshot`.
 
 use crate::mount::ioctl::unpadded;
-use crate::mount::{about, change, explain, unmounted, Mount};
+use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
 use crate::uapi::LIST_HELD_BYTES;
 use anyhow::{anyhow, ensure, Result};
 use rustix::io::Errno;
 use serde::Serialize;
+use ssdfs_common::disk::Location;
 use ssdfs_common::text::{escape, Size};
 use ssdfs_common::{mkfs, Access};
 use ssdfs_core::format::snapshot::{is_valid_name, MAX_SNAPSHOTS};
@@ -22,8 +23,10 @@ pub enum Action {
     Create(Named),
     /// Show the snapshots, oldest first, with the space that each alone holds
     List {
-        /// A mount point, an unmounted device or an image file
+        /// A mount point, a device or an image file
         target: PathBuf,
+        #[command(flatten)]
+        location: Location,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -37,16 +40,20 @@ pub enum Action {
         /// The snapshot, which is kept, as are all others
         #[arg(value_parser = parse_name)]
         name: String,
+        #[command(flatten)]
+        location: Location,
     },
 }
 
 #[derive(clap::Args)]
 pub struct Named {
-    /// A mount point, an unmounted device or an image file
+    /// A mount point, a device or an image file
     target: PathBuf,
     /// The snapshot's name
     #[arg(value_parser = parse_name)]
     name: String,
+    #[command(flatten)]
+    location: Location,
 }
 
 #[derive(Serialize)]
@@ -75,15 +82,26 @@ fn no_room() -> anyhow::Error {
     anyhow!("no space left: a snapshot sets room aside for deleting its files, so free some")
 }
 
+/// The view of the snapshot `name`, or without one the live volume.
+pub fn view(volume: &Volume, name: Option<&str>) -> Result<View> {
+    name.map_or(Ok(View::LIVE), |name| find(volume, name))
+}
+
 /// The view of the snapshot `name`.
 pub fn find(volume: &Volume, name: &str) -> Result<View> {
     let view = volume.admin().open_view(name.as_bytes());
     view.map_err(|_| missing(name))
 }
 
-fn create(Named { target, name }: &Named) -> Result<()> {
-    if target.is_dir() {
-        let created = Mount::open(target)?.create_snapshot(name);
+fn create(
+    Named {
+        target,
+        name,
+        location,
+    }: &Named,
+) -> Result<()> {
+    if let Some(point) = mount_point(target, *location)? {
+        let created = Mount::open(&point)?.create_snapshot(name);
         return created.map_err(|errno| match errno {
             Errno::EXIST => taken(name),
             Errno::INVAL => anyhow!("a volume has at most {MAX_SNAPSHOTS} snapshots: delete one"),
@@ -92,7 +110,7 @@ fn create(Named { target, name }: &Named) -> Result<()> {
             other => explain(other),
         });
     }
-    let (volume, now) = (unmounted(target, Access::Write)?, mkfs::now()?);
+    let (volume, now) = (unmounted(target, *location, Access::Write)?, mkfs::now()?);
     ensure!(find(&volume, name).is_err(), taken(name));
     change(&volume, || {
         match volume.admin().create_snapshot(name.as_bytes(), now) {
@@ -102,28 +120,34 @@ fn create(Named { target, name }: &Named) -> Result<()> {
     })
 }
 
-fn delete(Named { target, name }: &Named) -> Result<()> {
-    if target.is_dir() {
-        let deleted = Mount::open(target)?.delete_snapshot(name);
+fn delete(
+    Named {
+        target,
+        name,
+        location,
+    }: &Named,
+) -> Result<()> {
+    if let Some(point) = mount_point(target, *location)? {
+        let deleted = Mount::open(&point)?.delete_snapshot(name);
         return deleted.map_err(|errno| match errno {
             Errno::NOENT => missing(name),
             Errno::BUSY => anyhow!("the snapshot {name:?} is mounted: unmount it first"),
             other => explain(other),
         });
     }
-    let volume = unmounted(target, Access::Write)?;
+    let volume = unmounted(target, *location, Access::Write)?;
     find(&volume, name)?;
     change(&volume, || {
         Ok(volume.admin().delete_snapshot(name.as_bytes())?)
     })
 }
 
-fn roll_back(device: &Path, name: &str) -> Result<()> {
+fn roll_back(device: &Path, location: Location, name: &str) -> Result<()> {
     ensure!(
         !device.is_dir(),
         "a mounted volume cannot be rolled back: unmount it, and name its device"
     );
-    let volume = unmounted(device, Access::Write)?;
+    let volume = unmounted(device, location, Access::Write)?;
     find(&volume, name)?;
     change(&volume, || {
         match volume.admin().roll_back(name.as_bytes()) {
@@ -135,9 +159,9 @@ fn roll_back(device: &Path, name: &str) -> Result<()> {
     })
 }
 
-fn list(target: &Path) -> Result<Vec<Listed>> {
-    if target.is_dir() {
-        let mount = Mount::open(target)?;
+fn list(target: &Path, location: Location) -> Result<Vec<Listed>> {
+    if let Some(point) = mount_point(target, location)? {
+        let mount = Mount::open(&point)?;
         let (found, has_bytes) = match mount.snapshots(LIST_HELD_BYTES) {
             Err(Errno::PERM) => (mount.snapshots(0), false),
             found => (found, true),
@@ -149,7 +173,7 @@ fn list(target: &Path) -> Result<Vec<Listed>> {
         });
         return Ok(listed.collect());
     }
-    let volume = unmounted(target, Access::Read)?;
+    let volume = unmounted(target, location, Access::Read)?;
     let (snapshots, held) = (volume.admin().snapshots()?, volume.admin().space_held()?);
     let listed = snapshots.iter().zip(held).map(|(it, (_, bytes))| Listed {
         name: escape(it.name()),
@@ -176,9 +200,17 @@ pub fn run(action: &Action, out: &mut dyn Write) -> Result<()> {
     match action {
         Action::Create(named) => about(&named.target, || create(named)),
         Action::Delete(named) => about(&named.target, || delete(named)),
-        Action::Rollback { device, name } => about(device, || roll_back(device, name)),
-        Action::List { target, json } => {
-            let snapshots = about(target, || list(target))?;
+        Action::Rollback {
+            device,
+            name,
+            location,
+        } => about(device, || roll_back(device, *location, name)),
+        Action::List {
+            target,
+            location,
+            json,
+        } => {
+            let snapshots = about(target, || list(target, *location))?;
             if !json {
                 return print(&snapshots, out);
             }

@@ -3,10 +3,11 @@
 //! `ssdfsctl top`: the files and the programs that have cost the most flash.
 
 use crate::mount::ioctl::unpadded;
-use crate::mount::{about, explain, Mount};
+use crate::mount::{about, explain, mount_point, Mount};
 use crate::uapi;
 use anyhow::Result;
 use serde::Serialize;
+use ssdfs_common::disk::Location;
 use ssdfs_common::text::{escape, Size};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -29,7 +30,7 @@ Paths are from the volume's root. It needs CAP_SYS_ADMIN, as it shows the names 
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A mount point
+    /// A mount point, or the device or image file that is mounted there
     mount: PathBuf,
     /// Report once, instead of every two seconds
     #[arg(long)]
@@ -184,7 +185,11 @@ impl fmt::Display for Top {
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     loop {
         // Opened each time, so that watching does not keep the volume from being unmounted.
-        let read = || Mount::open(&arguments.mount)?.costs().map_err(explain);
+        let read = || {
+            let point = mount_point(&arguments.mount, Location::default())?;
+            let mount = Mount::open(point.as_ref().unwrap_or(&arguments.mount))?;
+            mount.costs().map_err(explain)
+        };
         let top = Top::of(about(&arguments.mount, read)?);
         if arguments.json {
             writeln!(out, "{}", serde_json::to_string(&top)?)?;

@@ -21,6 +21,7 @@ const DELETE_SNAPSHOT: Opcode = write::<uapi::SnapshotRequest>(OURS, uapi::DELET
 const LIST_SNAPSHOTS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_SNAPSHOTS);
 const LIST_PEBS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_PEBS);
 const GET_COMPRESSION: Opcode = read::<uapi::Compression>(OURS, uapi::GET_COMPRESSION);
+const GET_STORED_SIZE: Opcode = read::<uapi::StoredSize>(OURS, uapi::GET_STORED_SIZE);
 const RESIZE: Opcode = write::<uapi::Resize>(OURS, uapi::RESIZE);
 const SCRUB: Opcode = read_write::<uapi::Scrub>(OURS, uapi::SCRUB);
 const SCRUB_VIEW: Opcode = read_write::<uapi::ScrubView>(OURS, uapi::SCRUB_VIEW);
@@ -236,6 +237,12 @@ pub fn defrag(file: &File, block: u64, flags: u32, zstd_level: u32) -> Result<ua
     };
     // SAFETY: The argument has the type in the request's number, and no pointer.
     unsafe { call::<DEFRAG, _>(file, request) }
+}
+
+/// What the contents of the regular `file` take. An older module gives `ENOTTY`.
+pub fn stored_size(file: &File) -> Result<uapi::StoredSize> {
+    // SAFETY: The argument has the type in the request's number, and no pointer.
+    unsafe { call::<GET_STORED_SIZE, _>(file, FromZeros::new_zeroed()) }
 }
 
 /// A `struct fiemap_extent`.

@@ -8,13 +8,14 @@ use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{major, minor};
 use rustix::io::Errno;
 use ssdfs_common::disk::mounts::{self, MountEntry};
-use ssdfs_common::disk::EmmcLife;
+use ssdfs_common::disk::{announce, announce_folder, EmmcLife, Location, Short};
 use ssdfs_common::text::escape;
 use ssdfs_common::{Access, Disk};
-use ssdfs_core::Volume;
+use ssdfs_core::offline::peek_anchor;
+use ssdfs_core::{Error, Volume};
 use ssdfs_fuse::control;
 use std::fs::{self, File, Metadata};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -29,9 +30,44 @@ pub fn about<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     work().with_context(|| shown(path))
 }
 
+/// The folder through which to reach the volume that `target` names, if that is mounted.
+pub fn mount_point(target: &Path, location: Location) -> Result<Option<PathBuf>> {
+    if target.is_dir() {
+        ensure!(
+            location.is_default(),
+            "it is a directory: --partition and --offset are for a device or an image"
+        );
+        return Ok(Some(target.into()));
+    }
+    // A loop device or a daemon may show only a part of it, and that is not what was named.
+    let is_enclosing = || {
+        let found = Disk::open(target, Access::Peek).map(|disk| peek_anchor(&disk));
+        matches!(found, Ok(Err(Error::NotSsdfs | Error::Invalid(_))))
+    };
+    let point = location.is_default().then(|| mounts::point_of(target));
+    Ok(point.flatten().filter(|_| !is_enclosing()))
+}
+
+/// Passes `disk` on, with a warning if it lacks the end of its volume.
+pub fn warn_if_short(path: &Path, disk: Disk) -> Disk {
+    if let Some(short) = Short::of(&disk) {
+        eprintln!("ssdfsctl: {}: {short}", shown(path));
+    }
+    disk
+}
+
 /// Opens the volume on a device or in an image, read-only so far.
-pub fn unmounted(path: &Path, access: Access) -> Result<Volume> {
-    Ok(Disk::open(path, access)?.into_volume()?)
+pub fn unmounted(path: &Path, location: Location, access: Access) -> Result<Volume> {
+    let disk = warn_if_short(path, location.open(path, access)?);
+    disk.into_volume().map_err(suggest_recover)
+}
+
+/// Says what is left to try, where a volume is too damaged for a command.
+pub fn suggest_recover(error: Error) -> anyhow::Error {
+    match error.is_damage() {
+        true => anyhow!("{error}: ssdfsctl recover copies what is left"),
+        false => error.into(),
+    }
 }
 
 /// Runs `change` in a read-write mount of its own.
@@ -158,6 +194,14 @@ impl Mount {
                 Ok(sectors? * 512)
             }
             Server::Daemon(_) => self.number(control::DISK_BYTES),
+        }
+    }
+
+    /// Has udev look at its device again.
+    pub fn announce(&self) -> io::Result<()> {
+        match &self.server {
+            Server::Module(block) => announce_folder(block),
+            Server::Daemon(source) => announce(source),
         }
     }
 

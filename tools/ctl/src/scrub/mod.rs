@@ -6,10 +6,11 @@
 mod mounted;
 mod unmounted;
 
-use crate::mount::about;
+use crate::mount::{about, mount_point};
 use anyhow::{bail, ensure, Result};
 use mounted::Mounted;
 use serde::Serialize;
+use ssdfs_common::disk::Location;
 use ssdfs_common::progress::Progress;
 use ssdfs_common::text::Size;
 use ssdfs_core::format::{BlockNo, Peb, Segment, SEGMENT_BLOCKS};
@@ -24,8 +25,10 @@ const TABLE_IS_DAMAGED: &str = "the offset table is damaged: unmount, and run fs
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A mount point, below which damaged files are looked for; an unmounted device or an image file
+    /// A mount point, below which damaged files are looked for; a device or an image file
     target: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -255,11 +258,18 @@ fn print(report: &Report, out: &mut dyn Write) -> Result<()> {
     Ok(())
 }
 
-pub fn run(Arguments { target, json }: &Arguments, out: &mut dyn Write) -> Result<()> {
+pub fn run(
+    Arguments {
+        target,
+        location,
+        json,
+    }: &Arguments,
+    out: &mut dyn Write,
+) -> Result<()> {
     let progress = Progress::on_terminal();
-    let report = about(target, || match target.is_dir() {
-        true => scrub(&Mounted::open(target)?, &progress),
-        false => scrub(&Unmounted::open(target)?, &progress),
+    let report = about(target, || match mount_point(target, *location)? {
+        Some(point) => scrub(&Mounted::open(&point)?, &progress),
+        None => scrub(&Unmounted::open(target, *location)?, &progress),
     });
     progress.clear();
     let report = report?;

@@ -3,12 +3,13 @@
 //! Scrubbing a device or an image. It is written only if there is something to repair.
 
 use super::{Owners, Protection, Target, TABLE_IS_DAMAGED};
-use crate::mount::change;
+use crate::mount::{change, warn_if_short};
 use anyhow::{bail, Result};
 use ssdfs_common::check::Stored;
+use ssdfs_common::disk::Location;
 use ssdfs_common::survey::{find_paths, survey};
 use ssdfs_common::text::escape;
-use ssdfs_common::{Access, Disk};
+use ssdfs_common::Access;
 use ssdfs_core::format::{BlockNo, Peb, Segment};
 use ssdfs_core::offline::Inspector;
 use ssdfs_core::{Fault, Parity, Scrubbed, View, Volume};
@@ -21,10 +22,13 @@ pub struct Unmounted {
 }
 
 impl Unmounted {
-    pub fn open(path: &Path) -> Result<Self> {
-        let (mut disk, is_writable) = match Disk::open(path, Access::Write) {
+    pub fn open(path: &Path, location: Location) -> Result<Self> {
+        let (mut disk, is_writable) = match location.open(path, Access::Write) {
             Ok(disk) => (disk, true),
-            Err(_) => (Disk::open(path, Access::Read)?, false),
+            Err(_) => (
+                warn_if_short(path, location.open(path, Access::Read)?),
+                false,
+            ),
         };
         disk.reports = false;
         let volume = disk.into_volume()?;

@@ -14,6 +14,7 @@ use health::Health;
 use life::{Emmc, Life};
 use serde::Serialize;
 use source::Figures;
+use ssdfs_common::disk::Location;
 use ssdfs_common::text::escape;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::checkpoint::PebState;
@@ -24,8 +25,10 @@ use std::time::Duration;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A mount point, an unmounted device or an image file
+    /// A mount point, a device or an image file
     target: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// Print JSON, one line for each report
     #[arg(long)]
     json: bool,
@@ -184,7 +187,9 @@ fn derive(
 pub fn run(arguments: &Arguments, out: &mut dyn Write) -> Result<()> {
     loop {
         // Opened each time, so that watching does not keep the volume from being unmounted.
-        let figures = about(&arguments.target, || source::read(&arguments.target))?;
+        let figures = about(&arguments.target, || {
+            source::read(&arguments.target, arguments.location)
+        })?;
         let status = derive(figures, arguments);
         if arguments.prometheus {
             write!(out, "{}", prometheus::render(&status))?;

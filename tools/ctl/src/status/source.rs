@@ -3,12 +3,12 @@
 //! `ssdfsctl status`: reading the figures, from a mount or from a device.
 
 use super::Pair;
-use crate::mount::{explain, shown, unmounted, Mount};
+use crate::mount::{explain, mount_point, shown, unmounted, Mount};
 use crate::uapi;
-use anyhow::{anyhow, Context, Result};
+use anyhow::{Context, Result};
 use rustix::fs::fstatvfs;
 use rustix::io::Errno;
-use ssdfs_common::disk::{EmmcLife, InUse};
+use ssdfs_common::disk::{EmmcLife, Location};
 use ssdfs_common::Access;
 use ssdfs_core::counters::Counter;
 use ssdfs_core::{FileBlock, View, Wear};
@@ -92,8 +92,8 @@ fn of_mount(path: &Path) -> Result<Figures> {
     })
 }
 
-fn of_device(path: &Path) -> Result<Figures> {
-    let volume = unmounted(path, Access::Read)?;
+fn of_device(path: &Path, location: Location) -> Result<Figures> {
+    let volume = unmounted(path, location, Access::Read)?;
     let admin = volume.admin();
     // Taken first, so that they do not count what is read here.
     let (failed, health) = (
@@ -140,13 +140,10 @@ fn of_device(path: &Path) -> Result<Figures> {
     })
 }
 
-/// Reads a mount point, an unmounted device or an image.
-pub fn read(path: &Path) -> Result<Figures> {
-    match path.is_dir() {
-        true => of_mount(path),
-        false => of_device(path).map_err(|error| match error.is::<InUse>() {
-            true => anyhow!("{error}, or name its mount point"),
-            false => error,
-        }),
+/// Reads a mount point, a device or an image.
+pub fn read(path: &Path, location: Location) -> Result<Figures> {
+    match mount_point(path, location)? {
+        Some(point) => of_mount(&point),
+        None => of_device(path, location),
     }
 }
