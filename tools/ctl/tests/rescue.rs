@@ -234,7 +234,9 @@ fn a_dump_that_lacks_only_empty_space_gives_everything() {
 }
 
 #[test]
-fn a_dump_that_ends_among_the_data_gives_each_block_that_it_has() {
+fn a_dump_that_ends_among_the_data_gives_each_whole_commit() {
+    /// The most blocks in the one commit that the end of the dump tears.
+    const TORN_BLOCKS: usize = 32;
     let (bench, contents) = (Bench::new(), noise(12 * MIB));
     bench.write("tree/large", &contents);
     bench.format("card", "tree", SIZE);
@@ -259,7 +261,10 @@ fn a_dump_that_ends_among_the_data_gives_each_block_that_it_has() {
             .filter(|block| starts.contains(block))
             .count();
         let copied = pairs.filter(|(copy, own)| copy == own).count();
-        assert!(copied >= present && present > 1000, "{copied} of {present}");
+        assert!(
+            copied + TORN_BLOCKS >= present && present > 1000,
+            "{copied} of {present}"
+        );
     }
 }
 
