@@ -58,6 +58,7 @@ pub use format::layout::Layout;
 pub use format::quota::{Account, Allowance, Grace, QuotaKind, Terms};
 pub use media::{BlockCheck, Destination, Transfer};
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Stack};
+pub use namespace::StoredSize;
 pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,

@@ -6,11 +6,12 @@ mod books;
 mod kernel;
 mod report;
 
-use crate::mount::{about, change, unmounted, Mount};
+use crate::mount::{about, change, mount_point, unmounted, Mount};
 use anyhow::{ensure, Context, Result};
 use books::Books;
 use nix::unistd::{Group, User};
 use rustix::fs::{openat, statat, AtFlags, Dir, FileType, Mode, OFlags};
+use ssdfs_common::disk::Location;
 use ssdfs_common::text::{escape, parse_size};
 use ssdfs_common::Access;
 use ssdfs_core::{Allowance, Grace, QuotaKind};
@@ -139,10 +140,10 @@ fn with_books(
     work: &mut dyn FnMut(&dyn Books) -> Result<()>,
 ) -> Result<()> {
     about(target, || {
-        if target.is_dir() {
-            return work(&kernel::Mounted(&Mount::open(target)?.directory));
+        if let Some(point) = mount_point(target, Location::default())? {
+            return work(&kernel::Mounted(&Mount::open(&point)?.directory));
         }
-        let volume = unmounted(target, access)?;
+        let volume = unmounted(target, Location::default(), access)?;
         match access {
             Access::Write => change(&volume, || work(&volume)),
             _ => work(&volume),
