@@ -5,6 +5,7 @@
 
 #![no_std]
 
+use kernel::error::code::EDQUOT;
 use kernel::iov::{IovIterDest, IovIterSource};
 use kernel::module::this_module;
 use kernel::prelude::{FromBytes, IntoBytes, KBox, KVVec, UserPtr, GFP_KERNEL};

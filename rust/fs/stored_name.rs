@@ -82,8 +82,8 @@ impl Ciphertext {
                 bindings::fscrypt_prepare_dentry(dentry, name.is_nokey_name);
             }
             to_result(status)?;
-            let name =
-                ScopeGuard::new_with_data(name, |mut it| bindings::fscrypt_free_filename(&mut it));
+            let mut owner = name;
+            let _buffer = ScopeGuard::new(move || bindings::fscrypt_free_filename(&mut owner));
             if !name.disk_name.name.is_null() {
                 return copy_of(slice::from_raw_parts(
                     name.disk_name.name,
@@ -94,7 +94,7 @@ impl Ciphertext {
             let position = u64::from(name.hash) << 32 | u64::from(name.minor_hash);
             let stored = T::name_at(directory, position)?.ok_or(ENOENT)?;
             let is_it =
-                bindings::fscrypt_match_name(&*name, stored.as_ptr(), stored.len().try_into()?);
+                bindings::fscrypt_match_name(&name, stored.as_ptr(), stored.len().try_into()?);
             is_it.then(|| copy_of(&stored)).ok_or(ENOENT)?
         }
     }

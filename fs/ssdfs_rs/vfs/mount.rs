@@ -115,8 +115,10 @@ impl Mount {
         match QuotaKind::ALL.iter().find(|it| limits[**it as usize]) {
             Some(kind) if !self.has(Feature::Quotas) => {
                 let name = kind.option();
-                let reason = format_args!("option '{name}' needs 'ssdfsctl tune -O quota'");
-                Err(context.fail(EINVAL, reason))
+                Err(context.fail(
+                    EINVAL,
+                    format_args!("option '{name}' needs 'ssdfsctl tune -O quota'"),
+                ))
             }
             _ => Ok(()),
         }

@@ -37,5 +37,6 @@ unsafe impl pin_init::Zeroable for address_space_operations {}
 unsafe impl pin_init::Zeroable for file_operations {}
 unsafe impl pin_init::Zeroable for iattr {}
 unsafe impl pin_init::Zeroable for inode_operations {}
+unsafe impl pin_init::Zeroable for quotactl_ops {}
 unsafe impl pin_init::Zeroable for super_operations {}
 unsafe impl pin_init::Zeroable for vm_operations_struct {}
