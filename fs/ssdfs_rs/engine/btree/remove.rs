@@ -4,7 +4,7 @@
 
 use super::{add_node, load_child, At, Step, Tree};
 use crate::engine::format::node::{Entry, Node, NodeMut, HYBRID_LEVEL};
-use crate::engine::format::BLOCK_SIZE;
+use crate::engine::format::{BlockNo, BLOCK_SIZE};
 use crate::engine::segment::Transaction;
 use crate::engine::Result;
 use crate::platform::{Block, Vec};
@@ -45,9 +45,7 @@ impl Tree {
             self.rewrite(txn, parent.at, HYBRID_LEVEL, merged)?;
             free(txn, step.at)?;
         } else if let At::Block(block) = step.at {
-            let mut copy = Block::copy_of(node.0)?;
-            NodeMut(&mut copy).remove(slot);
-            txn.put_node(block, copy)?;
+            remove_in_place(txn, block, node, slot)?;
         } else {
             self.rewrite(txn, step.at, node.level(), rest)?;
         }
@@ -121,6 +119,22 @@ impl Tree {
         }
         halves(root, key, cut)
     }
+}
+
+/// Removes the record at `slot` from `node`, which is in `block`.
+#[inline(never)]
+fn remove_in_place(
+    txn: &mut Transaction<'_>,
+    block: BlockNo,
+    node: Node<'_>,
+    slot: usize,
+) -> Result<()> {
+    let mut copy = Block::copy_of(node.0)?;
+    match txn.committed(block) {
+        Some(stored) => NodeMut(&mut copy).remove_and_restore(slot, &stored),
+        None => NodeMut(&mut copy).remove(slot),
+    }
+    txn.put_node(block, copy)
 }
 
 /// The records below a key, and the rest.

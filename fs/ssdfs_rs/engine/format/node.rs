@@ -303,6 +303,18 @@ impl NodeMut<'_> {
         true
     }
 
+    /// Like [`NodeMut::remove`], but leaves the record's place as it is in `stored`, an earlier version
+    /// of this node. So no diff pays for the last changes to a record that is gone.
+    pub(crate) fn remove_and_restore(&mut self, slot: usize, stored: &[u8]) {
+        let node = Node(self.0);
+        let record = node.record_offset(slot).zip(node.entry(slot));
+        let place = record.map_or(0..0, |(at, entry)| at..at + entry.record_len());
+        self.remove(slot);
+        if let Some(bytes) = stored.get(place.clone()) {
+            self.0[place].copy_from_slice(bytes);
+        }
+    }
+
     /// Removes the record at `slot`. Its bytes stay, and the last record's are used again.
     pub fn remove(&mut self, slot: usize) {
         let node = Node(self.0);

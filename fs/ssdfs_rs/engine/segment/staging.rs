@@ -120,6 +120,11 @@ impl Batch {
         self.blocks.is_empty() && self.frees.is_empty()
     }
 
+    /// Its write of `block`.
+    pub(super) fn get(&self, block: BlockNo) -> Option<&Staged> {
+        self.blocks.get(block)
+    }
+
     fn max_bytes(&self, limits: &Limits) -> u64 {
         match self.hurry {
             0 => limits.batch_bytes,
@@ -229,8 +234,8 @@ impl Batches {
 
     /// The live volume's latest contents of `block`, if they are not in the offset table yet.
     pub(super) fn staged(&self, block: BlockNo) -> Option<&Staged> {
-        let running = self.running.blocks.get(block);
-        running.or_else(|| self.committing.blocks.get(block))
+        let running = self.running.get(block);
+        running.or_else(|| self.committing.get(block))
     }
 }
 

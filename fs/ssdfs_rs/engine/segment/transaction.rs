@@ -121,6 +121,14 @@ impl<'a> Transaction<'a> {
         ensure(is_node, "a b-tree points to a block that is not a node").map(|()| content)
     }
 
+    /// The contents that the next diff of `block` will apply to, if they are in memory.
+    pub(crate) fn committed(&self, block: BlockNo) -> Option<Arc<Block>> {
+        match self.batches.committing.get(block) {
+            Some(staged) => Some(staged.content.clone()),
+            None => (self.parts.cache).get(self.view, block, |it| it.content.clone()),
+        }
+    }
+
     /// Replaces the node in `block`.
     pub fn put_node(&mut self, block: BlockNo, content: Block) -> Result<()> {
         let codec = self.options().codec;
