@@ -49,7 +49,9 @@ impl<K: Key, V> Map<K, V> {
 
     fn home(&self, key: K) -> usize {
         const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
-        (key.bits().wrapping_mul(GOLDEN_RATIO) >> 32) as usize & self.mask()
+        // Only the product's top bits keep neighbouring keys evenly apart.
+        let fraction = key.bits().wrapping_mul(GOLDEN_RATIO) >> 32;
+        (fraction.wrapping_mul(self.slots.len() as u64) >> 32) as usize
     }
 
     fn mask(&self) -> usize {
@@ -84,10 +86,8 @@ impl<K: Key, V> Map<K, V> {
             return Ok(());
         }
         let size = needed.next_power_of_two().max(8);
-        let mut slots = Vec::with_capacity(size)?;
-        for _ in 0..size {
-            slots.push(None)?;
-        }
+        let mut slots = Vec::new();
+        slots.extend((0..size).map(|_| None))?;
         for (key, value) in core::mem::replace(&mut self.slots, slots)
             .into_iter()
             .flatten()

@@ -228,5 +228,5 @@ pub(super) fn skip_ties(records: &[u8], clock: u64) -> Result<&[u8]> {
 /// The ties of `slot`.
 pub fn slot_ties(ties: &[Tie], slot: u8) -> &[Tie] {
     let rest = &ties[ties.partition_point(|tie| tie.slot < slot)..];
-    &rest[..rest.partition_point(|tie| tie.slot == slot)]
+    &rest[..rest.iter().take_while(|tie| tie.slot == slot).count()]
 }

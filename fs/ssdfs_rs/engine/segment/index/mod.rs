@@ -17,12 +17,13 @@ use super::pins::{Pin, Pins, MISSES_BEFORE_PIN};
 use crate::engine::error::{ensure, retry_alloc};
 use crate::engine::flash::{Fetched, Flash, LogReader, ReadPlan};
 use crate::engine::format::checkpoint::Roots;
+use crate::engine::format::delta::Source;
 use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::{flags, Log};
 use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::Record;
 use crate::engine::format::tie::{TieRecord, TieRecords};
-use crate::engine::format::{Extent, Segment, SEGMENT_BLOCKS};
+use crate::engine::format::{BlockNo, Extent, Segment, SEGMENT_BLOCKS};
 use crate::engine::{Error, FlashPage, Result, Stack};
 use crate::platform::{new_rwlock, Arc, AtomicCount, ReadGuard, RwLock, Vec, WriteGuard};
 use core::ops::Range;
@@ -265,10 +266,17 @@ impl Index {
 
     #[inline(never)]
     fn apply_ties(&self, log: &Log) -> Result<()> {
+        // A delta's links are made together, which moves the ties after them only once.
+        let (mut delta, mut sources) = (BlockNo::END, Vec::new());
         for record in TieRecords::new(&log.records, log.header.clock.get()) {
             match record? {
                 TieRecord::Link(block, source) => {
-                    self.change(|state| linking::link(state, block, source))?;
+                    if block != delta {
+                        self.link(delta, &sources)?;
+                        sources.clear();
+                        delta = block;
+                    }
+                    retry_alloc(|| sources.push(source))?;
                 }
                 TieRecord::SweepFrom(from) => {
                     let sweep = &mut self.state.write().sweep;
@@ -276,6 +284,13 @@ impl Index {
                 }
             }
         }
-        Ok(())
+        self.link(delta, &sources)
+    }
+
+    fn link(&self, delta: BlockNo, sources: &[Source]) -> Result<()> {
+        match sources {
+            [] => Ok(()),
+            _ => self.change(|state| linking::link(state, delta, sources)),
+        }
     }
 }

@@ -3,7 +3,7 @@
 //! The state that the logs amount to, and what each kind of record does to it.
 
 use super::loose::added_waste;
-use super::table::{Fragment, Lookup, OffsetTable};
+use super::table::{splice, Fragment, Lookup, OffsetTable};
 use super::ties::{is_tied, kept, tie_charge};
 use super::versions::{piece_range, run_range, slot_range, slot_rows, View, Views};
 use crate::engine::counters::{BlockCounts, Counter};
@@ -19,6 +19,7 @@ use crate::engine::segment::charges::{piece_charge, BLOCK_CHARGE, ROW_CHARGE};
 use crate::engine::segment::space::TableUsage;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
+use core::ops::Range;
 
 /// The state that the logs so far amount to.
 pub(crate) struct IndexState {
@@ -64,6 +65,21 @@ fn remove_row(
     Ok(())
 }
 
+/// Puts `row` in the place of the `replaced` ones, each of which has a piece to itself.
+fn replace_rows(
+    flash: &Flash,
+    ledger: &mut Ledger,
+    rows: &mut Vec<Row>,
+    replaced: Range<usize>,
+    row: &Row,
+) -> Result<()> {
+    for old in &rows[replaced.clone()] {
+        release_piece(flash, ledger, old)?;
+    }
+    ledger.bytes = (ledger.bytes + ROW_CHARGE).saturating_sub(replaced.len() as u64 * ROW_CHARGE);
+    splice(rows, replaced, core::iter::once(*row))
+}
+
 /// Gives up the piece of `row`, which no row has any more.
 fn release_piece(flash: &Flash, ledger: &mut Ledger, row: &Row) -> Result<()> {
     ledger.bytes = ledger.bytes.saturating_sub(piece_charge(row));
@@ -81,8 +97,8 @@ pub(super) fn prune(
     Fragment { rows, ties, .. }: &mut Fragment,
     slot: u8,
 ) -> Result<()> {
-    for position in slot_range(rows, slot).rev() {
-        let own = slot_range(rows, slot);
+    let mut own = slot_range(rows, slot);
+    for position in own.clone().rev() {
         let mut is_needed = is_tied(ties, &rows[position]);
         for lineage in views.lineages() {
             let chain = lineage.chain(&rows[own.clone()])?;
@@ -90,10 +106,11 @@ pub(super) fn prune(
         }
         if !is_needed {
             remove_row(flash, ledger, rows, position)?;
+            own.end -= 1;
         }
     }
-    if !slot_rows(rows, slot).iter().any(Row::has_piece) {
-        for position in slot_range(rows, slot).rev() {
+    if !rows[own.clone()].iter().any(Row::has_piece) {
+        for position in own.rev() {
             remove_row(flash, ledger, rows, position)?;
         }
     }
@@ -207,12 +224,17 @@ impl IndexState {
         if !slot_ties(&fragment.ties, row.slot).is_empty() {
             return self.supersede_tied(flash, key, &row);
         }
-        let is_replaced =
-            |old: &Row| own.len() == 1 && old.form.blocks == 1 && old.version >= live_first;
-        if let Some(old) = old_base.filter(|old| row.form.kind == Kind::Whole && is_replaced(old)) {
-            // One base takes the place of another, and no other row has to move.
-            rows[own.start] = row;
-            release_piece(flash, ledger, &old)?;
+        // Without snapshots and runs in the way, it is clear which rows the new one replaces.
+        let replaced = own.start + usize::from(row.form.kind == Kind::Cumulative)..own.end;
+        let is_plain = matches!(row.form.kind, Kind::Whole | Kind::Cumulative)
+            && old.positions().len() == own.len()
+            && !replaced.is_empty()
+            && rows[own.clone()].iter().all(|it| it.version >= live_first)
+            && rows[replaced.start].form.blocks == 1;
+        if is_plain {
+            let waste = added_waste(old_base.as_ref(), &row);
+            self.new_waste = self.new_waste.saturating_add(waste);
+            replace_rows(flash, ledger, rows, replaced, &row)?;
             self.table.touch(key, row.slot);
             return Ok(());
         }

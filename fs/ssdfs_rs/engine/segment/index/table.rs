@@ -13,6 +13,7 @@ use crate::engine::map::{Key, Map};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{Error, Result};
 use crate::platform::{AtomicFlag, Vec};
+use core::ops::Range;
 
 /// What saving a changed fragment can cost besides its rows: a piece, and its parent's rows.
 pub(crate) const FRAGMENT_COST: u64 = (BITMAP_LEN + MAX_RECORD_LEN + 4 * MAX_ROW_LEN) as u64;
@@ -35,8 +36,7 @@ pub(crate) type Lookup<T> = core::result::Result<T, Miss>;
 
 impl Key for FragmentKey {
     fn bits(self) -> u64 {
-        // The level is in the top byte, which the hash would make little of.
-        self.0.rotate_left(u8::BITS)
+        self.0
     }
 }
 
@@ -73,6 +73,24 @@ impl Fragment {
         }
         Ok(decoded)
     }
+}
+
+/// Puts `items` in the place of `range`, and moves the rest of `list` once. It allocates only to grow.
+pub(super) fn splice<T: Copy>(
+    list: &mut Vec<T>,
+    range: Range<usize>,
+    items: impl ExactSizeIterator<Item = T> + Clone,
+) -> Result<()> {
+    let (rest, end) = (range.end..list.len(), range.start + items.len());
+    if end != range.end {
+        list.extend(items.clone().skip(range.len()))?;
+        list.copy_within(rest.clone(), end);
+        list.truncate(end + rest.len());
+    }
+    for (place, item) in list[range.start..].iter_mut().zip(items) {
+        *place = item;
+    }
+    Ok(())
 }
 
 /// The cached fragments.
@@ -159,7 +177,15 @@ impl OffsetTable {
 
     /// A fragment that is about to change. The caller tells of each slot with [`OffsetTable::touch`].
     pub(crate) fn edit(&mut self, key: FragmentKey) -> Lookup<&mut Fragment> {
-        // The missing fragments are made from the top down, by a loop to spare the stack.
+        if !self.has(key) {
+            self.create(key)?;
+        }
+        self.mark_dirty(key)
+    }
+
+    /// Makes the empty fragment `key` and those above it, from the top down, by a loop to spare the stack.
+    #[inline(never)]
+    fn create(&mut self, key: FragmentKey) -> Lookup<()> {
         while !self.has(key) {
             self.prove_empty(key)?;
             let mut highest = key;
@@ -170,7 +196,7 @@ impl OffsetTable {
             self.mark_dirty(parent)?.changed |= 1 << slot;
             self.fragments.insert(highest, Fragment::default())?;
         }
-        self.mark_dirty(key)
+        Ok(())
     }
 
     fn mark_dirty(&mut self, key: FragmentKey) -> Lookup<&mut Fragment> {

@@ -213,7 +213,8 @@ pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
         return guess..guess + 1;
     }
     let start = rows.partition_point(|row| row.slot < slot);
-    start..start + rows[start..].partition_point(|row| row.slot == slot)
+    let own = rows[start..].iter().take_while(|row| row.slot == slot);
+    start..start + own.count()
 }
 
 /// The rows of `slot`.
