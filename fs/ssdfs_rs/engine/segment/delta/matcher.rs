@@ -24,6 +24,8 @@ const NEAR_PART: usize = 16;
 const MAX_SHIFT: usize = 32;
 /// Until there is a match, anchors are looked up only at the start of each such part of a block.
 const SAMPLED_PART: usize = 1024;
+/// Few blocks have more stretches.
+const USUAL_STRETCHES: usize = 32;
 
 /// The place of the source that matched last, and what to add to an offset for one in that.
 #[derive(Clone, Copy)]
@@ -56,6 +58,19 @@ fn common_suffix(left: &[u8], right: &[u8]) -> usize {
     }
     let bytes = left.iter().rev().zip(right.iter().rev());
     len + bytes.take_while(|(left, right)| left == right).count()
+}
+
+/// The first offset at which `bytes` have `word`.
+fn find_word(bytes: &[u8], word: &[u8; WORD]) -> Option<usize> {
+    let (mut rest, is_it) = (bytes, |it: &[u8]| it.first_chunk() == Some(word));
+    // Mostly there is none, and this passes over an offset in two instructions.
+    while let Some(part) = rest.first_chunk::<{ 2 * WORD - 1 }>() {
+        if (0..WORD).any(|nth| is_it(&part[nth..])) {
+            break;
+        }
+        rest = &rest[WORD..];
+    }
+    Some(bytes.len() - rest.len() + rest.windows(WORD).position(is_it)?)
 }
 
 /// The search in one block. The sources of its stretches are places in the ring.
@@ -144,24 +159,20 @@ impl<'a> Matcher<'a> {
         let (place, from, bytes) = self.expected(at)?;
         let first = from.saturating_sub(MAX_SHIFT);
         let near = bytes.get(first..bytes.len().min(from + MAX_SHIFT + WORD))?;
-        let nth = near
-            .windows(WORD)
-            .position(|it| it.first_chunk() == Some(word))?;
-        self.stretch(at, (place, first + nth), MIN_STRETCH)
+        self.stretch(at, (place, first + find_word(near, word)?), MIN_STRETCH)
     }
 
     /// The first stretch that an anchor leads to, from one of `count` offsets from `first` on.
     #[inline(never)]
-    fn look_up(&self, first: usize, count: usize) -> Option<Stretch> {
+    fn look_up(&self, mut first: usize, count: usize) -> Option<Stretch> {
         let end = self.bytes.len().min(first + count + WINDOW - 1);
-        for (nth, window) in self.bytes.get(first..end)?.windows(WINDOW).enumerate() {
-            if let Some(origin) = self.ring.look_up(window.first_chunk()?) {
-                if let Some(stretch) = self.stretch(first + nth, origin, MIN_NEW_STRETCH) {
-                    return Some(stretch);
-                }
+        loop {
+            let (nth, origin) = self.ring.look_up(self.bytes.get(first..end)?)?;
+            if let Some(stretch) = self.stretch(first + nth, origin, MIN_NEW_STRETCH) {
+                return Some(stretch);
             }
+            first += nth + 1;
         }
-        None
     }
 
     /// The next stretch that ends after `start`. It may begin before that.
@@ -211,6 +222,7 @@ impl<'a> Matcher<'a> {
                 });
             }
             done = stretch.end();
+            stretches.reserve(USUAL_STRETCHES.saturating_sub(stretches.len()))?;
             stretches.push(stretch)?;
         }
         Ok(stretches)

@@ -136,14 +136,20 @@ impl Ring {
         (place + 1) & self.places.len().wrapping_sub(1)
     }
 
-    /// The place and the offset at which `window` may have been seen.
-    #[inline(always)]
-    pub(super) fn look_up(&self, window: &[u8; WINDOW]) -> Option<(usize, usize)> {
-        let hash = hash(window);
-        let bucket = (hash >> 8) as usize & self.anchors.len().wrapping_sub(1);
-        let anchor = *self.anchors.get(bucket)?;
-        (anchor as u8 == hash as u8 | 1)
-            .then_some((anchor as usize >> 20, anchor as usize >> 8 & 0xfff))
+    /// The first window of `bytes` that may have been seen: its offset, and the place and the offset
+    /// where. It is a function of its own so that its loop has all that it needs in registers.
+    #[inline(never)]
+    pub(super) fn look_up(&self, bytes: &[u8]) -> Option<(usize, (usize, usize))> {
+        let mask = self.anchors.len().checked_sub(1)?;
+        let anchors = &self.anchors[..=mask];
+        for (nth, window) in bytes.windows(WINDOW).enumerate() {
+            let hash = hash(window.first_chunk()?);
+            let anchor = anchors[(hash >> 8) as usize & mask];
+            if anchor as u8 == hash as u8 | 1 {
+                return Some((nth, (anchor as usize >> 20, anchor as usize >> 8 & 0xfff)));
+            }
+        }
+        None
     }
 
     /// Adds `entry`, in the place of one that has not been used for longest.
