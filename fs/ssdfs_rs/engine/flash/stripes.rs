@@ -13,26 +13,23 @@ use core::ops::Range;
 
 const UNITS_AT_ONCE: usize = 8;
 
-/// Sets `sum` to its XOR with `bytes`. A kernel has no vector registers, so it goes by words.
+/// Sets `sum` to its XOR with `bytes`. Both are whole pages.
 pub(super) fn xor(sum: &mut [u8], bytes: &[u8]) {
-    const WORD: usize = size_of::<u64>();
-    const LINE: usize = 8 * WORD;
-    let word = |bytes: &[u8]| bytes.try_into().map_or(0, u64::from_ne_bytes);
-    for (sum, line) in sum.chunks_exact_mut(LINE).zip(bytes.chunks_exact(LINE)) {
-        for (sum, bytes) in sum.chunks_exact_mut(WORD).zip(line.chunks_exact(WORD)) {
-            let both = word(sum) ^ word(bytes);
-            sum.copy_from_slice(&both.to_ne_bytes());
-        }
+    for (sum, page) in sum
+        .chunks_exact_mut(PAGE_SIZE)
+        .zip(bytes.chunks_exact(PAGE_SIZE))
+    {
+        xor_pages::<1>(sum, page, 0);
     }
 }
 
-/// Like [`xor`], with a page at each `stride` of `units`. That saves most loads and stores of `sum`.
-fn xor_pages(sum: &mut [u8], units: &[u8], stride: usize) {
+/// Sets a page of `sum` to its XOR with `N` pages, one at each `stride` of `units`. A kernel has no
+/// vector registers, so it goes by words, and a large `N` saves most loads and stores of `sum`.
+fn xor_pages<const N: usize>(sum: &mut [u8], units: &[u8], stride: usize) {
     const WORD: usize = size_of::<u64>();
     const LINE: usize = 8 * WORD;
     let word = |bytes: &[u8]| bytes.try_into().map_or(0, u64::from_ne_bytes);
-    let pages: [&[u8]; UNITS_AT_ONCE] =
-        core::array::from_fn(|nth| &units[nth * stride..][..PAGE_SIZE]);
+    let pages: [&[u8]; N] = core::array::from_fn(|nth| &units[nth * stride..][..PAGE_SIZE]);
     for (at, sum) in (0..PAGE_SIZE / LINE).zip(sum.chunks_exact_mut(LINE)) {
         let lines = pages.map(|page| &page[at * LINE..][..LINE]);
         for (nth, sum) in sum.chunks_exact_mut(WORD).enumerate() {
@@ -94,7 +91,7 @@ impl OpenStripes {
         {
             for nth in 0..width.get() {
                 let sum = &mut stripe.sum[(first as usize + nth) % width * PAGE_SIZE..];
-                xor_pages(sum, &data[nth * PAGE_SIZE..], stride);
+                xor_pages::<UNITS_AT_ONCE>(sum, &data[nth * PAGE_SIZE..], stride);
             }
             (first, data) = (first + pages, &mut data[stride * UNITS_AT_ONCE..]);
             stripe.pages.end = first;

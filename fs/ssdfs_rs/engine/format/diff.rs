@@ -9,6 +9,8 @@ use crate::platform::Vec;
 const WORD: usize = 8;
 /// An edit costs about this much, so a shorter stretch of unchanged bytes does not end one.
 const EDIT_COST: usize = 3;
+/// The shortest one that does.
+const GAP: usize = EDIT_COST + 1;
 /// Unchanged stretches are skipped this many bytes at a time.
 const LINE: usize = 8 * WORD;
 
@@ -43,8 +45,12 @@ pub(crate) fn common_prefix(old: &[u8], new: &[u8]) -> usize {
         }
         len += LINE;
     }
-    let rest = changes(&old[len..], &new[len..]);
-    len += rest.take_while(|bits| *bits == 0).count() * WORD;
+    for bits in changes(&old[len..], &new[len..]) {
+        if bits != 0 {
+            return len + bits.trailing_zeros() as usize / 8;
+        }
+        len += WORD;
+    }
     let rest = old[len..].iter().zip(&new[len..]);
     len + rest.take_while(|(old, new)| old == new).count()
 }
@@ -68,36 +74,46 @@ fn edit_len(old: &[u8], new: &[u8]) -> usize {
     let has_no_gap = |bits: &u64| (0..4).all(|pair| (bits >> (16 * pair)) as u16 != 0);
     let skipped = changes(old, new).take_while(has_no_gap).count() * WORD;
     // One of the last two bytes that were skipped differs.
-    let mut at = skipped.saturating_sub(2);
-    let mut end = at;
-    while at < new.len() && at <= end + EDIT_COST {
-        if old[at] != new[at] {
-            end = at + 1;
+    let mut end = skipped.saturating_sub(2);
+    let next = |bytes: &[u8]| bytes.first_chunk::<GAP>().map(|it| u32::from_le_bytes(*it));
+    while let Some((old, new)) = next(&old[end..]).zip(next(&new[end..])) {
+        if old == new {
+            return end;
         }
-        at += 1;
+        end += GAP - (old ^ new).leading_zeros() as usize / 8;
     }
-    end
+    let mut rest = old[end..].iter().zip(&new[end..]);
+    end + rest
+        .rposition(|(old, new)| old != new)
+        .map_or(0, |last| last + 1)
 }
 
 /// The diff from `old` to `new`, which are equally long, unless it is longer than `limit`.
 pub fn encode(old: &[u8], new: &[u8], limit: usize) -> Result<Option<Vec<u8>>> {
+    encode_from(old, new, common_prefix(old, new), limit)
+}
+
+/// Like [`encode`], for a caller who knows that their [`common_prefix`] ends at `start`.
+pub(crate) fn encode_from(
+    old: &[u8],
+    new: &[u8],
+    mut start: usize,
+    limit: usize,
+) -> Result<Option<Vec<u8>>> {
     /// Most diffs are shorter, and never have to be moved to grow.
     const USUAL_LEN: usize = 256;
     let mut diff = Vec::with_capacity(USUAL_LEN)?;
     let mut done = 0;
-    loop {
-        let start = done + common_prefix(&old[done..], &new[done..]);
-        if start == new.len() {
-            return Ok(Some(diff));
-        }
+    while start < new.len() {
         let end = start + edit_len(&old[start..], &new[start..]);
         diff.number((start - done) as u64)?;
         diff.counted(&new[start..end])?;
         if diff.len() > limit {
             return Ok(None);
         }
-        done = end;
+        (done, start) = (end, end + common_prefix(&old[end..], &new[end..]));
     }
+    Ok(Some(diff))
 }
 
 /// Applies an untrusted diff.

@@ -104,18 +104,11 @@ pub trait Writer {
     /// Appends a variable-length number.
     fn number(&mut self, value: impl Into<u64>) -> Result<()> {
         let mut value = value.into();
-        if value < 0x80 {
-            return self.byte(value as u8);
-        }
-        let mut encoded = [0; 10];
-        let mut len = 0;
         while value >= 0x80 {
-            encoded[len] = value as u8 | 0x80;
+            self.byte(value as u8 | 0x80)?;
             value >>= 7;
-            len += 1;
         }
-        encoded[len] = value as u8;
-        self.bytes(&encoded[..=len])
+        self.byte(value as u8)
     }
 
     /// Appends the signed distance from `base` to `value`, with the sign in the lowest bit.

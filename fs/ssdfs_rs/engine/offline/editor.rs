@@ -9,7 +9,7 @@ use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::{Address, LOSS_MARKER};
 use crate::engine::format::record::{Descriptor, Record};
-use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::charges::logged_len;
 use crate::engine::segment::writer::{Caller, Scheduler};
 use crate::engine::{Error, Result, Volume};
 
@@ -77,7 +77,7 @@ fn make_room<'a>(
     scheduler: &mut Scheduler,
     pieces: impl Iterator<Item = &'a Descriptor>,
 ) -> Result<()> {
-    let bytes = pieces.map(|piece| u64::from(piece.len) + PIECE_OVERHEAD);
+    let bytes = pieces.map(|piece| logged_len(piece.len));
     scheduler.make_room(&[(Head::Cold, bytes.sum())], Caller::Committed)
 }
 

@@ -19,6 +19,11 @@ const EXTENT_CHARGE: u64 = 64;
 /// The most that writing one block adds, with an extent for it.
 pub const BLOCK_RESERVE: u64 = BLOCK_CHARGE + EXTENT_CHARGE;
 
+/// About what a piece of `len` bytes adds to a log.
+pub(crate) fn logged_len(len: impl Into<u64>) -> u64 {
+    len.into() + PIECE_OVERHEAD
+}
+
 /// What the piece of `row` is charged.
 pub fn piece_charge(row: &Row) -> u64 {
     charge(row.form, row.address.len.into())
@@ -31,5 +36,5 @@ pub(crate) fn new_piece_charge(form: Form, len: usize) -> u64 {
 
 fn charge(form: Form, len: u64) -> u64 {
     let in_full = form.kind == Kind::Whole && form.class != Class::Data;
-    PIECE_OVERHEAD + if in_full { BLOCK_SIZE as u64 } else { len }
+    logged_len(if in_full { BLOCK_SIZE as u64 } else { len })
 }

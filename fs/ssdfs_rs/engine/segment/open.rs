@@ -123,9 +123,7 @@ impl Store {
         if self.parts.status.failure().is_none() {
             return self.begin_epoch(random_u64(), Mount::Open);
         }
-        let (device, mut done) = (self.parts.flash.media.device(), Err(Error::Io));
-        device.on_stack(Stack::Writer, &mut || done = self.resume());
-        done
+        (self.parts.flash.media).aside(Stack::Writer, &mut || self.resume())
     }
 
     /// Records a new epoch, and with it what recovery found.

@@ -2,7 +2,7 @@
 
 //! What storing some of the live volume's blocks again would gain.
 
-use super::charges::{new_piece_charge, piece_charge, PIECE_OVERHEAD, ROW_CHARGE};
+use super::charges::{logged_len, new_piece_charge, piece_charge, ROW_CHARGE};
 use super::index::state::IndexState;
 use super::index::table::Lookup;
 use super::index::ties::{is_pinned, sources_of};
@@ -109,7 +109,7 @@ pub(crate) fn pack_whole(
     Packer { codecs, max_piece }.pack_all(staged, 0, &mut NoiseHistory::default())?;
     let (mut bytes, mut charge) = (0, 0);
     for (_, packed) in Staged::pieces(staged) {
-        bytes += packed.bytes().len() as u64 + PIECE_OVERHEAD;
+        bytes += logged_len(packed.bytes().len() as u64);
         charge += new_piece_charge(packed.form, packed.bytes().len());
     }
     Ok((bytes, charge))

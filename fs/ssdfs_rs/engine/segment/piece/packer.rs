@@ -57,16 +57,18 @@ pub(crate) struct Diff {
 }
 
 impl Diff {
-    /// The diff from `old`, which `chain` stores, to `new`, if the chain can take one.
+    /// The diff from `old`, which `chain` stores, to `new`, if the chain can take one. They
+    /// differ first at `start`.
     pub(in crate::engine::segment) fn find(
         old: &Stored,
         chain: DiffChain,
         new: &[u8],
+        start: usize,
     ) -> Result<Option<Self>> {
         let mut found = None;
         if chain.diffs < MAX_DIFFS {
             let limit = MAX_DIFF_BYTES.saturating_sub(chain.diff_bytes);
-            let edits = diff::encode(&old.content, new, limit)?;
+            let edits = diff::encode_from(&old.content, new, start, limit)?;
             found = edits.map(|edits| (Kind::Delta, old.version, edits));
         }
         if found.is_none() && chain.diffs > 0 {

@@ -19,7 +19,7 @@ use crate::engine::format::piece::{Address, Class};
 use crate::engine::format::record::{Area, Descriptor, Record};
 use crate::engine::format::Peb;
 use crate::engine::options::VictimPolicy;
-use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::charges::logged_len;
 use crate::engine::segment::index::loose::Loose;
 use crate::engine::segment::index::state::IndexState;
 use crate::engine::segment::index::table::Lookup;
@@ -57,7 +57,7 @@ struct Move {
 
 impl Move {
     fn bytes(&self) -> u64 {
-        u64::from(self.piece.len) + PIECE_OVERHEAD
+        logged_len(self.piece.len)
     }
 }
 
@@ -220,7 +220,7 @@ impl Gathered {
         let (mut replaced, mut diffs) = (0, 0);
         let bases = self.foldable.iter().map(|(at, it)| (moves[*at].piece, *it));
         folds.pack(parts, bases, &mut |piece, loose, so_far, bytes| {
-            let copy = u64::from(piece.len) + PIECE_OVERHEAD;
+            let copy = logged_len(piece.len);
             let fits = bytes <= copy || so_far + bytes + EXTRA_LOG_BYTES <= replaced + copy + spare;
             if fits {
                 (replaced, diffs) = (replaced + copy, diffs + loose.diffs);

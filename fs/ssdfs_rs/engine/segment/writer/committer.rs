@@ -12,7 +12,7 @@ use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Descriptor, Record};
 use crate::engine::format::{diff, BlockNo, Codec, Extent, BLOCK_SIZE, PAGE_SIZE};
 use crate::engine::segment::cache::Stored;
-use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::charges::{logged_len, PIECE_OVERHEAD};
 use crate::engine::segment::delta::linker::{Linked, Linker};
 use crate::engine::segment::parts::Parts;
 use crate::engine::segment::piece::packer::{self, Diff, DiffChain, Encoded, Packer};
@@ -46,7 +46,7 @@ impl Commit {
     fn node_bytes(&self) -> u64 {
         let pieces = self.pieces.iter().map(|(_, piece, _)| piece);
         let nodes = pieces.filter(|piece| piece.form.class == Class::Node);
-        nodes.map(|it| u64::from(it.len) + PIECE_OVERHEAD).sum()
+        nodes.map(|it| logged_len(it.len)).sum()
     }
 
     /// Whether no block has changed after all.
@@ -69,7 +69,7 @@ impl Commit {
     pub(super) fn needs(&self) -> [(Head, u64); HEADS] {
         let mut needs = core::array::from_fn(|nth| (Head::ALL[nth], 0));
         for (head, piece, _) in self.pieces.iter() {
-            needs[*head as usize].1 += u64::from(piece.len) + PIECE_OVERHEAD;
+            needs[*head as usize].1 += logged_len(piece.len);
         }
         needs[self.first_head() as usize].1 += self.linker.link_bytes() as u64;
         let records = self.frees.len() + self.linker.sweeps.len();
@@ -296,12 +296,13 @@ impl Committer<'_> {
         let Some(old) = self.0.cache.get(View::LIVE, staged.block, Stored::clone) else {
             return Ok(Some(Plan::Whole));
         };
-        let diff = match self.chain_of(staged, &old)? {
-            Some(_) if diff::common_prefix(&old.content, &staged.content) == BLOCK_SIZE => {
-                return Ok(None)
-            }
-            Some((chain, is_base_kept)) if allowed.include(is_base_kept) => {
-                Diff::find(&old, chain, &staged.content)?
+        let Some((chain, is_base_kept)) = self.chain_of(staged, &old)? else {
+            return Ok(Some(Plan::Whole));
+        };
+        let diff = match diff::common_prefix(&old.content, &staged.content) {
+            BLOCK_SIZE => return Ok(None),
+            same if allowed.include(is_base_kept) => {
+                Diff::find(&old, chain, &staged.content, same)?
             }
             _ => None,
         };

@@ -11,12 +11,10 @@ use crate::engine::format::log::Head;
 use crate::engine::format::piece::{Class, Codec};
 use crate::engine::format::record::{Descriptor, Owner, Record};
 use crate::engine::format::BlockNo;
-use crate::engine::segment::charges::{new_piece_charge, PIECE_OVERHEAD};
 use crate::engine::segment::index::loose::Loose;
 use crate::engine::segment::parts::Parts;
-use crate::engine::segment::piece::noise::NoiseHistory;
-use crate::engine::segment::piece::packer::Packer;
 use crate::engine::segment::piece::Packed;
+use crate::engine::segment::rewrite::pack_whole;
 use crate::engine::segment::{BlockReader, Staged, View};
 use crate::engine::sort::sort_by_key;
 use crate::engine::{FlashPage, Result, Stack};
@@ -75,10 +73,9 @@ fn read(parts: &Parts, bases: &[(Descriptor, Loose)]) -> Result<Vec<Option<Arc<B
     Ok(contents)
 }
 
-/// Packs the blocks that are made from `base` as it was packed. Their file is not known here.
+/// The blocks that are made from `base`, to be packed as it was. Their file is not known here.
 #[inline(never)]
-fn pack_like(
-    parts: &Parts,
+fn stage_like(
     (base, loose): &(Descriptor, Loose),
     contents: &[Option<Arc<Block>>],
 ) -> Result<Vec<Staged>> {
@@ -94,8 +91,6 @@ fn pack_like(
             loose.holds_whole_block() && (form.class, form.codec) == (Class::Data, Codec::None);
         staged.push(write)?;
     }
-    let (codecs, max_piece) = (&parts.codecs, parts.space.limits().max_piece);
-    Packer { codecs, max_piece }.pack_all(&mut staged, 0, &mut NoiseHistory::default())?;
     Ok(staged)
 }
 
@@ -155,28 +150,23 @@ impl Folds {
         for base in bases {
             let own;
             (own, rest) = rest.split_at(base.1.blocks() as usize);
-            self.add(parts, base, &pack_like(parts, base, own)?, judge)?;
+            let mut staged = stage_like(base, own)?;
+            let cost = pack_whole(parts, &parts.codecs, &mut staged)?;
+            self.add(parts, base, (&staged, cost), judge)?;
         }
         relax();
         Ok(())
     }
 
-    /// Adds the pieces of `staged`, or none of them.
+    /// Adds the pieces of `staged`, which cost what [`pack_whole`] said, or none of them.
     #[inline(never)]
     fn add(
         &mut self,
         parts: &Parts,
         (base, loose): &(Descriptor, Loose),
-        staged: &[Staged],
+        (staged, (bytes, charge)): (&[Staged], (u64, u64)),
         judge: &mut Judge<'_>,
     ) -> Result<()> {
-        let pieces = || Staged::pieces(staged).map(|(_, packed)| packed);
-        let charge: u64 = pieces()
-            .map(|it| new_piece_charge(it.form, it.bytes().len()))
-            .sum();
-        let bytes = pieces()
-            .map(|it| it.bytes().len() as u64 + PIECE_OVERHEAD)
-            .sum();
         self.pieces.reserve(staged.len())?;
         self.blocks.reserve(staged.len())?;
         if charge > loose.charge || !judge(base, loose, self.bytes, bytes) {

@@ -10,7 +10,7 @@ use crate::engine::flash::SegmentConstructor;
 use crate::engine::format::log::{Head, HEADS};
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::Descriptor;
-use crate::engine::segment::charges::PIECE_OVERHEAD;
+use crate::engine::segment::charges::logged_len;
 use crate::engine::segment::heat::Heat;
 use crate::engine::segment::parts::Parts;
 use crate::engine::Result;
@@ -21,7 +21,7 @@ const GROUPS_PER_BATCH: u64 = 12;
 const MIN_GROUP_BYTES: u64 = 32 << 10;
 
 fn bytes(piece: &Descriptor) -> u64 {
-    u64::from(piece.len) + PIECE_OVERHEAD
+    logged_len(piece.len)
 }
 
 /// The heat that the file of each piece has. A block's own past predicts too little to pay for a log.
