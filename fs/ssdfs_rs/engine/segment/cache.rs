@@ -7,7 +7,7 @@ use super::View;
 use crate::engine::format::BlockNo;
 use crate::engine::map::{Key, Map};
 use crate::engine::Result;
-use crate::platform::{new_rwlock, Arc, AtomicFlag, Block, RwLock};
+use crate::platform::{new_rwlock, Arc, AtomicFlag, Block, RwLock, Vec};
 
 impl Key for (View, BlockNo) {
     fn bits(self) -> u64 {
@@ -68,6 +68,11 @@ impl Entries {
         let old = self.map.insert(key, entry)?;
         self.weight = self.weight + weight - old.map_or(0, |old| old.weight());
         Ok(())
+    }
+
+    fn forget(&mut self, block: BlockNo) {
+        let old = self.map.remove((View::LIVE, block));
+        self.weight -= old.map_or(0, |old| old.weight());
     }
 
     /// Evicts up to `count` entries that have not been used since they were last looked at.
@@ -153,23 +158,24 @@ impl Cache {
         }
     }
 
-    /// Caches the live volume's new version of a block, if there is memory.
-    pub(super) fn put(&self, block: BlockNo, stored: Stored, limit: usize) {
+    /// Caches the live volume's new version of each block if there is memory, or drops its old one.
+    pub(super) fn update(&self, blocks: Vec<(BlockNo, Option<Stored>)>, limit: usize) {
         let entries = &mut *self.entries.write();
-        // Only adding a key can fail, and then no older version is cached.
-        let _ = entries.insert((View::LIVE, block), Entry::ready(stored));
-        self.trim(entries, limit);
+        for (block, stored) in blocks {
+            let Some(stored) = stored else {
+                entries.forget(block);
+                continue;
+            };
+            // Only adding a key can fail, and then no older version is cached.
+            let _ = entries.insert((View::LIVE, block), Entry::ready(stored));
+            self.trim(entries, limit);
+        }
     }
 
     /// Drops the live volume's version of each of `blocks`.
     pub(super) fn forget(&self, blocks: impl Iterator<Item = BlockNo>) {
         let entries = &mut *self.entries.write();
-        for block in blocks {
-            entries.weight -= entries
-                .map
-                .remove((View::LIVE, block))
-                .map_or(0, |it| it.weight());
-        }
+        blocks.for_each(|block| entries.forget(block));
     }
 
     pub(super) fn clear(&self) {

@@ -286,8 +286,9 @@ impl IndexState {
         address: Address,
     ) -> Lookup<()> {
         let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
-        let rows = &mut self.table.edit(key)?.rows;
+        let Fragment { rows, ties, .. } = self.table.edit(key)?;
         rows.reserve(piece.form.blocks.into())?;
+        let is_append = ties.is_empty() && rows.last().is_none_or(|last| last.slot < slot);
         let writes = slot_rows(rows, slot)
             .last()
             .map_or(0, |last| last.writes)
@@ -309,17 +310,22 @@ impl IndexState {
         };
         flash.mapping(|mapping| mapping.add(&row))?;
         self.ledger.bytes += piece_charge(&row);
-        (0..form.blocks).try_for_each(|part| {
-            self.supersede(
-                flash,
-                key,
-                Row {
-                    slot: slot + part,
-                    part,
-                    ..row
-                },
-            )
-        })
+        let mut new = (0..form.blocks).map(|part| Row {
+            slot: slot + part,
+            part,
+            ..row
+        });
+        if !is_append || form.is_diff() || form.class == Class::Node {
+            return new.try_for_each(|row| self.supersede(flash, key, row));
+        }
+        // A stream's blocks have nothing to supersede, and no row has to move for them.
+        rows.extend(new)?;
+        self.ledger.bytes += u64::from(form.blocks) * ROW_CHARGE;
+        if let Some(blocks) = &mut self.blocks {
+            blocks.live = blocks.live.saturating_add(form.blocks.into());
+        }
+        (slot..slot + form.blocks).for_each(|slot| self.table.touch(key, slot));
+        Ok(())
     }
 
     /// Points the rows of a piece at its copy.

@@ -331,3 +331,20 @@ impl OffsetTable {
             .evict(count, |_, it| !it.is_dirty && !it.was_used.swap(false))
     }
 }
+
+#[cfg(all(test, not(MODULE)))]
+mod tests {
+    use super::{splice, Vec};
+
+    #[test]
+    fn splicing_grows_shrinks_and_replaces() {
+        let ranges = (0..=4).flat_map(|start| (start..=4).map(move |end| start..end));
+        for (range, count) in ranges.flat_map(|it| (0..4).map(move |count| (it.clone(), count))) {
+            let mut model = std::vec![1_u8, 2, 3, 4];
+            let mut list = Vec::copy_of(&model).unwrap();
+            splice(&mut list, range.clone(), 10..10 + count).unwrap();
+            model.splice(range, 10..10 + count);
+            assert_eq!(*list, *model);
+        }
+    }
+}

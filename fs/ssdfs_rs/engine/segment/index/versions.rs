@@ -149,13 +149,16 @@ impl Views {
                 continue;
             }
             let first = needed.len();
-            block.iter().try_for_each(|row| needed.push(held(row)))?;
+            needed.extend(block.iter().map(|_| false))?;
             let marks = &mut needed[first..];
             for lineage in self.lineages() {
                 lineage
                     .chain(block)?
                     .needed()
                     .for_each(|position| marks[position] = true);
+            }
+            for (row, mark) in block.iter().zip(marks.iter_mut()) {
+                *mark = *mark || held(row);
             }
             // A tombstone with nothing to hide goes too.
             if !block

@@ -379,12 +379,7 @@ impl Committer<'_> {
         parts.flash.count(Counter::Unchanged, commit.unchanged);
         let limit = parts.status.options().cache_blocks;
         let mut batches = parts.staging.lock();
-        for (block, stored) in commit.cached {
-            match stored {
-                Some(stored) => parts.cache.put(block, stored, limit),
-                None => parts.cache.forget([block].into_iter()),
-            }
-        }
+        parts.cache.update(commit.cached, limit);
         commit.linker.end(parts, commit.version);
         let committed = core::mem::take(&mut batches.committing);
         drop(batches);
