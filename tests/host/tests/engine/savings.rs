@@ -4,10 +4,11 @@
 
 use crate::support::{create, expect_noise, noise, open, write_noise};
 use fastrand::Rng;
+use ssdfs_core::format::inode::{Ino, Timestamp};
 use ssdfs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
 use ssdfs_core::{Error, Options, View};
 use ssdfs_tests::model::BLOCK;
-use ssdfs_tests::rig::{fresh_volume, fsck};
+use ssdfs_tests::rig::{fresh_volume, fsck, START};
 use ssdfs_tests::{Shape, MIB};
 use std::fs;
 
@@ -76,6 +77,30 @@ fn a_volume_of_256_mib_holds_512_of_source_and_noise_over_it_ends_in_no_space() 
     }
     fsck(&recovered);
     assert_eq!(flash.reports(), [""; 0]);
+}
+
+#[test]
+fn the_last_changes_to_a_deleted_inode_are_not_written() {
+    let pages_to_delete = |now: fn(u32) -> Timestamp| {
+        let (flash, volume) = fresh_volume(Shape::plain(512 * MIB), Options::default());
+        for nth in 0..4000 {
+            create(&volume, &nth.to_string()).unwrap();
+        }
+        volume.sync().unwrap();
+        let before = flash.traffic().bytes_written;
+        for nth in (0..4000).step_by(2) {
+            let gone = volume.unlink(Ino::ROOT, nth.to_string().as_bytes(), now(nth));
+            volume.release(gone.unwrap().inode.ino).unwrap();
+        }
+        volume.sync().unwrap();
+        fsck(&open(flash.cut()).1);
+        (flash.traffic().bytes_written - before) / BLOCK
+    };
+    let later = |nth: u32| Timestamp {
+        seconds: Rng::with_seed(nth.into()).i64(0..),
+        nanoseconds: nth,
+    };
+    assert!(pages_to_delete(later) <= pages_to_delete(|_| START) + 1);
 }
 
 /// A volume that caches its metadata, but has no room for a chunk of pages.
