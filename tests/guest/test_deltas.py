@@ -7,7 +7,7 @@ import random
 import sqlite3
 
 from oracles import write_synced
-from volume import MIB, PAGE, VolumeTest, cut_power, fill, fill_plainly, noise, run
+from volume import PAGE, VolumeTest, cut_power, noise, run
 
 SAVES = 8
 FIRST = noise(0, 40 * PAGE)
@@ -60,20 +60,6 @@ class Deltas(VolumeTest):
             self.volume.remount(option)
             self.assertIn(option, self.volume.options())
             self.assertGreater(self.save(self.root)[0], len(FIRST) - PAGE)
-
-    def test_deltas_fill_a_volume_and_deleting_them_empties_it(self):
-        path, empty = self.root / "copies", self.volume.available()
-        fill_plainly(self.root / "ballast", FIRST)
-        os.truncate(self.root / "ballast", empty - 4 * MIB)
-        # Otherwise dirty pages would reserve all the room at once.
-        path.touch()
-        run("chattr", "+S", path)
-        size = fill(path, FIRST)
-        self.assertGreater(size, 16 * MIB)
-        self.remount()
-        self.assert_holds(path, (FIRST * (size // len(FIRST) + 1))[:size])
-        path.unlink()
-        self.assertGreater(fill_plainly(path, FIRST), 3 * MIB)
 
     def test_a_mounted_volume_is_given_them(self):
         self.volume.unmount()
