@@ -30,10 +30,11 @@ fn an_honest_device_survives_2500_cuts() {
     survives(0..16, Settings::default());
 }
 
-/// In this life an outage fails the writes of five heads at once, on a full volume.
+/// In this life a full volume runs out of clean erase blocks in mid-step. Any change to what the engine
+/// writes or allocates can lead it elsewhere, and then it needs another seed.
 #[test]
 fn dead_erase_blocks_stand_in_for_the_spares_that_an_outage_has_taken() {
-    assert!(life(1487, Settings::default()).resumed > 0);
+    assert!(life(1165, Settings::default()).resumed > 0);
 }
 
 #[test]
