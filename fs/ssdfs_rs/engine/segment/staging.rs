@@ -134,6 +134,7 @@ impl Batch {
         self.blocks.is_empty() && self.frees.is_empty()
     }
 
+    /// Its write of `block`.
     pub(super) fn get(&self, block: BlockNo) -> Option<&Staged> {
         self.blocks.get(block)
     }
@@ -251,8 +252,8 @@ impl Batches {
 
     /// The live volume's latest contents of `block`, if they are not in the offset table yet.
     pub(super) fn staged(&self, block: BlockNo) -> Option<&Staged> {
-        let running = self.running.blocks.get(block);
-        running.or_else(|| self.committing.blocks.get(block))
+        let running = self.running.get(block);
+        running.or_else(|| self.committing.get(block))
     }
 }
 

@@ -149,13 +149,16 @@ impl Views {
                 continue;
             }
             let first = needed.len();
-            block.iter().try_for_each(|row| needed.push(held(row)))?;
+            needed.extend(block.iter().map(|_| false))?;
             let marks = &mut needed[first..];
             for lineage in self.lineages() {
                 lineage
                     .chain(block)?
                     .needed()
                     .for_each(|position| marks[position] = true);
+            }
+            for (row, mark) in block.iter().zip(marks.iter_mut()) {
+                *mark = *mark || held(row);
             }
             // A tombstone with nothing to hide goes too.
             if !block
@@ -213,7 +216,8 @@ pub fn slot_range(rows: &[Row], slot: u8) -> Range<usize> {
         return guess..guess + 1;
     }
     let start = rows.partition_point(|row| row.slot < slot);
-    start..start + rows[start..].partition_point(|row| row.slot == slot)
+    let own = rows[start..].iter().take_while(|row| row.slot == slot);
+    start..start + own.count()
 }
 
 /// The rows of `slot`.
