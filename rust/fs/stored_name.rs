@@ -82,8 +82,9 @@ impl Ciphertext {
                 bindings::fscrypt_prepare_dentry(dentry, name.is_nokey_name);
             }
             to_result(status)?;
-            let mut owner = name;
-            let _buffer = ScopeGuard::new(move || bindings::fscrypt_free_filename(&mut owner));
+            let raw = &raw mut name;
+            let _buffer = ScopeGuard::new(move || bindings::fscrypt_free_filename(raw));
+            let name = &*raw;
             if !name.disk_name.name.is_null() {
                 return copy_of(slice::from_raw_parts(
                     name.disk_name.name,
@@ -94,7 +95,7 @@ impl Ciphertext {
             let position = u64::from(name.hash) << 32 | u64::from(name.minor_hash);
             let stored = T::name_at(directory, position)?.ok_or(ENOENT)?;
             let is_it =
-                bindings::fscrypt_match_name(&name, stored.as_ptr(), stored.len().try_into()?);
+                bindings::fscrypt_match_name(name, stored.as_ptr(), stored.len().try_into()?);
             is_it.then(|| copy_of(&stored)).ok_or(ENOENT)?
         }
     }

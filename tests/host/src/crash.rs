@@ -351,7 +351,7 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     let policy = workload::policy(&mut rng);
     let options = settings.adjust(workload::options(&mut rng));
     let mut workload = scenario.workload(&mut rng);
-    if seed % 5 < 2 {
+    if seed % 5 >= 3 {
         (features, workload) = (features.with(Feature::MASK), workload.with_features());
     }
     if seed % 3 == 0 {

@@ -434,11 +434,12 @@ impl Heads {
     fn follow(&mut self, flash: &Flash, failed: Peb, holder: Peb) -> Result<()> {
         if holder == failed {
             self.flusher.is_doubtful = true;
-            return Ok(());
+        } else {
+            self.flusher.settling.substitute(failed, holder);
         }
-        self.flusher.settling.substitute(failed, holder);
         match self.pebs.iter_mut().find(|it| **it == Some(failed)) {
             Some(head) => *head = Some(holder),
+            None if holder == failed && flash.media.device().can_overwrite() => {}
             None => flash.media.insist(&mut || flash.media.finish(holder))?,
         }
         Ok(())

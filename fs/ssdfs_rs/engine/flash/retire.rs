@@ -67,6 +67,25 @@ fn repeat(flash: &Flash, peb: Peb) -> Result<bool> {
     Ok(true)
 }
 
+/// Erases `peb` and writes it again, if all its logs are in flight, and returns whether they have
+/// landed. An outage can fail more erase blocks than a full volume has spares.
+#[inline(never)]
+fn start_over(flash: &Flash, peb: Peb) -> Result<bool> {
+    let in_flight = retry_alloc(|| Vec::copy_of(&flash.placement.lock().in_flight))?;
+    let mut logs = in_flight.iter().filter(|log| log.peb == peb).peekable();
+    let (media, is_whole) = (&flash.media, logs.peek().is_some_and(|it| it.page.0 == 0));
+    if !is_whole || media.device().can_overwrite() || media.erase(peb, 1).is_err() {
+        return Ok(false);
+    }
+    let head = flash.mapping(|mapping| mapping.get(peb).record.head);
+    let has_landed = logs.all(|log| media.write(peb, log.page, &log.data, head as u8).is_ok());
+    match has_landed {
+        true => forget(flash, peb, FlashPage(u32::MAX)),
+        false => media.abandon(peb),
+    }
+    Ok(has_landed)
+}
+
 /// Copies `failed` to the first of a few spares that takes it. Those that do not are given back,
 /// and blamed if the device [is known to have been working](Window::blame) meanwhile.
 #[inline(never)]
@@ -127,6 +146,9 @@ pub(super) fn recover(
         }
         if let Some(spare) = copy_to_spare(flash, window, failed, !is_outage)? {
             break spare;
+        }
+        if start_over(flash, failed)? {
+            return Ok(failed);
         }
         if !core::mem::replace(&mut is_outage, true) {
             media.report(format_args!("the device fails all writes: {error}"));

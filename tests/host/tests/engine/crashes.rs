@@ -38,6 +38,12 @@ fn dead_erase_blocks_stand_in_for_the_spares_that_an_outage_has_taken() {
     assert!(life(1165, Settings::default()).resumed > 0);
 }
 
+/// In this one it fails nine erase blocks, and there are not as many spares.
+#[test]
+fn an_erase_block_that_is_all_in_flight_is_its_own_spare() {
+    assert!(life(3601, Settings::default()).resumed > 0);
+}
+
 #[test]
 fn a_dishonest_card_survives_2500_cuts() {
     let settings = Settings {

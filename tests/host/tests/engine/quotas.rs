@@ -177,7 +177,7 @@ fn the_reserve_is_for_root_and_for_the_user_that_is_named() {
     );
     let written = as_user(USER, || fill(&volume, &log, 0));
     assert!(
-        (70..=75).contains(&(100 * written / total)),
+        (73..=77).contains(&(100 * written / total)),
         "{written} of {total}"
     );
     as_user(USER, || write_noise(&volume, &log, 1, 0..8)).expect("an overwrite");

@@ -13,7 +13,11 @@ use ssdfs_tests::{Flash, Shape, MIB};
 const BYTES: u64 = 16 * MIB;
 
 fn with_swap_file(features: Features) -> (Flash, Volume, FileHandle) {
-    let (flash, volume) = fresh_volume_with(Shape::plain(64 * MIB), features, Options::default());
+    let (flash, volume) = fresh_volume_with(
+        Shape::plain(64 * MIB).overwriting(),
+        features,
+        Options::default(),
+    );
     let file = create(&volume, "swap").unwrap();
     (volume.write_at(&file, 0, &vec![0; BYTES as usize])).unwrap();
     write_noise(&volume, &file, 9, 0..1).unwrap();
