@@ -251,6 +251,10 @@ impl MountOperations for Ssdfs {
         if !context.read_only {
             mount.start_writing(context)?;
         }
+        if mount.has(Feature::CaseFolding) {
+            // In the words that programs look for.
+            pr_info!("{}\n", format_args!("({name}): Using encoding utf8-12.1.0"));
+        }
         let [a, b, c, d, ..] = MAGIC;
         let parameters = SuperParameters {
             magic: u32::from_le_bytes([a, b, c, d]),

@@ -23,6 +23,7 @@ module_exit(stop);
 
 /* objtool knows by this name that it does not return. */
 __noreturn void rust_helper_BUG(void) { BUG(); }
+void fs_helper_log_info(const char *line) { printk(KERN_INFO KBUILD_MODNAME ": %s", line); }
 void fs_helper_log_error(const char *line) { printk(KERN_ERR KBUILD_MODNAME ": %s", line); }
 
 void *fs_helper_kvmalloc(size_t size, gfp_t gfp) { return kvmalloc(size, gfp); }

@@ -40,7 +40,7 @@ pub mod prelude {
     pub use crate::alloc::{flags::*, InPlaceInit, KBox, KVVec, KVec};
     pub use crate::error::{code::*, Error, Result};
     pub use crate::ffi::*;
-    pub use crate::{module, pr_err, str::CStrExt as _, uaccess::UserPtr, ThisModule};
+    pub use crate::{module, pr_err, pr_info, str::CStrExt as _, uaccess::UserPtr, ThisModule};
     pub use core::pin::Pin;
     pub use pin_init::PinInit;
     pub use zerocopy::{FromBytes, IntoBytes};

@@ -13,6 +13,20 @@ macro_rules! pr_err {
     };
 }
 
+/// The same for what is only of interest.
+#[macro_export]
+macro_rules! pr_info {
+    ($($argument:tt)*) => {
+        $crate::print::log_info(format_args!($($argument)*))
+    };
+}
+
+/// What `pr_info!` calls.
+pub fn log_info(line: fmt::Arguments<'_>) {
+    // SAFETY: The line is a C string.
+    with_c_string(line, |line| unsafe { bindings::log_info(line) });
+}
+
 /// What `pr_err!` calls.
 pub fn log_error(line: fmt::Arguments<'_>) {
     // SAFETY: The line is a C string.
