@@ -168,9 +168,10 @@ pub(super) unsafe fn encrypt_target<T: Operations>(
 pub(super) fn check_child<T: Operations>(parent: &Inode<T>, child: &Inode<T>) -> Result {
     // Opening a regular file checks that, and any can be removed.
     let is_checked = child.is(FileType::Directory) || child.is(FileType::Symlink);
-    // SAFETY: Both are valid.
-    let is_permitted =
-        || unsafe { bindings::fscrypt_has_permitted_context(parent.as_raw(), child.as_raw()) } != 0;
+    let is_permitted = || {
+        // SAFETY: Both are valid.
+        0 != unsafe { bindings::fscrypt_has_permitted_context(parent.as_raw(), child.as_raw()) }
+    };
     (!parent.is_encrypted() || !is_checked || is_permitted())
         .then_some(())
         .ok_or(EPERM)

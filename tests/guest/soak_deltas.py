@@ -10,7 +10,7 @@ FIRST = noise(0, 40 * PAGE)
 
 
 class FullOfDeltas(VolumeTest):
-    def test_deltas_fill_a_volume_and_deleting_them_empties_it(self):
+    def test_deltas_fill_a_volume_and_deleting_them_empties_it(self) -> None:
         path, empty = self.root / "copies", self.volume.available()
         fill_plainly(self.root / "ballast", FIRST)
         os.truncate(self.root / "ballast", empty - 4 * MIB)

@@ -93,7 +93,8 @@ class Encrypted(VolumeTest):
 
     def test_each_policy_reads_back_after_a_cut(self):
         keys = [Key(self.root, seed, 1 + seed % 2).add() for seed in range(1, 5)]
-        for number, (key, modes) in enumerate(zip(keys, (AES, AES, ADIANTUM, ADIANTUM))):
+        for number, key in enumerate(keys):
+            modes = (AES, ADIANTUM)[number // 2]
             expected = write_by_every_path(key.protect(self.root / str(number), modes), TEXT)
         os.sync()
         cut_power(self.root)

@@ -11,7 +11,6 @@ import subprocess
 import sys
 
 from keys import Key, enable_verity, measure
-from oracles import write_synced
 from volume import KERNEL_PAGE, MIB, PAGE, VolumeTest, cut_power, fill, kernel_log, noise, run
 
 CONTENTS = noise(0, MIB + 5)

@@ -14,6 +14,20 @@ use crate::platform::{new_mutex, AtomicFlag, Mutex};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Owners(pub(crate) [u64; 3]);
 
+/// What one inode counts for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Share {
+    pub(crate) owners: Owners,
+    pub(crate) blocks: u64,
+}
+
+/// An inode that counts for `new` in place of `old`.
+pub(crate) struct Recharge {
+    pub(crate) ino: Ino,
+    pub(crate) old: Option<Share>,
+    pub(crate) new: Option<Share>,
+}
+
 /// The key of an account, or an inode's number.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Number(u64);

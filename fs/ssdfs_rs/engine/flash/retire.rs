@@ -138,7 +138,7 @@ pub(super) fn recover(
     flash.announce(Fault::Write, failed.0.into());
     let (media, mut backoff, mut is_outage) = (&flash.media, Backoff::default(), false);
     let spare = loop {
-        if repeat(flash, failed)? {
+        if repeat(flash, failed)? || error != IoError::WornOut && start_over(flash, failed)? {
             return Ok(failed);
         }
         if !media.device().can_overwrite() {
@@ -146,9 +146,6 @@ pub(super) fn recover(
         }
         if let Some(spare) = copy_to_spare(flash, window, failed, !is_outage)? {
             break spare;
-        }
-        if start_over(flash, failed)? {
-            return Ok(failed);
         }
         if !core::mem::replace(&mut is_outage, true) {
             media.report(format_args!("the device fails all writes: {error}"));

@@ -7,6 +7,7 @@ use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Inode, Part, INODE_TREE_ROOT};
 use crate::engine::format::quota::QUOTA_TREE;
 use crate::engine::format::xattr::{Value, Xattr};
+use crate::engine::quota_holds::{Recharge, Share};
 use crate::engine::segment::Transaction;
 use crate::engine::{private, Account, Error, Owners, QuotaKind, Result, Terms};
 use crate::platform::may_exceed_limits;
@@ -33,13 +34,6 @@ pub(super) fn project(txn: &mut Transaction<'_>, ino: Ino) -> Result<u32> {
         Slot::Taken(_, project) => project,
         _ => 0,
     })
-}
-
-/// What one inode counts for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Share {
-    pub(super) owners: Owners,
-    blocks: u64,
 }
 
 impl Share {
@@ -200,12 +194,26 @@ pub(super) fn recharge(
     old: Option<&Share>,
     new: Option<&Share>,
 ) -> Result<()> {
-    let mut accounts = Accounts::load(txn)?;
-    if ino.0 >= accounts.terms.counted_below {
+    let (old, new) = (old.copied(), new.copied());
+    txn.recharges.push(Recharge { ino, old, new })
+}
+
+/// Ends a transaction's work: changes the accounts by what was noted, if their limits allow it. Doing
+/// that with each inode would take more of a kernel's stack.
+#[inline(never)]
+pub(in crate::engine) fn settle_accounts(txn: &mut Transaction<'_>) -> Result<()> {
+    if txn.recharges.is_empty() {
         return Ok(());
     }
-    accounts.replace(txn, old, new, true)?;
-    accounts.save(txn)
+    let (recharges, mut accounts) = (core::mem::take(&mut txn.recharges), Accounts::load(txn)?);
+    let end = accounts.terms.counted_below;
+    for Recharge { old, new, .. } in recharges.iter().filter(|it| it.ino.0 < end) {
+        accounts.replace(txn, old.as_ref(), new.as_ref(), true)?;
+    }
+    match end {
+        0 => Ok(()),
+        _ => accounts.save(txn),
+    }
 }
 
 /// The shares of `ino` as it is stored and as it is to be, unless they are the same.

@@ -309,8 +309,8 @@ pub(super) fn set_entry(
     name: &[u8],
     target: Option<&Inode>,
     now: Timestamp,
-) -> Result<Inode> {
-    Place::of(txn, dir, name)?.set(txn, target, now)
+) -> Result<()> {
+    Place::of(txn, dir, name)?.set(txn, target, now).map(drop)
 }
 
 fn add_link(inode: &mut Inode) -> Result<()> {
@@ -484,10 +484,9 @@ impl Volume {
             add_link(&mut inode)?;
             inode.ctime = now;
             txn.put_inode(&inode)?;
-            Ok(Created {
-                inode,
-                directory: set_entry(txn, dir, name, Some(&inode), now)?,
-            })
+            set_entry(txn, dir, name, Some(&inode), now)?;
+            let directory = txn.inode(dir)?;
+            Ok(Created { inode, directory })
         })
     }
 

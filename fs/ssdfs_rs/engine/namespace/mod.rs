@@ -6,7 +6,7 @@
 //! Lock order: the caller's locks, then a [`FileHandle`], then those of the
 //! [`segment`](super::segment) layer. The engine takes none of the caller's.
 
-mod accounts;
+pub(super) mod accounts;
 mod attributes;
 mod authors;
 mod cached_file;

@@ -2,9 +2,10 @@
 
 //! Projects: a third owner of each inode, which a folder can pass on to all that is below it.
 
-use super::accounts::{project, recharge, Share};
+use super::accounts::{project, recharge};
 use super::{xattrs, Attributes, Inodes, Volume, XattrMode};
 use crate::engine::format::inode::{Ino, Inode};
+use crate::engine::quota_holds::Share;
 use crate::engine::segment::{Budget, Transaction, View};
 use crate::engine::{private, Error, Feature, Result};
 

@@ -2,11 +2,12 @@
 
 //! Quotas: counting a volume for the first time, setting limits, and checking writes against them.
 
-use super::accounts::{check_limits, Accounts, Share};
+use super::accounts::{check_limits, Accounts};
 use super::extents::{count_blocks, Extents};
 use super::{Attributes, Inodes, Volume};
 use crate::engine::btree::Tree;
 use crate::engine::format::inode::{Ino, Inode, Part, INODE_TREE_ROOT};
+use crate::engine::quota_holds::Share;
 use crate::engine::segment::{Budget, Transaction, View};
 use crate::engine::{Account, Error, Feature, FileBlock, Grace, Owners, QuotaKind, Result, Terms};
 use crate::platform::{check_not_killed, relax, Vec};

@@ -47,18 +47,61 @@ impl Drop for FolderMoves<'_> {
     }
 }
 
-fn move_into(
-    txn: &mut Transaction<'_>,
-    mut inode: Inode,
-    dir: Ino,
-    now: Timestamp,
-) -> Result<Inode> {
+#[inline(never)]
+fn move_into(txn: &mut Transaction<'_>, inode: &mut Inode, dir: Ino, now: Timestamp) -> Result<()> {
     if inode.is_directory() {
         inode.parent = dir;
     }
     inode.ctime = now;
-    txn.put_inode(&inode)?;
-    Ok(inode)
+    txn.put_inode(inode)
+}
+
+/// Gives what `name` in `dir` leads to, as `inode`.
+#[inline(never)]
+fn find(
+    txn: &mut Transaction<'_>,
+    (dir, name): (Ino, &[u8]),
+    inode: &mut Option<Inode>,
+) -> Result<()> {
+    lookup(txn, dir, name).map(|found| *inode = found)
+}
+
+/// Takes its name from `other`, which `moved` replaces.
+#[inline(never)]
+fn replace(
+    txn: &mut Transaction<'_>,
+    other: &mut Inode,
+    moved: &Inode,
+    now: Timestamp,
+) -> Result<()> {
+    expect_directory(other, moved.is_directory())?;
+    drop_link(txn, *other, now).map(|left| *other = left)
+}
+
+#[inline(never)]
+fn white_out(
+    txn: &mut Transaction<'_>,
+    (dir, name): (Ino, &[u8]),
+    new: &NewInode<'_>,
+    now: Timestamp,
+) -> Result<()> {
+    let inode = add_inode(txn, new, None, now)?;
+    set_entry(txn, dir, name, Some(&inode), now)
+}
+
+#[inline(never)]
+fn outcome(
+    txn: &mut Transaction<'_>,
+    moved: &Inode,
+    displaced: &Option<Inode>,
+    [old, new]: [Ino; 2],
+) -> Result<Renamed> {
+    Ok(Renamed {
+        moved: *moved,
+        displaced: *displaced,
+        old_directory: txn.inode(old)?,
+        new_directory: txn.inode(new)?,
+    })
 }
 
 impl Volume {
@@ -74,47 +117,48 @@ impl Volume {
     ) -> Result<Renamed> {
         let mut moves = FolderMoves(&self.store.parts.sync_modes, false);
         self.change_inode(Budget::Growing, old_dir, |txn| {
-            let mut moved = lookup(txn, old_dir, old_name)?.ok_or(Error::NotFound)?;
-            let mut displaced = lookup(txn, new_dir, new_name)?;
+            let (mut moved, mut displaced) = (None, None);
+            find(txn, (old_dir, old_name), &mut moved)?;
+            let moved = moved.as_mut().ok_or(Error::NotFound)?;
+            find(txn, (new_dir, new_name), &mut displaced)?;
             match (mode, &displaced) {
                 (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
                 (RenameMode::Exchange, None) => return Err(Error::NotFound),
                 _ => {}
             }
-            if displaced.is_none_or(|other| other.ino != moved.ino) {
+            if displaced
+                .as_ref()
+                .is_none_or(|other| other.ino != moved.ino)
+            {
+                let swaps = matches!(mode, RenameMode::Exchange);
                 if old_dir != new_dir {
-                    check_arrival(txn, new_dir, &moved)?;
-                    if let (RenameMode::Exchange, Some(other)) = (mode, &displaced) {
+                    check_arrival(txn, new_dir, moved)?;
+                    if let Some(other) = displaced.as_ref().filter(|_| swaps) {
                         check_arrival(txn, old_dir, other)?;
                     }
                 }
-                let mut left_behind = None;
-                if let Some(other) = &mut displaced {
-                    if let RenameMode::Exchange = mode {
-                        *other = move_into(txn, *other, old_dir, now)?;
-                        left_behind = Some(*other);
-                    } else {
-                        expect_directory(other, moved.is_directory())?;
-                        *other = drop_link(txn, *other, now)?;
-                    }
-                }
-                if let RenameMode::Whiteout(whiteout) = mode {
-                    left_behind = Some(add_inode(txn, whiteout, None, now)?);
+                match &mut displaced {
+                    Some(other) if swaps => move_into(txn, other, old_dir, now)?,
+                    Some(other) => replace(txn, other, moved, now)?,
+                    None => {}
                 }
                 let has_folder =
                     moved.is_directory() || displaced.as_ref().is_some_and(Inode::is_directory);
                 moves.1 |= has_folder && old_dir != new_dir;
-                moved = move_into(txn, moved, new_dir, now)?;
-                set_entry(txn, old_dir, old_name, left_behind.as_ref(), now)?;
-                set_entry(txn, new_dir, new_name, Some(&moved), now)?;
+                match mode {
+                    RenameMode::Whiteout(new) => white_out(txn, (old_dir, old_name), new, now)?,
+                    _ => set_entry(
+                        txn,
+                        old_dir,
+                        old_name,
+                        displaced.as_ref().filter(|_| swaps),
+                        now,
+                    )?,
+                }
+                move_into(txn, moved, new_dir, now)?;
+                set_entry(txn, new_dir, new_name, Some(moved), now)?;
             }
-            let (old_directory, new_directory) = (txn.inode(old_dir)?, txn.inode(new_dir)?);
-            Ok(Renamed {
-                moved,
-                displaced,
-                old_directory,
-                new_directory,
-            })
+            outcome(txn, moved, &displaced, [old_dir, new_dir])
         })
     }
 }

@@ -3,6 +3,7 @@
 //! Waiting for space: for what is being freed, for what repacking gains, and for what dirty blocks
 //! hold beyond their need.
 
+use super::accounts::settle_accounts;
 use super::Volume;
 use crate::engine::error::pause;
 use crate::engine::format::inode::Ino;
@@ -72,6 +73,7 @@ impl Volume {
 
     #[inline(never)]
     fn run_change(&self, budget: Budget, work: &mut Work<'_, ()>) -> Result<()> {
+        let work: &mut Work<'_, ()> = &mut |txn| work(txn).and_then(|()| settle_accounts(txn));
         self.with_space(|| self.store.run(View::LIVE, Some(budget), work))
     }
 

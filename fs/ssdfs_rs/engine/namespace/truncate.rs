@@ -4,7 +4,7 @@
 
 use super::extents::{count_blocks, Extents};
 use super::invalidation::invalidate;
-use super::write::store_inline;
+use super::write::{store_inline, Prepared};
 use super::{Attributes, DirtyBlock, FileHandle, Inodes, Volume};
 use crate::engine::format::fork::{ExtentState, Mapping};
 use crate::engine::format::inode::{Ino, Inode, Part, MAX_FILE_BLOCKS, MAX_FILE_SIZE, MAX_INLINE};
@@ -45,6 +45,24 @@ impl Volume {
         };
         let tail = self.trimmed_tail(file, size)?;
         let prepared = self.prepare(file, &mut history, tail.as_slice(), size)?;
+        self.cut(
+            ino,
+            (size, dropped),
+            tail.is_some().then_some(&prepared),
+            attributes,
+        )
+    }
+
+    /// Sets the `size`, which leaves `dropped` blocks past it, and stores the `tail` if it can.
+    #[inline(never)]
+    fn cut(
+        &self,
+        ino: Ino,
+        (size, dropped): (u64, u64),
+        tail: Option<&Prepared<'_>>,
+        attributes: &Attributes,
+    ) -> Result<Inode> {
+        let kept = size.div_ceil(BLOCK_SIZE as u64);
         let cut = |budget: Budget, end: &dyn Fn(&mut Transaction<'_>, &mut Inode) -> Result<()>| {
             self.change_inode(budget, ino, |txn| {
                 let mut inode = txn.inode(ino)?;
@@ -61,9 +79,9 @@ impl Volume {
                 attributes.store(txn, inode)
             })
         };
-        if tail.is_none() {
+        let Some(prepared) = tail else {
             return cut(Budget::Paid, &|_, _| Ok(()));
-        }
+        };
         let rewritten = cut(Budget::Growing, &|txn, inode| {
             // The new tail may not free the old one, which can be shared or part of a run.
             txn.charge(BLOCK_RESERVE);

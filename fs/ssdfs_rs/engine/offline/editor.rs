@@ -9,6 +9,7 @@ use crate::engine::format::fragment::{FragmentKey, Row};
 use crate::engine::format::log::Head;
 use crate::engine::format::piece::{Address, LOSS_MARKER};
 use crate::engine::format::record::{Descriptor, Record};
+use crate::engine::namespace::accounts::settle_accounts;
 use crate::engine::segment::charges::logged_len;
 use crate::engine::segment::writer::{Caller, Scheduler};
 use crate::engine::{Error, Result, Volume};
@@ -24,7 +25,10 @@ impl Editor<'_> {
         budget: Budget,
         mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.0.store.transact(budget, &mut work)
+        self.0.store.transact(budget, &mut |txn| {
+            let done = work(txn)?;
+            settle_accounts(txn).map(|()| done)
+        })
     }
 
     /// Drops all versions that only deleted snapshots had.

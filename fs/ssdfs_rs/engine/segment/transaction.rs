@@ -14,7 +14,7 @@ use crate::engine::format::anchor::Features;
 use crate::engine::format::piece::Class;
 use crate::engine::format::record::{Owner, MAX_FREE};
 use crate::engine::format::{BlockNo, Extent, BLOCK_SIZE};
-use crate::engine::quota_holds::QuotaHolds;
+use crate::engine::quota_holds::{QuotaHolds, Recharge};
 use crate::engine::{Error, Feature, Options, QuotaKind, Result};
 use crate::platform::{Arc, Block, Vec};
 
@@ -44,6 +44,8 @@ pub struct Transaction<'a> {
     is_limited: bool,
     options: Options,
     changes: Changes,
+    /// What the accounts of quotas have yet to learn.
+    pub(crate) recharges: Vec<Recharge>,
     /// The node that the last [`Error::Uncached`] was about.
     missing: BlockNo,
 }
@@ -83,6 +85,7 @@ impl<'a> Transaction<'a> {
                 next_block: batches.next_block,
                 ..Changes::default()
             },
+            recharges: Vec::new(),
             missing: BlockNo::END,
         };
         match work(&mut txn) {

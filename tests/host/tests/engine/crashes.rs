@@ -38,10 +38,12 @@ fn dead_erase_blocks_stand_in_for_the_spares_that_an_outage_has_taken() {
     assert!(life(1165, Settings::default()).resumed > 0);
 }
 
-/// In this one it fails nine erase blocks, and there are not as many spares.
+/// In these it fails eight or nine erase blocks, and there are not enough spares.
 #[test]
 fn an_erase_block_that_is_all_in_flight_is_its_own_spare() {
-    assert!(life(3601, Settings::default()).resumed > 0);
+    for seed in [1487, 3601] {
+        assert!(life(seed, Settings::default()).resumed > 0);
+    }
 }
 
 #[test]

@@ -191,7 +191,7 @@ impl Filesystem for Files {
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
         let target = self.mount.read_link(ino(node));
-        respond!(reply, target.map_err(Failure::from), target => reply.data(&target));
+        respond!(reply, target, target => reply.data(&target));
     }
 
     fn mknod(
