@@ -76,12 +76,25 @@ pub struct DirEntry {
     pub name: Vec<u8>,
 }
 
-fn open(txn: &mut Transaction<'_>, dir: Ino) -> Result<(Inode, Tree)> {
-    let inode = txn.inode(dir)?;
-    if !inode.is_directory() {
+/// What a name leads to.
+#[derive(Clone, Copy)]
+pub(super) struct Target {
+    ino: Ino,
+    kind: FileType,
+}
+
+impl Target {
+    pub(super) fn of(&Inode { ino, kind, .. }: &Inode) -> Self {
+        Self { ino, kind }
+    }
+}
+
+/// The tree of the names in `directory`.
+fn names(txn: &mut Transaction<'_>, directory: &Inode) -> Result<Tree> {
+    if !directory.is_directory() {
         return Err(Error::NotDirectory);
     }
-    Ok((inode, txn.tree(dir.key(Part::Content))?))
+    txn.tree(directory.ino.key(Part::Content))
 }
 
 /// Finds `name` in a directory that ignores case. The dentry has the name as it was asked for.
@@ -156,7 +169,8 @@ struct Place<'n> {
 
 impl<'n> Place<'n> {
     fn of(txn: &mut Transaction<'_>, dir: Ino, name: &'n [u8]) -> Result<Self> {
-        let (directory, tree) = open(txn, dir)?;
+        let directory = txn.inode(dir)?;
+        let tree = names(txn, &directory)?;
         let slot = find(txn, Naming::of(&directory), &tree, name)?;
         Ok(Self {
             directory,
@@ -189,7 +203,7 @@ impl<'n> Place<'n> {
     fn set(
         &mut self,
         txn: &mut Transaction<'_>,
-        target: Option<&Inode>,
+        target: Option<Target>,
         now: Timestamp,
     ) -> Result<Inode> {
         let (directory, tree, name) = (&mut self.directory, &mut self.tree, self.name);
@@ -215,12 +229,12 @@ impl<'n> Place<'n> {
             Slot::Free(key) => (key, Name::Inline(name)),
             Slot::Crowded => return Err(Error::NoSpace),
         };
-        if let Some(inode) = target {
+        if let Some(target) = target {
             directory.size += 1;
-            if inode.is_directory() {
+            if target.kind == FileType::Directory {
                 add_link(directory)?;
             }
-            put_dentry(txn, tree, (key, name), inode, naming)?;
+            put_dentry(txn, tree, (key, name), target, naming)?;
         } else {
             tree.remove(txn, key)?;
             dictionary::release(txn, name)?;
@@ -230,16 +244,15 @@ impl<'n> Place<'n> {
     }
 }
 
-/// Makes `name`, which is at `key`, lead to `inode`. A folded one that is there keeps its case.
+/// Makes `name`, which is at `key`, lead to an inode. A folded one that is there keeps its case.
 #[inline(never)]
 fn put_dentry(
     txn: &mut Transaction<'_>,
     tree: &mut Tree,
     (key, name): (u64, Name<'_>),
-    inode: &Inode,
+    Target { ino, kind }: Target,
     naming: Naming,
 ) -> Result<()> {
-    let (ino, kind) = (inode.ino, inode.kind);
     let encode = |name: Name<'_>| Dentry { ino, kind, name }.encode();
     let kept = match naming {
         Naming::Folded => tree.get(txn, key, |old| encode(Dentry::decode(old)?.name))?,
@@ -307,7 +320,7 @@ pub(super) fn set_entry(
     txn: &mut Transaction<'_>,
     dir: Ino,
     name: &[u8],
-    target: Option<&Inode>,
+    target: Option<Target>,
     now: Timestamp,
 ) -> Result<()> {
     Place::of(txn, dir, name)?.set(txn, target, now).map(drop)
@@ -410,7 +423,8 @@ impl Volume {
         const MOST: usize = 128;
         self.inspect_inode(view, dir, |txn| {
             let (mut entries, mut unread) = (Vec::new(), Vec::new());
-            let (directory, tree) = open(txn, dir)?;
+            let directory = txn.inode(dir)?;
+            let tree = names(txn, &directory)?;
             let naming = Naming::of(&directory);
             tree.scan(txn, position..=i64::MAX as u64 / 2, |position, value| {
                 let Dentry { ino, kind, name } = naming.decode(value)?;
@@ -453,7 +467,7 @@ impl Volume {
             let inode = add_inode(txn, new, Some(&place.directory), now)?;
             Ok(Created {
                 inode,
-                directory: place.set(txn, Some(&inode), now)?,
+                directory: place.set(txn, Some(Target::of(&inode)), now)?,
             })
         })
     }
@@ -461,7 +475,8 @@ impl Volume {
     /// Makes a file with no name, which inherits from `dir`. [`Volume::link`] can name it.
     pub fn create_unnamed(&self, dir: Ino, new: &NewInode<'_>, now: Timestamp) -> Result<Inode> {
         self.change_inode(Budget::Growing, dir, |txn| {
-            let (parent, _) = open(txn, dir)?;
+            let parent = txn.inode(dir)?;
+            expect_directory(&parent, true)?;
             let inode = add_inode(txn, new, Some(&parent), now)?;
             drop_link(txn, inode, now)
         })
@@ -484,7 +499,7 @@ impl Volume {
             add_link(&mut inode)?;
             inode.ctime = now;
             txn.put_inode(&inode)?;
-            set_entry(txn, dir, name, Some(&inode), now)?;
+            set_entry(txn, dir, name, Some(Target::of(&inode)), now)?;
             let directory = txn.inode(dir)?;
             Ok(Created { inode, directory })
         })

@@ -2,7 +2,9 @@
 
 //! Renaming.
 
-use super::directory::{add_inode, check_arrival, drop_link, expect_directory, lookup, set_entry};
+use super::directory::{
+    add_inode, check_arrival, drop_link, expect_directory, lookup, set_entry, Target,
+};
 use super::{Inodes, NewInode, Volume};
 use crate::engine::format::inode::{Ino, Inode, Timestamp};
 use crate::engine::segment::{Budget, Transaction};
@@ -79,14 +81,8 @@ fn replace(
 }
 
 #[inline(never)]
-fn white_out(
-    txn: &mut Transaction<'_>,
-    (dir, name): (Ino, &[u8]),
-    new: &NewInode<'_>,
-    now: Timestamp,
-) -> Result<()> {
-    let inode = add_inode(txn, new, None, now)?;
-    set_entry(txn, dir, name, Some(&inode), now)
+fn add_whiteout(txn: &mut Transaction<'_>, new: &NewInode<'_>, now: Timestamp) -> Result<Target> {
+    add_inode(txn, new, None, now).map(|inode| Target::of(&inode))
 }
 
 #[inline(never)]
@@ -145,18 +141,13 @@ impl Volume {
                 let has_folder =
                     moved.is_directory() || displaced.as_ref().is_some_and(Inode::is_directory);
                 moves.1 |= has_folder && old_dir != new_dir;
-                match mode {
-                    RenameMode::Whiteout(new) => white_out(txn, (old_dir, old_name), new, now)?,
-                    _ => set_entry(
-                        txn,
-                        old_dir,
-                        old_name,
-                        displaced.as_ref().filter(|_| swaps),
-                        now,
-                    )?,
-                }
+                let left = match mode {
+                    RenameMode::Whiteout(new) => Some(add_whiteout(txn, new, now)?),
+                    _ => displaced.as_ref().filter(|_| swaps).map(Target::of),
+                };
+                set_entry(txn, old_dir, old_name, left, now)?;
                 move_into(txn, moved, new_dir, now)?;
-                set_entry(txn, new_dir, new_name, Some(moved), now)?;
+                set_entry(txn, new_dir, new_name, Some(Target::of(moved)), now)?;
             }
             outcome(txn, moved, &displaced, [old_dir, new_dir])
         })

@@ -8,6 +8,7 @@ use super::Store;
 use crate::engine::flash::fallback::{find_start, Start};
 use crate::engine::flash::open::Saved;
 use crate::engine::flash::recovery::Recovered;
+use crate::engine::flash::SegmentConstructor;
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::checkpoint::Roots;
 use crate::engine::format::health::Fault;
@@ -46,8 +47,18 @@ impl Store {
         features: Features,
         options: Options,
     ) -> Result<Self> {
-        let constructor = Saved::blank(&*device, geometry, identity, features)?.resume(device)?;
+        let constructor = Self::blank_constructor(device, geometry, identity, features)?;
         Self::new(constructor, Roots::default(), options)
+    }
+
+    #[inline(never)]
+    fn blank_constructor(
+        device: Arc<dyn Device>,
+        geometry: Geometry,
+        identity: Identity,
+        features: Features,
+    ) -> Result<SegmentConstructor> {
+        Saved::blank(&*device, geometry, identity, features)?.resume(device)
     }
 
     /// Opens a store read-only, and rolls it forward in memory.
