@@ -153,17 +153,10 @@ impl DirectoryOperations for Ssdfs {
         let now = inode.now().into();
         let rename = |mode: engine::RenameMode<'_>| {
             with_space(inode.super_block(), |engine| {
-                let renamed = engine.rename(old, new, mode, now);
-                renamed.as_ref().map_err(|error| *error).map(|renamed| {
-                    (
-                        Counts::of(&renamed.old_directory),
-                        Counts::of(&renamed.new_directory),
-                        renamed.displaced.as_ref().map(Counts::of),
-                    )
-                })
+                engine.rename_giving(old, new, mode, now, Counts::of)
             })
         };
-        let (old_parent, new_parent, left) = match mode {
+        let renamed = match mode {
             RenameMode::Move => rename(engine::RenameMode::Replace),
             RenameMode::Exchange => rename(engine::RenameMode::Exchange),
             RenameMode::Whiteout(blank) => describe(&blank, &[], |whiteout, _| {
@@ -171,10 +164,10 @@ impl DirectoryOperations for Ssdfs {
             }),
         }?;
         costs::note_rename(engine, inode, displaced.filter(|_| !swaps));
-        update_directory(from.directory, old_parent);
-        update_directory(to.directory, new_parent);
+        update_directory(from.directory, renamed.old_directory);
+        update_directory(to.directory, renamed.new_directory);
         inode.mark_changed();
-        match displaced.zip(left) {
+        match displaced.zip(renamed.displaced) {
             // One that is only swapped may not be locked, and keeps its links.
             Some((displaced, _)) if swaps => displaced.mark_changed(),
             Some((displaced, counts)) => update_links(displaced, counts),

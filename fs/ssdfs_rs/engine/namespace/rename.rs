@@ -26,15 +26,15 @@ pub enum RenameMode<'a> {
 
 /// The inodes of a rename, as they now are.
 #[derive(Clone, Copy, Debug)]
-pub struct Renamed {
+pub struct Renamed<T = Inode> {
     /// The one that moved.
-    pub moved: Inode,
+    pub moved: T,
     /// The one that had the new name.
-    pub displaced: Option<Inode>,
+    pub displaced: Option<T>,
     /// The directory of the old name.
-    pub old_directory: Inode,
+    pub old_directory: T,
     /// The directory of the new name.
-    pub new_directory: Inode,
+    pub new_directory: T,
 }
 
 /// Whether folders change their parents, and so the settings that they inherit. It acts when it is
@@ -86,17 +86,18 @@ fn add_whiteout(txn: &mut Transaction<'_>, new: &NewInode<'_>, now: Timestamp) -
 }
 
 #[inline(never)]
-fn outcome(
+fn outcome<T>(
     txn: &mut Transaction<'_>,
     moved: &Inode,
     displaced: &Option<Inode>,
     [old, new]: [Ino; 2],
-) -> Result<Renamed> {
+    part: fn(&Inode) -> T,
+) -> Result<Renamed<T>> {
     Ok(Renamed {
-        moved: *moved,
-        displaced: *displaced,
-        old_directory: txn.inode(old)?,
-        new_directory: txn.inode(new)?,
+        moved: part(moved),
+        displaced: displaced.as_ref().map(part),
+        old_directory: part(&txn.inode(old)?),
+        new_directory: part(&txn.inode(new)?),
     })
 }
 
@@ -104,13 +105,26 @@ impl Volume {
     /// Renames `old` to `new`, each a directory and a name in it.
     ///
     /// To replace a file safely, write its dirty blocks first: they are then durable no later.
+    #[cfg(not(MODULE))]
     pub fn rename(
+        &self,
+        old: (Ino, &[u8]),
+        new: (Ino, &[u8]),
+        mode: RenameMode<'_>,
+        now: Timestamp,
+    ) -> Result<Renamed> {
+        self.rename_giving(old, new, mode, now, |inode| *inode)
+    }
+
+    /// Renames, and gives only a `part` of each inode: four whole ones are much for a kernel's stack.
+    pub fn rename_giving<T>(
         &self,
         (old_dir, old_name): (Ino, &[u8]),
         (new_dir, new_name): (Ino, &[u8]),
         mode: RenameMode<'_>,
         now: Timestamp,
-    ) -> Result<Renamed> {
+        part: fn(&Inode) -> T,
+    ) -> Result<Renamed<T>> {
         let mut moves = FolderMoves(&self.store.parts.sync_modes, false);
         self.change_inode(Budget::Growing, old_dir, |txn| {
             let (mut moved, mut displaced) = (None, None);
@@ -149,7 +163,7 @@ impl Volume {
                 move_into(txn, moved, new_dir, now)?;
                 set_entry(txn, new_dir, new_name, Some(Target::of(moved)), now)?;
             }
-            outcome(txn, moved, &displaced, [old_dir, new_dir])
+            outcome(txn, moved, &displaced, [old_dir, new_dir], part)
         })
     }
 }
