@@ -17,12 +17,14 @@ use std::os::fd::AsRawFd;
 const Q_GETINFO: u32 = 0x80_0005;
 const Q_SETINFO: u32 = 0x80_0006;
 const Q_SETQUOTA: u32 = 0x80_0008;
-const Q_GETNEXTQUOTA: u32 = 0x80_0009;
 const Q_XGETQSTATV: u32 = (b'X' as u32) << 8 | 8;
-/// The unit of limits on space.
+/// `Q_GETNEXTQUOTA` is refused on a read-only mount.
+const Q_XGETNEXTQUOTA: u32 = (b'X' as u32) << 8 | 9;
+/// The units of space in a [`Record`], and in a [`Report`].
 const KIB: u64 = 1024;
+const SECTOR: u64 = 512;
 
-/// `struct if_nextdqblk`, which is `struct if_dqblk` and the ID.
+/// `struct if_dqblk`.
 #[derive(Default)]
 #[repr(C)]
 struct Record {
@@ -31,8 +33,28 @@ struct Record {
     inodes: [u64; 3],
     deadlines: [i64; 2],
     valid: u32,
-    id: u32,
 }
+
+/// `struct fs_disk_quota`. Its pairs are of inodes and then space, unless they are named.
+#[derive(Default)]
+#[repr(C)]
+struct Report {
+    version: u16,
+    fields: u16,
+    id: u32,
+    /// The hard limit and the soft one.
+    space_limits: [u64; 2],
+    inode_limits: [u64; 2],
+    space: u64,
+    inodes: u64,
+    deadlines: [u32; 2],
+    warnings: [u16; 2],
+    /// Their upper bits, which are 0 until 2038.
+    deadlines_high: [i8; 2],
+    rest: [u64; 5],
+}
+
+const _: () = assert!(size_of::<Report>() == 112);
 
 /// `struct if_dqinfo`.
 #[derive(Default)]
@@ -89,21 +111,22 @@ fn explain_quota(errno: Errno) -> anyhow::Error {
 impl Books for Mounted<'_> {
     fn next(&self, kind: QuotaKind, id: u32) -> Result<Option<(u32, Account)>> {
         // SAFETY: That is the command's argument.
-        let record = match unsafe { self.call(Q_GETNEXTQUOTA, kind, id, Record::default()) } {
+        let report = match unsafe { self.call(Q_XGETNEXTQUOTA, kind, id, Report::default()) } {
             Err(Errno::NOENT) => return Ok(None),
-            record => record.map_err(explain_quota)?,
+            report => report.map_err(explain_quota)?,
         };
-        let allowance = |[hard, soft, used]: [u64; 3], unit: u64, deadline| Allowance {
-            used,
+        let allowance = |[hard, soft]: [u64; 2], used: u64, unit: u64, nth: usize| Allowance {
+            used: used.saturating_mul(unit),
             soft: soft.saturating_mul(unit),
             hard: hard.saturating_mul(unit),
-            deadline,
+            deadline: i64::from(report.deadlines_high[nth]) << 32
+                | i64::from(report.deadlines[nth]),
         };
         let account = Account {
-            space: allowance(record.space, KIB, record.deadlines[0]),
-            inodes: allowance(record.inodes, 1, record.deadlines[1]),
+            space: allowance(report.space_limits, report.space, SECTOR, 1),
+            inodes: allowance(report.inode_limits, report.inodes, 1, 0),
         };
-        Ok(Some((record.id, account)))
+        Ok(Some((report.id, account)))
     }
 
     fn set_limits(&self, kind: QuotaKind, id: u32, limits: [Option<(u64, u64)>; 2]) -> Result<()> {
@@ -116,7 +139,7 @@ impl Books for Mounted<'_> {
             valid: limits[0].map_or(0, |_| SPACE_LIMITS) | limits[1].map_or(0, |_| INODE_LIMITS),
             ..Record::default()
         };
-        // SAFETY: That starts with the command's argument.
+        // SAFETY: That is the command's argument.
         unsafe { self.call(Q_SETQUOTA, kind, id, record) }.map_err(explain_quota)?;
         Ok(rustix::fs::syncfs(self.0)?)
     }
