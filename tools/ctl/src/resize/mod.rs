@@ -97,7 +97,9 @@ impl Resizable for Mount {
         match self.resize(size) {
             Ok(()) => Ok(true),
             Err(Errno::NOSPC) => Ok(false),
-            Err(Errno::INVAL) => Err(anyhow!("another resize is under way: wait for it")),
+            Err(Errno::INVAL) => Err(anyhow!(
+                "another resize is under way, or a swap file is on: wait, or run swapoff"
+            )),
             Err(other) => Err(explain(other)),
         }
     }
