@@ -34,6 +34,7 @@
 #include <linux/rmap.h>
 #include <linux/sched/mm.h>
 #include <linux/security.h>
+#include <linux/splice.h>
 #include <linux/statfs.h>
 #include <linux/swap.h>
 #include <linux/unicode.h>

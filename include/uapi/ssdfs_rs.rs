@@ -36,6 +36,12 @@ pub const DEFRAG: u8 = 13;
 pub const ENABLE_DELTAS: u8 = 18;
 /// Writes an [`EnableFeatures`].
 pub const ENABLE_FEATURES: u8 = 19;
+/// Reads a [`Plan`].
+pub const GET_PLAN: u8 = 20;
+/// Writes a [`Plan`].
+pub const SET_PLAN: u8 = 21;
+/// Writes and reads a [`Changes`].
+pub const GET_CHANGES: u8 = 22;
 /// Reads a [`StoredSize`].
 pub const GET_STORED_SIZE: u8 = 30;
 
@@ -86,6 +92,53 @@ pub const HEALTH_ALIGNED: u64 = 8;
 
 /// A snapshot's name, padded with NUL.
 pub type SnapshotName = [u8; 64];
+
+/// In [`Changes::flags`]: there are more.
+pub const CHANGES_MORE: u32 = 1;
+/// In [`Changes::flags`]: there is no old view.
+pub const CHANGES_FROM_NOTHING: u32 = 2;
+
+/// What a volume is to do at its next mount.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Plan {
+    /// The snapshot.
+    pub name: SnapshotName,
+    /// `SSDFS_RS_PLAN_*`.
+    pub flags: u32,
+    /// The boots of a trial.
+    pub boots: u32,
+    /// Those that have begun.
+    pub boots_used: u32,
+    /// The bytes that are used of `paths`.
+    pub paths_length: u32,
+    /// The folders.
+    pub paths: [u8; 4096],
+}
+
+/// Asks for changes between two views.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Changes {
+    /// The address of the buffer.
+    pub records: u64,
+    /// The inode.
+    pub inode: u64,
+    /// Where to start, and then where to go on.
+    pub position: u64,
+    /// The size of the buffer, and then the bytes in it.
+    pub length: u32,
+    /// `SSDFS_RS_CHANGES_OF_*`.
+    pub topic: u32,
+    /// The ID of the old snapshot.
+    pub old: u32,
+    /// That of the new one.
+    pub new: u32,
+    /// `CHANGES_*`.
+    pub flags: u32,
+    /// Zero.
+    pub reserved: u32,
+}
 
 /// Names a snapshot to create or delete.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]

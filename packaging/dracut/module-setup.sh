@@ -21,7 +21,9 @@ installkernel() {
 install() {
 	inst_multiple ssdfsctl fsck.ssdfs_rs
 	inst_rules 61-ssdfs_rs.rules
+	inst_hook pre-mount 90 "$moddir/boot.sh"
 	if dracut_module_included systemd; then
+		inst_simple "$moddir/boot.conf" "$systemdsystemunitdir/dracut-pre-mount.service.d/ssdfs_rs.conf"
 		inst_script "$moddir/list-volumes" /usr/libexec/ssdfs_rs-list-volumes
 		inst_simple "$moddir/fsck.conf" \
 			"$systemdsystemunitdir/systemd-fsck-root.service.d/ssdfs_rs.conf"

@@ -45,6 +45,16 @@ pub(crate) trait FileOperations: FileSystem {
     /// Makes a range of one file share the blocks of another.
     fn remap(request: &Remap<'_, Self>) -> Result;
 
+    /// Starts a `copy_file_range` from another superblock, and returns how many bytes it has done.
+    /// With 0 they are copied through the page cache. The target is not locked.
+    fn copy_across(
+        source: &Inode<Self>,
+        from: u64,
+        target: &File<Self>,
+        to: u64,
+        length: u64,
+    ) -> Result<u64>;
+
     /// Carries out an ioctl, or fails with `ENOTTY`. The argument must be a pointer to a structure
     /// with one layout for 32-bit and 64-bit programs.
     fn ioctl(file: &File<Self>, command: u32, argument: UserPtr) -> Result;
@@ -124,6 +134,7 @@ impl<T: Operations> Table<T> {
         fadvise: Some(readahead::fadvise::<T>),
         fallocate: Some(fallocate::<T>),
         remap_file_range: Some(remap::remap_file_range::<T>),
+        copy_file_range: Some(remap::copy_file_range::<T>),
         ..compat::with_mmap::<T>(Self::COMMON)
     };
 

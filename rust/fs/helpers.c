@@ -76,3 +76,4 @@ void fs_helper_kunmap_local(void *address) { kunmap_local(address); }
 struct folio *fs_helper_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }
 unsigned int fs_helper_readahead_count(struct readahead_control *control) { return readahead_count(control); }
 void fs_helper_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
+ssize_t fs_helper_splice_copy_file_range(struct file *source, loff_t from, struct file *target, loff_t to, size_t length) { return splice_copy_file_range(source, from, target, to, length); }

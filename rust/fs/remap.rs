@@ -154,3 +154,45 @@ pub(super) unsafe extern "C" fn remap_file_range<T: Operations>(
         Err(error) => error.to_errno().into(),
     }
 }
+
+/// With this the VFS tries no clone of its own, but it lets the files be on two superblocks.
+pub(super) unsafe extern "C" fn copy_file_range<T: Operations>(
+    source_file: *mut bindings::file,
+    from: i64,
+    target_file: *mut bindings::file,
+    to: i64,
+    length: usize,
+    _flags: c_uint,
+) -> isize {
+    /// The result has to fit the `int` of a 32-bit program.
+    const MOST: usize = 1 << 30;
+    let length = length.min(MOST);
+    // SAFETY: The VFS has checked that both are open regular files, which have this method.
+    let (source, target) = unsafe {
+        (
+            File::<T>::from_raw(source_file),
+            File::<T>::from_raw(target_file),
+        )
+    };
+    let shared = if ptr::eq(source.inode().super_block(), target.inode().super_block()) {
+        let flags = bindings::REMAP_FILE_CAN_SHORTEN;
+        // SAFETY: They are on one superblock.
+        unsafe { remap_file_range::<T>(source_file, from, target_file, to, length as i64, flags) }
+    } else {
+        match T::copy_across(
+            source.inode(),
+            from as u64,
+            target,
+            to as u64,
+            length as u64,
+        ) {
+            Ok(done) => done as i64,
+            Err(error) => return error.to_errno() as isize,
+        }
+    };
+    if shared > 0 {
+        return shared as isize;
+    }
+    // SAFETY: The files are open, and the VFS has checked the range.
+    unsafe { bindings::splice_copy_file_range(source_file, from, target_file, to, length) }
+}

@@ -156,6 +156,19 @@ def frameworks(volume: Volume) -> None:
     cut_power(root)
 
 
+def plans(volume: Volume) -> None:
+    """Leaves a kept folder whose blocks are those of a deleted line of history, and a trial."""
+    root = volume.root
+    (root / "kept").mkdir()
+    write_synced(root / "kept/file", noise(0, 4 * PAGE))
+    run("ssdfsctl", "snapshot", "create", root, "first")
+    patch(root / "kept/file", 2 * PAGE, noise(1, 4 * PAGE))
+    run("ssdfsctl", "snapshot", "rollback", "--at-next-mount", "--keep", "/kept", root, "first")
+    volume.remount()
+    run("ssdfsctl", "snapshot", "trial", "--keep", "/kept", root, "first")
+    cut_power(root)
+
+
 ALL_FRAMEWORKS = ["-O", "encrypt,verity,quota,casefold", "-E", "encoding_flags=strict", "-m", "1"]
 IMAGES = {
     "features": (features, ["--no-deltas"]),
@@ -163,6 +176,7 @@ IMAGES = {
     "parity": (stripes, ["--no-deltas", "--parity", "--page-size", "16K", "-e", "512K"]),
     "raid": (stripes, ["--no-deltas", "--raid", "4", "-e", "128K"]),
     "deltas": (deltas, []),
+    "plans": (plans, []),
     "frameworks": (frameworks, ALL_FRAMEWORKS),
 }
 

@@ -44,7 +44,7 @@ class Debian(BootTest):
             *("trixie", tree),
         )
 
-    def live(self, stage: str, initramfs: str, *disks: Path) -> None:
+    def start(self, stage: str, initramfs: str, *disks: Path) -> str:
         arguments = (
             f"{qemu.ARCH_ARGUMENTS['amd64']} {qemu.KERNEL_ARGUMENTS} root=UUID={ROOT_UUID}"
             f' systemd.run="/root/device_life {stage}"'
@@ -60,6 +60,10 @@ class Debian(BootTest):
             *(it for disk in disks for it in ("-drive", f"file={disk},format=raw,if=virtio")),
         )
         print(console, flush=True)
+        return console
+
+    def live(self, stage: str, initramfs: str, *disks: Path) -> None:
+        console = self.start(stage, initramfs, *disks)
         self.assertIn(f"stage {stage} is done", console)
         self.assertNotRegex(console, "e2fsck|fsck.ext|fsck failed")
         for disk in disks:
@@ -77,3 +81,7 @@ class Debian(BootTest):
         self.live("first", "initramfs-tools", self.image, data, spare)
         run(TOOLS / "ssdfsctl", "snapshot", "rollback", self.image, "before")
         self.live("returned", "dracut", self.image, data, spare)
+        for initramfs in ("initramfs-tools", "dracut"):
+            self.live("broken", initramfs, self.image, data, spare)
+            self.assertIn("Kernel panic", self.start("rescued", initramfs, self.image, data, spare))
+            self.live("rescued", initramfs, self.image, data, spare)

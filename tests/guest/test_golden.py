@@ -49,3 +49,6 @@ class Golden(Test):
 
     def test_format_1_with_encryption_verity_quotas_and_case_folding(self):
         self.check("1-frameworks")
+
+    def test_format_1_with_a_kept_folder_and_a_trial(self):
+        self.check("1-plans")

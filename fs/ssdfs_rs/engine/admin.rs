@@ -14,8 +14,8 @@ use super::segment::parts::Parts;
 use super::segment::snapshots::Snapshots;
 use super::segment::{healing, resize, scrub, upkeep, Store, BLOCK_RESERVE};
 use super::{
-    retry_alloc, CostReport, Feature, Health, Layout, Options, Parity, Policy, Result, Scrubbed,
-    Space, View, Volume, Wear, ZstdLevel,
+    retry_alloc, CostReport, Feature, Health, Layout, Options, Parity, Plans, Policy, Result,
+    Scrubbed, Space, View, Volume, Wear, ZstdLevel,
 };
 use crate::platform::Vec;
 use core::ops::Range;
@@ -256,6 +256,7 @@ impl<'a> Admin<'a> {
 
     /// Deletes a snapshot. Its space follows in the background. It works on a full volume.
     pub fn delete_snapshot(self, name: &[u8]) -> Result<()> {
+        Plans(self.0).check_unneeded(name)?;
         Snapshots(self.store()).delete(name)
     }
 
@@ -264,13 +265,9 @@ impl<'a> Admin<'a> {
     /// `NoSpace` means that later snapshots leave no room to delete the files of this one.
     pub fn roll_back(self, name: &[u8]) -> Result<()> {
         Snapshots(self.store()).roll_back(name)?;
-        self.parts().sync_modes.forget();
-        // It has happened, so a passing shortage must not make it look as if it had not.
-        retry_alloc(|| {
-            self.0
-                .load_reserves()
-                .and_then(|()| self.0.resume_counting())
-        })
+        self.0.reload()?;
+        // The snapshot may have been taken under one.
+        retry_alloc(|| Plans(self.0).store(None))
     }
 
     /// The bytes that deleting each snapshot alone would free. It reads the whole offset table.

@@ -70,6 +70,9 @@ impl Error {
     /// A folder takes only files of its own project (`EXDEV`).
     pub const OTHER_PROJECT: Self = Self::Invalid("the folder belongs to another project");
 
+    /// A snapshot is needed by the volume's plan (`EBUSY`).
+    pub const PLANNED: Self = Self::Invalid("a rollback to that snapshot is planned");
+
     /// A folder cannot be both.
     pub(crate) const FOLDED_AND_ENCRYPTED: Self =
         Self::Unsupported("an encrypted folder cannot ignore case");

@@ -51,20 +51,22 @@ pub use flash::census::Census;
 pub use flash::mender::Parity;
 pub use flash::recovery::Fallback;
 pub use flash::wear::Wear;
+#[cfg_attr(MODULE, allow(unused_imports))]
+pub use format::change::{Change, SealedRun};
 pub use format::feature::{private, Feature};
 pub use format::geometry::Zones;
 pub use format::health::{Fault, Health, Incident};
 pub use format::layout::Layout;
+pub use format::plan::Plan;
 pub use format::quota::{Account, Allowance, Grace, QuotaKind, Terms};
 pub use media::{BlockCheck, Destination, Transfer};
 pub use media::{Device, IoError, IoResult, PendingReads, PendingWrite, ReadRequest, Stack};
-pub use namespace::StoredSize;
 pub use namespace::{
     Attributes, BlockSink, Blueprint, Created, DirEntry, DirtyBlock, FileHandle, NewInode,
     RenameMode, Renamed, Span, Unlinked, Usage, Volume, XattrMode, MAX_BATCH,
 };
 pub use namespace::{CachedFile, Defrag, DefragMode, Defragged, Emptied, FileExtent};
-pub use namespace::{FileView, RootReserve};
+pub use namespace::{FileView, Occasion, Plans, Question, RootReserve, StoredSize, Topic};
 pub use options::{Options, ZstdLevel};
 pub use policy::Policy;
 pub use quota_holds::Owners;

@@ -11,6 +11,7 @@ impl From<Error> for kernel::error::Error {
             Error::NO_KEY => crate::linux::fs::no_key(),
             Error::OVER_QUOTA | Error::QUOTA_HELD => EDQUOT,
             Error::OTHER_PROJECT => EXDEV,
+            Error::PLANNED => EBUSY,
             Error::NoMemory => ENOMEM,
             Error::NoSpace => ENOSPC,
             Error::Io | Error::Damaged(_) | Error::Corrupt(_) | Error::Uncached => EIO,

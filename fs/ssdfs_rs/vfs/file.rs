@@ -147,6 +147,10 @@ impl FileOperations for Ssdfs {
         Ok(())
     }
 
+    fn copy_across(source: &Inode, from: u64, target: &File, to: u64, length: u64) -> Result<u64> {
+        super::changes::borrow(source, from, target, to, length)
+    }
+
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
         ioctl::run(file, command, argument)
     }

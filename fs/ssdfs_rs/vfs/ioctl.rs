@@ -2,7 +2,7 @@
 
 //! Ioctls: those that Linux's file systems share, and snapshots.
 
-use super::{costs, defrag, fsync, health, upkeep, File};
+use super::{changes, costs, defrag, fsync, health, upkeep, File};
 use crate::engine::format::anchor::Identity;
 use crate::engine::{FileBlock, View};
 use crate::linux::{task, time::Timestamp};
@@ -42,6 +42,9 @@ const SET_FSYNC: u32 = _IOW::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC as u32);
 const LIST_COSTS: u32 = _IOWR::<uapi::List>(OURS, uapi::LIST_COSTS as u32);
 const ENABLE_DELTAS: u32 = _IOW::<uapi::EnableDeltas>(OURS, uapi::ENABLE_DELTAS as u32);
 const ENABLE_FEATURES: u32 = _IOW::<uapi::EnableFeatures>(OURS, uapi::ENABLE_FEATURES as u32);
+const GET_PLAN: u32 = _IOR::<uapi::Plan>(OURS, uapi::GET_PLAN as u32);
+const SET_PLAN: u32 = _IOW::<uapi::Plan>(OURS, uapi::SET_PLAN as u32);
+const GET_CHANGES: u32 = _IOWR::<uapi::Changes>(OURS, uapi::GET_CHANGES as u32);
 
 /// Carries out `command`.
 pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -69,6 +72,9 @@ pub(super) fn run(file: &File, command: u32, argument: UserPtr) -> Result {
         ENABLE_PARITY => health::enable_parity,
         ENABLE_DELTAS => health::enable_deltas,
         ENABLE_FEATURES => health::enable_features,
+        GET_PLAN => changes::get_plan,
+        SET_PLAN => changes::set_plan,
+        GET_CHANGES => changes::describe,
         _ => return Err(ENOTTY),
     };
     require_administrator()?;

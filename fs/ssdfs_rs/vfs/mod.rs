@@ -11,6 +11,7 @@
 //! for before `writing_back` is taken, and writeback takes none of the locks that come before that.
 
 mod cached_file;
+mod changes;
 mod costs;
 mod credits;
 mod defrag;

@@ -2,7 +2,7 @@
 
 //! Mounting, and the operations on a whole mount.
 
-use super::{inode, options, quota, Inode, InodeRef, Ssdfs, SuperBlock};
+use super::{changes, inode, options, quota, Inode, InodeRef, Ssdfs, SuperBlock};
 use crate::engine::format::inode::{Ino, MAX_FILE_SIZE, MAX_LINKS};
 use crate::engine::format::{dentry::MAX_NAME, MAGIC};
 use crate::engine::mount_options::{MountOptions, OptionList, Settings};
@@ -250,6 +250,8 @@ impl MountOperations for Ssdfs {
         }
         if !context.read_only {
             mount.start_writing(context)?;
+            changes::follow_plan(&mount)
+                .map_err(|error| mount.refuse_writes(context, EIO, error))?;
         }
         if mount.has(Feature::CaseFolding) {
             // In the words that programs look for.

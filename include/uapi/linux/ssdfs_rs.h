@@ -216,6 +216,58 @@ struct ssdfs_rs_enable_features {
  */
 #define SSDFS_RS_IOC_ENABLE_FEATURES _IOW(0xd5, 19, struct ssdfs_rs_enable_features)
 
+/* The first path is to become the root, and the name is for the old tree. */
+#define SSDFS_RS_PLAN_SWITCH	1
+/* The initramfs has counted this boot. */
+#define SSDFS_RS_PLAN_COUNTED	2
+
+struct ssdfs_rs_plan {
+	__u8 name[64];		/* of the snapshot; empty for no plan */
+	__u32 flags;
+	__u32 boots;		/* that a trial may take; 0 for no trial */
+	__u32 boots_used;
+	__u32 paths_length;
+	__u8 paths[4096];	/* folders to keep, from the volume's root, each with NUL */
+};
+
+/*
+ * What the volume is to do at its next mount. Both need CAP_SYS_ADMIN. Setting
+ * is durable, and gives ENOENT for a missing snapshot, EEXIST if that of a
+ * switch is there, and ENOTDIR for a path that is no folder. A snapshot that a
+ * plan returns to cannot be deleted: EBUSY.
+ */
+#define SSDFS_RS_IOC_GET_PLAN _IOR(0xd5, 20, struct ssdfs_rs_plan)
+#define SSDFS_RS_IOC_SET_PLAN _IOW(0xd5, 21, struct ssdfs_rs_plan)
+
+enum {
+	SSDFS_RS_CHANGES_OF_INODES,	/* those that are new, changed or gone */
+	SSDFS_RS_CHANGES_OF_UNLINKS,	/* the rest are about one inode */
+	SSDFS_RS_CHANGES_OF_XATTRS,
+	SSDFS_RS_CHANGES_OF_BLOCKS,
+	SSDFS_RS_CHANGES_OF_LINKS,
+};
+
+#define SSDFS_RS_CHANGES_MORE		1	/* out: call again */
+#define SSDFS_RS_CHANGES_FROM_NOTHING	2	/* in: ignore old */
+
+struct ssdfs_rs_changes {
+	__u64 records;		/* the address of a buffer of 2 MiB or more */
+	__u64 inode;
+	__u64 position;		/* 0 at first */
+	__u32 length;		/* of the buffer, and then of the records */
+	__u32 topic;
+	__u32 old_id;		/* a snapshot's ID, or 0 for the live volume */
+	__u32 new_id;
+	__u32 flags;
+	__u32 reserved;		/* 0 */
+};
+
+/*
+ * Gives the next records of a stream, as Documentation/backups.md has them.
+ * There may be none, and still more to come. Needs CAP_SYS_ADMIN.
+ */
+#define SSDFS_RS_IOC_GET_CHANGES _IOWR(0xd5, 22, struct ssdfs_rs_changes)
+
 struct ssdfs_rs_scrub_view {
 	__u64 segment;
 	__u32 snapshot;		/* its ID, or 0 for what this mount shows */

@@ -14,6 +14,7 @@ pub mod mkfs;
 pub mod progress;
 pub mod repair;
 pub mod signatures;
+pub mod stream;
 pub mod survey;
 pub mod text;
 pub mod tree;

@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+mod backup;
 mod defrag;
 mod du;
 mod dump;
@@ -49,9 +50,13 @@ enum Command {
     /// Show or set whether syncs below a folder are durable, or only ordered
     #[command(long_about = fsync::DESCRIPTION)]
     Fsync(fsync::Arguments),
-    /// Take, list, delete or return to snapshots
+    /// Take, compare and return to snapshots, or try an update out
     #[command(subcommand)]
     Snapshot(snapshot::Action),
+    /// Write a snapshot, or its changes since another, as a stream
+    Send(backup::Send),
+    /// Make a snapshot of each stream on standard input, whole or not at all
+    Receive(backup::Receive),
     /// Show or set the quotas of users, groups and projects
     #[command(subcommand)]
     Quota(quota::Action),
@@ -88,6 +93,8 @@ fn run(command: Command, daemon: &mut Daemon) -> anyhow::Result<ExitCode> {
         Command::Du(arguments) => du::run(&arguments, out),
         Command::Fsync(arguments) => fsync::run(&arguments, out),
         Command::Snapshot(action) => snapshot::run(&action, out),
+        Command::Send(arguments) => backup::send(&arguments, out),
+        Command::Receive(arguments) => backup::receive(&arguments),
         Command::Quota(action) => quota::run(&action, out),
         Command::Resize(arguments) => resize::run(&arguments, out),
         Command::Growfs { point } => return Ok(resize::grow_for_systemd(&point, out)),

@@ -33,6 +33,7 @@ impl From<Error> for Failure {
         Self(match error {
             Error::NO_KEY => Errno::from_i32(rustix::io::Errno::NOKEY.raw_os_error()),
             Error::OTHER_PROJECT => Errno::EXDEV,
+            Error::PLANNED => Errno::EBUSY,
             Error::NoMemory => Errno::ENOMEM,
             Error::NoSpace => Errno::ENOSPC,
             Error::Io | Error::Damaged(_) | Error::Corrupt(_) | Error::Uncached => Errno::EIO,

@@ -8,6 +8,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use ssdfs_common::Disk;
 use ssdfs_core::mount_options::Settings;
 use ssdfs_core::{platform, Device, Milliseconds, Service, View, Volume};
+use ssdfs_core::{Occasion, Plans};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -65,6 +66,9 @@ impl OpenVolume {
         }
         started.context("cannot mount read-write")?;
         self.may_write.store(true, Relaxed);
+        if let Err(error) = Plans(&self.engine).advance(Occasion::Mount) {
+            eprintln!("ssdfsctl: the planned rollback or switch has failed: {error}");
+        }
         self.service.resume();
         let volume = self.clone();
         let work = move || loop {

@@ -4,6 +4,7 @@
 //! volume and points to its superblock segment.
 
 use super::delta::DELTAS_BIT;
+use super::detour::DETOUR_BIT;
 use super::feature::Feature;
 use super::geometry::{ANCHOR_PEBS, MIN_PEBS};
 use super::layout::Layout;
@@ -83,7 +84,10 @@ impl Features {
     /// Those that this version knows.
     pub const SUPPORTED: Self = Self {
         read_only_compatible: Feature::MASK.read_only_compatible,
-        incompatible: Layout::FEATURES.incompatible | DELTAS_BIT | Feature::MASK.incompatible,
+        incompatible: Layout::FEATURES.incompatible
+            | DELTAS_BIT
+            | DETOUR_BIT
+            | Feature::MASK.incompatible,
         ..Layout::FEATURES
     };
 

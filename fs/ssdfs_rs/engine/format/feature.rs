@@ -133,6 +133,8 @@ pub mod private {
     pub const CONTEXT: &[u8] = b"ssdfs.context";
     /// An inode's project, unless that is 0: four bytes, little-endian.
     pub const PROJECT: &[u8] = b"ssdfs.project";
+    /// The root's: what the volume is to do at its next mount.
+    pub const PLAN: &[u8] = b"ssdfs.plan";
     /// A file's fs-verity descriptor.
     pub const DESCRIPTOR: &[u8] = b"ssdfs.verity";
     /// A block of its Merkle tree. The block's position follows, as 16 hexadecimal digits.

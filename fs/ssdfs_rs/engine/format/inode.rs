@@ -293,7 +293,7 @@ impl Inode {
         inode.check_ranges().map(|()| inode)
     }
 
-    fn check_ranges(&self) -> Result<()> {
+    pub(super) fn check_ranges(&self) -> Result<()> {
         ensure(self.size <= MAX_FILE_SIZE, "an inode's size is too large")?;
         ensure(
             self.blocks <= MAX_FILE_BLOCKS,

@@ -6,9 +6,11 @@
 //! Decoders take untrusted bytes: they return an error, and never panic.
 
 pub mod anchor;
+pub(crate) mod change;
 pub mod checkpoint;
 pub(crate) mod delta;
 pub mod dentry;
+pub(crate) mod detour;
 pub mod dictionary;
 pub mod diff;
 pub(crate) mod feature;
@@ -24,6 +26,7 @@ pub(crate) mod naming;
 pub mod node;
 pub(crate) mod notes;
 pub mod piece;
+pub(crate) mod plan;
 pub(crate) mod quota;
 pub mod record;
 pub(crate) mod sealed;
@@ -171,4 +174,4 @@ macro_rules! stored_enum {
         }
     };
 }
-use stored_enum;
+pub(crate) use stored_enum;

@@ -6,7 +6,8 @@ use super::{directory, Inodes, NewInode, RootReserve, Volume};
 use crate::engine::format::anchor::{Features, Identity};
 use crate::engine::format::inode::{FileType, Ino, Timestamp, Totals, INODE_TREE_ROOT};
 use crate::engine::format::Geometry;
-use crate::engine::segment::{Budget, Store, View, BLOCK_RESERVE};
+use crate::engine::segment::charges::BLOCK_CHARGE;
+use crate::engine::segment::{detour, Budget, Store, View, BLOCK_RESERVE};
 use crate::engine::{Device, Error, Options, Result};
 use crate::platform::{Arc, Block};
 
@@ -41,19 +42,25 @@ impl Volume {
         let volume = Self::new(Store::format(
             device, geometry, identity, features, options,
         )?);
-        volume.change(Budget::Paid, |txn| {
-            if txn.add_node(Block::zeroed()?)? != INODE_TREE_ROOT {
-                return Err(Error::Invalid("the store is not empty"));
-            }
+        volume.plant_root(root_owner, now)?;
+        volume.count_quotas().map(|()| volume)
+    }
+
+    /// Makes the root directory of a live volume that has no blocks.
+    pub(super) fn plant_root(&self, (uid, gid): (u32, u32), now: Timestamp) -> Result<()> {
+        self.change(Budget::Paid, |txn| {
+            // On a new volume, that is the root's number. On any other, it has been taken.
+            txn.allocate(1)?;
+            txn.charge(BLOCK_CHARGE);
+            txn.put_node(INODE_TREE_ROOT, Block::zeroed()?)?;
             txn.put_totals(&Totals {
                 next_ino: Ino::ROOT.0.into(),
                 ..Totals::default()
             })?;
-            let root = NewInode::new(FileType::Directory, 0o755, root_owner.0, root_owner.1);
+            let root = NewInode::new(FileType::Directory, 0o755, uid, gid);
             let root = directory::add_inode(txn, &root, None, now)?;
             txn.put_inode(&root)
-        })?;
-        volume.count_quotas().map(|()| volume)
+        })
     }
 
     /// Opens the volume on `device` as it was at its last commit, read-only.
@@ -88,6 +95,7 @@ impl Volume {
     /// if it may still have such inodes open.
     pub fn make_writable(&self, free_orphans: bool) -> Result<()> {
         self.store.make_writable()?;
+        detour::clear_feature(&self.store)?;
         if free_orphans {
             self.release_orphans()?;
         }

@@ -11,6 +11,7 @@ mod attributes;
 mod authors;
 mod cached_file;
 mod candidates;
+mod changes;
 mod clone;
 mod dedup;
 mod defrag;
@@ -52,6 +53,9 @@ mod xattrs;
 pub use accounts::decode_project;
 pub use attributes::Attributes;
 pub use cached_file::CachedFile;
+#[cfg(not(MODULE))]
+pub use changes::Receiver;
+pub use changes::{Occasion, Plans, Question, Topic};
 pub use defrag::{Defrag, DefragMode, Defragged};
 pub use directory::{Created, DirEntry, NewInode, Unlinked};
 pub use file::{FileHandle, FileView};

@@ -10,7 +10,7 @@ use crate::engine::segment::{Budget, Transaction, View};
 use crate::engine::{Error, Result};
 use core::ops::ControlFlow;
 
-const ORPHANS: u64 = VolumeRecord::Orphans as u64;
+pub(super) const ORPHANS: u64 = VolumeRecord::Orphans as u64;
 
 /// Records that `ino` has no name, or has one again.
 pub(super) fn set_orphan(txn: &mut Transaction<'_>, ino: Ino, is_orphan: bool) -> Result<()> {

@@ -53,7 +53,7 @@ impl Edit<'_, '_> {
     }
 
     /// Makes a hole of a prefix of `range`, and returns where that ends.
-    fn punch(&mut self, range: Range<u64>) -> Result<u64> {
+    pub(super) fn punch(&mut self, range: Range<u64>) -> Result<u64> {
         let end = self.extents.list(self.txn, range.clone(), STEP_FORKS)?.end;
         self.remap(range.start..end, &[]).map(|()| end)
     }

@@ -18,7 +18,7 @@ use crate::engine::format::{BlockNo, Codec, Extent, BLOCK_SIZE};
 use crate::engine::segment::{
     self, Budget, OverwriteHistory, Staged, Transaction, View, BLOCK_RESERVE,
 };
-use crate::engine::{Credit, Error, Feature, FileBlock, Reservation, Result};
+use crate::engine::{Cipher, Credit, Error, Feature, FileBlock, Reservation, Result};
 use crate::platform::{Arc, Block, Vec};
 
 /// The most blocks in one [`Volume::write_blocks`].
@@ -54,11 +54,18 @@ impl Target {
     }
 }
 
+/// How a file's blocks are packed.
+enum Packing<'a> {
+    /// With deltas against other blocks of this user.
+    For(u32),
+    Sealed(&'a dyn Cipher),
+}
+
 /// Blocks that are ready to be published.
 pub(super) struct Prepared<'a> {
     blocks: &'a [DirtyBlock<'a>],
     targets: Vec<Target>,
-    staged: Vec<Staged>,
+    pub(super) staged: Vec<Staged>,
     spare: Extent,
 }
 
@@ -343,6 +350,46 @@ impl Volume {
         size: u64,
         matches: &Matches,
     ) -> Result<Prepared<'a>> {
+        let parts = &self.store.parts;
+        self.stage_with(
+            file,
+            history,
+            blocks,
+            (size, matches),
+            |staged, packing, history| match packing {
+                Packing::Sealed(cipher) => segment::prepare_sealed(parts, staged, cipher, history),
+                Packing::For(user) => segment::prepare(parts, staged, Some(user), history),
+            },
+        )
+    }
+
+    /// Plans `blocks` of a file that is not encrypted, and leaves compressing them to the caller.
+    #[inline(never)]
+    pub(super) fn stage<'a>(
+        &self,
+        file: &FileHandle,
+        history: &mut OverwriteHistory,
+        blocks: &'a [DirtyBlock<'a>],
+        size: u64,
+    ) -> Result<Prepared<'a>> {
+        self.stage_with(
+            file,
+            history,
+            blocks,
+            (size, &Matches::default()),
+            |_, _, _| Ok(()),
+        )
+    }
+
+    #[inline(always)]
+    fn stage_with<'a>(
+        &self,
+        file: &FileHandle,
+        history: &mut OverwriteHistory,
+        blocks: &'a [DirtyBlock<'a>],
+        (size, matches): (u64, &Matches),
+        pack: impl FnOnce(&mut [Staged], Packing<'_>, &mut OverwriteHistory) -> Result<()>,
+    ) -> Result<Prepared<'a>> {
         let (ino, options) = (file.ino(), self.store.parts.status.options());
         let may_inline = options.inline_data && size <= MAX_INLINE as u64;
         let (codec, user, cipher, (targets, spare)) =
@@ -377,12 +424,11 @@ impl Volume {
             write.is_verbatim = codec == Codec::None && !write.is_tail;
             staged.push(write)?;
         }
-        match cipher {
-            Some(cipher) => {
-                segment::prepare_sealed(&self.store.parts, &mut staged, cipher, history)
-            }
-            None => segment::prepare(&self.store.parts, &mut staged, Some(user), history),
-        }?;
+        pack(
+            &mut staged,
+            cipher.map_or(Packing::For(user), Packing::Sealed),
+            history,
+        )?;
         history.staged_bytes += staged.iter().map(Staged::size).sum::<u64>();
         Ok(Prepared {
             blocks,

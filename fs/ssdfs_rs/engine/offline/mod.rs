@@ -33,6 +33,7 @@ pub use super::flash::walk::{ReadPages, Walker};
 pub use super::format::delta::{
     allows_deltas, Delta, Source, DELTAS, FORM as DELTA_FORM, MAX_SOURCES,
 };
+pub use super::format::detour::{return_home, without_detour};
 pub use super::format::naming::Naming;
 pub use super::format::quota::QUOTA_TREE;
 pub use super::format::tie::{
@@ -41,7 +42,7 @@ pub use super::format::tie::{
 pub use super::namespace::dictionary::spell_name;
 pub use super::namespace::extents::{count_blocks as count_mapped, forks, put_fork};
 pub use super::namespace::slots::{find_slot, Slot};
-pub use super::namespace::{decode_project, Inodes};
+pub use super::namespace::{decode_project, Inodes, Receiver};
 pub use super::segment::charges::{piece_charge, BLOCK_RESERVE, ROW_CHARGE};
 pub use super::segment::index::counting::count_blocks;
 pub use super::segment::index::ties::{

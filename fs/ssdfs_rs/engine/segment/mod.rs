@@ -17,10 +17,12 @@
 //! Locks are taken in that order, and before the flash layer's. Work under one of the inner locks
 //! that needs the device gives up, and starts again once that has been read with no lock held.
 
+pub(crate) mod borrowing;
 mod cache;
 pub(crate) mod chains;
 pub(crate) mod charges;
 mod delta;
+pub(crate) mod detour;
 pub(crate) mod healing;
 pub(crate) mod heat;
 pub(crate) mod index;

@@ -4,7 +4,7 @@
 
 use super::status::Mode;
 use super::writer::steps::Mount;
-use super::Store;
+use super::{detour, Store};
 use crate::engine::flash::fallback::{find_start, Start};
 use crate::engine::flash::open::Saved;
 use crate::engine::flash::recovery::Recovered;
@@ -109,6 +109,7 @@ impl Store {
                 batches.next_block = batches.next_block.max(log.header.next_block.get());
                 Ok(())
             })?;
+        detour::recover(self)?;
         parts.status.set_fallback(recovered.fallback);
         if let Some(fallback) = recovered.fallback {
             let logs = fallback.dropped_logs;

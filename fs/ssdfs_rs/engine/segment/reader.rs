@@ -20,6 +20,7 @@ use crate::engine::{Cipher, Error, FileBlock, Result, Stack};
 use crate::platform::{Arc, Block, Vec};
 
 type Sink<'s> = dyn FnMut(usize, Unpacked<'_>) -> Result<()> + 's;
+type PieceSink<'s> = dyn FnMut(usize, &Row, &[u8]) -> Result<()> + 's;
 
 /// Reads blocks. It holds no lock while it waits for the device.
 #[derive(Clone, Copy)]
@@ -225,6 +226,35 @@ impl<'a> BlockReader<'a> {
         reading.skips_sealed = true;
         reading.look_up(View::LIVE, &Stretch::list(blocks)?)?;
         reading.fetch_into(sink)
+    }
+
+    /// Gives `sink` the position of each of `blocks`, which have no diffs, with its row and its piece.
+    #[inline(never)]
+    pub(crate) fn read_pieces(
+        self,
+        view: View,
+        blocks: &[BlockNo],
+        sink: &mut PieceSink<'_>,
+    ) -> Result<()> {
+        let mut reading = self.reading();
+        reading.look_up(view, &Stretch::list(blocks)?)?;
+        let Some(plan) = &mut reading.plan else {
+            return Ok(());
+        };
+        plan.use_cache(true)?;
+        let fetched = plan.fetch_rest()?;
+        reading.plan = None;
+        for (nth, chain) in reading.chains.iter() {
+            let [row] = chain else {
+                return Err(Error::Corrupt("a block is not one piece"));
+            };
+            sink(
+                nth.0 as usize,
+                row,
+                fetched.piece(row.address, row.checksum)?,
+            )?;
+        }
+        Ok(())
     }
 
     /// Gives `sink` the position of each of `blocks` and its contents, less any trailing zeros.

@@ -19,6 +19,45 @@ use crate::engine::format::Segment;
 use crate::engine::{Error, Result};
 use crate::platform::Vec;
 
+/// Fails unless a new snapshot can have `name`.
+pub(crate) fn check_name(history: &History, name: &[u8]) -> Result<()> {
+    if !is_valid_name(name) {
+        return Err(Error::Invalid(
+            "a snapshot's name has 1 to 64 letters, digits or -_.:+@",
+        ));
+    }
+    find(history, name).map_or(Ok(()), |_| Err(Error::Exists))
+}
+
+/// Adds a snapshot of the live volume, which has `counts`. A checkpoint has to follow.
+pub(super) fn freeze(
+    state: &mut IndexState,
+    name: &[u8],
+    time: Timestamp,
+    counts: Option<BlockCounts>,
+) -> Result<View> {
+    let (history, ledger) = (&mut state.history, &mut state.ledger);
+    check_name(history, name)?;
+    let id = history
+        .last_id
+        .checked_add(1)
+        .filter(|_| history.snapshots.len() < MAX_SNAPSHOTS);
+    let id = id.ok_or(Error::Invalid("a volume has at most 256 snapshots"))?;
+    let mut snapshot = Snapshot::BLANK;
+    (snapshot.id, snapshot.parent) = (id, history.live_parent);
+    (snapshot.first, snapshot.end) = (history.live_first, state.clock + 1);
+    (snapshot.nodes, snapshot.time) = (ledger.nodes, time);
+    snapshot.set_name(name);
+    history.snapshots.push(snapshot)?;
+    (history.last_id, history.live_parent, history.live_first) = (id, id, snapshot.end);
+    ledger.frozen_nodes = ledger.nodes;
+    state.blocks = counts.map(|it| BlockCounts {
+        frozen: it.live,
+        ..it
+    });
+    Ok(View(id))
+}
+
 /// The snapshots of a store.
 #[derive(Clone, Copy)]
 pub(crate) struct Snapshots<'a>(pub(crate) &'a Store);
@@ -45,48 +84,23 @@ impl<'a> Snapshots<'a> {
     ///
     /// The caller keeps files from being written meanwhile, and writes their dirty blocks first.
     pub(crate) fn create(self, name: &[u8], time: Timestamp) -> Result<()> {
-        if !is_valid_name(name) {
-            return Err(Error::Invalid(
-                "a snapshot's name has 1 to 64 letters, digits or -_.:+@",
-            ));
-        }
+        check_name(&self.index().lock_shared().history, name)?;
         self.0.checkpoint_after(|_| {
-            let (space, counts) = (self.0.parts.space.space(), block_counts(self.index())?);
-            let IndexState {
-                history,
-                ledger,
-                clock,
-                blocks,
-                ..
-            } = &mut *self.index().lock();
-            if find(history, name).is_ok() {
-                return Err(Error::Exists);
-            }
-            let id = history
-                .last_id
-                .checked_add(1)
-                .filter(|_| history.snapshots.len() < MAX_SNAPSHOTS);
-            let id = id.ok_or(Error::Invalid("a volume has at most 256 snapshots"))?;
-            // Deleting files can rewrite every node once, and leave a tombstone for every block.
-            let nodes = ledger.nodes.saturating_sub(ledger.frozen_nodes);
-            let tombstones = counts.live.saturating_sub(counts.frozen);
-            let room = (nodes.saturating_mul(BLOCK_CHARGE))
-                .saturating_add(tombstones.saturating_mul(ROW_CHARGE));
-            space.check(Budget::Growing, room)?;
-            let mut snapshot = Snapshot::BLANK;
-            (snapshot.id, snapshot.parent) = (id, history.live_parent);
-            (snapshot.first, snapshot.end) = (history.live_first, *clock + 1);
-            (snapshot.nodes, snapshot.time) = (ledger.nodes, time);
-            snapshot.set_name(name);
-            history.snapshots.push(snapshot)?;
-            (history.last_id, history.live_parent, history.live_first) = (id, id, snapshot.end);
-            ledger.frozen_nodes = ledger.nodes;
-            *blocks = Some(BlockCounts {
-                frozen: counts.live,
-                ..counts
-            });
-            Ok(())
+            let counts = block_counts(self.index())?;
+            self.check_room(counts)?;
+            freeze(&mut self.index().lock(), name, time, Some(counts)).map(drop)
         })
+    }
+
+    /// Fails unless a live volume with `counts` could still be emptied after a snapshot.
+    pub(super) fn check_room(self, counts: BlockCounts) -> Result<()> {
+        let ledger = self.index().lock_shared().ledger;
+        // Deleting files can rewrite every node once, and leave a tombstone for every block.
+        let nodes = ledger.nodes.saturating_sub(ledger.frozen_nodes);
+        let tombstones = counts.live.saturating_sub(counts.frozen);
+        let room = (nodes.saturating_mul(BLOCK_CHARGE))
+            .saturating_add(tombstones.saturating_mul(ROW_CHARGE));
+        self.0.parts.space.space().check(Budget::Growing, room)
     }
 
     /// Deletes a snapshot. Its space follows in the background. It works on a full volume.
@@ -102,7 +116,7 @@ impl<'a> Snapshots<'a> {
 
     /// Makes the live volume descend from a snapshot, and drops what only it had.
     pub(crate) fn roll_back(self, name: &[u8]) -> Result<()> {
-        let rolled_back = self.0.checkpoint_after(|_| {
+        self.0.change_history(&mut |_| {
             let (history, snapshot) = {
                 let state = self.index().lock_shared();
                 let snapshot = state.history.snapshots[find(&state.history, name)?];
@@ -120,11 +134,7 @@ impl<'a> Snapshots<'a> {
             (state.ledger.nodes, state.ledger.frozen_nodes) = (snapshot.nodes, snapshot.nodes);
             state.sweep = Some(Segment(0));
             Ok(())
-        });
-        // The live view changes with the checkpoint, and until then look-ups cache the old one.
-        let _batches = self.0.parts.staging.lock();
-        self.0.parts.cache.clear();
-        rolled_back
+        })
     }
 
     /// Sees that the volume fits once it has `history`, and counts the blocks that it has then.

@@ -259,6 +259,18 @@ impl Store {
         })?
     }
 
+    /// Like [`Store::checkpoint_after`], for a `change` to what the live volume descends from.
+    pub(crate) fn change_history(
+        &self,
+        change: &mut dyn FnMut(&mut Scheduler) -> Result<()>,
+    ) -> Result<()> {
+        let changed = self.checkpoint_after(change);
+        // The live view changes with the checkpoint, and until then look-ups cache the old one.
+        let _batches = self.parts.staging.lock();
+        self.parts.cache.clear();
+        changed
+    }
+
     fn note_durable(&self, changes: u64) {
         let mut durability = self.durability.lock();
         durability.changes = durability.changes.max(changes);

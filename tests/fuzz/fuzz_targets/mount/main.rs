@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Mounts a mutated image, reads all of it, and then changes it.
+//! Mounts a mutated image, reads all of it, and then changes it. Or receives a mutated stream.
 //!
 //! Any call may fail. None may panic, hang or take memory without bound. Under `cfg(fuzzing)`
 //! every checksum passes, so that a mutation reaches the decoders.
@@ -9,6 +9,7 @@
 
 mod device;
 mod samples;
+mod streams;
 
 use device::Memory;
 use samples::{blocks, keyed, Sample, BLOCK, NOW};
@@ -20,6 +21,7 @@ use ssdfs_core::{
     Attributes, Defrag, DirEntry, Feature, FileBlock, FileHandle, Layout, NewInode, Options,
     QuotaKind, RenameMode, Result, View, Volume,
 };
+use ssdfs_core::{Occasion, Plans};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
@@ -46,7 +48,9 @@ static SAMPLES: LazyLock<[Sample; 12]> = LazyLock::new(|| {
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    if let Some((choice, changes)) = input.split_first() {
+    if let Some((&u8::MAX, changes)) = input.split_first() {
+        streams::receive_mutated(changes);
+    } else if let Some((choice, changes)) = input.split_first() {
         let memory = Memory::new(SAMPLES[usize::from(*choice) % SAMPLES.len()].mutated(changes));
         fastrand::seed(1);
         let options = Options {
@@ -57,6 +61,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         if let Ok(volume) = Volume::open(memory.device(), options) {
             for snapshot in volume.admin().snapshots().unwrap_or_default() {
                 read_all(&volume, View(snapshot.id));
+                _ = ssdfs_common::stream::diff(&volume, View(snapshot.id), View::LIVE);
             }
             _ = change_all(&volume, &read_all(&volume, View::LIVE));
         }
@@ -152,6 +157,7 @@ fn change_all(volume: &Volume, entries: &[(Ino, DirEntry)]) -> Result<()> {
         _ = volume.release(entry.ino);
     }
     _ = volume.sync();
+    _ = Plans(volume).advance(Occasion::Mount);
     for (dir, entry) in entries {
         _ = volume.fsync(volume.sync_mode(*dir));
         _ = volume.unlink(*dir, &entry.name, NOW);

@@ -7,7 +7,7 @@ use ssdfs_core::format::anchor::{Features, Identity};
 use ssdfs_core::format::inode::{FileType, Ino, Timestamp};
 use ssdfs_core::format::{Codec, Geometry, BLOCK_SIZE, PAGE_SIZE};
 use ssdfs_core::offline::allows_deltas;
-use ssdfs_core::{platform, private, Cipher, Feature, QuotaKind};
+use ssdfs_core::{platform, private, Cipher, Feature, Plan, Plans, QuotaKind};
 use ssdfs_core::{
     Attributes, Blueprint, FileBlock, FileHandle, Layout, NewInode, Options, Result, Volume,
 };
@@ -189,6 +189,15 @@ fn populate(volume: &Volume) -> Result<()> {
         ..Features::default()
     })?;
 
+    if volume.has_quotas() {
+        let [snapshot, paths] = [&b"snapshot"[..], b"/dir\0/secret\0"].map(platform::Vec::copy_of);
+        let (snapshot, paths) = (snapshot?, paths?);
+        Plans(volume).set(Some(&Plan {
+            snapshot,
+            paths,
+            ..Plan::default()
+        }))?;
+    }
     if has_deltas {
         save("later")?;
     }

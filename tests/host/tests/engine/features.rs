@@ -106,7 +106,7 @@ fn enabling_fails_unless_both_anchors_take_the_feature() {
 fn an_unknown_feature_in_the_second_anchor_alone_is_refused() {
     let (flash, volume, _) = with_a_file(SMALLEST);
     let unknown = Features {
-        incompatible: 1 << 7,
+        incompatible: 1 << 27,
         ..Features::default()
     };
     flash.cut_one_in(Some(1));
@@ -117,7 +117,7 @@ fn an_unknown_feature_in_the_second_anchor_alone_is_refused() {
         let anchors = [0, SMALLEST.geometry().stride].map(|at| read_anchor(&*device, at));
         if matches!(anchors, [Ok(_), Err(Error::Unsupported(_))]) {
             alone += 1;
-            expect_refusal(Volume::open(device, Options::default()), "feature 7:");
+            expect_refusal(Volume::open(device, Options::default()), "feature 27:");
         }
     }
     assert!(alone > 0, "no cut between the anchors");
@@ -165,8 +165,8 @@ fn an_unknown_read_only_compatible_feature_allows_only_reading() {
 
 #[test]
 fn an_unknown_incompatible_feature_is_refused() {
-    // The lowest seven are known.
-    for bit in BITS.map(|bit| bit.max(7)) {
+    // The lowest eight are known.
+    for bit in BITS.map(|bit| bit.max(8)) {
         let (image, _) = image_with(Features {
             incompatible: 1 << bit,
             ..compatible(2)

@@ -14,6 +14,7 @@ use ssdfs_core::format::log::{Log, MAX_LOG_PAGES};
 use ssdfs_core::format::piece::{self, Address};
 use ssdfs_core::format::{Leb, Peb, Place, PAGE_SIZE};
 use ssdfs_core::offline::{find_anchor, sound_checkpoint, Checkpoint};
+use ssdfs_core::offline::{return_home, without_detour};
 use ssdfs_core::platform::Arc;
 use ssdfs_core::{Device, Error, Layout, Result};
 use std::cell::RefCell;
@@ -153,7 +154,20 @@ impl Scan {
             has_holes: false,
         };
         scan.find_logs(progress)?;
+        scan.end_detour();
         Ok(scan)
+    }
+
+    /// Goes back to before a detour that was cut short, as a mount would.
+    fn end_detour(&mut self) {
+        let Some(features) = without_detour(self.anchor.features) else {
+            return;
+        };
+        self.anchor.features = features;
+        if let Some(Checkpoint { roots, .. }) = &mut self.checkpoint {
+            let clocks = self.logs.iter().map(|found| found.log.header.clock.get());
+            return_home(&mut roots.history, clocks.fold(roots.clock, u64::max));
+        }
     }
 
     /// The parity of `peb`, if the volume has any. It ends at page `protected`, or with each stripe.

@@ -143,8 +143,112 @@ const NOTES: &[Notes] = &[
                 "Undo an upgrade, on a card that is not mounted:",
                 "ssdfsctl snapshot rollback /dev/mmcblk0p2 before",
             ),
+            (
+                "Undo it at the next boot, and keep the data:",
+                "ssdfsctl snapshot rollback --at-next-mount --keep /var/lib/sensors / before",
+            ),
         ],
         see_also: &["ssdfsctl-snapshot-create(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-diff",
+        examples: &[
+            (
+                "See what an upgrade has changed:",
+                "ssdfsctl snapshot diff / before",
+            ),
+        ],
+        see_also: &["ssdfsctl-send(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-trial",
+        examples: &[
+            (
+                "Undo an upgrade unless one of two boots works:",
+                "ssdfsctl snapshot trial --boots 2 --keep /var/lib/sensors / before",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-confirm(8)", "ssdfsctl-snapshot-plan(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-confirm",
+        examples: &[
+            (
+                "Keep the upgrade:",
+                "ssdfsctl snapshot confirm /",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-trial(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-clone",
+        examples: &[
+            (
+                "Upgrade a copy of the running system:",
+                "ssdfsctl snapshot create / base\nssdfsctl snapshot clone base /next\nsystemd-nspawn -D /next apt upgrade",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-switch(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-switch",
+        examples: &[
+            (
+                "Boot into that copy, on trial:",
+                "ssdfsctl snapshot switch --boots 2 --keep /home / /next old",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-clone(8)", "ssdfsctl-snapshot-confirm(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-plan",
+        examples: &[
+            (
+                "See what the next boot will do:",
+                "ssdfsctl snapshot plan /",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-cancel(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-cancel",
+        examples: &[
+            (
+                "Call a rollback off:",
+                "ssdfsctl snapshot cancel /",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-plan(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-snapshot-boot",
+        examples: &[
+            (
+                "In an initramfs of your own, before the root is mounted:",
+                "ssdfsctl snapshot boot /dev/mmcblk0p2",
+            ),
+        ],
+        see_also: &["ssdfsctl-snapshot-trial(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-send",
+        examples: &[
+            (
+                "Back up a day's changes:",
+                "ssdfsctl send --since monday /data tuesday",
+            ),
+        ],
+        see_also: &["ssdfsctl-receive(8)", "ssdfsctl-snapshot-diff(8)"],
+    },
+    Notes {
+        page: "ssdfsctl-receive",
+        examples: &[
+            (
+                "Add the stream on standard input to an image:",
+                "ssdfsctl receive backup.img",
+            ),
+        ],
+        see_also: &["ssdfsctl-send(8)", "ssdfsctl-snapshot-rollback(8)"],
     },
     Notes {
         page: "ssdfsctl-quota",

@@ -35,6 +35,9 @@ const SET_FSYNC: Opcode = write::<uapi::FsyncRequest>(OURS, uapi::SET_FSYNC);
 const LIST_COSTS: Opcode = read_write::<uapi::List>(OURS, uapi::LIST_COSTS);
 const ENABLE_DELTAS: Opcode = write::<uapi::EnableDeltas>(OURS, uapi::ENABLE_DELTAS);
 const ENABLE_FEATURES: Opcode = write::<uapi::EnableFeatures>(OURS, uapi::ENABLE_FEATURES);
+const GET_PLAN: Opcode = read::<uapi::Plan>(OURS, uapi::GET_PLAN);
+const SET_PLAN: Opcode = write::<uapi::Plan>(OURS, uapi::SET_PLAN);
+const GET_CHANGES: Opcode = read_write::<uapi::Changes>(OURS, uapi::GET_CHANGES);
 const FS_IOC_GETFSLABEL: Opcode = read::<Label>(0x94, 49);
 const FS_IOC_SETFSLABEL: Opcode = write::<Label>(0x94, 50);
 const FS_IOC_FIEMAP: Opcode = read_write::<[u64; 4]>(b'f', 11);
@@ -98,6 +101,26 @@ impl Mount {
         }
         // SAFETY: It lists snapshots.
         unsafe { self.list::<LIST_SNAPSHOTS, _>(flags) }
+    }
+
+    pub fn plan(&self) -> Result<uapi::Plan> {
+        // SAFETY: The argument has the type in the request's number, and no pointer.
+        unsafe { call::<GET_PLAN, _>(&self.directory, uapi::Plan::new_zeroed()) }
+    }
+
+    /// `plan` is as the engine encodes one, or is empty.
+    pub fn set_plan(&self, plan: &[u8]) -> Result<()> {
+        let plan: [u8; size_of::<uapi::Plan>()] = padded(plan);
+        // SAFETY: The argument has the size in the request's number, and no pointer.
+        unsafe { call::<SET_PLAN, _>(&self.directory, plan) }.map(drop)
+    }
+
+    /// Fills the start of `buffer`.
+    pub fn changes(&self, mut request: uapi::Changes, buffer: &mut [u8]) -> Result<uapi::Changes> {
+        request.records = buffer.as_mut_ptr().expose_provenance() as u64;
+        request.length = buffer.len().try_into().unwrap_or(u32::MAX);
+        // SAFETY: The kernel writes at most `length` bytes there.
+        unsafe { call::<GET_CHANGES, _>(&self.directory, request) }
     }
 
     pub fn pebs(&self) -> Result<Vec<uapi::Peb>> {

@@ -145,7 +145,7 @@ impl Mount {
         })
     }
 
-    fn is_fuse(&self) -> bool {
+    pub fn is_fuse(&self) -> bool {
         matches!(self.server, Server::Daemon(_))
     }
 

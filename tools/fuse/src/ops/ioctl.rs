@@ -12,7 +12,7 @@ use fuser::Errno;
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::format::inode::{flags, FileType, Ino};
 use ssdfs_core::format::Segment;
-use ssdfs_core::{Defrag, DefragMode, FileBlock, View};
+use ssdfs_core::{Defrag, DefragMode, FileBlock, Plan, Plans, View};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// An ioctl's type and number. The size in it is left out, as the kernel's `long` may not be ours.
@@ -102,6 +102,8 @@ impl Mount {
             (OURS, uapi::ENABLE_PARITY) => Self::enable_parity,
             (OURS, uapi::ENABLE_DELTAS) => Self::enable_deltas,
             (OURS, uapi::ENABLE_FEATURES) => Self::enable_features,
+            (OURS, uapi::GET_PLAN) => Self::get_plan,
+            (OURS, uapi::SET_PLAN) => Self::set_plan,
             _ => return Err(Errno::ENOTTY.into()),
         };
         require(caller.is_administrator(), Errno::EPERM)?;
@@ -166,6 +168,19 @@ impl Mount {
             engine.admin().set_identity(identity)?;
             Ok(Vec::new())
         })
+    }
+
+    fn get_plan(&self, _: &[u8]) -> Result<Vec<u8>> {
+        let plan = Plans(self.reader()).get()?.map(|it| it.encode());
+        let mut bytes = plan.transpose()?.map_or(Vec::new(), |it| it.to_vec());
+        bytes.resize(Plan::MAX_LEN, 0);
+        Ok(bytes)
+    }
+
+    fn set_plan(&self, input: &[u8]) -> Result<Vec<u8>> {
+        let plan = Plan::decode(input)?;
+        self.change(|engine| Ok(Plans(engine).set(plan.as_ref())?))?;
+        Ok(Vec::new())
     }
 
     fn create_snapshot(&self, input: &[u8]) -> Result<Vec<u8>> {

@@ -274,6 +274,7 @@ impl<'a> Drafter<'a> {
         let literals = (literals.len() >= MIN_LITERALS).then(|| Vec::copy_of(literals));
         let mut draft = Draft {
             sources: Vec::with_capacity(found.uses.len())?,
+            stored: Vec::new(),
             deltas: 0,
             body,
             user: self.user,

@@ -109,12 +109,16 @@ impl Linker {
         staged: &[Staged],
         version: u64,
     ) -> Result<()> {
-        if staged.iter().all(|it| it.draft.is_none()) || !parts.has_ample_space() {
+        if staged.iter().all(|it| it.draft.is_none()) {
             return Ok(());
         }
+        // A snapshot keeps its rows in any case.
+        let has_space = parts.has_ample_space();
+        let pays = |draft: &Arc<Draft>| has_space || !draft.stored.is_empty();
         self.sources.reserve(staged.len())?;
         for write in staged {
-            let may_stand = write.draft.is_some() && can_tie(parts, write.block, None)?;
+            let may_stand =
+                write.draft.as_ref().is_some_and(pays) && can_tie(parts, write.block, None)?;
             self.sources.push(may_stand.then(Vec::new))?;
         }
         // A draft that falls takes those along that copy its literals.
@@ -139,6 +143,12 @@ impl Linker {
         version: u64,
     ) -> Result<Option<Vec<Source>>> {
         let mut sources = Vec::with_capacity(draft.sources.len())?;
+        for source in draft.stored.iter() {
+            if !can_tie(parts, source.block, None)? {
+                return Ok(None);
+            }
+            sources.push(*source)?;
+        }
         for id in draft.sources.iter() {
             let known = parts
                 .recent

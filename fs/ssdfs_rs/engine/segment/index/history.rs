@@ -38,6 +38,12 @@ fn tidy_one(history: &mut History, is_swept: bool) -> bool {
             .filter(|(_, (parent, _))| *parent == gone.id);
         match (children.next(), children.next()) {
             (None, _) => {}
+            (Some((child, _)), None) if gone.first == gone.end => {
+                match history.snapshots.get_mut(child) {
+                    Some(child) => child.parent = gone.parent,
+                    None => history.live_parent = gone.parent,
+                }
+            }
             (Some((child, (_, first))), None)
                 if first == gone.end || (is_swept && child == position + 1) =>
             {

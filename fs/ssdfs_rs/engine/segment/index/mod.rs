@@ -2,6 +2,7 @@
 
 //! The index of logical blocks: the offset table, its versions, and the snapshots that see them.
 
+mod comparing;
 pub(crate) mod counting;
 pub(super) mod history;
 mod linking;

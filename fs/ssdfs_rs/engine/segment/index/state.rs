@@ -201,7 +201,9 @@ impl IndexState {
         let own = slot_range(rows, row.slot);
         let old = self.views.live.chain(&rows[own.clone()])?;
         let old_base = old.rows(&rows[own.clone()]).next().copied();
-        if old_base.is_none() && !row.has_piece() {
+        // A source from another line of snapshots is hidden, lest the two lines be joined one day.
+        let is_exposed = |last: &Row| last.has_piece() && is_tied(&fragment.ties, last);
+        if old_base.is_none() && !row.has_piece() && !rows[own.clone()].iter().any(is_exposed) {
             return Ok(());
         }
         if let Some(blocks) = &mut self.blocks {

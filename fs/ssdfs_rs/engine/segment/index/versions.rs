@@ -47,7 +47,18 @@ impl Lineage {
 
     /// Whether the view has the version of `row`.
     pub fn sees(&self, row: &Row) -> bool {
-        self.0.iter().any(|range| range.contains(&row.version))
+        self.has_version(row.version)
+    }
+
+    pub(crate) fn has_version(&self, version: u64) -> bool {
+        self.0.iter().any(|range| range.contains(&version))
+    }
+
+    /// The first version that only one of this and `other` has.
+    pub(crate) fn fork(&self, other: &Self) -> u64 {
+        let bounds = (self.0.iter().chain(other.0.iter())).flat_map(|it| [it.start, it.end]);
+        let differing = bounds.filter(|it| self.has_version(*it) != other.has_version(*it));
+        differing.min().unwrap_or(u64::MAX)
     }
 
     /// Whether `rows` are just a base, and the view has it. Most blocks are like that.

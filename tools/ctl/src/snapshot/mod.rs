@@ -2,6 +2,10 @@
 
 //! `ssdfsctl snapshot`.
 
+mod clone;
+mod plan;
+
+use crate::backup;
 use crate::mount::ioctl::unpadded;
 use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
 use crate::uapi::LIST_HELD_BYTES;
@@ -33,16 +37,30 @@ pub enum Action {
     },
     /// Delete a snapshot; its space follows in the background
     Delete(Named),
-    /// Make an unmounted volume what it was in a snapshot, and drop all changes since
-    Rollback {
-        /// The unmounted device or image file
-        device: PathBuf,
-        /// The snapshot, which is kept, as are all others
-        #[arg(value_parser = parse_name)]
-        name: String,
+    /// List the paths that differ between two snapshots: added (+), removed (-) or changed (M)
+    Diff(backup::Diff),
+    /// Make the volume what it was in a snapshot, and drop all changes since
+    Rollback(plan::Rollback),
+    /// Return to a snapshot unless one of the next boots is confirmed
+    Trial(plan::Trial),
+    /// End a trial, and keep the volume as it is
+    Confirm(plan::Confirm),
+    /// Make a writable copy of a snapshot in a new folder, which shares its data
+    Clone(clone::Arguments),
+    /// Make such a folder the whole volume, at the next boot or read-write mount
+    Switch(plan::Switch),
+    /// Show the rollback, the trial or the switch that is planned
+    Plan {
         #[command(flatten)]
-        location: Location,
+        target: plan::Target,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
+    /// Drop what is planned
+    Cancel(plan::Target),
+    /// Count a boot, and do what is planned; the initramfs runs this on the root's device
+    Boot(plan::Target),
 }
 
 #[derive(clap::Args)]
@@ -65,17 +83,21 @@ struct Listed {
     held_bytes: Option<u64>,
 }
 
-fn parse_name(name: &str) -> Result<String, &'static str> {
+pub fn parse_name(name: &str) -> Result<String, &'static str> {
     let valid = is_valid_name(name.as_bytes()).then(|| name.into());
     valid.ok_or("use 1 to 64 letters, digits or -_.:+@")
 }
 
-fn missing(name: &str) -> anyhow::Error {
+pub fn missing(name: &str) -> anyhow::Error {
     anyhow!("there is no snapshot {name:?}: see 'ssdfsctl snapshot list'")
 }
 
 fn taken(name: &str) -> anyhow::Error {
     anyhow!("there is a snapshot {name:?} already: delete it, or choose another name")
+}
+
+fn planned(name: &str) -> anyhow::Error {
+    anyhow!("a rollback to {name:?} is planned: confirm the trial, or cancel it")
 }
 
 fn no_room() -> anyhow::Error {
@@ -128,8 +150,14 @@ fn delete(
     }: &Named,
 ) -> Result<()> {
     if let Some(point) = mount_point(target, *location)? {
-        let deleted = Mount::open(&point)?.delete_snapshot(name);
-        return deleted.map_err(|errno| match errno {
+        let mount = Mount::open(&point)?;
+        let is_planned = || {
+            mount
+                .plan()
+                .is_ok_and(|it| unpadded(&it.name) == name.as_bytes())
+        };
+        return mount.delete_snapshot(name).map_err(|errno| match errno {
+            Errno::BUSY if is_planned() => planned(name),
             Errno::NOENT => missing(name),
             Errno::BUSY => anyhow!("the snapshot {name:?} is mounted: unmount it first"),
             other => explain(other),
@@ -138,24 +166,10 @@ fn delete(
     let volume = unmounted(target, *location, Access::Write)?;
     find(&volume, name)?;
     change(&volume, || {
-        Ok(volume.admin().delete_snapshot(name.as_bytes())?)
-    })
-}
-
-fn roll_back(device: &Path, location: Location, name: &str) -> Result<()> {
-    ensure!(
-        !device.is_dir(),
-        "a mounted volume cannot be rolled back: unmount it, and name its device"
-    );
-    let volume = unmounted(device, location, Access::Write)?;
-    find(&volume, name)?;
-    change(&volume, || {
-        match volume.admin().roll_back(name.as_bytes()) {
-        Err(Error::NoSpace) => Err(anyhow!(
-            "no space left for the metadata of {name:?}: delete another snapshot, or grow the volume"
-        )),
-        rolled_back => Ok(rolled_back?),
-    }
+        match volume.admin().delete_snapshot(name.as_bytes()) {
+            Err(Error::PLANNED) => Err(planned(name)),
+            deleted => Ok(deleted?),
+        }
     })
 }
 
@@ -200,11 +214,15 @@ pub fn run(action: &Action, out: &mut dyn Write) -> Result<()> {
     match action {
         Action::Create(named) => about(&named.target, || create(named)),
         Action::Delete(named) => about(&named.target, || delete(named)),
-        Action::Rollback {
-            device,
-            name,
-            location,
-        } => about(device, || roll_back(device, *location, name)),
+        Action::Diff(arguments) => backup::diff(arguments, out),
+        Action::Rollback(arguments) => plan::roll_back(arguments),
+        Action::Trial(arguments) => plan::trial(arguments),
+        Action::Confirm(arguments) => plan::confirm(arguments, out),
+        Action::Clone(arguments) => clone::run(arguments),
+        Action::Switch(arguments) => plan::switch(arguments),
+        Action::Plan { target, json } => plan::show(target, *json, out),
+        Action::Cancel(target) => plan::cancel(target),
+        Action::Boot(target) => plan::boot(target, out),
         Action::List {
             target,
             location,
