@@ -81,7 +81,7 @@ bool fs_helper_capable(int capability) { return capable(capability); }
 bool fs_helper_process_in_group(u32 group) { return in_group_p(make_kgid(&init_user_ns, group)); }
 void fs_helper_set_current_state(unsigned int state) { set_current_state(state); }
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
-void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function, size_t level) { static struct lock_class_key keys[4] __maybe_unused; INIT_WORK_ONSTACK_KEY(work, function, &keys[level % ARRAY_SIZE(keys)]); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }
+void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function, size_t level) { static struct lock_class_key keys[5] __maybe_unused; INIT_WORK_ONSTACK_KEY(work, function, &keys[level % ARRAY_SIZE(keys)]); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }
 unsigned long fs_helper_totalram_pages(void) { return totalram_pages(); }
 unsigned int fs_helper_reclaim_limits(void) { return current->flags & (PF_MEMALLOC_NOIO | PF_MEMALLOC_NOFS); }
 unsigned int fs_helper_memalloc_flags_save(unsigned int flags) { return memalloc_flags_save(flags); }

@@ -35,7 +35,7 @@ impl OwnedQueue {
 
     /// Runs `work` on a worker, and so on an empty stack, and waits for it. It allocates nothing.
     ///
-    /// Work that waits for other work has another `level`, of four, so that lockdep tells them apart.
+    /// Work that waits for other work has another `level`, of five, so that lockdep tells them apart.
     pub(crate) fn run(&self, level: usize, work: &mut (dyn FnMut() + Send)) {
         let header = MaybeUninit::uninit();
         let mut item = Awaited {

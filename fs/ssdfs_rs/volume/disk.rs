@@ -51,7 +51,7 @@ pub(crate) struct Disk {
     outage_start: Atomic<i64>,
     reports: Pin<KBox<RateLimit>>,
     /// For each [`Stack`]. They are its own, so that no volume waits for another.
-    stacks: [OwnedQueue; 4],
+    stacks: [OwnedQueue; 5],
 }
 
 impl Disk {
@@ -78,6 +78,7 @@ impl Disk {
                 KBox::pin_init(RateLimit::new(REPORT_PERIOD, REPORTS_PER_PERIOD), flags)
             })?,
             stacks: [
+                queue(c"ssdfs_rs-plan")?,
                 queue(c"ssdfs_rs-commit")?,
                 queue(c"ssdfs_rs-blocks")?,
                 queue(c"ssdfs_rs-table")?,

@@ -77,9 +77,11 @@ pub struct ReadRequest {
 pub type PendingReads<'a> = Box<dyn Iterator<Item = IoResult<Buffer>> + 'a>;
 
 /// The kinds of work that get a stack of their own. Each kind has few workers, so work may wait only
-/// for the kinds after its own. All but the first only read, and may be called with the right to write.
+/// for the kinds after its own. Those after `Writer` only read, and may be called with the right to write.
 #[derive(Clone, Copy)]
 pub enum Stack {
+    /// A step of a rollback or a switch.
+    Plan,
     /// Committing, and recovery.
     Writer,
     /// Loading logical blocks.

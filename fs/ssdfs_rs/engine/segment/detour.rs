@@ -15,7 +15,7 @@ use crate::engine::format::detour::{return_home, without_detour, DETOUR, HOME};
 use crate::engine::format::inode::Timestamp;
 use crate::engine::format::snapshot::{Snapshot, MAX_SNAPSHOTS, NO_PARENT};
 use crate::engine::format::Segment;
-use crate::engine::{Error, Result};
+use crate::engine::{Error, Result, Stack};
 
 /// What the live volume is when a detour begins.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,9 +61,17 @@ pub(super) fn recover(store: &Store) -> Result<()> {
     Ok(())
 }
 
+/// A mount is deep in its stack by now.
+fn change_history(
+    store: &Store,
+    change: &mut (dyn FnMut(&mut Scheduler) -> Result<()> + Send),
+) -> Result<()> {
+    (store.parts.flash.media).aside(Stack::Writer, &mut || store.change_history(change))
+}
+
 /// Clears the feature of a detour that is over, after `change`.
-fn end(store: &Store, change: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-    store.change_history(&mut |scheduler| {
+fn end(store: &Store, change: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
+    change_history(store, &mut |scheduler| {
         change()?;
         if let Some(features) = without_detour(store.parts.flash.features()) {
             describe(scheduler, store, features);
@@ -85,7 +93,7 @@ impl<'a> Detour<'a> {
     #[inline(never)]
     pub(crate) fn begin(store: &'a Store, start: Start<'_>) -> Result<Self> {
         let (index, mut begun) = (&store.parts.index, (View::LIVE, 0));
-        store.change_history(&mut |scheduler| {
+        change_history(store, &mut |scheduler| {
             let counts = block_counts(index)?;
             if start == Start::Live {
                 Snapshots(store).check_room(counts)?;

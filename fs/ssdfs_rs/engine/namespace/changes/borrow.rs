@@ -30,9 +30,8 @@ pub(super) struct Borrower<'a> {
 
 impl Borrower<'_> {
     #[inline(never)]
-    fn read(&self, stretch: &Stretch, to: u64) -> Result<Vec<DirtyBlock<'_>>> {
+    fn blocks_of(&self, bytes: &[u8], to: u64) -> Result<Vec<DirtyBlock<'_>>> {
         let (volume, mut blocks) = (self.restorer.volume, Vec::new());
-        let bytes = read(volume, self.source, &stretch.blocks)?;
         for (index, bytes) in (to..).zip(bytes.chunks(BLOCK_SIZE)) {
             blocks.push(DirtyBlock {
                 index: FileBlock(index),
@@ -45,10 +44,15 @@ impl Borrower<'_> {
     }
 
     /// Gives the target the data of `stretch`, which is short, from its block `to` on.
-    #[inline(never)]
     pub(super) fn borrow(&self, stretch: &Stretch, to: u64) -> Result<()> {
+        let bytes = read(self.restorer.volume, self.source, &stretch.blocks)?;
+        self.write(stretch, &bytes, to)
+    }
+
+    #[inline(never)]
+    fn write(&self, stretch: &Stretch, bytes: &[u8], to: u64) -> Result<()> {
         let (Restorer { volume, budget }, ino) = (self.restorer, self.target.ino());
-        let blocks = self.read(stretch, to)?;
+        let blocks = self.blocks_of(bytes, to)?;
         let first = match stretch.content {
             Content::Stored(it) if !matches!(it.state, ExtentState::Clipped(_)) => {
                 Some(it.extent.start)
@@ -86,6 +90,18 @@ fn is_plain(inode: &Inode) -> bool {
 }
 
 impl Volume {
+    #[inline(never)]
+    fn find_lender(&self, (view, source): (View, Ino), target: Ino) -> Result<Side> {
+        let source = Side::find(self, view, source)?.ok_or(Error::NotFound)?;
+        let can_lend = view != View::LIVE && is_plain(&source.inode);
+        match can_lend && is_plain(&self.inode(View::LIVE, target)?) {
+            true => Ok(source),
+            false => Err(Error::Unsupported(
+                "only a snapshot's plain files can be borrowed",
+            )),
+        }
+    }
+
     /// Makes the blocks of `target` from `to` on the same as `range` of the file `source` of a snapshot.
     /// What is stored whole is not copied, if the live volume descends from that snapshot.
     ///
@@ -100,15 +116,8 @@ impl Volume {
     ) -> Result<()> {
         let range = checked(range)?;
         let to = checked(to..to + (range.end - range.start))?.start;
-        let source = &Side::find(self, view, source)?.ok_or(Error::NotFound)?;
-        if view == View::LIVE
-            || !is_plain(&source.inode)
-            || !is_plain(&self.inode(View::LIVE, target.ino())?)
-        {
-            return Err(Error::Unsupported(
-                "only a snapshot's plain files can be borrowed",
-            ));
-        }
+        let found = self.find_lender((view, source), target.ino());
+        let source = found.as_ref().map_err(|error| *error)?;
         let (budget, is_alone) = (Budget::Growing, false);
         let restorer = Restorer {
             volume: self,

@@ -66,10 +66,32 @@ fn step(pair: &Pair<'_>, topic: Topic, from: u64, out: &mut Vec<u8>) -> Result<O
     }
 }
 
+#[inline(never)]
+fn find_sides(
+    volume: &Volume,
+    views: [Option<View>; 2],
+    ino: Ino,
+    sides: &mut [Option<Side>; 2],
+) -> Result<()> {
+    for (side, view) in sides.iter_mut().zip(views) {
+        *side = view.map_or(Ok(None), |view| Side::find(volume, view, ino))?;
+    }
+    Ok(())
+}
+
 impl Volume {
     /// Puts encoded changes in `answer`, maybe none, and returns the position to go on from, if any.
     pub fn describe(&self, question: &Question, answer: &mut Vec<u8>) -> Result<Option<u64>> {
         answer.clear();
+        let views = (question.old, question.new);
+        match question.topic {
+            Topic::Inodes => inodes::describe(self, views, question.position, answer),
+            _ => self.describe_inode(question, answer),
+        }
+    }
+
+    #[inline(never)]
+    fn describe_inode(&self, question: &Question, answer: &mut Vec<u8>) -> Result<Option<u64>> {
         let Question {
             old,
             new,
@@ -77,15 +99,13 @@ impl Volume {
             ino,
             position,
         } = *question;
-        if topic == Topic::Inodes {
-            return inodes::describe(self, (old, new), position, answer);
-        }
-        let before = old.map(|old| Side::find(self, old, ino)).transpose()?;
-        let mut sides = [before.flatten(), Side::find(self, new, ino)?];
+        let mut sides = [None, None];
         // The names that are lost are those that going back would gain.
-        if topic == Topic::Unlinks {
-            sides.swap(0, 1);
-        }
+        let views = match topic {
+            Topic::Unlinks => [Some(new), old],
+            _ => [old, Some(new)],
+        };
+        find_sides(self, views, ino, &mut sides)?;
         let [old, Some(new)] = &sides else {
             return Ok(None);
         };

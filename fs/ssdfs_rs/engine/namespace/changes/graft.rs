@@ -15,7 +15,7 @@ use crate::engine::format::piece::LOSS_MARKER;
 use crate::engine::format::BLOCK_SIZE;
 use crate::engine::map::{Key, Map};
 use crate::engine::segment::Budget;
-use crate::engine::{Change, Error, Feature, Plan, Result, View};
+use crate::engine::{Error, Feature, Plan, Result, View};
 use crate::platform::{check_not_killed, relax, Vec};
 
 impl Key for Ino {
@@ -36,6 +36,7 @@ fn child(restorer: Restorer<'_>, view: View, dir: Ino, name: &[u8]) -> Result<Op
 }
 
 /// The folder that `names` lead to from `dir`, if they lead to one.
+#[inline(never)]
 pub(super) fn resolve<'n>(
     restorer: Restorer<'_>,
     (view, mut dir): (View, Ino),
@@ -74,6 +75,16 @@ impl<'a> Grafter<'a> {
         }
     }
 
+    fn attach(&self, dir: Ino, name: &[u8], ino: Ino) -> Result<()> {
+        (self.restorer).aside(&mut || self.restorer.attach(dir, name, ino))
+    }
+
+    fn detach(&self, dir: Ino, name: &[u8]) -> Result<Ino> {
+        let (restorer, mut ino) = (self.restorer, dir);
+        restorer.aside(&mut || restorer.detach(dir, name).map(|it| ino = it))?;
+        Ok(ino)
+    }
+
     /// Takes every name out of `dir`, and out of the folders that were in it.
     #[inline(never)]
     fn empty(&self, dir: Ino) -> Result<()> {
@@ -82,7 +93,7 @@ impl<'a> Grafter<'a> {
             to_the_end(&mut |from| {
                 let entries = self.restorer.volume.list(View::LIVE, dir, from)?;
                 for entry in entries.iter() {
-                    self.restorer.detach(dir, &entry.name)?;
+                    self.detach(dir, &entry.name)?;
                     if entry.kind == FileType::Directory {
                         folders.push(entry.ino)?;
                     }
@@ -98,7 +109,7 @@ impl<'a> Grafter<'a> {
         let Some((ino, is_directory)) = child(self.restorer, View::LIVE, dir, name)? else {
             return Ok(());
         };
-        self.restorer.detach(dir, name)?;
+        self.detach(dir, name)?;
         match is_directory {
             true => self.empty(ino),
             false => Ok(()),
@@ -139,10 +150,8 @@ impl<'a> Grafter<'a> {
             if index < singly_until {
                 step.new.cut(index + 1);
             }
-            match step
-                .is_changed
-                .then(|| self.copy_step(pair, &step, &target))
-            {
+            let copy = &mut || self.copy_step(pair, &step, &target);
+            match step.is_changed.then(|| self.restorer.aside(copy)) {
                 Some(Err(error)) if error.is_damage() && self.restorer.volume.is_writable() => {
                     if index >= singly_until {
                         singly_until = step.new.blocks.end;
@@ -156,7 +165,7 @@ impl<'a> Grafter<'a> {
                         kept,
                         bytes,
                     };
-                    self.restorer.put_piece(ino, &lost)?;
+                    (self.restorer).aside(&mut || self.restorer.put_piece(ino, &lost))?;
                 }
                 copied => copied.unwrap_or(Ok(()))?,
             }
@@ -167,10 +176,11 @@ impl<'a> Grafter<'a> {
     /// Makes `ino`, which is `old` if it is there, like `new` in all but names.
     #[inline(never)]
     fn copy_inode(&self, old: Option<&Side>, new: &Side, ino: Ino) -> Result<()> {
-        let pair = Pair::new(self.restorer.volume, old, new);
-        self.restorer.put_inode(ino, &new.inode)?;
-        let sink = &mut |change: Change<'_>| self.restorer.apply(ino, &change);
-        to_the_end(&mut |from| pair.xattrs(from, sink))?;
+        let (restorer, pair) = (self.restorer, Pair::new(self.restorer.volume, old, new));
+        restorer.aside(&mut || restorer.put_inode(ino, &new.inode))?;
+        restorer.aside(&mut || {
+            to_the_end(&mut |from| pair.xattrs(from, &mut |change| restorer.apply(ino, &change)))
+        })?;
         self.copy_blocks(&pair, ino)
     }
 
@@ -186,24 +196,30 @@ impl<'a> Grafter<'a> {
         if let Some(ino) = self.linked.get(source) {
             return Ok(*ino);
         }
-        let (new, volume) = (self.side(source)?, self.restorer.volume);
-        let mut ino = source;
-        let old = match self.restorer.find(ino)? {
-            Some(_) if !self.restorer.is_free_for(&new.inode)? => {
-                ino = self.next_ino()?;
-                None
+        let (new, mut old, mut ino) = (self.side(source)?, None, source);
+        self.restorer.aside(&mut || {
+            match self.restorer.find(ino)? {
+                Some(_) if !self.restorer.is_free_for(&new.inode)? => ino = self.next_ino()?,
+                Some(_) => {
+                    let (view, inode) = (self.base, self.restorer.volume.inode(self.base, ino)?);
+                    old = Some(Side { view, inode });
+                }
+                None => {}
             }
-            Some(_) => {
-                let (view, inode) = (self.base, volume.inode(self.base, ino)?);
-                Some(Side { view, inode })
-            }
-            None => None,
-        };
+            Ok(())
+        })?;
         self.copy_inode(old.as_ref(), &new, ino)?;
         if new.inode.links > 1 && !new.inode.is_directory() {
             self.linked.insert(source, ino)?;
         }
         Ok(ino)
+    }
+
+    /// Makes a new, empty folder that is like the home's `model`.
+    #[inline(never)]
+    fn imitate(&self, model: Ino) -> Result<Ino> {
+        let ino = self.next_ino()?;
+        self.copy_inode(None, &self.side(model)?, ino).map(|()| ino)
     }
 
     /// The folder below `root` that is to hold the home's `path`, and the name in it. Folders that are
@@ -219,10 +235,9 @@ impl<'a> Grafter<'a> {
             dir = match resolve(self.restorer, (View::LIVE, dir), [name].into_iter())? {
                 Some(found) => found,
                 None => {
-                    let ino = self.next_ino()?;
                     self.remove(dir, name)?;
-                    self.copy_inode(None, &self.side(model)?, ino)?;
-                    self.restorer.attach(dir, name, ino).map(|()| ino)?
+                    let ino = self.imitate(model)?;
+                    self.attach(dir, name, ino).map(|()| ino)?
                 }
             };
         }
@@ -232,14 +247,14 @@ impl<'a> Grafter<'a> {
     #[inline(never)]
     fn copy_folder(&mut self, source: Ino, (dir, name): (Ino, &[u8])) -> Result<()> {
         let top = self.adopt(source)?;
-        self.restorer.attach(dir, name, top)?;
+        self.attach(dir, name, top)?;
         let mut folders = Vec::copy_of(&[(source, top)])?;
         while let Some((source, copy)) = folders.pop() {
             to_the_end(&mut |from| {
                 let entries = self.restorer.volume.list(self.home, source, from)?;
                 for entry in entries.iter() {
                     let ino = self.adopt(entry.ino)?;
-                    self.restorer.attach(copy, &entry.name, ino)?;
+                    self.attach(copy, &entry.name, ino)?;
                     if entry.kind == FileType::Directory {
                         // Only then is no folder entered twice.
                         let parent = self.side(entry.ino)?.inode.parent;
@@ -270,10 +285,12 @@ impl<'a> Grafter<'a> {
             .inspect(self.home, |txn| txn.totals())?
             .next_ino
             .get();
-        volume.change(Budget::Paid, |txn| {
-            let mut totals = txn.totals()?;
-            totals.next_ino = totals.next_ino.get().max(next_ino).into();
-            txn.put_totals(&totals)
+        self.restorer.aside(&mut || {
+            volume.change(Budget::Paid, |txn| {
+                let mut totals = txn.totals()?;
+                totals.next_ino = totals.next_ino.get().max(next_ino).into();
+                txn.put_totals(&totals)
+            })
         })?;
         // All are cleared first, so that a file which went from one to another keeps its number.
         let mut places = Vec::new();
@@ -283,7 +300,7 @@ impl<'a> Grafter<'a> {
             }
         }
         (places.iter()).try_for_each(|(source, place)| self.copy_folder(*source, *place))?;
-        self.restorer.release_unnamed()
+        (self.restorer).aside(&mut || self.restorer.release_unnamed())
     }
 
     /// Takes the folder at `path` out of the tree, with all that is in it.
@@ -291,7 +308,7 @@ impl<'a> Grafter<'a> {
         let mut names = Plan::names(path);
         let name = names.next_back().unwrap_or_default();
         let dir = resolve(self.restorer, (View::LIVE, Ino::ROOT), names)?;
-        self.restorer.detach(dir.ok_or(Error::NotFound)?, name)
+        self.detach(dir.ok_or(Error::NotFound)?, name)
     }
 
     /// Makes what is in the folder `path` the whole volume, with the folders that `plan` keeps.
@@ -302,7 +319,7 @@ impl<'a> Grafter<'a> {
         for path in plan.kept() {
             if self.in_home(path)?.is_some() {
                 let (dir, name) = self.make_way(top, path)?;
-                self.restorer.attach(dir, name, self.lift(path)?)?;
+                self.attach(dir, name, self.lift(path)?)?;
             }
         }
         self.empty(Ino::ROOT)?;
@@ -310,12 +327,12 @@ impl<'a> Grafter<'a> {
         to_the_end(&mut |from| {
             let entries = self.restorer.volume.list(View::LIVE, top, from)?;
             for entry in entries.iter() {
-                let ino = self.restorer.detach(top, &entry.name)?;
-                self.restorer.attach(Ino::ROOT, &entry.name, ino)?;
+                let ino = self.detach(top, &entry.name)?;
+                self.attach(Ino::ROOT, &entry.name, ino)?;
             }
             Ok(entries.last().map(|it| it.position + 1))
         })?;
-        self.restorer.release_unnamed()
+        (self.restorer).aside(&mut || self.restorer.release_unnamed())
     }
 
     #[inline(never)]

@@ -63,7 +63,7 @@ impl Batch {
 }
 
 /// The inode of `records`, if it has a name.
-fn named(ino: Ino, records: Option<Records<'_>>) -> Result<Option<Inode>> {
+fn named(ino: Ino, records: Option<&Records<'_>>) -> Result<Option<Inode>> {
     let inode = records.map(|it| Inode::decode(ino, it[Part::Core as usize]));
     Ok(inode.transpose()?.filter(|it| it.links > 0))
 }
@@ -86,7 +86,7 @@ fn is_plainly_same(
     volume: &Volume,
     views: [View; 2],
     inode: &Inode,
-    records: Records<'_>,
+    records: &Records<'_>,
 ) -> Result<bool> {
     let mut mappings = Vec::new();
     for part in [Part::Content, Part::Xattrs] {
@@ -143,25 +143,28 @@ fn has_changes(volume: &Volume, old: &Side, new: &Side) -> Result<bool> {
     }
 }
 
-/// What has become of `ino`, which has these records in the two `views`, if anything has.
+/// Whether `ino`, which has the same `records` in both `views`, is the same or has no name.
 #[inline(never)]
-fn change_of(
-    volume: &Volume,
-    views: [View; 2],
-    ino: Ino,
-    [old, new]: &[Option<Records<'_>>; 2],
-) -> Result<Option<Change<'static>>> {
-    let Some(inode) = named(ino, *new)? else {
-        return Ok(named(ino, *old)?.map(|_| Change::Gone));
+fn is_same(volume: &Volume, views: [View; 2], ino: Ino, records: &Records<'_>) -> Result<bool> {
+    let Some(inode) = &named(ino, Some(records))? else {
+        return Ok(true);
     };
-    let is_same = match old.filter(|_| old == new) {
-        Some(records) => {
-            let [old, new] = views.map(|view| Side { view, inode });
-            is_plainly_same(volume, views, &inode, records)? || !has_changes(volume, &old, &new)?
-        }
-        None => false,
+    let side = |view| Side {
+        view,
+        inode: *inode,
     };
-    Ok((!is_same).then_some(Change::Inode(inode)))
+    Ok(is_plainly_same(volume, views, inode, records)?
+        || !has_changes(volume, &side(views[0]), &side(views[1]))?)
+}
+
+/// Appends what has become of `ino`, which differs.
+#[inline(never)]
+fn append(ino: Ino, [old, new]: &[Option<Records<'_>>; 2], out: &mut Vec<u8>) -> Result<()> {
+    match named(ino, new.as_ref())? {
+        Some(inode) => Change::Inode(inode).encode(ino, out),
+        None if named(ino, old.as_ref())?.is_some() => Change::Gone.encode(ino, out),
+        None => Ok(()),
+    }
 }
 
 /// Appends the inodes from `from` on that are new, changed or gone, as far as it gets in one step.
@@ -187,9 +190,9 @@ pub(super) fn describe(
             return Ok(end.map(|ino| ino.0));
         };
         done = [0, 1].map(|nth| done[nth] + usize::from(heads[nth] == first));
-        let records = [0, 1].map(|nth| both[nth].records(ino));
-        if let Some(change) = change_of(volume, views, ino, &records)? {
-            change.encode(ino, out)?;
+        match &[both[0].records(ino), both[1].records(ino)] {
+            [Some(old), Some(new)] if old == new && is_same(volume, views, ino, old)? => {}
+            records => append(ino, records, out)?,
         }
     }
 }

@@ -47,14 +47,16 @@ impl<'a> Plans<'a> {
     pub(in crate::engine) fn store(self, plan: Option<&Plan>) -> Result<()> {
         let bytes = plan.map(Plan::encode).transpose()?;
         // It is small, and is the way out of a full volume.
-        self.0.change_inode(Budget::Paid, Ino::ROOT, |txn| {
-            xattrs::set(
-                txn,
-                Ino::ROOT,
-                private::PLAN,
-                bytes.as_deref(),
-                XattrMode::Any,
-            )
+        self.restorer().aside(&mut || {
+            self.0.change_inode(Budget::Paid, Ino::ROOT, |txn| {
+                xattrs::set(
+                    txn,
+                    Ino::ROOT,
+                    private::PLAN,
+                    bytes.as_deref(),
+                    XattrMode::Any,
+                )
+            })
         })
     }
 
@@ -161,7 +163,7 @@ impl<'a> Plans<'a> {
             plan.boots_used += 1;
         }
         self.store(Some(&plan))?;
-        self.0.sync().map(|()| None)
+        self.restorer().aside(&mut || self.0.sync()).map(|()| None)
     }
 }
 
@@ -170,7 +172,8 @@ impl Volume {
     pub(in crate::engine) fn reload(&self) -> Result<()> {
         self.store.parts.sync_modes.forget();
         // It has happened, so a passing shortage must not make it look as if it had not.
-        retry_alloc(|| self.load_reserves().and_then(|()| self.resume_counting()))
+        let reload = || self.load_reserves().and_then(|()| self.resume_counting());
+        Plans(self).restorer().aside(&mut || retry_alloc(reload))
     }
 
     /// Ends `detour` with no trace. If that cannot be done the volume stops, and the next mount does it.
