@@ -207,7 +207,7 @@ fn a_mistake_gets_advice_and_changes_nothing() {
         ("snapshot create image a/b", "use 1 to 64 letters"),
         ("snapshot delete image two", "see 'ssdfsctl snapshot list'"),
         ("snapshot rollback image two", "no snapshot \"two\""),
-        ("snapshot rollback tree one", "unmount it"),
+        ("snapshot rollback tree one", "not ssdfs_rs"),
         ("snapshot list tree/file", "no ssdfs_rs volume"),
         ("status tree", "name a volume's mount point"),
         ("status tree/file", "no ssdfs_rs volume"),

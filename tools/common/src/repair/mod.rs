@@ -220,6 +220,7 @@ fn repair_scanned(
         blocks: plan.owned(),
         missing: std::mem::take(&mut plan.missing),
         is_partial: false,
+        is_certain: false,
     });
     let mut rows = prune::prune(&catalog, &views, &plan.runs);
     let ties = sources::tie(&catalog, &mut rows);
@@ -315,6 +316,7 @@ fn snapshot_views<'a>(
             blocks,
             missing: missing.unwrap_or_default(),
             is_partial: claims.has_lost_records(),
+            is_certain: !claims.has_lost_records() && !may_be_stale,
         })
     });
     views.collect()

@@ -26,6 +26,8 @@ pub struct ViewBlocks<'a> {
     /// Whether it is a snapshot that has lost nodes. It keeps what they led to, which a repair
     /// after a rollback can find again.
     pub is_partial: bool,
+    /// Whether its trees are known to be whole, and as they were taken.
+    pub is_certain: bool,
 }
 
 impl ViewBlocks<'_> {
@@ -94,7 +96,7 @@ impl Pruner<'_> {
         let reads = !matches!(self.live_runs.at(block), Some(Content::Damage(_)));
         let mut verdicts = Vec::from_iter(live.and_then(Result::ok).map(|chain| (chain, reads)));
         let is_exact = !catalog.evidence.is_lost(block.segment());
-        let wanted = self.views.iter().map(|view| {
+        let wanted = self.views.iter().enumerate().map(|(nth, view)| {
             if !(view.blocks.contains(block) || (view.is_partial && is_exact)) {
                 return Wanted::Free;
             }
@@ -104,6 +106,20 @@ impl Pruner<'_> {
                 Ok(_) if !view.missing.contains(&block) => return Wanted::Free,
                 _ => return Wanted::Loss(seen.latest(block)),
             };
+            // Where rows are put together from logs, the record that freed one may be gone.
+            let has_freed = |earlier: &ViewBlocks<'_>| {
+                earlier.is_certain
+                    && !earlier.blocks.contains(block)
+                    && chain.iter().all(|row| earlier.lineage.sees(row))
+                    // Only an ancestor's word counts.
+                    && (earlier.versions.clone().next_back()).is_some_and(|version| {
+                        view.lineage.sees(&Row { version, ..Row::FIRST })
+                    })
+            };
+            let is_data = chain.iter().all(|row| row.form.class == Class::Data);
+            if !is_exact && is_data && self.views[..nth].iter().any(has_freed) {
+                return Wanted::Loss(None);
+            }
             if !verdicts.iter().any(|(known, _)| *known == chain) {
                 let read = seen.unpack(block, &mut self.unpacker, &mut |_| {});
                 verdicts.push((chain.clone(), matches!(read, Ok(()) | Err(Error::NO_KEY))));

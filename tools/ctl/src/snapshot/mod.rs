@@ -40,6 +40,8 @@ pub enum Action {
     /// List the paths that differ between two snapshots: added (+), removed (-) or changed (M)
     Diff(backup::Diff),
     /// Make the volume what it was in a snapshot, and drop all changes since
+    ///
+    /// It has to be unmounted, unless this waits for the next mount.
     Rollback(plan::Rollback),
     /// Return to a snapshot unless one of the next boots is confirmed
     Trial(plan::Trial),
