@@ -225,11 +225,16 @@ pub fn roll_back(arguments: &Rollback) -> Result<()> {
         match &opened {
             _ if *at_next_mount => opened.set(Some(&plan)),
             Opened::Mounted(..) => Err(anyhow!(
-                "a mounted volume cannot be rolled back: add --at-next-mount, or unmount it and name its device"
+                "a mounted volume cannot be rolled back: unmount it first, or add --at-next-mount"
             )),
             Opened::Unmounted(volume) if kept.keep.is_empty() => {
                 super::find(volume, name)?;
-                change(volume, || volume.admin().roll_back(name.as_bytes()).map_err(|it| no_room(it, name)))
+                change(volume, || {
+                    volume
+                        .admin()
+                        .roll_back(name.as_bytes())
+                        .map_err(|it| no_room(it, name))
+                })
             }
             Opened::Unmounted(_) => {
                 let earlier = opened.plan()?;
