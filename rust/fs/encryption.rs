@@ -171,7 +171,7 @@ pub(super) fn ioctl<T: Operations>(
 #[cfg(CONFIG_FS_ENCRYPTION)]
 pub(super) mod table {
     use super::*;
-    use crate::linux::fs::to_status;
+    use crate::linux::fs::{copy_out, to_status};
     use core::{marker::PhantomData, slice};
 
     pub(in crate::linux::fs) struct Table<T>(PhantomData<T>);
@@ -195,19 +195,9 @@ pub(super) mod table {
         room: usize,
     ) -> c_int {
         // SAFETY: fscrypt asks only about inodes that are in use.
-        match T::encryption_context(unsafe { Inode::from_raw(raw) }) {
-            Ok(context) if context.len() > room => ERANGE.to_errno(),
-            Ok(context) => {
-                // SAFETY: `out` has the room.
-                unsafe {
-                    context
-                        .as_ptr()
-                        .copy_to_nonoverlapping(out.cast(), context.len())
-                };
-                context.len() as c_int
-            }
-            Err(error) => error.to_errno(),
-        }
+        let context = T::encryption_context(unsafe { Inode::from_raw(raw) });
+        // SAFETY: `out` has the room.
+        unsafe { copy_out(context, out, room) }
     }
 
     unsafe extern "C" fn set_context<T: Operations>(

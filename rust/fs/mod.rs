@@ -136,6 +136,27 @@ fn from_count(result: Result<usize>) -> isize {
     result.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
 }
 
+/// Answers a call for a value of unknown length with that length. A `room` of 0 asks for no more.
+///
+/// # Safety
+///
+/// `out` must be writable for `room` bytes.
+unsafe fn copy_out(value: Result<KVVec<u8>>, out: *mut c_void, room: usize) -> c_int {
+    from_count(value.and_then(|value| {
+        if room >= value.len() && room > 0 {
+            // SAFETY: `out` has the room, and is no part of a vector that we own.
+            unsafe {
+                value
+                    .as_ptr()
+                    .copy_to_nonoverlapping(out.cast(), value.len())
+            };
+        } else if room > 0 {
+            return Err(ERANGE);
+        }
+        Ok(value.len())
+    })) as c_int
+}
+
 /// Turns a [`Result`] into zero or a negated errno.
 pub(super) fn to_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)

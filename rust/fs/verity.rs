@@ -83,7 +83,7 @@ pub(super) fn ioctl<T: Operations>(
 #[cfg(CONFIG_FS_VERITY)]
 pub(super) mod table {
     use super::*;
-    use crate::linux::fs::to_status;
+    use crate::linux::fs::{copy_out, to_status};
     use core::{marker::PhantomData, slice};
     use kernel::page::PAGE_SHIFT;
 
@@ -141,20 +141,9 @@ pub(super) mod table {
         room: usize,
     ) -> c_int {
         // SAFETY: The inode is in use.
-        match T::verity_descriptor(unsafe { Inode::from_raw(raw) }) {
-            Ok(descriptor) if room == 0 => descriptor.len() as c_int,
-            Ok(descriptor) if descriptor.len() > room => ERANGE.to_errno(),
-            Ok(descriptor) => {
-                // SAFETY: `out` has the room.
-                unsafe {
-                    descriptor
-                        .as_ptr()
-                        .copy_to_nonoverlapping(out.cast(), descriptor.len())
-                };
-                descriptor.len() as c_int
-            }
-            Err(error) => error.to_errno(),
-        }
+        let descriptor = T::verity_descriptor(unsafe { Inode::from_raw(raw) });
+        // SAFETY: `out` has the room.
+        unsafe { copy_out(descriptor, out, room) }
     }
 
     unsafe extern "C" fn read_page<T: Operations>(

@@ -2,7 +2,7 @@
 
 //! Extended attributes in the `user`, `trusted` and `security` namespaces.
 
-use super::{from_count, to_status, FileSystem, Inode, Operations};
+use super::{copy_out, from_count, to_status, FileSystem, Inode, Operations};
 use crate::linux::{bindings, task};
 use core::{marker::PhantomData, ptr, slice};
 use kernel::prelude::*;
@@ -113,23 +113,17 @@ unsafe extern "C" fn get<T: Operations>(
     buffer: *mut c_void,
     size: usize,
 ) -> c_int {
-    // SAFETY: The VFS keeps the inode alive and lends us the buffer. It found the handler by
-    // matching the start of a name, and `xattr_full_name` steps back to that start.
-    let (inode, name, buffer) = unsafe {
+    // SAFETY: The VFS keeps the inode alive. It found the handler by matching the start of a name,
+    // and `xattr_full_name` steps back to that start.
+    let (inode, name) = unsafe {
         (
             Inode::<T>::from_raw(raw),
             CStr::from_char_ptr(bindings::xattr_full_name(handler, suffix)),
-            output(buffer.cast(), size),
         )
     };
-    from_count(T::get_xattr(inode, name.to_bytes()).and_then(|value| {
-        let value = value.ok_or(ENODATA)?;
-        if size != 0 {
-            let room = buffer.get_mut(..value.len()).ok_or(ERANGE)?;
-            room.copy_from_slice(&value);
-        }
-        Ok(value.len())
-    })) as c_int
+    let value = T::get_xattr(inode, name.to_bytes()).and_then(|value| value.ok_or(ENODATA));
+    // SAFETY: The VFS lends us the buffer, which has that size.
+    unsafe { copy_out(value, buffer, size) }
 }
 
 unsafe extern "C" fn set<T: Operations>(
