@@ -3,7 +3,7 @@
 //! `ssdfsctl send`, `receive` and `snapshot diff`.
 
 use crate::mount::ioctl::unpadded;
-use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
+use crate::mount::{about, change, explain, mount_point, unmounted, Mount, Opened};
 use crate::snapshot::{missing, parse_name};
 use crate::uapi;
 use anyhow::{anyhow, ensure, Context, Result};
@@ -17,7 +17,7 @@ use ssdfs_core::format::inode::Timestamp;
 use ssdfs_core::{Question, View};
 use std::cell::RefCell;
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Send {
@@ -95,32 +95,31 @@ impl Source for Mounted {
 }
 
 /// A volume, mounted or not, and its snapshots.
-struct Opened {
+struct History {
     source: Box<dyn Source>,
     snapshots: Vec<(View, Identity)>,
 }
 
-impl Opened {
-    fn new(target: &Path, location: Location) -> Result<Self> {
-        let Some(point) = mount_point(target, location)? else {
-            let volume = unmounted(target, location, Access::Read)?;
-            let snapshots = volume.admin().snapshots()?;
-            let snapshots = snapshots
-                .iter()
-                .map(|it| (View(it.id), Identity::of(it)))
-                .collect();
-            return Ok(Self {
-                source: Box::new(volume),
-                snapshots,
-            });
-        };
-        let mount = Mount::open(&point)?;
+impl History {
+    fn of(opened: Opened) -> Result<Self> {
+        match opened {
+            Opened::Mounted(mount, _) => Self::of_mount(mount),
+            Opened::Unmounted(volume) => {
+                let snapshots = volume.admin().snapshots()?;
+                let snapshots = snapshots.iter().map(|it| (View(it.id), Identity::of(it)));
+                Ok(Self {
+                    snapshots: snapshots.collect(),
+                    source: Box::new(volume),
+                })
+            }
+        }
+    }
+
+    fn of_mount(mount: Mount) -> Result<Self> {
         ensure!(
             !mount.is_fuse(),
             "a FUSE mount cannot do this: unmount it, and name its device"
         );
-        // For a comparison with the live volume.
-        rustix::fs::syncfs(&mount.directory).map_err(explain)?;
         let identify = |it: uapi::Snapshot| {
             let time = Timestamp {
                 seconds: it.seconds,
@@ -159,12 +158,16 @@ pub fn send(arguments: &Send, out: &mut dyn Write) -> Result<()> {
         "a stream is no text: redirect it to a file or a pipe"
     );
     about(&arguments.target, || {
-        let opened = Opened::new(&arguments.target, arguments.location)?;
-        let old = arguments.since.as_deref().map(|it| opened.find(it));
+        let history = History::of(Opened::new(
+            &arguments.target,
+            arguments.location,
+            Access::Read,
+        )?)?;
+        let old = arguments.since.as_deref().map(|it| history.find(it));
         stream::send(
-            &*opened.source,
+            &*history.source,
             old.transpose()?,
-            opened.find(&arguments.name)?,
+            history.find(&arguments.name)?,
             out,
         )
     })
@@ -197,15 +200,20 @@ pub fn receive(Receive { device, location }: &Receive) -> Result<()> {
 
 pub fn diff(arguments: &Diff, out: &mut dyn Write) -> Result<()> {
     let found = about(&arguments.target, || {
-        let opened = Opened::new(&arguments.target, arguments.location)?;
+        let opened = Opened::new(&arguments.target, arguments.location, Access::Read)?;
+        if let (Opened::Mounted(mount, _), None) = (&opened, &arguments.new) {
+            // Dirty pages are part of the live volume.
+            rustix::fs::syncfs(&mount.directory).map_err(explain)?;
+        }
+        let history = History::of(opened)?;
         let new = arguments
             .new
             .as_deref()
-            .map(|it| opened.find(it))
+            .map(|it| history.find(it))
             .transpose()?;
         stream::diff(
-            &*opened.source,
-            opened.find(&arguments.old)?.0,
+            &*history.source,
+            history.find(&arguments.old)?.0,
             new.map_or(View::LIVE, |it| it.0),
         )
     })?;

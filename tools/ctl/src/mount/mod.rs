@@ -62,6 +62,23 @@ pub fn unmounted(path: &Path, location: Location, access: Access) -> Result<Volu
     disk.into_volume().map_err(suggest_recover)
 }
 
+/// A volume, whether or not it is mounted.
+pub enum Opened {
+    /// With the folder through which it was reached.
+    Mounted(Mount, PathBuf),
+    Unmounted(Volume),
+}
+
+impl Opened {
+    /// Reaches the volume at `target` through its mount, or else opens it for `access`.
+    pub fn new(target: &Path, location: Location, access: Access) -> Result<Self> {
+        Ok(match mount_point(target, location)? {
+            Some(point) => Self::Mounted(Mount::open(&point)?, point),
+            None => Self::Unmounted(unmounted(target, location, access)?),
+        })
+    }
+}
+
 /// Says what is left to try, where a volume is too damaged for a command.
 pub fn suggest_recover(error: Error) -> anyhow::Error {
     match error.is_damage() {

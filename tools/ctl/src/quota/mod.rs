@@ -6,7 +6,7 @@ mod books;
 mod kernel;
 mod report;
 
-use crate::mount::{about, change, mount_point, unmounted, Mount};
+use crate::mount::{about, change, Mount, Opened};
 use anyhow::{ensure, Context, Result};
 use books::Books;
 use nix::unistd::{Group, User};
@@ -140,13 +140,10 @@ fn with_books(
     work: &mut dyn FnMut(&dyn Books) -> Result<()>,
 ) -> Result<()> {
     about(target, || {
-        if let Some(point) = mount_point(target, Location::default())? {
-            return work(&kernel::Mounted(&Mount::open(&point)?.directory));
-        }
-        let volume = unmounted(target, Location::default(), access)?;
-        match access {
-            Access::Write => change(&volume, || work(&volume)),
-            _ => work(&volume),
+        match (Opened::new(target, Location::default(), access)?, access) {
+            (Opened::Mounted(mount, _), _) => work(&kernel::Mounted(&mount.directory)),
+            (Opened::Unmounted(volume), Access::Write) => change(&volume, || work(&volume)),
+            (Opened::Unmounted(volume), _) => work(&volume),
         }
     })
 }

@@ -7,7 +7,7 @@ mod plan;
 
 use crate::backup;
 use crate::mount::ioctl::unpadded;
-use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
+use crate::mount::{about, change, explain, Opened};
 use crate::uapi::LIST_HELD_BYTES;
 use anyhow::{anyhow, ensure, Result};
 use rustix::io::Errno;
@@ -124,24 +124,25 @@ fn create(
         location,
     }: &Named,
 ) -> Result<()> {
-    if let Some(point) = mount_point(target, *location)? {
-        let created = Mount::open(&point)?.create_snapshot(name);
-        return created.map_err(|errno| match errno {
+    match Opened::new(target, *location, Access::Write)? {
+        Opened::Mounted(mount, _) => mount.create_snapshot(name).map_err(|errno| match errno {
             Errno::EXIST => taken(name),
             Errno::INVAL => anyhow!("a volume has at most {MAX_SNAPSHOTS} snapshots: delete one"),
             Errno::NOSPC => no_room(),
             Errno::BUSY => anyhow!("the volume is frozen: thaw it first"),
             other => explain(other),
-        });
-    }
-    let (volume, now) = (unmounted(target, *location, Access::Write)?, mkfs::now()?);
-    ensure!(find(&volume, name).is_err(), taken(name));
-    change(&volume, || {
-        match volume.admin().create_snapshot(name.as_bytes(), now) {
-            Err(Error::NoSpace) => Err(no_room()),
-            created => Ok(created?),
+        }),
+        Opened::Unmounted(volume) => {
+            let now = mkfs::now()?;
+            ensure!(find(&volume, name).is_err(), taken(name));
+            change(&volume, || {
+                match volume.admin().create_snapshot(name.as_bytes(), now) {
+                    Err(Error::NoSpace) => Err(no_room()),
+                    created => Ok(created?),
+                }
+            })
         }
-    })
+    }
 }
 
 fn delete(
@@ -151,52 +152,56 @@ fn delete(
         location,
     }: &Named,
 ) -> Result<()> {
-    if let Some(point) = mount_point(target, *location)? {
-        let mount = Mount::open(&point)?;
-        let is_planned = || {
-            mount
-                .plan()
-                .is_ok_and(|it| unpadded(&it.name) == name.as_bytes())
-        };
-        return mount.delete_snapshot(name).map_err(|errno| match errno {
-            Errno::BUSY if is_planned() => planned(name),
-            Errno::NOENT => missing(name),
-            Errno::BUSY => anyhow!("the snapshot {name:?} is mounted: unmount it first"),
-            other => explain(other),
-        });
-    }
-    let volume = unmounted(target, *location, Access::Write)?;
-    find(&volume, name)?;
-    change(&volume, || {
-        match volume.admin().delete_snapshot(name.as_bytes()) {
-            Err(Error::PLANNED) => Err(planned(name)),
-            deleted => Ok(deleted?),
+    match Opened::new(target, *location, Access::Write)? {
+        Opened::Mounted(mount, _) => {
+            let is_planned = || {
+                mount
+                    .plan()
+                    .is_ok_and(|it| unpadded(&it.name) == name.as_bytes())
+            };
+            mount.delete_snapshot(name).map_err(|errno| match errno {
+                Errno::BUSY if is_planned() => planned(name),
+                Errno::NOENT => missing(name),
+                Errno::BUSY => anyhow!("the snapshot {name:?} is mounted: unmount it first"),
+                other => explain(other),
+            })
         }
-    })
+        Opened::Unmounted(volume) => {
+            find(&volume, name)?;
+            change(&volume, || {
+                match volume.admin().delete_snapshot(name.as_bytes()) {
+                    Err(Error::PLANNED) => Err(planned(name)),
+                    deleted => Ok(deleted?),
+                }
+            })
+        }
+    }
 }
 
 fn list(target: &Path, location: Location) -> Result<Vec<Listed>> {
-    if let Some(point) = mount_point(target, location)? {
-        let mount = Mount::open(&point)?;
-        let (found, has_bytes) = match mount.snapshots(LIST_HELD_BYTES) {
-            Err(Errno::PERM) => (mount.snapshots(0), false),
-            found => (found, true),
-        };
-        let listed = found.map_err(explain)?.into_iter().map(|it| Listed {
-            name: escape(unpadded(&it.name)),
-            time: it.seconds,
-            held_bytes: has_bytes.then_some(it.held_bytes),
-        });
-        return Ok(listed.collect());
+    match Opened::new(target, location, Access::Read)? {
+        Opened::Mounted(mount, _) => {
+            let (found, has_bytes) = match mount.snapshots(LIST_HELD_BYTES) {
+                Err(Errno::PERM) => (mount.snapshots(0), false),
+                found => (found, true),
+            };
+            let listed = found.map_err(explain)?.into_iter().map(|it| Listed {
+                name: escape(unpadded(&it.name)),
+                time: it.seconds,
+                held_bytes: has_bytes.then_some(it.held_bytes),
+            });
+            Ok(listed.collect())
+        }
+        Opened::Unmounted(volume) => {
+            let (snapshots, held) = (volume.admin().snapshots()?, volume.admin().space_held()?);
+            let listed = snapshots.iter().zip(held).map(|(it, (_, bytes))| Listed {
+                name: escape(it.name()),
+                time: it.time.seconds,
+                held_bytes: Some(bytes),
+            });
+            Ok(listed.collect())
+        }
     }
-    let volume = unmounted(target, location, Access::Read)?;
-    let (snapshots, held) = (volume.admin().snapshots()?, volume.admin().space_held()?);
-    let listed = snapshots.iter().zip(held).map(|(it, (_, bytes))| Listed {
-        name: escape(it.name()),
-        time: it.time.seconds,
-        held_bytes: Some(bytes),
-    });
-    Ok(listed.collect())
 }
 
 fn print(snapshots: &[Listed], out: &mut dyn Write) -> Result<()> {

@@ -3,7 +3,7 @@
 //! The commands for what a volume is to do at its next mount.
 
 use super::{missing, parse_name, taken};
-use crate::mount::{about, change, explain, mount_point, shown, unmounted, Mount};
+use crate::mount::{about, change, explain, shown, Opened};
 use anyhow::{anyhow, ensure, Context, Result};
 use rustix::io::Errno;
 use serde_json::json;
@@ -86,12 +86,8 @@ pub struct Confirm {
     if_booted: bool,
 }
 
-/// A volume, whether or not it is mounted.
-enum Opened {
-    /// With the folder at which its root shows, if it does.
-    Mounted(Mount, Option<PathBuf>),
-    Unmounted(Volume),
-}
+/// The plan of a volume.
+struct Planner(Opened);
 
 /// The folder at which the root of the volume shows that `dir` is on, unless only a part of it is mounted.
 fn root_above(dir: &Path) -> Option<PathBuf> {
@@ -128,21 +124,21 @@ fn from_root(path: &Path, root: Option<&Path>) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-impl Opened {
+impl Planner {
     fn plan(&self) -> Result<Option<Plan>> {
-        Ok(match self {
-            Self::Mounted(mount, _) => Plan::decode(mount.plan().map_err(explain)?.as_bytes())?,
-            Self::Unmounted(volume) => Plans(volume).get()?,
+        Ok(match &self.0 {
+            Opened::Mounted(mount, _) => Plan::decode(mount.plan().map_err(explain)?.as_bytes())?,
+            Opened::Unmounted(volume) => Plans(volume).get()?,
         })
     }
 
     fn new_plan<'p>(&self, name: &str, paths: impl Iterator<Item = &'p PathBuf>) -> Result<Plan> {
-        let root = match self {
-            Self::Mounted(_, root) => root.as_deref(),
-            Self::Unmounted(_) => None,
+        let root = match &self.0 {
+            Opened::Mounted(_, point) => root_above(point),
+            Opened::Unmounted(_) => None,
         };
         let paths = paths
-            .map(|path| from_root(path, root))
+            .map(|path| from_root(path, root.as_deref()))
             .collect::<Result<Vec<_>>>()?;
         Ok(Plan {
             snapshot: platform::Vec::copy_of(name.as_bytes())?,
@@ -170,15 +166,15 @@ impl Opened {
             other => other.into(),
         };
         let bytes = plan.map(Plan::encode).transpose()?.unwrap_or_default();
-        match self {
-            Self::Mounted(mount, _) => mount.set_plan(&bytes).map_err(|errno| match errno {
+        match &self.0 {
+            Opened::Mounted(mount, _) => mount.set_plan(&bytes).map_err(|errno| match errno {
                 Errno::NOENT => refusal(Error::NotFound),
                 Errno::EXIST => refusal(Error::Exists),
                 Errno::NOTDIR => refusal(Error::NotDirectory),
                 Errno::NOKEY => refusal(Error::NO_KEY),
                 other => explain(other),
             }),
-            Self::Unmounted(volume) => change(volume, || {
+            Opened::Unmounted(volume) => change(volume, || {
                 Plans(volume).set(plan).map_err(refusal)?;
                 then(volume)
             }),
@@ -191,15 +187,9 @@ impl Opened {
 }
 
 impl Target {
-    fn with<T>(&self, access: Access, work: impl FnOnce(Opened) -> Result<T>) -> Result<T> {
+    fn with<T>(&self, access: Access, work: impl FnOnce(Planner) -> Result<T>) -> Result<T> {
         about(&self.target, || {
-            work(match mount_point(&self.target, self.location)? {
-                Some(point) => {
-                    let mount = Mount::open(&point)?;
-                    Opened::Mounted(mount, root_above(&point))
-                }
-                None => Opened::Unmounted(unmounted(&self.target, self.location, access)?),
-            })
+            work(Planner(Opened::new(&self.target, self.location, access)?))
         })
     }
 }
@@ -220,10 +210,10 @@ pub fn roll_back(arguments: &Rollback) -> Result<()> {
         at_next_mount,
         kept,
     } = arguments;
-    target.with(Access::Write, |opened| {
-        let plan = opened.new_plan(name, kept.keep.iter())?;
-        match &opened {
-            _ if *at_next_mount => opened.set(Some(&plan)),
+    target.with(Access::Write, |planner| {
+        let plan = planner.new_plan(name, kept.keep.iter())?;
+        match &planner.0 {
+            _ if *at_next_mount => planner.set(Some(&plan)),
             Opened::Mounted(..) => Err(anyhow!(
                 "a mounted volume cannot be rolled back: unmount it first, or add --at-next-mount"
             )),
@@ -237,8 +227,8 @@ pub fn roll_back(arguments: &Rollback) -> Result<()> {
                 })
             }
             Opened::Unmounted(_) => {
-                let earlier = opened.plan()?;
-                opened.set_and(Some(&plan), |volume| {
+                let earlier = planner.plan()?;
+                planner.set_and(Some(&plan), |volume| {
                     let done = Plans(volume).advance(Occasion::Boot);
                     // Else it would come as a surprise at the next mount.
                     let undone = done.inspect_err(|_| _ = Plans(volume).set(earlier.as_ref()));
@@ -257,9 +247,9 @@ pub fn trial(
         kept,
     }: &Trial,
 ) -> Result<()> {
-    target.with(Access::Write, |opened| {
-        let plan = opened.new_plan(name, kept.keep.iter())?;
-        opened.set(Some(&Plan {
+    target.with(Access::Write, |planner| {
+        let plan = planner.new_plan(name, kept.keep.iter())?;
+        planner.set(Some(&Plan {
             boots: *boots,
             ..plan
         }))
@@ -275,9 +265,9 @@ pub fn switch(
         kept,
     }: &Switch,
 ) -> Result<()> {
-    target.with(Access::Write, |opened| {
-        let plan = opened.new_plan(old, [dir].into_iter().chain(&kept.keep))?;
-        opened.set(Some(&Plan {
+    target.with(Access::Write, |planner| {
+        let plan = planner.new_plan(old, [dir].into_iter().chain(&kept.keep))?;
+        planner.set(Some(&Plan {
             is_switch: true,
             boots: boots.unwrap_or(0),
             ..plan
@@ -286,13 +276,13 @@ pub fn switch(
 }
 
 pub fn confirm(Confirm { target, if_booted }: &Confirm, out: &mut dyn Write) -> Result<()> {
-    target.with(Access::Write, |opened| {
+    target.with(Access::Write, |planner| {
         let is_on_trial =
             |it: &Plan| !it.is_switch && it.boots > 0 && (it.boots_used > 0 || !if_booted);
-        let Some(plan) = opened.plan()?.filter(is_on_trial) else {
+        let Some(plan) = planner.plan()?.filter(is_on_trial) else {
             return Ok(writeln!(out, "Nothing is on trial.")?);
         };
-        opened.set(None)?;
+        planner.set(None)?;
         Ok(writeln!(
             out,
             "Confirmed: the volume will not return to {}.",
@@ -302,7 +292,7 @@ pub fn confirm(Confirm { target, if_booted }: &Confirm, out: &mut dyn Write) -> 
 }
 
 pub fn cancel(target: &Target) -> Result<()> {
-    target.with(Access::Write, |opened| opened.set(None))
+    target.with(Access::Write, |planner| planner.set(None))
 }
 
 fn describe(plan: Option<&Plan>) -> String {
@@ -329,7 +319,7 @@ fn describe(plan: Option<&Plan>) -> String {
 }
 
 pub fn show(target: &Target, as_json: bool, out: &mut dyn Write) -> Result<()> {
-    let plan = target.with(Access::Read, |opened| opened.plan())?;
+    let plan = target.with(Access::Read, |planner| planner.plan())?;
     if !as_json {
         return Ok(writeln!(out, "{}", describe(plan.as_ref()))?);
     }
@@ -346,12 +336,12 @@ pub fn show(target: &Target, as_json: bool, out: &mut dyn Write) -> Result<()> {
 }
 
 pub fn boot(target: &Target, out: &mut dyn Write) -> Result<()> {
-    target.with(Access::Write, |opened| {
-        let Opened::Unmounted(volume) = &opened else {
+    target.with(Access::Write, |planner| {
+        let Opened::Unmounted(volume) = &planner.0 else {
             return Err(anyhow!("a boot is counted before the volume is mounted"));
         };
         // A root that is never written stays so.
-        if opened.plan()?.is_none() {
+        if planner.plan()?.is_none() {
             return Ok(());
         }
         change(volume, || {
@@ -364,7 +354,7 @@ pub fn boot(target: &Target, out: &mut dyn Write) -> Result<()> {
                 };
                 writeln!(out, "{what} {}.", escape(&plan.snapshot))?;
             }
-            let left = opened
+            let left = planner
                 .plan()?
                 .map(|it| writeln!(out, "{}", describe(Some(&it))));
             Ok(left.unwrap_or(Ok(()))?)
