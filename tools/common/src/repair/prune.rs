@@ -112,9 +112,7 @@ impl Pruner<'_> {
                     && !earlier.blocks.contains(block)
                     && chain.iter().all(|row| earlier.lineage.sees(row))
                     // Only an ancestor's word counts.
-                    && (earlier.versions.clone().next_back()).is_some_and(|version| {
-                        view.lineage.sees(&Row { version, ..Row::FIRST })
-                    })
+                    && (earlier.versions.clone().next_back()).is_some_and(|it| view.lineage.has_version(it))
             };
             let is_data = chain.iter().all(|row| row.form.class == Class::Data);
             if !is_exact && is_data && self.views[..nth].iter().any(has_freed) {

@@ -76,12 +76,16 @@ impl<'a> Grafter<'a> {
     }
 
     fn attach(&self, dir: Ino, name: &[u8], ino: Ino) -> Result<()> {
-        (self.restorer).aside(&mut || self.restorer.attach(dir, name, ino))
+        self.restorer
+            .volume
+            .aside(&mut || self.restorer.attach(dir, name, ino))
     }
 
     fn detach(&self, dir: Ino, name: &[u8]) -> Result<Ino> {
         let (restorer, mut ino) = (self.restorer, dir);
-        restorer.aside(&mut || restorer.detach(dir, name).map(|it| ino = it))?;
+        restorer
+            .volume
+            .aside(&mut || restorer.detach(dir, name).map(|it| ino = it))?;
         Ok(ino)
     }
 
@@ -151,7 +155,7 @@ impl<'a> Grafter<'a> {
                 step.new.cut(index + 1);
             }
             let copy = &mut || self.copy_step(pair, &step, &target);
-            match step.is_changed.then(|| self.restorer.aside(copy)) {
+            match step.is_changed.then(|| self.restorer.volume.aside(copy)) {
                 Some(Err(error)) if error.is_damage() && self.restorer.volume.is_writable() => {
                     if index >= singly_until {
                         singly_until = step.new.blocks.end;
@@ -165,7 +169,9 @@ impl<'a> Grafter<'a> {
                         kept,
                         bytes,
                     };
-                    (self.restorer).aside(&mut || self.restorer.put_piece(ino, &lost))?;
+                    self.restorer
+                        .volume
+                        .aside(&mut || self.restorer.put_piece(ino, &lost))?;
                 }
                 copied => copied.unwrap_or(Ok(()))?,
             }
@@ -177,8 +183,10 @@ impl<'a> Grafter<'a> {
     #[inline(never)]
     fn copy_inode(&self, old: Option<&Side>, new: &Side, ino: Ino) -> Result<()> {
         let (restorer, pair) = (self.restorer, Pair::new(self.restorer.volume, old, new));
-        restorer.aside(&mut || restorer.put_inode(ino, &new.inode))?;
-        restorer.aside(&mut || {
+        restorer
+            .volume
+            .aside(&mut || restorer.put_inode(ino, &new.inode))?;
+        restorer.volume.aside(&mut || {
             to_the_end(&mut |from| pair.xattrs(from, &mut |change| restorer.apply(ino, &change)))
         })?;
         self.copy_blocks(&pair, ino)
@@ -197,7 +205,7 @@ impl<'a> Grafter<'a> {
             return Ok(*ino);
         }
         let (new, mut old, mut ino) = (self.side(source)?, None, source);
-        self.restorer.aside(&mut || {
+        self.restorer.volume.aside(&mut || {
             match self.restorer.find(ino)? {
                 Some(_) if !self.restorer.is_free_for(&new.inode)? => ino = self.next_ino()?,
                 Some(_) => {
@@ -285,7 +293,7 @@ impl<'a> Grafter<'a> {
             .inspect(self.home, |txn| txn.totals())?
             .next_ino
             .get();
-        self.restorer.aside(&mut || {
+        self.restorer.volume.aside(&mut || {
             volume.change(Budget::Paid, |txn| {
                 let mut totals = txn.totals()?;
                 totals.next_ino = totals.next_ino.get().max(next_ino).into();
@@ -300,7 +308,9 @@ impl<'a> Grafter<'a> {
             }
         }
         (places.iter()).try_for_each(|(source, place)| self.copy_folder(*source, *place))?;
-        (self.restorer).aside(&mut || self.restorer.release_unnamed())
+        self.restorer
+            .volume
+            .aside(&mut || self.restorer.release_unnamed())
     }
 
     /// Takes the folder at `path` out of the tree, with all that is in it.
@@ -332,7 +342,9 @@ impl<'a> Grafter<'a> {
             }
             Ok(entries.last().map(|it| it.position + 1))
         })?;
-        (self.restorer).aside(&mut || self.restorer.release_unnamed())
+        self.restorer
+            .volume
+            .aside(&mut || self.restorer.release_unnamed())
     }
 
     #[inline(never)]

@@ -9,7 +9,7 @@ use crate::engine::format::inode::{Ino, Timestamp};
 use crate::engine::segment::detour::{Detour, Start};
 use crate::engine::segment::snapshots::Snapshots;
 use crate::engine::segment::Budget;
-use crate::engine::{private, retry_alloc, Error, Plan, Result, View};
+use crate::engine::{private, retry_alloc, Error, Plan, Result, Stack, View};
 use crate::platform::Vec;
 
 /// What a plan is looked at for. No file is open yet.
@@ -47,7 +47,7 @@ impl<'a> Plans<'a> {
     pub(in crate::engine) fn store(self, plan: Option<&Plan>) -> Result<()> {
         let bytes = plan.map(Plan::encode).transpose()?;
         // It is small, and is the way out of a full volume.
-        self.restorer().aside(&mut || {
+        self.0.aside(&mut || {
             self.0.change_inode(Budget::Paid, Ino::ROOT, |txn| {
                 xattrs::set(
                     txn,
@@ -163,7 +163,7 @@ impl<'a> Plans<'a> {
             plan.boots_used += 1;
         }
         self.store(Some(&plan))?;
-        self.restorer().aside(&mut || self.0.sync()).map(|()| None)
+        self.0.aside(&mut || self.0.sync()).map(|()| None)
     }
 }
 
@@ -173,7 +173,12 @@ impl Volume {
         self.store.parts.sync_modes.forget();
         // It has happened, so a passing shortage must not make it look as if it had not.
         let reload = || self.load_reserves().and_then(|()| self.resume_counting());
-        Plans(self).restorer().aside(&mut || retry_alloc(reload))
+        self.aside(&mut || retry_alloc(reload))
+    }
+
+    /// Runs a `step` of a rollback on an empty stack. It must not call this.
+    pub(super) fn aside(&self, step: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
+        self.store.parts.flash.media.aside(Stack::Plan, step)
     }
 
     /// Ends `detour` with no trace. If that cannot be done the volume stops, and the next mount does it.

@@ -22,7 +22,7 @@ use crate::engine::format::{Codec, Extent, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::engine::quota_holds::Share;
 use crate::engine::segment::piece::Packed;
 use crate::engine::segment::{Budget, Staged, Transaction, BLOCK_RESERVE};
-use crate::engine::{private, Change, Error, FileBlock, Result, Stack, View};
+use crate::engine::{private, Change, Error, FileBlock, Result, View};
 use crate::platform::{relax, Arc, Block, Vec};
 use core::ops::Range;
 
@@ -65,11 +65,6 @@ pub(super) struct Restorer<'a> {
 }
 
 impl Restorer<'_> {
-    /// Runs `step` on an empty stack. It must not call this.
-    pub(super) fn aside(self, step: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
-        (self.volume.store.parts.flash.media).aside(Stack::Plan, step)
-    }
-
     /// The inode `ino`, if there is one.
     #[inline(never)]
     pub(super) fn find(self, ino: Ino) -> Result<Option<Inode>> {

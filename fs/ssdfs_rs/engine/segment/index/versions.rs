@@ -50,7 +50,8 @@ impl Lineage {
         self.has_version(row.version)
     }
 
-    pub(crate) fn has_version(&self, version: u64) -> bool {
+    /// Whether `version` is the view's own or an ancestor's.
+    pub fn has_version(&self, version: u64) -> bool {
         self.0.iter().any(|range| range.contains(&version))
     }
 

@@ -182,13 +182,13 @@ fn intact_piece(staged: &[Staged]) -> Option<&Arc<Packed>> {
 }
 
 /// What is to become of a block that its writer has not packed.
-enum Plan {
+enum Encoding {
     Whole,
     Diff(Diff),
     Delta(Linked),
 }
 
-impl Plan {
+impl Encoding {
     fn plain_len(&self, staged: &Staged) -> usize {
         match self {
             Self::Whole => packer::plain_len(staged),
@@ -283,7 +283,7 @@ impl Committer<'_> {
         commit: &mut Commit,
         mut staged: &'s [Staged],
         allowed: Diffs,
-    ) -> Result<Vec<(&'s Staged, Plan)>> {
+    ) -> Result<Vec<(&'s Staged, Encoding)>> {
         let (mut plans, count) = (Vec::new(), staged.len());
         while let Some(first) = staged.first() {
             let (mut blocks, nth) = (1, count - staged.len());
@@ -294,10 +294,10 @@ impl Committer<'_> {
                 blocks = staged.iter().take_while(|it| it.has_piece(packed)).count();
                 commit.add_broken_run(first, part, packed)?;
             } else if let Some(delta) = commit.linker.link(nth, first, commit.version)? {
-                plans.push((first, Plan::Delta(delta)))?;
+                plans.push((first, Encoding::Delta(delta)))?;
             } else if first.recent.is_some() || first.draft.is_some() {
                 // Other deltas may count on its bytes.
-                plans.push((first, Plan::Whole))?;
+                plans.push((first, Encoding::Whole))?;
             } else if let Some(plan) = self.plan_block(first, allowed)? {
                 plans.push((first, plan))?;
             } else {
@@ -309,12 +309,12 @@ impl Committer<'_> {
     }
 
     /// A diff if that is allowed and there is one, and nothing for a block that is as it was.
-    fn plan_block(self, staged: &Staged, allowed: Diffs) -> Result<Option<Plan>> {
+    fn plan_block(self, staged: &Staged, allowed: Diffs) -> Result<Option<Encoding>> {
         let Some(old) = self.0.cache.get(View::LIVE, staged.block, Stored::clone) else {
-            return Ok(Some(Plan::Whole));
+            return Ok(Some(Encoding::Whole));
         };
         let Some((chain, is_base_kept)) = self.chain_of(staged, &old)? else {
-            return Ok(Some(Plan::Whole));
+            return Ok(Some(Encoding::Whole));
         };
         let diff = match diff::common_prefix(&old.content, &staged.content) {
             BLOCK_SIZE => return Ok(None),
@@ -323,13 +323,18 @@ impl Committer<'_> {
             }
             _ => None,
         };
-        Ok(Some(diff.map_or(Plan::Whole, Plan::Diff)))
+        Ok(Some(diff.map_or(Encoding::Whole, Encoding::Diff)))
     }
 
     /// Adds the pieces for `plans`. If the commit `is_small`, it compresses them only for as long
     /// as that might save a page.
     #[inline(never)]
-    fn pack(self, commit: &mut Commit, plans: Vec<(&Staged, Plan)>, is_small: bool) -> Result<()> {
+    fn pack(
+        self,
+        commit: &mut Commit,
+        plans: Vec<(&Staged, Encoding)>,
+        is_small: bool,
+    ) -> Result<()> {
         let (codecs, max_piece) = (&self.0.codecs, self.0.space.limits().max_piece);
         let packer = Packer { codecs, max_piece };
         let mut room = Room::new(commit.pieces.len() + plans.len() + commit.frees.len());
@@ -343,12 +348,12 @@ impl Committer<'_> {
         for (staged, plan) in plans {
             let plain_len = plan.plain_len(staged);
             let encoded = match (plan, room.spare().filter(|_| is_small)) {
-                (Plan::Whole, Some(_)) if staged.is_tail => (packer::pack_plain(staged)?, None),
-                (Plan::Whole, _) => (packer.pack_one(staged)?, None),
-                (Plan::Delta(delta), None) => (delta.pack(&packer, staged.codec)?, None),
-                (Plan::Delta(delta), Some(_)) => (delta.pack(&packer, Codec::None)?, None),
-                (Plan::Diff(diff), None) => packer.pack_tightly(staged, diff)?,
-                (Plan::Diff(diff), Some(spare)) => {
+                (Encoding::Whole, Some(_)) if staged.is_tail => (packer::pack_plain(staged)?, None),
+                (Encoding::Whole, _) => (packer.pack_one(staged)?, None),
+                (Encoding::Delta(delta), None) => (delta.pack(&packer, staged.codec)?, None),
+                (Encoding::Delta(delta), Some(_)) => (delta.pack(&packer, Codec::None)?, None),
+                (Encoding::Diff(diff), None) => packer.pack_tightly(staged, diff)?,
+                (Encoding::Diff(diff), Some(spare)) => {
                     packer.pack_loosely(staged, diff, plain_len + spare)?
                 }
             };
