@@ -2,6 +2,7 @@
 
 //! The quota b-tree: an account for each user, group and project, and then the terms.
 
+use super::inode::Inode;
 use super::wire::{Reader, Writer};
 use super::{stored_enum, BLOCK_SIZE};
 use crate::engine::error::ensure;
@@ -88,6 +89,16 @@ pub struct Account {
 impl Account {
     const SHORT: usize = 16;
     const LONG: usize = 64;
+
+    /// The blocks that `inode` counts for. A folder does not store how many nodes it has, so each of
+    /// its entries counts for about what the longest takes.
+    pub fn blocks_of(inode: &Inode) -> u64 {
+        const ENTRIES_PER_BLOCK: u64 = 16;
+        match inode.is_directory() {
+            true => inode.size / ENTRIES_PER_BLOCK,
+            false => inode.blocks,
+        }
+    }
 
     /// What `blocks` count for.
     pub fn bytes_in(blocks: u64) -> u64 {

@@ -45,7 +45,7 @@ impl Share {
                 Group.key(inode.gid),
                 Project.key(project),
             ]),
-            blocks: inode.blocks,
+            blocks: Account::blocks_of(inode),
         }
     }
 
@@ -195,6 +195,11 @@ pub(super) fn recharge(
     new: Option<&Share>,
 ) -> Result<()> {
     let (old, new) = (old.copied(), new.copied());
+    // Only the outcome has to fit the limits: a rename takes an entry away, and adds it again.
+    if let Some(earlier) = txn.recharges.iter_mut().find(|it| it.ino == ino) {
+        earlier.new = new;
+        return Ok(());
+    }
     txn.recharges.push(Recharge { ino, old, new })
 }
 

@@ -8,7 +8,7 @@ use ssdfs_core::format::anchor::Features;
 use ssdfs_core::format::inode::{FileType, Ino};
 use ssdfs_core::platform::as_user;
 use ssdfs_core::{Account, Attributes, Device, Error, Feature, FileBlock, FileHandle, NewInode};
-use ssdfs_core::{Options, Policy, QuotaKind, Result, RootReserve, View, Volume};
+use ssdfs_core::{Options, Policy, QuotaKind, RenameMode, Result, RootReserve, View, Volume};
 use ssdfs_tests::model::BLOCK;
 use ssdfs_tests::rig::{fresh_volume_with, fsck, START};
 use ssdfs_tests::{Flash, Shape, MIB};
@@ -73,6 +73,40 @@ fn each_kind_of_hard_limit_stops_a_user_exactly_and_does_not_stop_root() {
         volume.sync().unwrap();
         fsck(&volume);
     }
+}
+
+#[test]
+fn names_cannot_fill_a_volume_past_their_folders_quota() {
+    let (_flash, volume) = volume_with(Feature::Quotas.bits());
+    let dir = make(&volume, Ino::ROOT, "dir", FileType::Directory)
+        .unwrap()
+        .ino();
+    let ino = file(&volume, "file").unwrap().ino();
+    let name = |nth: u32| format!("{nth:0255}").into_bytes();
+    let link = |nth| volume.link(dir, &name(nth), ino, START).map(drop);
+    let rename = |old, new| {
+        volume
+            .rename(old, new, RenameMode::Replace, START)
+            .map(drop)
+    };
+    (volume.set_quota(User, USER, &|it| it.space.hard = 2 * BLOCK)).unwrap();
+    as_user(USER, || {
+        (0..47).for_each(|nth| link(nth).unwrap());
+        assert_eq!(link(47), Err(Error::OVER_QUOTA));
+        assert_eq!(
+            rename((Ino::ROOT, b"file"), (dir, b"file")),
+            Err(Error::OVER_QUOTA)
+        );
+    });
+    volume.link(dir, b"root's", ino, START).unwrap();
+    assert_eq!(used(&volume, User, USER), (3, 2));
+    volume.sync().unwrap();
+    fsck(&volume);
+    as_user(USER, || {
+        rename((dir, b"root's"), (dir, b"renamed")).expect("it adds nothing");
+        volume.unlink(dir, b"renamed", START).unwrap();
+    });
+    assert_eq!(used(&volume, User, USER), (2, 2));
 }
 
 #[test]

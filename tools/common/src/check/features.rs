@@ -6,7 +6,7 @@
 use super::{Kind, Report};
 use crate::survey::{project_of, File, Quotas, Usage};
 use ssdfs_core::format::anchor::Features;
-use ssdfs_core::{private, Feature, QuotaKind};
+use ssdfs_core::{private, Account, Feature, QuotaKind};
 use std::collections::BTreeSet;
 
 /// The features whose flag comes with an attribute, each with what that is.
@@ -53,7 +53,7 @@ impl Uses {
         let lacking = used.filter(|it| !it.is_in(self.features));
         self.lacking.extend(lacking.map(Feature::name));
         if Feature::Quotas.is_in(self.features) {
-            (self.shares).push((inode.ino.0, Usage::owners(file), inode.blocks));
+            (self.shares).push((inode.ino.0, Usage::owners(file), Account::blocks_of(inode)));
         }
     }
 

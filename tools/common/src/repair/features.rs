@@ -63,7 +63,7 @@ impl Plan {
             ..self.quotas.terms().unwrap_or_default()
         };
         for file in self.files.values() {
-            usage.add(Usage::owners(file), file.inode.blocks);
+            usage.add(Usage::owners(file), Account::blocks_of(&file.inode));
         }
         for key in usage.0.keys() {
             accounts.entry(*key).or_default();
