@@ -9,7 +9,7 @@ use crate::engine::format::BLOCK_SIZE;
 use crate::engine::segment::transaction::keeping_result;
 use crate::engine::segment::writer::Scheduler;
 use crate::engine::segment::{healing, upkeep, Store, Transaction, View, BLOCK_RESERVE};
-use crate::engine::{Error, Fallback, Result};
+use crate::engine::{Error, Fallback, Result, Stack};
 use crate::platform::AtomicFlag;
 
 /// About what an empty file takes, with its name, in nodes that are half full.
@@ -147,6 +147,11 @@ impl Volume {
         mut work: impl FnMut(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.store.inspect(view, &mut work)
+    }
+
+    /// Runs a `step` of a rollback on an empty stack. It must not call this.
+    pub(super) fn aside(&self, step: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
+        self.store.parts.flash.media.aside(Stack::Plan, step)
     }
 
     /// Names the inode in the report of any damage that `result` met.

@@ -9,7 +9,7 @@ use crate::engine::format::inode::{Ino, Timestamp};
 use crate::engine::segment::detour::{Detour, Start};
 use crate::engine::segment::snapshots::Snapshots;
 use crate::engine::segment::Budget;
-use crate::engine::{private, retry_alloc, Error, Plan, Result, Stack, View};
+use crate::engine::{private, retry_alloc, Error, Plan, Result, View};
 use crate::platform::Vec;
 
 /// What a plan is looked at for. No file is open yet.
@@ -174,11 +174,6 @@ impl Volume {
         // It has happened, so a passing shortage must not make it look as if it had not.
         let reload = || self.load_reserves().and_then(|()| self.resume_counting());
         self.aside(&mut || retry_alloc(reload))
-    }
-
-    /// Runs a `step` of a rollback on an empty stack. It must not call this.
-    pub(super) fn aside(&self, step: &mut (dyn FnMut() -> Result<()> + Send)) -> Result<()> {
-        self.store.parts.flash.media.aside(Stack::Plan, step)
     }
 
     /// Ends `detour` with no trace. If that cannot be done the volume stops, and the next mount does it.
