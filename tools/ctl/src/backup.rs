@@ -95,12 +95,12 @@ impl Source for Mounted {
 }
 
 /// A volume, mounted or not, and its snapshots.
-struct History {
+struct Origin {
     source: Box<dyn Source>,
     snapshots: Vec<(View, Identity)>,
 }
 
-impl History {
+impl Origin {
     fn of(opened: Opened) -> Result<Self> {
         match opened {
             Opened::Mounted(mount, _) => Self::of_mount(mount),
@@ -158,16 +158,16 @@ pub fn send(arguments: &Send, out: &mut dyn Write) -> Result<()> {
         "a stream is no text: redirect it to a file or a pipe"
     );
     about(&arguments.target, || {
-        let history = History::of(Opened::new(
+        let origin = Origin::of(Opened::new(
             &arguments.target,
             arguments.location,
             Access::Read,
         )?)?;
-        let old = arguments.since.as_deref().map(|it| history.find(it));
+        let old = arguments.since.as_deref().map(|it| origin.find(it));
         stream::send(
-            &*history.source,
+            &*origin.source,
             old.transpose()?,
-            history.find(&arguments.name)?,
+            origin.find(&arguments.name)?,
             out,
         )
     })
@@ -205,15 +205,15 @@ pub fn diff(arguments: &Diff, out: &mut dyn Write) -> Result<()> {
             // Dirty pages are part of the live volume.
             rustix::fs::syncfs(&mount.directory).map_err(explain)?;
         }
-        let history = History::of(opened)?;
+        let origin = Origin::of(opened)?;
         let new = arguments
             .new
             .as_deref()
-            .map(|it| history.find(it))
+            .map(|it| origin.find(it))
             .transpose()?;
         stream::diff(
-            &*history.source,
-            history.find(&arguments.old)?.0,
+            &*origin.source,
+            origin.find(&arguments.old)?.0,
             new.map_or(View::LIVE, |it| it.0),
         )
     })?;

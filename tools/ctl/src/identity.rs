@@ -2,7 +2,7 @@
 
 //! `ssdfsctl tune` and `identify`: the label, the UUID and the features.
 
-use crate::mount::{about, change, explain, mount_point, unmounted, Mount};
+use crate::mount::{about, change, explain, Mount, Opened};
 use crate::parity;
 use anyhow::{ensure, Result};
 use rustix::fs::{fsetxattr, syncfs, XattrFlags};
@@ -13,7 +13,7 @@ use ssdfs_common::Access;
 use ssdfs_core::format::anchor::Identity;
 use ssdfs_core::format::inode::Ino;
 use ssdfs_core::offline::{peek_anchor, DELTAS};
-use ssdfs_core::{Feature, RootReserve};
+use ssdfs_core::{Feature, RootReserve, Volume};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -81,70 +81,68 @@ fn set_mounted_reserve(mount: &Mount, reserve: RootReserve) -> Result<()> {
     Ok(syncfs(&mount.directory)?)
 }
 
-pub fn tune(
-    Tune {
-        target,
-        location,
-        label,
-        uuid,
-        parity,
-        deltas,
-        features,
-        reserve,
-    }: &Tune,
-) -> Result<()> {
-    let label = label.as_deref().map(OsStrExt::as_bytes);
-    about(target, || {
-        if let Some(point) = mount_point(target, *location)? {
-            let mount = Mount::open(&point)?;
-            ensure!(
-                uuid.is_none(),
-                "a mounted volume keeps its UUID: unmount it, and name its device"
-            );
-            if let Some(label) = label {
-                let checked = Identity::new([0; 16], label)?;
-                mount.set_label(checked.label()).map_err(explain)?;
-                warn_if_unannounced(mount.announce());
-            }
-            if *deltas {
-                mount.enable_deltas().map_err(explain)?;
-            }
-            if !features.is_empty() {
-                mount.enable_features(features).map_err(explain)?;
-            }
-            if let Some(reserve) = reserve {
-                set_mounted_reserve(&mount, *reserve)?;
-            }
-            return if *parity {
-                parity::add_mounted(&mount)
-            } else {
-                Ok(())
-            };
+impl Tune {
+    fn label(&self) -> Option<&[u8]> {
+        self.label.as_deref().map(OsStrExt::as_bytes)
+    }
+
+    fn apply_mounted(&self, mount: &Mount) -> Result<()> {
+        ensure!(
+            self.uuid.is_none(),
+            "a mounted volume keeps its UUID: unmount it, and name its device"
+        );
+        if let Some(label) = self.label() {
+            let checked = Identity::new([0; 16], label)?;
+            mount.set_label(checked.label()).map_err(explain)?;
+            warn_if_unannounced(mount.announce());
         }
-        let volume = unmounted(target, *location, Access::Write)?;
+        if self.deltas {
+            mount.enable_deltas().map_err(explain)?;
+        }
+        if !self.features.is_empty() {
+            mount.enable_features(&self.features).map_err(explain)?;
+        }
+        if let Some(reserve) = self.reserve {
+            set_mounted_reserve(mount, reserve)?;
+        }
+        if self.parity {
+            parity::add_mounted(mount)?;
+        }
+        Ok(())
+    }
+
+    fn apply_unmounted(&self, volume: &Volume) -> Result<()> {
         let old = volume.admin().identity();
-        let uuid = uuid.map_or(old.uuid, Uuid::into_bytes);
-        let new = Identity::new(uuid, label.unwrap_or(old.label()))?;
-        change(&volume, || {
+        let uuid = self.uuid.map_or(old.uuid, Uuid::into_bytes);
+        let new = Identity::new(uuid, self.label().unwrap_or(old.label()))?;
+        change(volume, || {
             if new != old {
                 volume.admin().set_identity(new)?;
-                warn_if_unannounced(announce(target));
+                warn_if_unannounced(announce(&self.target));
             }
-            if *deltas {
+            if self.deltas {
                 volume.admin().enable_features(DELTAS)?;
             }
-            if !features.is_empty() {
-                volume.admin().enable_features(bits(features))?;
+            if !self.features.is_empty() {
+                volume.admin().enable_features(bits(&self.features))?;
             }
-            if let Some(reserve) = reserve {
-                set_reserve(&volume, *reserve)?;
+            if let Some(reserve) = self.reserve {
+                set_reserve(volume, reserve)?;
             }
-            if *parity {
-                parity::add(&volume)
-            } else {
-                Ok(())
+            if self.parity {
+                parity::add(volume)?;
             }
+            Ok(())
         })
+    }
+}
+
+pub fn tune(tune: &Tune) -> Result<()> {
+    about(&tune.target, || {
+        match Opened::new(&tune.target, tune.location, Access::Write)? {
+            Opened::Mounted(mount, _) => tune.apply_mounted(&mount),
+            Opened::Unmounted(volume) => tune.apply_unmounted(&volume),
+        }
     })
 }
 
