@@ -17,7 +17,7 @@ TOOLS = CHECKOUT / "build/bin"
 AS_ROOT = ("sudo",) if os.geteuid() else ()
 ROOT_UUID, DATA_UUID = (f"{digit * 8}-0000-4000-8000-000000000000" for digit in "12")
 FSTAB = f"""
-UUID={ROOT_UUID} / ssdfs_rs noatime 0 1
+UUID={ROOT_UUID} / ssdfs_rs noatime,x-systemd.growfs 0 1
 /dev/disk/by-uuid/{DATA_UUID} /srv ssdfs_rs defaults 0 2
 LABEL=spare /mnt ssdfs_rs defaults 0 0
 """
@@ -66,6 +66,8 @@ class Debian(BootTest):
         console = self.start(stage, initramfs, *disks)
         self.assertIn(f"stage {stage} is done", console)
         self.assertNotRegex(console, "e2fsck|fsck.ext|fsck failed")
+        if initramfs == "initramfs-tools":
+            self.assertIn("fsck.ssdfs_rs -a /dev/vda", console)
         for disk in disks:
             run(TOOLS / "fsck.ssdfs_rs", "-n", disk)
 
@@ -81,6 +83,7 @@ class Debian(BootTest):
         self.live("first", "initramfs-tools", self.image, data, spare)
         run(TOOLS / "ssdfsctl", "snapshot", "rollback", self.image, "before")
         self.live("returned", "dracut", self.image, data, spare)
+        self.live("confirmed", "initramfs-tools", self.image, data, spare)
         for initramfs in ("initramfs-tools", "dracut"):
             self.live("broken", initramfs, self.image, data, spare)
             self.assertIn("Kernel panic", self.start("rescued", initramfs, self.image, data, spare))
