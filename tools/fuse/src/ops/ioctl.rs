@@ -220,7 +220,10 @@ impl Mount {
             Ok(engine.defrag_step(&file, FileBlock(given.block), request)?)
         };
         let done = match request.mode {
-            DefragMode::Rewrite => self.change(step),
+            DefragMode::Rewrite => self.change(|engine| {
+                let done = step(engine)?;
+                self.publish(&[]).map(|()| done)
+            }),
             _ => step(self.reader()),
         }?;
         let reply = uapi::Defrag {
