@@ -83,6 +83,7 @@ void fs_helper_set_current_state(unsigned int state) { set_current_state(state);
 struct workqueue_struct *fs_helper_alloc_workqueue(const char *name, unsigned int flags, int max_active) { return alloc_workqueue("%s", flags, max_active, name); }
 void fs_helper_run_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t function, size_t level) { static struct lock_class_key keys[5] __maybe_unused; INIT_WORK_ONSTACK_KEY(work, function, &keys[level % ARRAY_SIZE(keys)]); queue_work(queue, work); flush_work(work); destroy_work_on_stack(work); }
 unsigned long fs_helper_totalram_pages(void) { return totalram_pages(); }
+void fs_helper_ask_for_page(void) { free_page(__get_free_page(GFP_KERNEL)); }
 unsigned int fs_helper_reclaim_limits(void) { return current->flags & (PF_MEMALLOC_NOIO | PF_MEMALLOC_NOFS); }
 unsigned int fs_helper_memalloc_flags_save(unsigned int flags) { return memalloc_flags_save(flags); }
 void fs_helper_memalloc_flags_restore(unsigned int flags) { memalloc_flags_restore(flags); }

@@ -68,6 +68,13 @@ pub(crate) fn wait_for_memory() {
     unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) };
 }
 
+/// Allocates a page and frees it. Outside a [`NoFsScope`] that runs every shrinker if it has to,
+/// and then the OOM killer.
+pub(crate) fn ask_for_page() {
+    // SAFETY: The function has no requirements beyond those of any sleep.
+    unsafe { bindings::ask_for_page() };
+}
+
 /// What a task's allocations may not do to reclaim memory. A loop device's may start no I/O.
 #[derive(Clone, Copy)]
 pub(super) struct ReclaimLimits(c_uint);

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread of a volume. It gives the engine's [`Service`] its ticks, and carries out
-//! `errors=panic`.
+//! The threads of a volume. One gives the engine's [`Service`] its ticks, and carries out
+//! `errors=panic`. The other keeps the engine from waiting for memory for ever.
 
 pub(crate) use crate::engine::Pace;
 
 use super::OpenDevice;
 use crate::engine::{Milliseconds, Result, Service};
 use crate::linux::kthread::{CurrentThread, Thread};
+use crate::linux::task::ask_for_page;
 use crate::platform::Arc;
 use core::ops::Deref;
 use kernel::time::{Instant, Monotonic};
@@ -41,7 +42,21 @@ impl Deref for Background {
     }
 }
 
-/// Starts the thread.
+/// Starts a thread that asks for memory now and then, and holds no lock.
+///
+/// The engine's own allocations may not enter a file system, so the kernel ends no program for
+/// them, and retries without end. If all else waits for the engine, nobody would free anything.
+pub(super) fn spawn_memory_watch(volume: &OpenDevice) -> kernel::error::Result<Thread> {
+    const PERIOD_MS: u32 = 5000;
+    let name = volume.disk.name();
+    Thread::spawn(format_args!("ssdfs_mem/{name}"), |thread| {
+        while thread.sleep(PERIOD_MS) {
+            ask_for_page();
+        }
+    })
+}
+
+/// Starts the thread of the service.
 pub(super) fn spawn(volume: Arc<OpenDevice>) -> kernel::error::Result<Thread> {
     let name = volume.disk.name();
     let disk = volume.disk.clone();

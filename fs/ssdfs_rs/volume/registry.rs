@@ -49,6 +49,7 @@ struct Served {
     _files: Files<OpenDevice>,
     _shrinker: Shrinker<OpenDevice>,
     thread: Thread,
+    _memory_watch: Thread,
     volume: Arc<OpenDevice>,
 }
 
@@ -183,6 +184,7 @@ impl Registry {
             _files: sysfs::publish(directory, &volume)?,
             _shrinker: Shrinker::register(name.as_c_str(), volume.0.clone())?,
             thread: background::spawn(volume.clone())?,
+            _memory_watch: background::spawn_memory_watch(&volume)?,
             volume,
         })
     }

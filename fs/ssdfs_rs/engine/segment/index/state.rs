@@ -193,7 +193,7 @@ impl IndexState {
 
     /// Makes `row` its block's latest, and drops what only the live volume saw before.
     ///
-    /// The fragment is cached, and has room for the row.
+    /// The fragment is cached, and has room for the row if that adds to it.
     fn supersede(&mut self, flash: &Flash, key: FragmentKey, row: Row) -> Lookup<()> {
         let (ledger, live_first) = (&mut self.ledger, self.history.live_first);
         let fragment = self.table.edit(key)?;
@@ -288,8 +288,16 @@ impl IndexState {
         address: Address,
     ) -> Lookup<()> {
         let (key, slot) = (FragmentKey::leaf(piece.block.segment()), piece.block.slot());
+        let live_first = self.history.live_first;
         let Fragment { rows, ties, .. } = self.table.edit(key)?;
-        rows.reserve(piece.form.blocks.into())?;
+        // Room for one more row would double what a full fragment takes until its checkpoint.
+        let is_lone = |form: Form| form.kind == Kind::Whole && form.blocks == 1;
+        let takes_old_place = ties.is_empty()
+            && is_lone(piece.form)
+            && matches!(slot_rows(rows, slot), [old] if is_lone(old.form) && old.version >= live_first);
+        if !takes_old_place {
+            rows.reserve(piece.form.blocks.into())?;
+        }
         let is_append = ties.is_empty() && rows.last().is_none_or(|last| last.slot < slot);
         let writes = slot_rows(rows, slot)
             .last()
