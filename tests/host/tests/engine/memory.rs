@@ -6,9 +6,9 @@ use crate::support::{create, write_noise};
 use ssdfs_core::counters::Counter;
 use ssdfs_core::format::SEGMENT_BLOCKS;
 use ssdfs_core::platform::faults;
-use ssdfs_core::{Error, Options, Volume};
+use ssdfs_core::{Error, Layout, Options, View, Volume};
 use ssdfs_tests::model::BLOCK;
-use ssdfs_tests::rig::{fresh_volume, fsck};
+use ssdfs_tests::rig::{fresh_volume, fresh_volume_with, fsck};
 use ssdfs_tests::{for_seeds, observe, up_to, Flash, Op, Rig, Scenario, Shape, MIB};
 
 fn expect_no_harm(rig: &mut Rig) {
@@ -153,6 +153,36 @@ fn scattered_writes_pin_no_more_fragments_than_allowed() {
     };
     assert_eq!(checkpoints(64), 0);
     assert!(checkpoints(8) >= SEGMENTS / 8);
+}
+
+/// The table fills several erase blocks, and its small checkpoints leave them emptier than any other.
+#[test]
+fn migration_does_not_move_the_table_round_and_round() {
+    const SYNC_BLOCKS: u64 = 256;
+    let shape = Shape {
+        peb_size: Some(MIB / 4),
+        ..Shape::plain(512 * MIB)
+    };
+    let options = Options {
+        changed_fragments: 64,
+        ..Options::default()
+    };
+    let (_flash, volume) = fresh_volume_with(shape, Layout::PARITY, options);
+    let file = create(&volume, "file").unwrap();
+    let blocks = volume.usage(View::LIVE).unwrap().free_blocks * 99 / 100;
+    write_noise(&volume, &file, 0, 0..blocks).unwrap();
+    let checkpoints = || volume.admin().counters()[Counter::Checkpoints];
+    let mut rng = fastrand::Rng::with_seed(1);
+    for turn in 1..=blocks / 4 / SYNC_BLOCKS {
+        let before = checkpoints();
+        for _ in 0..SYNC_BLOCKS {
+            let index = rng.u64(..blocks);
+            write_noise(&volume, &file, turn, index..index + 1).unwrap();
+        }
+        volume.sync().unwrap();
+        assert!(checkpoints() - before <= 32, "in turn {turn}");
+    }
+    fsck(&volume);
 }
 
 /// Such a block is cached twice: as it is, and as it was before its diffs.

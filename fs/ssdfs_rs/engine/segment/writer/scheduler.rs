@@ -31,6 +31,9 @@ const OVERFULL_VICTIM_QUARTERS: u64 = 3;
 const STEPS_IN_A_ROW: u64 = 2;
 /// Copying the volume this many times over without enough gain means that none is to be had.
 const MAX_FUTILE_PASSES: u64 = 2;
+/// After this many steps that left fragments to a checkpoint, a victim's age counts too. What
+/// checkpoints have just written looks the emptiest, and is as empty again once it has moved.
+const MAX_TABLE_STEPS: u8 = 4;
 /// The most discards that an unmount waits for, and the most erase blocks in each.
 const CLOSING_DISCARDS: u32 = 64;
 const PEBS_PER_DISCARD: u32 = 256;
@@ -432,7 +435,7 @@ impl Scheduler {
         folding: Folding,
     ) -> Result<()> {
         let mut allowance = MAX_FUTILE_PASSES * self.parts().flash.geometry().size();
-        let mut has_retried = false;
+        let (mut has_retried, mut table_steps) = (false, 0_u8);
         loop {
             let wanted = self.pebs_for(needs);
             if self.free_without_copying(wanted)? {
@@ -445,12 +448,22 @@ impl Scheduler {
             if caller == Caller::Killable {
                 check_not_killed()?;
             }
-            let emptiest = VictimRule {
-                policy: VictimPolicy::Greedy,
+            let rule = VictimRule {
+                policy: match table_steps {
+                    ..MAX_TABLE_STEPS => VictimPolicy::Greedy,
+                    _ => VictimPolicy::CostBenefit,
+                },
                 folding: folding.min(Folding::Shorter),
                 ..self.usual_rule()
             };
-            let done = self.steps.migrate(emptiest)?.ok_or(Error::Io)?;
+            let done = self.steps.migrate(rule)?.ok_or(Error::Io)?;
+            if self.steps.collector.awaiting_checkpoint() > 0 {
+                table_steps = table_steps.saturating_add(1);
+                // Such a step only looks up, and its cost comes with the checkpoint.
+                if table_steps > MAX_TABLE_STEPS {
+                    allowance = allowance.saturating_sub(self.limits().table_bytes);
+                }
+            }
             let flash = &self.parts().flash;
             if (1..=allowance).contains(&done) {
                 allowance -= done;
