@@ -6,7 +6,7 @@ import random
 import sys
 from pathlib import Path
 
-from volume import KERNEL_PAGE, MIB, PAGE, Volume, drop_caches, fill, noise
+from volume import KERNEL_PAGE, MIB, PAGE, Volume, drop_caches, fill, meminfo, noise
 
 CHUNK = noise("chunk", MIB)
 
@@ -38,12 +38,12 @@ def churn(volume: Volume) -> None:
 
 def kernel_bytes() -> int:
     drop_caches()
-    sizes = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
+    sizes = meminfo()
     # Memory that is free, or that programs and their files take, is not the kernel's.
     lists = Path("/proc/zoneinfo").read_text().split("count:")[1:]
-    free = int(sizes["MemFree:"]) * 1024 + sum(int(it.split()[0]) for it in lists) * KERNEL_PAGE
-    others = ("Active:", "Inactive:", "Unevictable:")
-    return (int(sizes["MemTotal:"]) - sum(int(sizes[it]) for it in others)) * 1024 - free
+    free = sizes["MemFree"] * 1024 + sum(int(it.split()[0]) for it in lists) * KERNEL_PAGE
+    others = ("Active", "Inactive", "Unevictable")
+    return (sizes["MemTotal"] - sum(sizes[it] for it in others)) * 1024 - free
 
 
 def idle(volume: Volume) -> None:

@@ -8,15 +8,10 @@ import signal
 import traceback
 from pathlib import Path
 
-from volume import MIB, VolumeTest, drop_caches, noise
+from volume import MIB, VolumeTest, drop_caches, meminfo, noise
 
 MCL_CURRENT = 1
 RESERVE = Path("/proc/sys/vm/min_free_kbytes")
-
-
-def kib(name):
-    sizes = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
-    return int(sizes[f"{name}:"])
 
 
 def sync_with_no_memory(path, data):
@@ -24,10 +19,10 @@ def sync_with_no_memory(path, data):
     Path("/proc/self/oom_score_adj").write_text("1000")
     drop_caches()
     ctypes.CDLL(None).mlockall(MCL_CURRENT)
-    ballast = b"x" * ((kib("MemAvailable") - 24 * 1024) * 1024)
+    ballast = b"x" * ((meminfo()["MemAvailable"] - 24 * 1024) * 1024)
     file, reserve = os.open(path, os.O_WRONLY), os.open(RESERVE, os.O_WRONLY)
     os.write(file, data)
-    os.write(reserve, b"%d" % (kib("MemFree") + len(ballast) // 3 // 1024))
+    os.write(reserve, b"%d" % (meminfo()["MemFree"] + len(ballast) // 3 // 1024))
     os.fsync(file)
 
 

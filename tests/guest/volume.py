@@ -80,6 +80,12 @@ def cut_power(root: Path) -> None:
     os.close(folder)
 
 
+def meminfo() -> dict[str, int]:
+    """The figures of /proc/meminfo by name. Sizes are in KiB."""
+    rows = (line.split() for line in Path("/proc/meminfo").read_text().splitlines())
+    return {name.removesuffix(":"): int(figure) for name, figure, *_ in rows}
+
+
 def kernel_log() -> str:
     """What the kernel has logged since the last call."""
     return run("dmesg", "--read-clear")
