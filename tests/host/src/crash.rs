@@ -88,6 +88,8 @@ pub struct Tally {
     pub older_checkpoints: u64,
     /// Volumes that an outage stopped, and that went on.
     pub resumed: u64,
+    /// Full volumes that stopped, as they had lost more erase blocks than are spare.
+    pub worn_out: u64,
 }
 
 impl AddAssign for Tally {
@@ -107,6 +109,7 @@ impl AddAssign for Tally {
         self.fallbacks += other.fallbacks;
         self.older_checkpoints += other.older_checkpoints;
         self.resumed += other.resumed;
+        self.worn_out += other.worn_out;
     }
 }
 
@@ -179,6 +182,11 @@ impl Excuses {
             );
         }
     }
+}
+
+/// Whether the volume has stopped for lack of space, having lost more than its one spare.
+fn is_worn_out(rig: &Rig) -> bool {
+    rig.volume.failure() == Some(Error::NoSpace) && rig.volume.admin().census().bad > 1
 }
 
 struct Life {
@@ -270,7 +278,8 @@ impl Life {
         let op = self.draw(rig, workload, shape);
         let until_failure = one_in(&mut self.rng, 16).then(|| up_to(&mut self.rng, 500));
         let (result, _) = rig.apply_short_of_memory(&op, until_failure);
-        assert_ne!(result, Err(Error::Io), "{op:?}: {:?}", rig.flash.reports());
+        let is_excused = result != Err(Error::Io) || is_worn_out(rig);
+        assert!(is_excused, "{op:?}: {:?}", rig.flash.reports());
     }
 
     /// Mounts read-write. Cuts meanwhile are checked, and may be followed in turn.
@@ -402,6 +411,11 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
     life.failing_mounts = pick(&mut life.rng, &[0, 3]);
     while life.tally.cuts < cuts {
         life.step(&mut rig, &mut workload, shape);
+        if is_worn_out(&rig) {
+            life.tally.worn_out += 1;
+            life.recover(rig.cut()).escape(&mut life.rng);
+            break;
+        }
         rig.spot_check(&mut life.rng);
         expect_within_capacity(&rig.volume);
         life.tally.operations += 1;
@@ -412,7 +426,9 @@ pub fn life(seed: u64, settings: Settings) -> Tally {
             rig = life.mount(next);
         }
     }
-    rig.verify();
+    if !is_worn_out(&rig) {
+        rig.verify();
+    }
     life.excuses.check(&rig);
     Tally {
         when_full: if is_full { life.tally.cuts } else { 0 },

@@ -69,6 +69,7 @@ fn main() -> ExitCode {
                 fallbacks,
                 older_checkpoints,
                 resumed,
+                worn_out,
             } = tally;
             println!(
                 "{} s, seeds {} to {seed}: {operations} operations, {cuts} cuts ({followed} \
@@ -76,7 +77,8 @@ fn main() -> ExitCode {
                  {with_parity} with parity, {with_deltas} with deltas, {encrypted} with encrypted \
                  files, {verified} with fs-verity, {in_projects} with projects, {folded} with \
                  folded names, {lost_synced} lost \
-                 something synced, {fallbacks} fell back, {older_checkpoints} to an older checkpoint), {resumed} resumed",
+                 something synced, {fallbacks} fell back, {older_checkpoints} to an older checkpoint), {resumed} resumed, \
+                 {worn_out} worn out",
                 start.elapsed().as_secs(),
                 arguments.seed,
             );

@@ -46,6 +46,16 @@ fn an_erase_block_that_is_all_in_flight_is_its_own_spare() {
     }
 }
 
+/// In this one a full volume loses 27 of its 65 erase blocks.
+#[test]
+fn a_worn_out_volume_keeps_what_was_synced_and_can_be_emptied() {
+    let settings = Settings {
+        is_full: true,
+        ..Settings::default()
+    };
+    assert_eq!(life(1021, settings).worn_out, 1);
+}
+
 #[test]
 fn a_dishonest_card_survives_2500_cuts() {
     let settings = Settings {
