@@ -125,21 +125,27 @@ class Defrag(VolumeTest):
             os.close(file)
 
     def test_a_mount_has_a_level(self):
-        def cost(volume, name):
-            before = volume.bytes_written()
+        def write(volume, name):
             (volume.root / name).write_bytes(text(MIB // 2))
             run("sync", "--file-system", volume.root)
-            return volume.bytes_written() - before
 
-        usual = cost(self.volume, "usual")
+        def stored(name):
+            row = run("ssdfsctl", "du", "--json", "--image", self.volume.device, name)
+            return json.loads(row)["stored_bytes"]
+
+        # Deltas would make each copy small at any level.
+        self.volume.remount("nodeltas")
+        write(self.volume, "usual")
         run("mount", "-o", "remount,compress=zstd:19", self.root)
         run("mount", "-o", "remount,commit=9", self.root)
         self.assertIn("compress=zstd:19", self.volume.options())
-        self.assertLess(cost(self.volume, "small"), usual * 0.95)
+        write(self.volume, "small")
         refusal = run("mount", "-o", "remount,compress=zstd:20", self.root, status=32)
         self.assertIn("level from 1 to 19", refusal + run("dmesg"))
         self.volume.unmount()
         volume = FuseVolume()
-        volume.mount("compress=zstd:9")
-        self.assertLess(cost(volume, "fuse"), usual * 0.95)
+        volume.mount("nodeltas,compress=zstd:9")
+        write(volume, "fuse")
         self.assert_holds(volume.root / "small", text(MIB // 2))
+        volume.unmount()
+        self.assertLess(max(stored("small"), stored("fuse")), stored("usual") * 0.95)
