@@ -5,6 +5,7 @@ does. The test can see and change its bytes, and have requests fail or take long
 import errno
 import fcntl
 import os
+import signal
 import socket
 import struct
 import threading
@@ -37,7 +38,7 @@ class Card:
         fcntl.ioctl(self._file, SET_SIZE, size)
         fcntl.ioctl(self._file, SET_FLAGS, HAS_FLAGS | TAKES_FLUSH | TAKES_TRIM)
         self._threads = [
-            threading.Thread(target=fcntl.ioctl, args=(self._file, DO_IT), daemon=True),
+            threading.Thread(target=self._stay_connected, daemon=True),
             threading.Thread(target=self._serve, daemon=True),
         ]
         for thread in self._threads:
@@ -61,6 +62,11 @@ class Card:
             thread.join()
         self._socket.close()
         os.close(self._file)
+
+    def _stay_connected(self) -> None:
+        # Any signal would end the connection, even a SIGCHLD while another thread starts a program.
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        fcntl.ioctl(self._file, DO_IT)
 
     def _serve(self) -> None:
         with self._socket.makefile("rb") as requests:
