@@ -12,7 +12,7 @@
 use crate::device::{Defect, Request};
 use crate::escape::expect_within_capacity;
 use crate::observe::count_links;
-use crate::rig::Cut;
+use crate::rig::{lost_pebs, Cut};
 use crate::scenario::{raid, ALIGNED_PARITY};
 use crate::{
     one_in, pick, seeded, up_to, workload, Image, OnFailure, Op, Rig, Scenario, Shape, Workload,
@@ -186,7 +186,7 @@ impl Excuses {
 
 /// Whether the volume has stopped for lack of space, having lost more than its one spare.
 fn is_worn_out(rig: &Rig) -> bool {
-    rig.volume.failure() == Some(Error::NoSpace) && rig.volume.admin().census().bad > 1
+    rig.volume.failure() == Some(Error::NoSpace) && lost_pebs(&rig.volume) > 0
 }
 
 struct Life {

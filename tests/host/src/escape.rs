@@ -2,7 +2,7 @@
 
 //! The way out: from any state, deleting the snapshots and the files gives all space back.
 
-use crate::rig::START;
+use crate::rig::{lost_pebs, START};
 use crate::Rig;
 use fastrand::Rng;
 use ssdfs_core::format::inode::{FileType, Ino};
@@ -16,9 +16,7 @@ const EMPTY_BYTES: u64 = 8 * BLOCK_RESERVE;
 pub fn expect_within_capacity(volume: &Volume) {
     let (summary, space) = (Inspector(volume).summary(), volume.admin().space());
     let (bytes, has_sweep) = (summary.ledger.bytes, summary.sweep.is_some());
-    // Erase blocks that fail later take the room from under what is stored. One of them is spare.
-    let lost = volume.admin().census().bad.saturating_sub(1);
-    let lost_bytes = u64::from(lost) * volume.admin().geometry().peb_size;
+    let lost_bytes = u64::from(lost_pebs(volume)) * volume.admin().geometry().peb_size;
     assert!(
         has_sweep || bytes <= space.ceiling() + lost_bytes,
         "{bytes} bytes in {space:?}"

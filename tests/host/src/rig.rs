@@ -54,11 +54,15 @@ pub fn fresh_volume_with(shape: Shape, features: Features, options: Options) -> 
     (flash, volume)
 }
 
+/// The bad erase blocks beyond the one that is spare. They take the room from under what is stored.
+pub(crate) fn lost_pebs(volume: &Volume) -> u32 {
+    volume.admin().census().bad.saturating_sub(1)
+}
+
 /// Panics if the checker finds fault with `volume`.
 pub fn fsck(volume: &Volume) {
     let mut report = ssdfs_common::check::check(volume);
-    // Erase blocks that fail later take the room from under what is stored. One of them is spare.
-    report.is_overfull &= volume.admin().census().bad <= 1;
+    report.is_overfull &= lost_pebs(volume) == 0;
     assert!(report.is_clean(), "the checker finds fault:\n{report}");
 }
 
